@@ -1,0 +1,1 @@
+"""Matrix completion: checked input → observed entries → problem → solver → model."""

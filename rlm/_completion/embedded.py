@@ -1,0 +1,122 @@
+"""Completion as the paper poses it: F(X) = √W ∘ P_Ω(X − A) on the fixed-rank manifold."""
+
+import math
+from functools import cached_property
+from time import perf_counter
+
+import numpy as np
+
+from rlm._completion.observed import Observed
+from rlm._core.cholesky import DampedCholesky
+from rlm._core.dispatch import padded
+from rlm._core.sampling import residual_gradient
+from rlm._core.tangent import normal_matrix, normal_product
+from rlm._manifolds import fixed_rank
+from rlm._manifolds.fixed_rank import Point
+from rlm._solvers.iterate import Step
+from rlm._typing import Floats
+
+_LARGEST_DENSE = 1200  # unknowns; beyond, the factorisation costs more than CG
+_CG_TOLERANCE = 1e-12  # Algorithm 1 solves exactly
+
+
+class EmbeddedIterate:
+    """A tangent vector is A stacked on B; see `fixed_rank`."""
+
+    def __init__(self, observed: Observed, point: Point, deadline: float = math.inf) -> None:
+        self.point = point
+        self.data_norm = observed.data_norm
+        self.curvature = observed.density
+        self._observed = observed
+        self._deadline = deadline
+        self._rank = len(point.s)
+        self._u, self._v = padded(point.U), padded(point.V)
+        self._us = padded(point.U * point.s)
+        squares, self._times_v = residual_gradient(observed.by_row, self._us, self._v)
+        self.cost = squares / 2
+        self.residual_norm = math.sqrt(squares)
+        self.stated_cost = observed.frame.stated_cost(self.cost)
+
+    @cached_property
+    def gradient(self) -> Floats:
+        point, k = self.point, self._rank
+        _, times_u = residual_gradient(self._observed.by_col, padded(point.V * point.s), self._u)
+        return np.vstack(fixed_rank.project(point, self._times_v[:, :k], times_u[:, :k]))
+
+    @cached_property
+    def stated_grad_norm(self) -> float:
+        return float(np.linalg.norm(self.gradient)) * self._observed.frame.gradient_unit
+
+    def stated_norm(self, step: Step) -> float:
+        return step.norm * self._observed.frame.value_unit
+
+    def normal_product(self, tangent: Floats) -> Floats:
+        """J*J tangent."""
+        m, k = len(self._u), self._rank
+        a, b = map(padded, fixed_rank.project(self.point, tangent[:m], tangent[m:]))
+        times_v = normal_product(self._observed.by_row, self._u, a, self._v, b)
+        times_u = normal_product(self._observed.by_col, self._v, b, self._u, a)
+        return np.vstack(fixed_rank.project(self.point, times_v[:, :k], times_u[:, :k]))
+
+    def solve(self, damping: float) -> Step | None:
+        if not math.isfinite(damping):
+            return None
+        if self.gradient.size <= _LARGEST_DENSE:
+            return self._solve_directly(damping)
+        return self._solve_by_cg(damping)
+
+    def moved(self, step: Step) -> "EmbeddedIterate":
+        m = len(self._u)
+        point = fixed_rank.retract(self.point, step.vector[:m], step.vector[m:])
+        return EmbeddedIterate(self._observed, point, self._deadline)
+
+    def hides_decrease(self, amount: float) -> bool:
+        return False
+
+    def _step(self, tangent: Floats, iterations: int = 0, solved: bool = True) -> Step:
+        # Where (J*J + λ) s = −grad, the paper's ½(θ(0) − θ(s)) is −½⟨grad, s⟩.
+        decrease = -float(np.vdot(self.gradient, tangent)) / 2
+        return Step(tangent, float(np.linalg.norm(tangent)), decrease, iterations, solved)
+
+    @cached_property
+    def _dense_system(self) -> tuple[Floats, Floats]:
+        """J*J in an orthonormal basis, and that basis for B: the complement of V, times I."""
+        k, split = self._rank, len(self._u) * self._rank
+        complement = np.linalg.qr(self.point.V, mode="complete")[0][:, k:]
+        basis = np.kron(complement, np.eye(k))
+        full = normal_matrix(self._observed.by_row, self._u, self._v, k)
+        size = split + basis.shape[1]
+        matrix = np.zeros((size, size))
+        matrix[:split, :split] = full[:split, :split]
+        matrix[:split, split:] = full[:split, split:] @ basis
+        matrix[split:, split:] = basis.T @ full[split:, split:] @ basis
+        return matrix, basis
+
+    def _solve_directly(self, damping: float) -> Step | None:
+        matrix, basis = self._dense_system
+        factor = DampedCholesky(matrix, damping)
+        if not factor.positive:
+            return None
+        split, rhs = len(self._u) * self._rank, -self.gradient.ravel()
+        solution = factor.solve(np.concatenate([rhs[:split], rhs[split:] @ basis]))
+        tangent = np.concatenate([solution[:split], basis @ solution[split:]])
+        return self._step(tangent.reshape(-1, self._rank))
+
+    def _solve_by_cg(self, damping: float) -> Step:
+        # SciPy's cg cannot hand back its iterate when time runs out.
+        residual = -self.gradient
+        tangent, direction = np.zeros_like(residual), residual.copy()
+        energy = float(np.vdot(residual, residual))
+        # The gradient's own rounding error is not worth solving for.
+        rounding = (np.finfo(np.float64).eps * self.data_norm) ** 2 * self.curvature / 100
+        goal, iterations = max(_CG_TOLERANCE**2 * energy, min(rounding, energy / 100)), 0
+        while energy > goal and iterations < 2 * residual.size and perf_counter() < self._deadline:
+            product = self.normal_product(direction) + damping * direction
+            length = energy / float(np.vdot(direction, product))
+            tangent += length * direction
+            residual -= length * product
+            energy, previous = float(np.vdot(residual, residual)), energy
+            direction *= energy / previous
+            direction += residual
+            iterations += 1
+        return self._step(tangent, iterations, energy <= goal)

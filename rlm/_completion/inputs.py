@@ -1,0 +1,182 @@
+"""Every form of `data` and `weights`, checked and turned into triplets."""
+
+import sys
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from rlm import _checks
+from rlm._typing import Floats, Integers
+
+Shape = tuple[int, int]
+_Listed = tuple[Any, Any, Any, Any, Shape | None]  # rows, cols, values, weights, own shape
+
+
+@dataclass(frozen=True)
+class Triplets:
+    """Contiguous, in range and finite, with positive weights. They may be the caller's arrays."""
+
+    rows: Integers
+    cols: Integers
+    values: Floats
+    weights: Floats | None
+    shape: Shape
+
+    def take(self, which: NDArray[Any]) -> "Triplets":
+        weights = None if self.weights is None else self.weights[which]
+        return Triplets(self.rows[which], self.cols[which], self.values[which], weights, self.shape)
+
+
+def is_sparse(data: object) -> bool:
+    # Whoever holds a sparse array has imported its module, and we need not pay for that.
+    return "scipy.sparse" in sys.modules and bool(sys.modules["scipy.sparse"].issparse(data))
+
+
+def checked_triplets(data: object, shape: object = None, weights: object = None) -> Triplets:
+    if is_sparse(data):
+        listed = _from_sparse(data, weights)
+    elif isinstance(data, tuple):
+        listed = _from_tuple(data, weights)
+    else:
+        listed = _from_dense(data, weights)
+    rows, cols, values, listed_weights, own_shape = listed
+
+    size = own_shape if shape is None else _checked_shape(shape)
+    if own_shape is not None and size != own_shape:
+        raise ValueError(f"shape is {size}, but the data's own is {own_shape}; leave shape out")
+    rows, height = _checks.positions("rows", rows, size and size[0])
+    cols, width = _checks.positions("cols", cols, size and size[1])
+    if max(height, width) > np.iinfo(np.int64).max:
+        raise ValueError(f"the index {max(height, width) - 1} is out of range for any matrix")
+    narrow = rows.dtype == cols.dtype == np.int32 or max(rows.itemsize, cols.itemsize) < 4
+    index_type = np.int32 if narrow else np.int64
+    triplets = Triplets(
+        _plain(rows, index_type),
+        _plain(cols, index_type),
+        _plain(_checks.real_array("data", values), np.float64),
+        None if listed_weights is None else _checked_weights(listed_weights),
+        size or (height, width),
+    )
+    if triplets.weights is not None and not triplets.weights.all():
+        triplets = triplets.take(triplets.weights > 0)
+    _check_values(triplets)
+    return triplets
+
+
+def _plain(array: NDArray[Any], dtype: type) -> NDArray[Any]:
+    with np.errstate(over="ignore"):  # a long double too large is then reported as infinite
+        return np.require(array, dtype, ["C", "A", "E"])
+
+
+def _checked_shape(shape: Any) -> Shape:
+    if np.ndim(shape) != 1 or len(shape) != 2:
+        raise ValueError(f"shape must be a pair (rows, columns), not {shape!r}")
+    return _checks.integer("shape[0]", shape[0], 1), _checks.integer("shape[1]", shape[1], 1)
+
+
+def _checked_weights(weights: object) -> Floats:
+    array = _plain(_checks.real_array("weights", weights), np.float64)
+    if not np.isfinite(array).all():
+        raise ValueError("weights has NaN or infinite values; use 0 for an unobserved entry")
+    if (array < 0).any():
+        raise ValueError(f"weights has the negative value {array.min():g}; use 0 or more")
+    return array
+
+
+def _check_values(triplets: Triplets) -> None:
+    values = triplets.values
+    if len(values) == 0:
+        raise ValueError("the data has no observed entries; give at least one with a weight above 0")
+    with np.errstate(over="ignore", invalid="ignore"):
+        if np.isfinite(values @ values):
+            return
+    for is_bad, kind, remedy in [
+        (np.isinf, "infinite", "remove them or give them a weight of 0"),
+        (np.isnan, "NaN", "a listed entry counts as observed, so leave the missing ones out"),
+    ]:
+        if len(bad := np.flatnonzero(is_bad(values))):
+            raise ValueError(
+                f"{len(bad):,} of the values are {kind}, the first at row "
+                f"{triplets.rows[bad[0]]}, column {triplets.cols[bad[0]]}; {remedy}"
+            )
+
+
+def _from_tuple(data: tuple[Any, ...], weights: object) -> _Listed:
+    if len(data) != 3:
+        raise ValueError(
+            f"a tuple must be (rows, cols, values), but this one has {len(data)} items; "
+            "pass a matrix as a NumPy array"
+        )
+    parts = dict(zip(("rows", "cols", "values"), data, strict=True))
+    if weights is not None:
+        parts["weights"] = weights
+    for name, part in parts.items():
+        if np.ndim(part) != 1:
+            raise ValueError(f"{name} must be one-dimensional, not of shape {np.shape(part)}")
+        if np.ma.is_masked(part):
+            raise ValueError(f"{name} has masked items; list the observed entries alone")
+    if len({len(part) for part in parts.values()}) > 1:
+        lengths = ", ".join(f"{name} has {len(part):,}" for name, part in parts.items())
+        raise ValueError(f"the lengths must be equal, but {lengths}")
+    return data[0], data[1], data[2], weights, None
+
+
+def _from_dense(data: Any, weights: object) -> _Listed:
+    if data is None or isinstance(data, str | bytes | dict) or hasattr(data, "__fspath__"):
+        raise TypeError(
+            "data must be a sparse array, an array with NaN for missing cells, or a tuple "
+            f"(rows, cols, values), not {type(data).__name__}"
+        )
+    array = _checks.real_array("data", data)
+    if array.ndim != 2:
+        raise ValueError(f"data must be two-dimensional, not of shape {array.shape}")
+    seen = ~np.isnan(array)
+    if isinstance(data, np.ma.MaskedArray):
+        seen &= ~np.ma.getmaskarray(data)
+    rows, cols = np.nonzero(seen)
+    shape = array.shape[0], array.shape[1]
+    return rows, cols, array[seen], _weights_at(weights, rows, cols, shape), shape
+
+
+def _stored_entries(name: str, matrix: Any) -> Any:
+    if matrix.format in ("bsr", "dia"):
+        raise ValueError(
+            f"{name} is in {matrix.format.upper()} format, which pads with zeros that would count "
+            "as observed; build a COO or CSR array of the observed entries"
+        )
+    if matrix.ndim != 2:
+        raise ValueError(f"{name} must be two-dimensional, not of shape {matrix.shape}")
+    return matrix.tocoo(copy=False)
+
+
+def _from_sparse(data: Any, weights: object) -> _Listed:
+    stored = _stored_entries("data", data)
+    shape = int(data.shape[0]), int(data.shape[1])
+    listed_weights = _weights_at(weights, stored.row, stored.col, shape)
+    return stored.row, stored.col, stored.data, listed_weights, shape
+
+
+def _weights_at(weights: Any, rows: Integers, cols: Integers, shape: Shape) -> Any:
+    """The weights of a matrix's entries, from a matrix of the same shape."""
+    if weights is None:
+        return None
+    if np.shape(weights) != shape:
+        raise ValueError(f"weights must have the data's shape {shape}, not {np.shape(weights)}")
+    if not is_sparse(weights):
+        if isinstance(weights, np.ma.MaskedArray):
+            weights = weights.filled(0)
+        return _checks.real_array("weights", weights)[rows, cols]
+    stored = _stored_entries("weights", weights)
+    if np.array_equal(stored.row, rows) and np.array_equal(stored.col, cols):
+        return stored.data
+    ours, theirs = np.lexsort((cols, rows)), np.lexsort((stored.col, stored.row))
+    if not np.array_equal([rows[ours], cols[ours]], [stored.row[theirs], stored.col[theirs]]):
+        raise ValueError(
+            "weights must store the same pattern of entries as the data; "
+            "store a 0 to leave an entry out"
+        )
+    aligned = np.empty_like(stored.data)
+    aligned[ours] = stored.data[theirs]
+    return aligned

@@ -1,0 +1,1 @@
+"""Geometry alone, one file a manifold."""

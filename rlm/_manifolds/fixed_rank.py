@@ -1,0 +1,53 @@
+"""The m × n matrices of rank k, embedded with the Frobenius metric (Vandereycken, SIOPT 2013).
+
+A point is U diag(s) Vᵀ with orthonormal U (m × k) and V (n × k). A tangent vector is A Vᵀ + U Bᵀ
+with VᵀB = 0, so that its squared norm is ‖A‖² + ‖B‖².
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from rlm._typing import Floats
+
+
+class Point(NamedTuple):
+    U: Floats
+    s: Floats
+    V: Floats
+
+
+def from_factors(left: Floats, right: Floats) -> Point:
+    """The thin SVD of left rightᵀ. Householder QR stays orthonormal when a factor loses rank."""
+    (left_basis, left_core), (right_basis, right_core) = np.linalg.qr(left), np.linalg.qr(right)
+    u, s, vt = np.linalg.svd(left_core @ right_core.T, full_matrices=False)
+    return Point(left_basis @ u, s, right_basis @ vt.T)
+
+
+def truncated(point: Point, rank: int) -> Point:
+    return Point(point.U[:, :rank], point.s[:rank], point.V[:, :rank])
+
+
+def project(point: Point, times_v: Floats, transpose_times_u: Floats) -> tuple[Floats, Floats]:
+    """The tangent part (A, B) of a matrix Z, given Z V and Zᵀ U."""
+    return times_v, transpose_times_u - point.V @ (point.V.T @ transpose_times_u)
+
+
+def retract(point: Point, a: Floats, b: Floats) -> Point:
+    """The nearest matrix of rank k to point + tangent, which has rank 2k at most."""
+    total = from_factors(np.hstack([point.U * point.s + a, point.U]), np.hstack([point.V, b]))
+    return truncated(total, len(point.s))
+
+
+def extended(point: Point, rank: int) -> Point:
+    """The same matrix with `rank` orthonormal columns on each side, the new singular values 0."""
+    missing = rank - len(point.s)
+    if missing == 0:
+        return point
+
+    def widen(basis: Floats) -> Floats:
+        # Householder's Q is orthonormal whatever the columns after the basis are.
+        filled = np.linalg.qr(np.hstack([basis, np.zeros((len(basis), missing))]))[0]
+        return np.hstack([basis, filled[:, rank - missing :]])
+
+    return Point(widen(point.U), np.append(point.s, np.zeros(missing)), widen(point.V))

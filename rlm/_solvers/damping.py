@@ -1,0 +1,62 @@
+"""The two rules for the damping λ and its multiplier μ."""
+
+from dataclasses import dataclass
+
+from rlm._solvers.iterate import Iterate
+
+
+@dataclass(frozen=True)
+class Constants:
+    """The `options` of both rules, with the values of the paper's experiments."""
+
+    eta: float = 0.2
+    beta: float = 5.0
+    mu_min: float = 0.1
+    nonzero_residual: bool = False
+
+
+class PaperDamping:
+    """λ = μ‖F‖², from Algorithm 1 of Adachi, Okuno and Takeda."""
+
+    defaults = Constants()
+    trusts_gradient = False
+    """Whether a step too small for the cost to judge may be judged by the gradient."""
+
+    def __init__(self, constants: Constants) -> None:
+        self.constants = constants
+        self.mu = constants.mu_min
+
+    def value(self, at: Iterate) -> float:
+        return self.mu * at.residual_norm**2
+
+    def accept(self) -> None:
+        if not self.constants.nonzero_residual:
+            self.mu = max(self.constants.mu_min, self.mu / self.constants.beta)
+
+    def reject(self) -> None:
+        self.mu *= self.constants.beta
+
+
+class ScaleFreeDamping(PaperDamping):
+    """λ = μ · curvature · (‖F‖ / ‖data‖)², which does not depend on the data's size or units."""
+
+    defaults = Constants(mu_min=1e-8)
+    trusts_gradient = True
+    _FIRST_MU = 1e-2
+
+    def __init__(self, constants: Constants) -> None:
+        super().__init__(constants)
+        self.mu = max(constants.mu_min, self._FIRST_MU)
+        self._rejections = 0
+
+    def value(self, at: Iterate) -> float:
+        return self.mu * at.curvature * (at.residual_norm / at.data_norm) ** 2
+
+    def accept(self) -> None:
+        super().accept()
+        self._rejections = 0
+
+    def reject(self) -> None:
+        # From so low a floor, many equal increases would pass before the step changed at all.
+        self._rejections += 1
+        self.mu *= self.constants.beta**self._rejections

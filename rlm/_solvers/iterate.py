@@ -1,0 +1,60 @@
+"""What the loop asks of a problem."""
+
+from dataclasses import dataclass
+from typing import Any, Protocol, Self
+
+
+@dataclass(frozen=True)
+class Step:
+    """A solution s of (H + damping) s = −gradient, in the problem's own units."""
+
+    vector: Any
+    norm: float
+    """In the metric of the damping."""
+    predicted_decrease: float
+    inner_iterations: int = 0
+    solved: bool = True
+    """False if an inner solver gave up early, so that more could have been predicted."""
+
+
+class Iterate(Protocol):
+    """A point with its cost and its local model. It never changes; the model is built on demand.
+
+    A problem may work in units of its own. Only the `stated_` figures are in the user's.
+    """
+
+    @property
+    def point(self) -> Any:
+        """The point alone, which keeps none of the local model's memory alive."""
+
+    @property
+    def cost(self) -> float: ...
+
+    @property
+    def residual_norm(self) -> float: ...
+
+    @property
+    def data_norm(self) -> float:
+        """The size against which the residual counts as small."""
+
+    @property
+    def curvature(self) -> float:
+        """A typical eigenvalue of J*J, in the metric of the damping."""
+
+    @property
+    def stated_cost(self) -> float:
+        """The objective as the user posed it, even where `cost` is a stand-in on the way there."""
+
+    @property
+    def stated_grad_norm(self) -> float: ...
+
+    def stated_norm(self, step: Step) -> float: ...
+
+    def solve(self, damping: float) -> Step | None:
+        """None if the damped system has no usable solution."""
+
+    def moved(self, step: Step) -> Self:
+        """The iterate at the retraction of `step`."""
+
+    def hides_decrease(self, amount: float) -> bool:
+        """Whether the cost can fall by over `amount` in a way that `solve` does not see."""

@@ -1,0 +1,71 @@
+"""Riemannian Levenberg-Marquardt: Algorithm 1 of Adachi, Okuno and Takeda.
+
+To minimise f = ½‖F‖², solve (J*J + λ) s = −grad f on the tangent space, retract, and compare the
+decrease in f with the one that the damped model predicted. Their ratio ρ decides the step and λ.
+"""
+
+import math
+from typing import TypeVar
+
+from rlm._solvers.damping import PaperDamping
+from rlm._solvers.iterate import Iterate, Step
+from rlm._solvers.monitor import Monitor
+from rlm._solvers.report import Status, Stop
+from rlm._solvers.stopping import Stopping, cost_resolution
+
+AnyIterate = TypeVar("AnyIterate", bound=Iterate)
+
+_MOST_FAILURES = 60  # in a row; a singular system may need λ to rise by many powers of ten
+_STALLED = Stop(
+    Status.STALLED,
+    "No step lowers the cost any more, yet no stopping test is met. Loosen the target if you set "
+    "one, or try another start.",
+)
+
+
+def minimize(
+    current: AnyIterate, damping: PaperDamping, stopping: Stopping, monitor: Monitor
+) -> tuple[AnyIterate, Stop]:
+    """Iterates until `stopping` is met or no step helps. The monitor raises `Halt` at a limit."""
+    monitor.offer(current)
+    stop, failures = stopping.at(current), 0
+    while stop is None:
+        monitor.check_limits()
+        value = damping.value(current)
+        step = current.solve(value)
+        previous, ratio, spent = current, -math.inf, False
+        if step is not None:
+            current, ratio = _try_step(current, step, damping)
+            spent = step.predicted_decrease <= cost_resolution(previous)
+
+        accepted = current is not previous
+        if accepted:
+            damping.accept()
+        else:
+            damping.reject()
+        failures = 0 if accepted else failures + 1
+        monitor.record(current, step, value, ratio, accepted)
+
+        stop = stopping.at(current)
+        if stop is None and step is not None:
+            stop = stopping.after(previous, current, step, value)
+        if stop is None and not accepted and (spent or failures == _MOST_FAILURES):
+            stop = _STALLED
+        del previous, step
+    return current, stop
+
+
+def _try_step(current: AnyIterate, step: Step, rule: PaperDamping) -> tuple[AnyIterate, float]:
+    """The next iterate, which is `current` if the step is rejected, and ρ."""
+    if not step.predicted_decrease > 0:
+        return current, 0.0
+    trial = current.moved(step)
+    if not math.isfinite(trial.cost):
+        return current, -math.inf
+    ratio = (current.cost - trial.cost) / step.predicted_decrease
+    resolution = cost_resolution(current)
+    if rule.trusts_gradient and step.predicted_decrease <= resolution:
+        # ρ is rounding noise here, but the gradient still has digits.
+        closer = trial.stated_grad_norm < 0.9 * current.stated_grad_norm
+        return (trial if closer and trial.cost <= current.cost + resolution else current), ratio
+    return (trial if ratio >= rule.constants.eta else current), ratio

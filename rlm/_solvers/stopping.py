@@ -1,0 +1,97 @@
+"""The tests that end the loop."""
+
+import math
+import sys
+from typing import Protocol
+
+from rlm._solvers.iterate import Iterate, Step
+from rlm._solvers.report import Status, Stop
+from rlm._solvers.settings import Settings
+
+_EPSILON = sys.float_info.epsilon
+# Damping below this share of the curvature leaves a step as good as undamped.
+_SLIGHT_DAMPING = 1e-9
+
+
+def cost_resolution(at: Iterate) -> float:
+    """The change in cost that rounding alone can cause, in the sum and in the residuals."""
+    return _EPSILON * (16 * at.cost + 2 * at.residual_norm * at.data_norm)
+
+
+class Stopping(Protocol):
+    def at(self, point: Iterate) -> Stop | None:
+        """A reason to stop that the point alone shows."""
+
+    def after(self, old: Iterate, new: Iterate, step: Step, damping: float) -> Stop | None:
+        """A reason that a step shows. `new` is `old` if the step was rejected."""
+
+
+class Convergence:
+    """The tests on the problem as posed: the absolute targets if there are any, or else `tol`."""
+
+    def __init__(self, settings: Settings) -> None:
+        self._tol = settings.tol
+        self._cost_target = settings.cost_target
+        self._grad_target = settings.grad_target
+        self._has_target = self._cost_target is not None or self._grad_target is not None
+
+    def at(self, point: Iterate) -> Stop | None:
+        if self._cost_target is not None and point.stated_cost <= self._cost_target:
+            return Stop(
+                Status.COST_TARGET,
+                f"The cost {point.stated_cost:.3g} met its target {self._cost_target:.3g}.",
+            )
+        if self._grad_target is not None and point.stated_grad_norm <= self._grad_target:
+            return Stop(
+                Status.GRAD_TARGET,
+                f"The gradient norm {point.stated_grad_norm:.3g} met its target "
+                f"{self._grad_target:.3g}.",
+            )
+        limit = max(self._tol, 8 * _EPSILON)
+        if not self._has_target and math.sqrt(2 * point.cost) <= limit * point.data_norm:
+            misfit = point.residual_norm / point.data_norm if point.cost else 0
+            return Stop(
+                Status.EXACT_FIT,
+                f"The residual is {misfit:.2g} of the data, within the tolerance {limit:.2g}.",
+            )
+        return None
+
+    def after(self, old: Iterate, new: Iterate, step: Step, damping: float) -> Stop | None:
+        negligible = max(self._tol * old.cost, cost_resolution(old))
+        if self._has_target or not _is_stationary(old, step, damping, negligible):
+            return None
+        return Stop(
+            Status.STATIONARY,
+            f"A full step would lower the cost by less than {negligible / old.cost:.2g} of itself.",
+        )
+
+
+def _is_stationary(at: Iterate, step: Step, damping: float, negligible: float) -> bool:
+    """A small step proves nothing if damping or a cut-off inner solve is what made it small."""
+    if step.predicted_decrease > negligible or not step.solved:
+        return False
+    slight = _SLIGHT_DAMPING * at.curvature
+    if damping > slight:
+        free = at.solve(slight)
+        if free is None or not free.solved or free.predicted_decrease > negligible:
+            return False
+    return not at.hides_decrease(negligible)
+
+
+class Stage:
+    """Ends one stage of a continuation: after `steps` steps, or one that gains under `gain`."""
+
+    _DONE = Stop(Status.STATIONARY, "The stage has ended.")
+
+    def __init__(self, steps: int, gain: float) -> None:
+        self._steps_left = steps
+        self._gain = gain
+
+    def at(self, point: Iterate) -> Stop | None:
+        return None if self._steps_left > 0 and point.cost > 0 else self._DONE
+
+    def after(self, old: Iterate, new: Iterate, step: Step, damping: float) -> Stop | None:
+        if new is old:
+            return None
+        self._steps_left -= 1
+        return self._DONE if old.cost - new.cost < self._gain * old.cost else None

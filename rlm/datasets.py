@@ -1,0 +1,140 @@
+"""Problems with a known answer, for tests, demos and benchmarks."""
+
+from dataclasses import dataclass
+from typing import Protocol
+
+import numpy as np
+
+from rlm import _checks
+from rlm._core.sampling import sample
+from rlm._memory import require_memory
+from rlm._typing import Floats, Integers, Seed
+
+__all__ = ["PlantedMatrix", "planted_matrix"]
+
+
+class _ThinSVD(Protocol):
+    @property
+    def U(self) -> Floats: ...
+    @property
+    def s(self) -> Floats: ...
+    @property
+    def Vt(self) -> Floats: ...
+
+
+@dataclass(frozen=True, eq=False)
+class PlantedMatrix:
+    """The matrix `left @ right.T`, and a sample of its entries in random order."""
+
+    left: Floats
+    right: Floats
+    rows: Integers
+    cols: Integers
+    values: Floats
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return len(self.left), len(self.right)
+
+    @property
+    def triplets(self) -> tuple[Integers, Integers, Floats]:
+        return self.rows, self.cols, self.values
+
+    def error(self, model: _ThinSVD) -> float:
+        """The model's relative Frobenius error over the whole matrix, which is never formed."""
+
+        def norm(left: Floats, right: Floats) -> float:
+            return float(np.linalg.norm(np.linalg.qr(left, "r") @ np.linalg.qr(right, "r").T))
+
+        difference = np.hstack([model.U * model.s, self.left]), np.hstack([model.Vt.T, -self.right])
+        return norm(*difference) / norm(self.left, self.right)
+
+
+def planted_matrix(
+    shape: tuple[int, int],
+    rank: int,
+    oversampling: float,
+    *,
+    condition: float | None = None,
+    noise: float = 0.0,
+    power_law: float = 0.0,
+    min_entries: int | None = None,
+    seed: Seed = 0,
+) -> PlantedMatrix:
+    """A random matrix of low rank, seen at `oversampling` entries a degree of freedom.
+
+    The factors are standard normal or, given a `condition` number, orthogonal with singular values
+    spaced evenly on a log scale. `noise` is the standard deviation of Gaussian noise, relative to
+    the entries' root mean square. With a `power_law` exponent, half of the entries fall in rows and
+    columns drawn by Zipf's law. Each row and column gets `min_entries` or more; the default is the
+    rank.
+    """
+    m, n = (_checks.integer("each side of shape", side, 1) for side in shape)
+    if _checks.integer("rank", rank, 1) > min(m, n):
+        raise ValueError(f"rank must be at most {min(m, n)}, the shorter side, not {rank}")
+    least = rank if min_entries is None else _checks.integer("min_entries", min_entries, 0)
+    freedom = rank * (m + n - rank)
+    count = round(_checks.number("oversampling", oversampling, positive=True) * freedom)
+    if not max(1, least * max(m, n)) <= count <= m * n:
+        raise ValueError(
+            f"oversampling {oversampling} means {count:,} entries, but this shape and min_entries "
+            f"need {max(1, least * max(m, n)):,} to {m * n:,}; change one of them"
+        )
+    require_memory(64 * count + 24 * rank * (m + n), "this sample", "ask for a smaller one")
+    rng = _checks.generator(seed)
+
+    left, right = rng.standard_normal((m, rank)), rng.standard_normal((n, rank))
+    if condition is not None:
+        spectrum = np.geomspace(1, 1 / _checks.number("condition", condition, positive=True), rank)
+        left = np.ascontiguousarray(np.linalg.qr(left)[0] * spectrum * np.sqrt(m))
+        right = np.ascontiguousarray(np.linalg.qr(right)[0] * np.sqrt(n))
+    cells = _draw_cells(m, n, count, _checks.number("power_law", power_law), rng)
+    rows, cols = np.divmod(_with_full_lines(cells, m, n, least, rng), n)
+    values = sample(left, np.ones(rank), right, rows, cols, 1)
+    if _checks.number("noise", noise):
+        values += noise * np.sqrt(np.mean(values**2)) * rng.standard_normal(count)
+    return PlantedMatrix(left, right, rows, cols, values)
+
+
+def _draw_cells(m: int, n: int, count: int, exponent: float, rng: np.random.Generator) -> Integers:
+    if not exponent and 4 * count > m * n:
+        return rng.choice(m * n, count, replace=False)
+
+    def zipf(size: int, draws: int) -> Integers:
+        shares = np.cumsum(np.arange(1.0, size + 1) ** -exponent)
+        return np.searchsorted(shares, rng.random(draws) * shares[-1])
+
+    cells = np.empty(0, np.int64)
+    while missing := count - len(cells):
+        skewed = missing // 2 if exponent else 0
+        uniform = rng.integers(m * n, size=missing - skewed)
+        cells = np.concatenate([cells, uniform, zipf(m, skewed) * n + zipf(n, skewed)])
+        cells.sort()
+        cells = cells[np.diff(cells, prepend=-1) > 0]
+    rows, cols = np.divmod(rng.permutation(cells), n)
+    return np.asarray(rng.permutation(m)[rows] * n + rng.permutation(n)[cols])
+
+
+def _with_full_lines(
+    cells: Integers, m: int, n: int, least: int, rng: np.random.Generator
+) -> Integers:
+    """Moves entries from lines that can spare them to lines with fewer than `least`."""
+    for _ in range(200 + 50 * least):
+        rows, cols = np.divmod(cells, n)
+        per_row, per_col = np.bincount(rows, minlength=m), np.bincount(cols, minlength=n)
+        short_rows, short_cols = np.flatnonzero(per_row < least), np.flatnonzero(per_col < least)
+        if len(short_rows) + len(short_cols) == 0:
+            return cells
+        wanted = [
+            short_rows * n + rng.integers(n, size=len(short_rows)),
+            rng.integers(m, size=len(short_cols)) * n + short_cols,
+        ]
+        new = np.setdiff1d(np.concatenate(wanted), cells)
+        spare = np.flatnonzero((per_row[rows] > least) & (per_col[cols] > least))
+        if len(spare) < len(new):
+            spare = np.arange(len(cells))
+        cells[rng.choice(spare, len(new), replace=False)] = new
+    raise ValueError(
+        f"found no sample with {least} entries in every row and column; "
+        "raise oversampling or lower min_entries"
+    )

@@ -1,0 +1,156 @@
+/* Cholesky factorisations of the lines' blocks, LANES lines at once with one in each lane.
+ *
+ * A group of factors is the packed lower triangle, row by row, of vectors. Its diagonal holds
+ * reciprocals. A component with no usable pivot gets the reciprocal 0, and so solves to 0.
+ */
+#include "gram.h"
+
+INLINE int64_t triangle(int64_t size) { return size * (size + 1) / 2; }
+
+INLINE vec reciprocal_root(vec pivot, vec floor)
+{
+    const vec_mask above = pivot > floor;
+    pivot = (vec)(((vec_mask)pivot & above) | ((vec_mask)floor & ~above));
+    vec roots;
+    UNROLL for (int lane = 0; lane < LANES; lane++) roots[lane] = SQRT(pivot[lane]);
+    return (vec)((vec_mask)(1 / roots) & (pivot > 0));
+}
+
+INLINE void finish_rows(vec *block, int column, int first, const int count)
+{
+    const vec *pivot_row = block + triangle(column);
+    vec *rows[4], sums[4];
+    UNROLL for (int r = 0; r < count; r++) {
+        rows[r] = block + triangle(first + r);
+        sums[r] = rows[r][column];
+    }
+    _Pragma("GCC unroll 2") for (int c = 0; c < column; c++) {
+        UNROLL for (int r = 0; r < count; r++) sums[r] -= rows[r][c] * pivot_row[c];
+    }
+    UNROLL for (int r = 0; r < count; r++) rows[r][column] = sums[r] * pivot_row[column];
+}
+
+/* `diagonal` is added first. In exact arithmetic no pivot can fall below it. */
+static void cholesky(vec *block, const vec *diagonal, int rank)
+{
+    for (int column = 0; column < rank; column++) {
+        vec *pivot_row = block + triangle(column);
+        vec pivot = pivot_row[column] + diagonal[column];
+        for (int c = 0; c < column; c++) pivot -= pivot_row[c] * pivot_row[c];
+        pivot_row[column] = reciprocal_root(pivot, diagonal[column]);
+
+        int row = column + 1;
+        for (; row + 4 <= rank; row += 4) finish_rows(block, column, row, 4);
+        for (; row < rank; row++) finish_rows(block, column, row, 1);
+    }
+}
+
+/* Overwrites x with block^-1 x, and returns x . block^-1 x. */
+static double substitute(const vec *block, vec *x, int rank)
+{
+    vec energy = {0};
+    for (int row = 0; row < rank; row++) {
+        const vec *entries = block + triangle(row);
+        vec sum = x[row];
+        for (int c = 0; c < row; c++) sum -= entries[c] * x[c];
+        x[row] = sum * entries[row];
+        energy += x[row] * x[row];
+    }
+    for (int row = rank - 1; row >= 0; row--) {
+        const vec *entries = block + triangle(row);
+        const vec solved = x[row] *= entries[row];
+        for (int c = 0; c < row; c++) x[c] -= entries[c] * solved;
+    }
+    return total(energy);
+}
+
+/* From `count` rows, `step` vectors apart, to one row a lane. Missing rows read as zero. */
+INLINE void read_lanes(const vec *rows, int64_t step, int count, vec lanes[LANES])
+{
+    UNROLL for (int i = 0; i < LANES; i++) lanes[i] = i < count ? rows[i * step] : (vec){0};
+    transpose(lanes);
+}
+
+/* Back from one row a lane. x is zero from the rank to the stride. */
+static void write_rows(const vec *x, int vectors, int count, real scale, vec *rows)
+{
+    for (int v = 0; v < vectors; v++) {
+        vec lanes[LANES];
+        read_lanes(x + v * LANES, 1, LANES, lanes);
+        UNROLL for (int i = 0; i < LANES; i++)
+            if (i < count) rows[i * vectors + v] = scale * lanes[i];
+    }
+}
+
+static void strips_to_lanes(const vec *strips, int rank, int count, vec *block, vec *rhs)
+{
+    for (int column = 0; column * LANES < rank; column++) {
+        const int first = column * LANES, rows = strips_in_column(rank, column) - 1;
+        vec lanes[LANES];
+        if (rhs) {
+            read_lanes(strips, 1, count, lanes);
+            UNROLL for (int i = 0; i < LANES; i++) rhs[first + i] = lanes[i];
+        }
+        strips += LANES;
+        for (int c = 0; c < rows; c++, strips += LANES) {
+            vec *to = block + triangle(first) + c;
+            read_lanes(strips, 1, count, lanes);
+            UNROLL for (int i = 0; i < LANES; i++) {
+                if (first + i >= c && first + i < rank) *to = lanes[i];
+                to += first + i + 1;
+            }
+        }
+    }
+}
+
+static double factor(const rlm_pattern *pattern, const rlm_blocks *job, int64_t begin, int64_t end,
+                     void *scratch)
+{
+    const int rank = job->rank, vectors = job->stride / LANES;
+    const int64_t size = triangle(rank);
+    vec *x = scratch, *diagonal = x + job->stride, *spare = diagonal + rank, *strips = spare + size;
+    double energy = 0;
+    memset(x, 0, job->stride * sizeof(vec));
+
+    for (int64_t first = begin; first < end; first += LANES) {
+        const int count = smaller(end - first, LANES);
+        vec *block = job->factors ? (vec *)job->factors + first / LANES * size : spare;
+        vec line_scale = {0}, guard = {0};
+        for (int lane = 0; lane < count; lane++) {
+            line_gram(pattern, job, first + lane, strips + lane);
+            line_scale[lane] = job->line_scale ? job->line_scale[first + lane] : 1;
+        }
+        strips_to_lanes(strips, rank, count, block, job->fitted ? x : NULL);
+
+        for (int c = 0; c < rank; c++)
+            guard += block[triangle(c) + c] * (real)(job->guard / job->metric[c]);
+        for (int c = 0; c < rank; c++)
+            diagonal[c] = line_scale * (real)job->shift[c] + guard * (real)job->metric[c];
+        cholesky(block, diagonal, rank);
+
+        if (job->fitted) {
+            energy += substitute(block, x, rank);
+            write_rows(x, vectors, count, 1, (vec *)job->fitted + first * vectors);
+        }
+    }
+    return energy;
+}
+
+static double solve(const void *factors, int rank, int stride, double scale, const void *in,
+                    void *out, int64_t begin, int64_t end, void *scratch)
+{
+    const int vectors = stride / LANES;
+    vec *x = scratch;
+    double energy = 0;
+    for (int64_t first = begin; first < end; first += LANES) {
+        const int count = smaller(end - first, LANES);
+        for (int v = 0; v < vectors; v++) {
+            vec lanes[LANES];
+            read_lanes((const vec *)in + first * vectors + v, vectors, count, lanes);
+            UNROLL for (int i = 0; i < LANES; i++) x[v * LANES + i] = lanes[i];
+        }
+        energy += substitute((const vec *)factors + first / LANES * triangle(rank), x, rank);
+        write_rows(x, vectors, count, scale, (vec *)out + first * vectors);
+    }
+    return energy;
+}

@@ -1,0 +1,89 @@
+/* The vector kernels' interface. Each is serial, works on a range of lines and allocates nothing.
+ *
+ * A "line" is a row or a column of the matrix, whichever the pattern is grouped by. Its "own"
+ * factor has one row a line; the "other" factor is gathered through the entries' indices.
+ * Factor rows are `stride` numbers apart, zero beyond the rank, and aligned to a vector.
+ */
+#ifndef RLM_KERNELS_H
+#define RLM_KERNELS_H
+
+#include <stdint.h>
+
+enum {
+    RLM_OVERREAD = 32, /* per-entry arrays are readable, and valid, this far past their end */
+    RLM_GROUP = 16     /* ranges of blocks begin at a multiple of this many lines */
+};
+
+/* Entries are ordered by panel (a range of the other index), then line, then other index, so that
+ * a sweep gathers from one cache-sized panel at a time. */
+typedef struct {
+    int64_t lines;
+    int64_t panels;
+    const int64_t *starts; /* panels * lines + 1 offsets */
+    const int32_t *index;
+    const double *weights; /* NULL for all ones */
+} rlm_pattern;
+
+/* With a, b own rows and p, q other rows, a sweep finds one number t an entry, and then
+ * out = sum(w t p) over each line. */
+typedef enum {
+    RLM_SPREAD,   /* t = value */
+    RLM_RESIDUAL, /* t = a.p - value; returns sum(w t^2) */
+    RLM_CROSS,    /* t = b.q */
+    RLM_TANGENT   /* t = a.p + b.q */
+} rlm_mode;
+
+typedef struct {
+    rlm_mode mode;
+    int stride;
+    const void *a, *b, *p, *q;
+    const double *values;
+    const float *curvature; /* CROSS and TANGENT, optional: adds sum(curvature q) to out */
+    double *samples;        /* optional output: t */
+    float *weighted;        /* optional output: w t */
+    void *out;
+} rlm_sweep;
+
+/* Cholesky factors of each line's block sum(w p p') + line_scale diag(shift). */
+typedef struct {
+    int rank, stride;
+    const void *p;
+    const double *shift;      /* rank numbers */
+    const double *line_scale; /* NULL for all ones */
+    const double *metric;     /* rank positive numbers: the typical square of each column of p */
+    double guard;             /* share of the block's trace, in that metric, added for safety */
+    void *factors;            /* optional output, in the variant's own interleaved layout */
+    const double *values;     /* with `fitted` */
+    void *fitted;             /* optional output: block^-1 sum(w value p) */
+} rlm_blocks;
+
+typedef struct {
+    /* Panel 0 sets `out`, and later panels add to it. */
+    double (*sweep)(const rlm_pattern *, const rlm_sweep *, int64_t panel, int64_t begin,
+                    int64_t end);
+    /* Returns sum(fitted . sum(w value p)). `scratch` holds rlm_scratch_bytes(). */
+    double (*factor)(const rlm_pattern *, const rlm_blocks *, int64_t begin, int64_t end,
+                     void *scratch);
+    /* out = scale block^-1 in, which may be the same array. Returns sum(in . block^-1 in). */
+    double (*solve)(const void *factors, int rank, int stride, double scale, const void *in,
+                    void *out, int64_t begin, int64_t end, void *scratch);
+    /* y = alpha x + beta y, over `count` numbers. */
+    void (*combine)(double alpha, const void *x, double beta, void *y, int64_t count);
+    /* y += line_scale diag(shift) x, with `stride` numbers in shift. Returns sum(x . y). */
+    double (*shift)(const double *shift, const double *line_scale, int stride, const void *x,
+                    void *y, int64_t begin, int64_t end);
+} rlm_kernels;
+
+static inline int64_t rlm_scratch_bytes(int64_t stride)
+{
+    /* In vectors: two rows, a triangle, and a group's strips, which overhang a triangle. */
+    return 64 * (stride * (stride + 1) + (2 + RLM_GROUP) * stride);
+}
+
+typedef enum { RLM_PORTABLE, RLM_AVX2, RLM_AVX512 } rlm_path;
+
+rlm_path rlm_best_path(void);
+/* The widest variant, up to `path`, whose vectors divide a factor row. */
+const rlm_kernels *rlm_variant(rlm_path path, int item_bytes, int stride);
+
+#endif

@@ -1,0 +1,146 @@
+/* One pass over the entries: a dot product and a scaled addition each. See rlm_sweep.
+ *
+ * Every sum is gathered, never scattered, so threads share no output. A segment's last batch runs
+ * on into the next segment with its surplus multiplied by zero, which is cheaper than a scalar
+ * tail. Each batch's additions wait until the next batch's dot products are under way, which
+ * hides the long chain of the sum across lanes.
+ */
+
+static const real TAIL_MASK[2 * BATCH] = {1, 1, 1, 1, 1, 1, 1, 1};
+
+INLINE const vec *row_at(const void *factor, int32_t index, int vectors)
+{
+    return (const vec *)factor + (uint64_t)(uint32_t)index * vectors;
+}
+
+INLINE void lane_products(const rlm_mode mode, const int vectors, const vec *a,
+                          const vec *b, const vec *p, const vec *q, const int32_t *index,
+                          vec products[BATCH])
+{
+    UNROLL for (int e = 0; e < BATCH; e++) {
+        const uint64_t at = (uint64_t)(uint32_t)index[e] * vectors;
+        vec sum = mode == RLM_CROSS ? b[0] * q[at] : a[0] * p[at];
+        if (mode == RLM_TANGENT) sum += b[0] * q[at];
+        _Pragma("GCC unroll 4") for (int v = 1; v < vectors; v++) {
+            if (mode != RLM_CROSS) sum += a[v] * p[at + v];
+            if (mode != RLM_RESIDUAL) sum += b[v] * q[at + v];
+        }
+        if (mode == RLM_CROSS) __builtin_prefetch(p + at);
+        products[e] = sum;
+    }
+}
+
+INLINE void add_scaled_rows(const int vectors, vec *sum, const real scale[BATCH], const vec *rows,
+                            const int32_t *index)
+{
+    const vec *at[BATCH];
+    UNROLL for (int e = 0; e < BATCH; e++) at[e] = row_at(rows, index[e], vectors);
+    _Pragma("GCC unroll 4") for (int v = 0; v < vectors; v++) {
+        vec even = scale[0] * at[0][v], odd = scale[1] * at[1][v];
+        UNROLL for (int e = 2; e < BATCH; e += 2) {
+            even += scale[e] * at[e][v];
+            odd += scale[e + 1] * at[e + 1][v];
+        }
+        sum[v] += even + odd;
+    }
+}
+
+/* `fixed` is the row's length in vectors, or 0 if that is not known at compile time. `plain` says
+ * that no weights, curvature or per-entry outputs are in play. */
+INLINE double sweep_lines(const rlm_pattern *pattern, const rlm_sweep *job, int64_t panel,
+                          int64_t begin, int64_t end, const rlm_mode mode, const int fixed,
+                          const int plain)
+{
+    const int vectors = fixed ? fixed : job->stride / LANES;
+    const int32_t *index = pattern->index;
+    const double *values = job->values, *weights = plain ? NULL : pattern->weights;
+    const float *curvature = plain || mode < RLM_CROSS ? NULL : job->curvature;
+    double *samples = plain || mode == RLM_SPREAD ? NULL : job->samples;
+    float *weighted = plain || mode != RLM_RESIDUAL ? NULL : job->weighted;
+    const vec *p = job->p, *q = job->q;
+    double squares = 0;
+    if (begin >= end) return 0;
+
+    real scale[BATCH] = {0}, raw[BATCH];
+    const int32_t *waiting_index = index;
+    vec *waiting_out = (vec *)job->out + begin * vectors;
+
+    const int64_t *starts = pattern->starts + panel * pattern->lines;
+    slots recent_squares = {0}; /* summed in two levels, to keep the cost's last digits */
+    for (int64_t line = begin; line < end; line++) {
+        const vec *a = (const vec *)job->a + line * vectors;
+        const vec *b = (const vec *)job->b + line * vectors;
+        vec *out = (vec *)job->out + line * vectors;
+        if (panel == 0)
+            for (int v = 0; v < vectors; v++) out[v] = (vec){0};
+
+        const int64_t stop = starts[line + 1];
+        for (int64_t first = starts[line]; first < stop; first += BATCH) {
+            const int64_t count = smaller(stop - first, BATCH);
+            const real *mask = TAIL_MASK + BATCH - count;
+            vec products[BATCH];
+            if (mode != RLM_SPREAD)
+                lane_products(mode, vectors, a, b, p, q, index + first, products);
+            add_scaled_rows(vectors, waiting_out, scale, p, waiting_index);
+            waiting_index = index + first, waiting_out = out;
+
+            if (curvature) {
+                UNROLL for (int e = 0; e < BATCH; e += SLOTS)
+                    *(slots *)(raw + e) =
+                        LOAD_FLOATS(curvature + first + e) * *(const slots *)(mask + e);
+                KEEP_IN_MEMORY(raw);
+                add_scaled_rows(vectors, out, raw, q, index + first);
+            }
+            UNROLL for (int e = 0; e < BATCH; e += SLOTS) {
+                slots t = mode == RLM_SPREAD ? LOAD_DOUBLES(values + first + e)
+                                             : lane_sums(products + e);
+                if (mode == RLM_RESIDUAL) t -= LOAD_DOUBLES(values + first + e);
+                slots wt = t * *(const slots *)(mask + e);
+                if (weights) wt *= LOAD_DOUBLES(weights + first + e);
+                if (mode == RLM_RESIDUAL) recent_squares += wt * t;
+                if (samples) *(slots *)(raw + e) = t;
+                *(slots *)(scale + e) = wt;
+            }
+            KEEP_IN_MEMORY(scale);
+            if (samples)
+                for (int e = 0; e < count; e++) samples[first + e] = raw[e];
+            if (weighted)
+                for (int e = 0; e < count; e++) weighted[first + e] = scale[e];
+        }
+
+        if (mode == RLM_RESIDUAL && (line % 64 == 0 || line == end - 1)) {
+            double sum = 0;
+            for (int e = 0; e < SLOTS; e++) sum += recent_squares[e];
+            squares += sum, recent_squares = (slots){0};
+        }
+    }
+    add_scaled_rows(vectors, waiting_out, scale, p, waiting_index);
+    return squares;
+}
+
+INLINE double sweep_in_mode(const rlm_pattern *pattern, const rlm_sweep *job, int64_t panel,
+                            int64_t begin, int64_t end, const rlm_mode mode)
+{
+    const int plain = !pattern->weights && !job->curvature && !job->samples && !job->weighted;
+#define WITH_VECTORS(fixed)                                               \
+    (plain ? sweep_lines(pattern, job, panel, begin, end, mode, fixed, 1) \
+           : sweep_lines(pattern, job, panel, begin, end, mode, fixed, 0))
+    switch (job->stride / LANES) {
+    case 1: return WITH_VECTORS(1);
+    case 2: return WITH_VECTORS(2);
+    case 4: return WITH_VECTORS(4);
+    default: return sweep_lines(pattern, job, panel, begin, end, mode, 0, 0);
+    }
+#undef WITH_VECTORS
+}
+
+static double sweep(const rlm_pattern *pattern, const rlm_sweep *job, int64_t panel, int64_t begin,
+                    int64_t end)
+{
+    switch (job->mode) {
+    case RLM_SPREAD: return sweep_in_mode(pattern, job, panel, begin, end, RLM_SPREAD);
+    case RLM_RESIDUAL: return sweep_in_mode(pattern, job, panel, begin, end, RLM_RESIDUAL);
+    case RLM_CROSS: return sweep_in_mode(pattern, job, panel, begin, end, RLM_CROSS);
+    default: return sweep_in_mode(pattern, job, panel, begin, end, RLM_TANGENT);
+    }
+}

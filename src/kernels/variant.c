@@ -1,0 +1,10 @@
+/* One precision on one vector path. The build sets VARIANT, REAL_BITS and VECTOR_BYTES. */
+#include "kernels.h"
+
+#include "vector.h"
+
+#include "dense.h"
+#include "factor.h"
+#include "sweep.h"
+
+const rlm_kernels VARIANT = {sweep, factor, solve, combine, shift};

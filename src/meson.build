@@ -1,0 +1,66 @@
+cc = meson.get_compiler('c')
+if not cc.compiles('typedef float four __attribute__((vector_size(16)));', name: 'vector types')
+  error('The kernels use GNU vector types. Build with GCC or Clang (clang-cl on Windows).')
+endif
+
+openmp = dependency('openmp', language: 'c', required: get_option('openmp'))
+if not openmp.found()
+  warning('Building without OpenMP: rlm will use one thread.')
+endif
+libm = cc.find_library('m', required: false)
+
+# name: bytes in a vector, compiler flags
+vector_paths = {'portable': [16, []]}
+dispatch_flags = []
+if host_machine.cpu_family() == 'x86_64'
+  vector_paths += {
+    'avx2': [32, ['-mavx2', '-mfma']],
+    'avx512': [64, ['-mavx512f', '-mavx512vl', '-mavx512dq', '-mfma']],
+  }
+  dispatch_flags += '-DRLM_X86'
+endif
+
+# Neither flag reorders a sum: they allow fused multiply-adds and vector square roots.
+math_flags = cc.get_supported_arguments('-ffp-contract=fast', '-fno-math-errno', '-Wno-psabi')
+variants = []
+foreach path, spec : vector_paths
+  foreach bits : [32, 64]
+    name = '@0@_f@1@'.format(path, bits)
+    variants += static_library(
+      name,
+      'kernels/variant.c',
+      c_args: math_flags + spec[1] + [
+        '-DVARIANT=rlm_' + name,
+        '-DVECTOR_BYTES=@0@'.format(spec[0]),
+        '-DREAL_BITS=@0@'.format(bits),
+      ],
+      override_options: ['optimization=2'],  # -O3 only unrolls more, and triples the build
+      pic: true,
+    )
+  endforeach
+endforeach
+kernels = static_library(
+  'kernels', 'kernels/dispatch.c', c_args: dispatch_flags, link_whole: variants, pic: true,
+)
+
+# The sources sit in the folders of their package, which is how Cython resolves a cimport.
+cython_flags = [
+  '-Xboundscheck=False', '-Xwraparound=False', '-Xcdivision=True', '-Xinitializedcheck=False',
+]
+modules = [
+  'blocks', 'cholesky', 'dispatch', 'factors', 'memory', 'pattern', 'reduced', 'sampling', 'tangent',
+]
+foreach module : modules
+  py.extension_module(
+    module,
+    'rlm/_core' / module + '.pyx',
+    cython_args: cython_flags + [
+      '--module-name', 'rlm._core.' + module, '-I', meson.current_source_dir(),
+    ],
+    include_directories: 'kernels',
+    link_with: module == 'dispatch' ? kernels : [],
+    dependencies: [openmp, libm],
+    subdir: 'rlm/_core',
+    install: true,
+  )
+endforeach

@@ -1,0 +1,91 @@
+"""Each line's k × k Gram block, factorised: the row elimination and the preconditioner."""
+
+import numpy as np
+
+from cython.parallel cimport prange, threadid
+from libc.stdint cimport int64_t
+
+from rlm._core.chunks cimport MAX_CHUNKS, sum_in_order
+from rlm._core.dispatch cimport address, factor_address, kernels_for
+from rlm._core.kernels cimport RLM_GROUP, rlm_scratch_bytes
+from rlm._core.pattern cimport Pattern
+
+from rlm._core.memory import aligned_empty
+
+# The share of a block's trace that is added to keep a singular block solvable.
+GUARD = {"f": 2e-7, "d": 1e-14}
+
+
+cdef class Blocks:
+    """The blocks sum(w p pᵀ) + line_scale diag(shift), p running over a line's rows of `other`.
+
+    `metric` holds the typical square of each column of `other`. With `fit`, `fitted` is each
+    line's ridge regression on its values, and `explained` the sum of squares that this removes
+    from the penalised misfit. Without `keep`, the factors are not stored, and `solve` is not to
+    be had.
+    """
+
+    def __init__(self, Pattern pattern, other, shift, metric, line_scale=None, bint fit=False,
+                 bint keep=True):
+        cdef int64_t groups = (pattern.lines + RLM_GROUP - 1) // RLM_GROUP
+        cdef int rank = len(shift), chunk
+        cdef double[MAX_CHUNKS] sums
+        if rank > other.shape[1]:
+            raise ValueError(f"the factor has fewer than {rank} columns")
+        self.kernels = kernels_for(other)
+        self.pattern = pattern
+        self.chunk = max(1, groups // (MAX_CHUNKS // 2)) * RLM_GROUP
+        self.chunks = (pattern.lines + self.chunk - 1) // self.chunk
+        self.scratch_bytes = (rlm_scratch_bytes(other.shape[1]) + 63) // 64 * 64
+        self.scratch_array = aligned_empty(pattern.threads, self.scratch_bytes, np.uint8)
+        self.scratch = <char *>address(self.scratch_array, np.uint8, 0)
+        if keep:
+            self.storage = aligned_empty(
+                groups * RLM_GROUP, <int64_t>rank * (rank + 1) // 2, other.dtype
+            )
+        if fit:
+            self.fitted = aligned_empty(pattern.lines, other.shape[1], other.dtype)
+
+        self.job.rank, self.job.stride = rank, other.shape[1]
+        self.job.guard, self.job.values = GUARD[other.dtype.char], pattern.value_data
+        self.job.p = factor_address(other, other, pattern.others)
+        self.job.shift = <double *>address(shift, np.float64, rank)
+        self.job.metric = <double *>address(metric, np.float64, rank)
+        self.job.line_scale = <double *>address(line_scale, np.float64, pattern.lines)
+        self.job.factors = address(self.storage, other.dtype, 0)
+        self.job.fitted = address(self.fitted, other.dtype, 0)
+        for chunk in prange(self.chunks, nogil=True, num_threads=pattern.threads,
+                            schedule="dynamic"):
+            sums[chunk] = self.kernels.factor(
+                &pattern.c, &self.job, chunk * self.chunk,
+                min((chunk + 1) * self.chunk, pattern.lines),
+                self.scratch + threadid() * self.scratch_bytes,
+            )
+        self.explained = sum_in_order(sums, self.chunks)
+
+    cdef double solve_chunk(self, int chunk, int thread, double scale, const void *rhs,
+                            void *out) noexcept nogil:
+        return self.kernels.solve(
+            self.job.factors, self.job.rank, self.job.stride, scale, rhs, out, chunk * self.chunk,
+            min((chunk + 1) * self.chunk, self.pattern.lines),
+            self.scratch + thread * self.scratch_bytes,
+        )
+
+    cdef double solve_all(self, double scale, const void *rhs, void *out) noexcept nogil:
+        cdef double[MAX_CHUNKS] sums
+        cdef int chunk
+        for chunk in prange(self.chunks, num_threads=self.pattern.threads, schedule="guided"):
+            sums[chunk] = self.solve_chunk(chunk, threadid(), scale, rhs, out)
+        return sum_in_order(sums, self.chunks)
+
+    def solve(self, rhs):
+        """Each line's block⁻¹ rhs, and the sum of rhs · block⁻¹ rhs."""
+        cdef double energy
+        if self.storage is None:
+            raise ValueError("these blocks were not kept")
+        out = aligned_empty(self.pattern.lines, self.job.stride, self.storage.dtype)
+        cdef const void *source = factor_address(rhs, out, self.pattern.lines)
+        cdef void *target = factor_address(out, out, self.pattern.lines)
+        with nogil:
+            energy = self.solve_all(1, source, target)
+        return out, energy

@@ -1,0 +1,70 @@
+from libc.stdint cimport int32_t, int64_t
+
+
+cdef extern from "kernels.h" nogil:
+    enum:
+        RLM_OVERREAD
+        RLM_GROUP
+
+    ctypedef struct rlm_pattern:
+        int64_t lines
+        int64_t panels
+        const int64_t *starts
+        const int32_t *index
+        const double *weights
+
+    ctypedef enum rlm_mode:
+        RLM_SPREAD
+        RLM_RESIDUAL
+        RLM_CROSS
+        RLM_TANGENT
+
+    ctypedef struct rlm_sweep:
+        rlm_mode mode
+        int stride
+        const void *a
+        const void *b
+        const void *p
+        const void *q
+        const double *values
+        const float *curvature
+        double *samples
+        float *weighted
+        void *out
+
+    ctypedef struct rlm_blocks:
+        int rank
+        int stride
+        const void *p
+        const double *shift
+        const double *line_scale
+        const double *metric
+        double guard
+        void *factors
+        const double *values
+        void *fitted
+
+    ctypedef struct rlm_kernels:
+        double (*sweep)(
+            const rlm_pattern *, const rlm_sweep *, int64_t, int64_t, int64_t
+        ) noexcept nogil
+        double (*factor)(
+            const rlm_pattern *, const rlm_blocks *, int64_t, int64_t, void *
+        ) noexcept nogil
+        double (*solve)(
+            const void *, int, int, double, const void *, void *, int64_t, int64_t, void *
+        ) noexcept nogil
+        void (*combine)(double, const void *, double, void *, int64_t) noexcept nogil
+        double (*shift)(
+            const double *, const double *, int, const void *, void *, int64_t, int64_t
+        ) noexcept nogil
+
+    int64_t rlm_scratch_bytes(int64_t stride)
+
+    ctypedef enum rlm_path:
+        RLM_PORTABLE
+        RLM_AVX2
+        RLM_AVX512
+
+    rlm_path rlm_best_path()
+    const rlm_kernels *rlm_variant(rlm_path path, int item_bytes, int stride)

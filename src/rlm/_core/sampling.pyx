@@ -1,0 +1,68 @@
+"""P_Ω, the sampling of a low-rank matrix at the observed entries, and its adjoint."""
+
+import numpy as np
+
+from cython.parallel cimport prange
+from libc.stdint cimport int64_t
+from libc.string cimport memset
+
+from rlm._core.dispatch cimport address, factor_address, kernels_for
+from rlm._core.kernels cimport RLM_OVERREAD, RLM_RESIDUAL, RLM_SPREAD, rlm_kernels, rlm_sweep
+from rlm._core.pattern cimport Pattern
+
+from rlm._core.memory import aligned_empty
+
+
+def residual_gradient(Pattern pattern, own, other, samples=None, weighted=None):
+    """With E = own otherᵀ − A on the pattern: sum(W ∘ E²), and (W ∘ E) other.
+
+    `samples` (float64) receives E, and `weighted` (float32) receives W ∘ E.
+    """
+    cdef const rlm_kernels *kernels = kernels_for(other)
+    cdef rlm_sweep job
+    cdef double squares
+    out = aligned_empty(pattern.lines, other.shape[1], other.dtype)
+    memset(&job, 0, sizeof(job))
+    job.mode, job.stride, job.values = RLM_RESIDUAL, other.shape[1], pattern.value_data
+    job.a = factor_address(own, other, pattern.lines)
+    job.p = factor_address(other, other, pattern.others)
+    job.out = factor_address(out, other, pattern.lines)
+    job.samples = <double *>address(samples, np.float64, pattern.size)
+    job.weighted = <float *>address(weighted, np.float32, pattern.size)
+    with nogil:
+        squares = pattern.sweep(kernels, &job)
+    return squares, out
+
+
+def multiply(Pattern pattern, values, other):
+    """(W ∘ S) other, where S holds `values` on the pattern."""
+    cdef const rlm_kernels *kernels = kernels_for(other)
+    cdef rlm_sweep job
+    out = aligned_empty(pattern.lines, other.shape[1], other.dtype)
+    memset(&job, 0, sizeof(job))
+    job.mode, job.stride = RLM_SPREAD, other.shape[1]
+    job.values = <double *>address(values, np.float64, pattern.size + RLM_OVERREAD)
+    job.p = factor_address(other, other, pattern.others)
+    job.out = factor_address(out, other, pattern.lines)
+    with nogil:
+        pattern.sweep(kernels, &job)
+    return out
+
+
+def sample(left, scales, right, rows, cols, int threads):
+    """left diag(scales) rightᵀ at the pairs (rows, cols), which must be in range. No padding."""
+    cdef int64_t e, c, rank = len(scales), count = len(rows)
+    result = np.empty(count)
+    cdef double *out = <double *>address(result, np.float64, count)
+    cdef const double *u = <double *>address(left, np.float64, len(left) * rank)
+    cdef const double *s = <double *>address(scales, np.float64, rank)
+    cdef const double *v = <double *>address(right, np.float64, len(right) * rank)
+    cdef const int64_t *i = <int64_t *>address(rows, np.int64, count)
+    cdef const int64_t *j = <int64_t *>address(cols, np.int64, count)
+    cdef double total
+    for e in prange(count, nogil=True, num_threads=threads, schedule="static"):
+        total = 0
+        for c in range(rank):
+            total = total + u[i[e] * rank + c] * s[c] * v[j[e] * rank + c]
+        out[e] = total
+    return result
