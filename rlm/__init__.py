@@ -1,0 +1,39 @@
+"""Riemannian Levenberg-Marquardt: second-order least squares on manifolds."""
+
+try:
+    import rlm._core.dispatch as _dispatch  # noqa: F401
+except ModuleNotFoundError as error:
+    if not (error.name or "").startswith("rlm._core"):
+        raise
+    raise ImportError(
+        "rlm's compiled core is missing. If this is the source checkout, its folder rlm/ hides the "
+        "installed package: run Python from another folder, or install it with "
+        "`pip install --no-build-isolation -e .`"
+    ) from error
+
+from rlm import datasets
+from rlm._completion.api import complete
+from rlm._completion.diagnosis import UnderdeterminedWarning
+from rlm._completion.model import LowRankModel
+from rlm._config import show_config
+from rlm._solvers.report import ConvergenceWarning, Iteration, Report, Status
+
+__all__ = [
+    "ConvergenceWarning",
+    "Iteration",
+    "LowRankModel",
+    "Report",
+    "Status",
+    "UnderdeterminedWarning",
+    "complete",
+    "datasets",
+    "show_config",
+]
+
+
+def __getattr__(name: str) -> str:
+    if name == "__version__":
+        from importlib.metadata import version  # slow to import, and seldom needed
+
+        return version("riemannian-lm")
+    raise AttributeError(f"module 'rlm' has no attribute {name!r}")

@@ -48,7 +48,8 @@ cython_flags = [
   '-Xboundscheck=False', '-Xwraparound=False', '-Xcdivision=True', '-Xinitializedcheck=False',
 ]
 modules = [
-  'blocks', 'cholesky', 'dispatch', 'factors', 'memory', 'pattern', 'reduced', 'sampling', 'tangent',
+  'blocks', 'cholesky', 'connectivity', 'dispatch', 'factors', 'memory', 'pattern', 'reduced',
+  'sampling', 'tangent',
 ]
 foreach module : modules
   py.extension_module(

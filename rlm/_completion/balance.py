@@ -9,7 +9,7 @@ import numpy as np
 
 from rlm._core.dispatch import padded
 from rlm._core.factors import inner, transformed
-from rlm._manifolds.fixed_rank import Point, from_factors
+from rlm._manifolds.fixed_rank import Point, from_factors, zero
 from rlm._typing import Factor, Floats
 
 
@@ -69,9 +69,26 @@ def balanced(
     return Factors(left, right, factors.rank if rank is None else rank)
 
 
+def column_squares(squares: Floats) -> Floats:
+    """The columns' relative mean squares, kept within the range of a float32."""
+    return np.maximum(squares / squares.max(), 1e-20) if squares.any() else np.ones(len(squares))
+
+
+def orthonormalised(factor: Factor, rank: int, threads: int, rng: np.random.Generator) -> Factor:
+    """A basis that spans the columns. Random directions stand in for dependent ones."""
+    _, inverse, quality = _roots(inner(factor, factor, rank, threads))
+    if quality > 1e3 * np.finfo(factor.dtype).eps:
+        return transformed(factor, inverse, threads)
+    columns = factor[:, :rank].astype(np.float64)
+    columns += 1e-13 * np.abs(columns).max() * rng.standard_normal(columns.shape)
+    return padded(np.linalg.qr(columns)[0], factor.dtype.type)
+
+
 def thin_svd(factors: Factors, threads: int) -> Point:
     """By Gram matrices where the columns are far from dependent, as balanced ones are."""
     left, right, rank = factors
+    if rank == 0:
+        return zero((len(left), len(right)))
     sides = [_roots(gram) for gram in grams(factors, threads)]
     if left.dtype != np.float64 or min(quality for _, _, quality in sides) < 0.1:
         return from_factors(left[:, :rank].astype(np.float64), right[:, :rank].astype(np.float64))

@@ -79,6 +79,10 @@ class Observed:
         weights = self.by_row.weights
         return (self.size if weights is None else float(weights.sum())) / math.prod(self.shape)
 
+    def amplification(self, s: Floats) -> float:
+        """The root mean square of all cells of a matrix with these singular values, over the data's."""
+        return math.hypot(*s) * math.sqrt(self.density) / (self.data_norm or 1.0)
+
 
 def observe(
     triplets: Triplets, rank: int, threads: int, duplicates: str, *, normalise: bool

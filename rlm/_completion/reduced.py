@@ -10,8 +10,9 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
+from numpy.typing import NDArray
 
-from rlm._completion.balance import Factors, Spectrum, balanced, grams, spectrum
+from rlm._completion.balance import Factors, Spectrum, balanced, column_squares, grams, spectrum
 from rlm._completion.observed import Observed
 from rlm._core.blocks import Blocks
 from rlm._core.factors import combined, inner
@@ -87,6 +88,19 @@ class ReducedIterate:
     @cached_property
     def spectrum(self) -> Spectrum:
         return spectrum(self._left_gram, self._right_gram)
+
+    @property
+    def amplification(self) -> float:
+        return self.problem.observed.amplification(self.spectrum.s)
+
+    @cached_property
+    def fading(self) -> NDArray[np.bool_]:
+        """The components that Newton's step in the singular value alone would take past zero."""
+        s, to_us, to_v = self.spectrum
+        # With L at its optimum, the residual pulls on a component with ridge ‖L_c‖ / ‖R_c‖.
+        pull = np.sum(to_v * (self._ridges[:, None] * (self._left_gram @ to_us)), axis=0)
+        density, ridge = self.problem.observed.density, self.problem.ridge
+        return (density * s**2 < ridge * s - pull) | (s <= self.problem.smallest_component(ridge, s[0]))
 
     @cached_property
     def stated_cost(self) -> float:
@@ -184,7 +198,7 @@ class ReducedIterate:
     def _rows(self) -> Blocks:
         if self._row_blocks is None:
             by_row = self.problem.observed.by_row
-            metric = _metric(self._right_gram)
+            metric = column_squares(np.diag(self._right_gram))
             self._row_blocks = Blocks(by_row, self._rounded_right, self._ridges, metric)
         return self._row_blocks
 
@@ -213,7 +227,7 @@ class ReducedIterate:
         # The damping's metric is the change in X, ‖L vᵀ‖, and LᵀL is all but diagonal.
         shift = self._ridges + damping * np.diag(self._left_gram)
         if self._preconditioner is None:
-            self._preconditioner = Blocks(observed.by_col, left, shift, _metric(self._left_gram))
+            self._preconditioner = Blocks(observed.by_col, left, shift, column_squares(np.diag(self._left_gram)))
         system = ReducedSystem(
             observed.by_row,
             observed.by_col,
@@ -235,9 +249,3 @@ class ReducedIterate:
             _SINGLE_CG_LIMIT if single else _CG_LIMIT,
             self.problem.deadline,
         )
-
-
-def _metric(gram: Floats) -> Floats:
-    """The columns' relative mean squares, kept within the range of a float32."""
-    squares = np.diag(gram)
-    return np.maximum(squares / squares.max(), 1e-20) if squares.any() else np.ones(len(squares))

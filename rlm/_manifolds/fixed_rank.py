@@ -24,6 +24,10 @@ def from_factors(left: Floats, right: Floats) -> Point:
     return Point(left_basis @ u, s, right_basis @ vt.T)
 
 
+def zero(shape: tuple[int, int]) -> Point:
+    return Point(np.zeros((shape[0], 0)), np.zeros(0), np.zeros((shape[1], 0)))
+
+
 def truncated(point: Point, rank: int) -> Point:
     return Point(point.U[:, :rank], point.s[:rank], point.V[:, :rank])
 

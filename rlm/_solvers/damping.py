@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass
 
-from rlm._solvers.iterate import Iterate
+from rlm._solvers.iterate import Iterate, Step
 
 
 @dataclass(frozen=True)
@@ -33,7 +33,7 @@ class PaperDamping:
         if not self.constants.nonzero_residual:
             self.mu = max(self.constants.mu_min, self.mu / self.constants.beta)
 
-    def reject(self) -> None:
+    def reject(self, at: Iterate, step: Step | None) -> None:
         self.mu *= self.constants.beta
 
 
@@ -43,20 +43,22 @@ class ScaleFreeDamping(PaperDamping):
     defaults = Constants(mu_min=1e-8)
     trusts_gradient = True
     _FIRST_MU = 1e-2
+    _BITE = 0.3
 
     def __init__(self, constants: Constants) -> None:
         super().__init__(constants)
         self.mu = max(constants.mu_min, self._FIRST_MU)
-        self._rejections = 0
 
     def value(self, at: Iterate) -> float:
         return self.mu * at.curvature * (at.residual_norm / at.data_norm) ** 2
 
-    def accept(self) -> None:
-        super().accept()
-        self._rejections = 0
-
-    def reject(self) -> None:
-        # From so low a floor, many equal increases would pass before the step changed at all.
-        self._rejections += 1
-        self.mu *= self.constants.beta**self._rejections
+    def reject(self, at: Iterate, step: Step | None) -> None:
+        """From so low a floor, many increases by β would pass before the step changed at all."""
+        if step is None:
+            self.mu *= self.constants.beta**2
+            return
+        growth = self.constants.beta
+        if (value := self.value(at) * step.norm**2) > 0:
+            # λ rises to a share of the model's curvature along the failed step.
+            growth = max(growth, self._BITE * 2 * step.predicted_decrease / value)
+        self.mu *= growth

@@ -27,7 +27,7 @@ def minimize(
     current: AnyIterate, damping: PaperDamping, stopping: Stopping, monitor: Monitor
 ) -> tuple[AnyIterate, Stop]:
     """Iterates until `stopping` is met or no step helps. The monitor raises `Halt` at a limit."""
-    monitor.offer(current)
+    monitor.offer(current.stated_cost, current.point)
     stop, failures = stopping.at(current), 0
     while stop is None:
         monitor.check_limits()
@@ -42,7 +42,7 @@ def minimize(
         if accepted:
             damping.accept()
         else:
-            damping.reject()
+            damping.reject(current, step)
         failures = 0 if accepted else failures + 1
         monitor.record(current, step, value, ratio, accepted)
 

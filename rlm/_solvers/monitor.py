@@ -1,9 +1,10 @@
-"""A run's clock, limits, history, callback and best point, over all its stages."""
+"""A solve's clock, limits and callback, and each start's history and best point."""
 
 import math
+import threading
 from collections.abc import Callable
 from time import perf_counter
-from typing import Any
+from typing import Any, Self
 
 from rlm._solvers.iterate import Iterate, Step
 from rlm._solvers.progress import ProgressBar
@@ -11,66 +12,88 @@ from rlm._solvers.report import Iteration, Status, Stop
 from rlm._solvers.settings import Settings
 
 _INTERRUPTED = Stop(Status.INTERRUPTED, "Interrupted; this is the best point so far.")
+_GO_ON = "or pass this result as init to go on."
 
 
 class Halt(Exception):
     """Unwinds a run, from however deep a stage, when it reaches a limit."""
 
-    def __init__(self, status: Status, message: str) -> None:
-        self.stop = Stop(status, message)
+    def __init__(self, stop: Stop) -> None:
+        self.stop = stop
+
+
+class Session:
+    """What the starts of one solve share. They may run on several threads."""
+
+    def __init__(self, settings: Settings, began: float) -> None:
+        self.settings = settings
+        self.deadline = began + settings.max_time
+        self._began = began
+        self._bar = ProgressBar(settings.progress)
+        self._lock = threading.Lock()
+        self._stop: Stop | None = None
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *exception: object) -> None:
+        self._bar.close()
+
+    @property
+    def seconds(self) -> float:
+        return perf_counter() - self._began
+
+    def interrupt(self) -> None:
+        self._stop = _INTERRUPTED
+
+    def check(self) -> None:
+        if self._stop is not None:
+            raise Halt(self._stop)
+        if perf_counter() >= self.deadline:
+            limit = f"Stopped at the limit of {self.settings.max_time:g} s."
+            raise Halt(Stop(Status.MAX_TIME, f"{limit} Raise max_time, {_GO_ON}"))
+
+    def publish(self, record: Iteration) -> None:
+        with self._lock:
+            self._bar.update(record)
+            callback = self.settings.callback
+            if callback is not None and self._stop is None and callback(record):
+                self._stop = Stop(Status.CALLBACK, "The callback stopped the run.")
 
 
 class Monitor:
-    def __init__(self, settings: Settings, began: float) -> None:
-        self.history: list[Iteration] = []
-        self.deadline = began + settings.max_time
-        self._settings = settings
-        self._began = began
-        self._bar = ProgressBar(settings.progress)
-        self._best: tuple[float, Any] = (math.inf, None)
-        self._asked_to_stop = False
+    """One start, over all its stages."""
 
-    def run(self, solver: Callable[[], tuple[Iterate, Stop]]) -> tuple[Any, Stop]:
-        """The point at which `solver` ends or, after a limit or Ctrl-C, the best that it saw."""
+    def __init__(self, session: Session) -> None:
+        self.history: list[Iteration] = []
+        self.session = session
+        self._best: tuple[float, Any] = (math.inf, None)
+
+    def run(self, solver: Callable[[], tuple[Any, Stop]]) -> tuple[Any, Stop]:
+        """The point at which `solver` ends or, after a limit or Ctrl-C, the best that it offered."""
         try:
-            last, stop = solver()
-            return last.point, stop
+            return solver()
         except Halt as halt:
             return self._best[1], halt.stop
         except KeyboardInterrupt:
             if self._best[1] is None:
                 raise
             return self._best[1], _INTERRUPTED
-        finally:
-            self._bar.close()
 
-    def out_of_time(self) -> bool:
-        return perf_counter() >= self.deadline
-
-    def offer(self, iterate: Iterate) -> None:
-        if self._best[1] is None or iterate.stated_cost <= self._best[0]:
-            self._best = iterate.stated_cost, iterate.point
+    def offer(self, stated_cost: float, point: Any) -> None:
+        if self._best[1] is None or stated_cost <= self._best[0]:
+            self._best = stated_cost, point
 
     def check_limits(self) -> None:
-        if self._asked_to_stop:
-            raise Halt(Status.CALLBACK, "The callback stopped the run.")
-        if len(self.history) >= self._settings.max_iter:
-            raise Halt(
-                Status.MAX_ITER,
-                f"Stopped at the limit of {self._settings.max_iter} iterations. Raise max_iter, "
-                "or pass this result as init to go on.",
-            )
-        if self.out_of_time():
-            raise Halt(
-                Status.MAX_TIME,
-                f"Stopped at the limit of {self._settings.max_time:g} s. Raise max_time, "
-                "or pass this result as init to go on.",
-            )
+        self.session.check()
+        if len(self.history) >= (most := self.session.settings.max_iter):
+            limit = f"Stopped at the limit of {most} iterations."
+            raise Halt(Stop(Status.MAX_ITER, f"{limit} Raise max_iter, {_GO_ON}"))
 
     def record(
         self, current: Iterate, step: Step | None, damping: float, ratio: float, accepted: bool
     ) -> None:
-        self.offer(current)
+        self.offer(current.stated_cost, current.point)
         record = Iteration(
             cost=current.stated_cost,
             grad_norm=current.stated_grad_norm,
@@ -79,9 +102,7 @@ class Monitor:
             step_norm=current.stated_norm(step) if step else 0.0,
             accepted=accepted,
             inner_iterations=step.inner_iterations if step else 0,
-            seconds=perf_counter() - self._began,
+            seconds=self.session.seconds,
         )
         self.history.append(record)
-        self._bar.update(record, len(self.history))
-        if self._settings.callback is not None and self._settings.callback(record):
-            self._asked_to_stop = True
+        self.session.publish(record)

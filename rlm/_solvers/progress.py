@@ -16,8 +16,10 @@ class ProgressBar:
         self._enabled = on_terminal if show is None else show
         self._delay = _LONG_RUN if show is None else 0.0
         self._bar: Any = None
+        self._count = 0
 
-    def update(self, record: Iteration, count: int) -> None:
+    def update(self, record: Iteration) -> None:
+        self._count += 1
         if not self._enabled or record.seconds < self._delay:
             return
         if self._bar is None:
@@ -28,7 +30,7 @@ class ProgressBar:
             f"cost {record.cost:.6g}, gradient {record.grad_norm:.2g}, {record.seconds:.1f} s",
             refresh=False,
         )
-        self._bar.update(count - self._bar.n)
+        self._bar.update(self._count - self._bar.n)
 
     def close(self) -> None:
         if self._bar is not None:

@@ -11,7 +11,7 @@ from rlm._solvers.damping import Constants, PaperDamping, ScaleFreeDamping
 from rlm._solvers.report import Iteration
 
 DEFAULT_TOL = 1e-10
-DEFAULT_MAX_ITER = 1000
+DEFAULT_MAX_ITER = 2000
 DAMPING_RULES: dict[str, type[PaperDamping]] = {"rlm": ScaleFreeDamping, "rlm-paper": PaperDamping}
 
 Callback = Callable[[Iteration], object]
@@ -28,6 +28,10 @@ class Settings:
     max_time: float
     callback: Callback | None
     progress: bool | None
+
+    @property
+    def has_target(self) -> bool:
+        return self.cost_target is not None or self.grad_target is not None
 
     def new_damping(self) -> PaperDamping:
         return DAMPING_RULES[self.method](self.constants)

@@ -10,7 +10,11 @@ from rlm._solvers.settings import Settings
 
 _EPSILON = sys.float_info.epsilon
 # Damping below this share of the curvature leaves a step as good as undamped.
-_SLIGHT_DAMPING = 1e-9
+SLIGHT_DAMPING = 1e-9
+_LOST = Stop(
+    Status.STALLED,
+    "Nothing more can be gained, yet the result misses the target or tolerance. Loosen that.",
+)
 
 
 def cost_resolution(at: Iterate) -> float:
@@ -33,7 +37,7 @@ class Convergence:
         self._tol = settings.tol
         self._cost_target = settings.cost_target
         self._grad_target = settings.grad_target
-        self._has_target = self._cost_target is not None or self._grad_target is not None
+        self._has_target = settings.has_target
 
     def at(self, point: Iterate) -> Stop | None:
         if self._cost_target is not None and point.stated_cost <= self._cost_target:
@@ -70,12 +74,42 @@ def _is_stationary(at: Iterate, step: Step, damping: float, negligible: float) -
     """A small step proves nothing if damping or a cut-off inner solve is what made it small."""
     if step.predicted_decrease > negligible or not step.solved:
         return False
-    slight = _SLIGHT_DAMPING * at.curvature
+    slight = SLIGHT_DAMPING * at.curvature
     if damping > slight:
         free = at.solve(slight)
         if free is None or not free.solved or free.predicted_decrease > negligible:
             return False
     return not at.hides_decrease(negligible)
+
+
+def confirmed(stop: Stop, final: Iterate, settings: Settings) -> Stop:
+    """`stop`, checked against a fresh evaluation of the very point that the user gets."""
+    if settings.has_target:
+        met = Convergence(settings).at(final)
+        return met or (_LOST if stop.converged else stop)
+    if stop.status is Status.EXACT_FIT:
+        # The SVD of the factors costs a few roundings.
+        limit = 2 * settings.tol + 1000 * _EPSILON
+        return stop if final.residual_norm <= limit * final.data_norm else _LOST
+    return stop
+
+
+class Budget:
+    """Another test, for at most `steps` iterations."""
+
+    SPENT = Stop(Status.MAX_ITER, "The budget of steps is spent.")
+
+    def __init__(self, test: Stopping, steps: float) -> None:
+        self._test = test
+        self._steps_left = steps
+
+    def at(self, point: Iterate) -> Stop | None:
+        return self._test.at(point)
+
+    def after(self, old: Iterate, new: Iterate, step: Step, damping: float) -> Stop | None:
+        self._steps_left -= 1
+        stop = self._test.after(old, new, step, damping)
+        return self.SPENT if stop is None and self._steps_left <= 0 else stop
 
 
 class Stage:

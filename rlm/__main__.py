@@ -1,0 +1,5 @@
+import sys
+
+from rlm._cli import main
+
+sys.exit(main())

@@ -1,0 +1,104 @@
+"""`method="rlm"` from one start: the ridge path, then the problem as posed."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from rlm._completion.balance import Factors, thin_svd
+from rlm._completion.divergence import verdict
+from rlm._completion.growth import grown, without_fading
+from rlm._completion.path import PACES, RidgePath
+from rlm._completion.reduced import ReducedIterate, ReducedProblem
+from rlm._completion.start import power_start
+from rlm._solvers.loop import minimize
+from rlm._solvers.monitor import Monitor
+from rlm._solvers.report import Status, Stop
+from rlm._solvers.restarts import same_cost
+from rlm._solvers.settings import Settings
+from rlm._solvers.stopping import Budget, Convergence, Stopping
+
+_TRIAL_STEPS = 25  # from the right basin, far fewer suffice
+_SAFE_OVERSAMPLING = 3.0
+_NOISY = 0.1  # a misfit above this share of the data comes from noise, not from a trap
+_ZERO = Stop(Status.STATIONARY, "The ridge outweighs every component, so the matrix is zero.")
+
+
+class Outcome(NamedTuple):
+    point: Factors
+    stop: Stop
+    cost: float
+    misfit: float
+
+
+class Descent:
+    def __init__(
+        self,
+        problem: ReducedProblem,
+        rank: int,
+        settings: Settings,
+        monitor: Monitor,
+        rng: np.random.Generator,
+    ) -> None:
+        self._problem, self._rank, self._settings = problem, rank, settings
+        self._monitor, self._rng = monitor, rng
+
+    def along_path(self, start: Factors) -> Outcome:
+        """Goes briskly, and backs up for a slower pace if it seems to have ended in a trap."""
+        best = None
+        for pace in PACES:
+            path = RidgePath(self._problem, start, pace, self._monitor)
+            outcome = self.directly(path.follow(self._settings.new_damping()), _TRIAL_STEPS)
+            if best is not None and same_cost(best.cost, outcome.cost):
+                best = min(best, outcome, key=lambda x: (not x.stop.converged, x.cost))
+                break
+            best = outcome if best is None or outcome.cost < best.cost else best
+            if not self._may_be_trapped(best):
+                break
+        assert best is not None
+        return self.directly(best.point) if best.stop is Budget.SPENT else best
+
+    def from_random(self, number: int) -> Outcome:
+        start = power_start(self._problem.observed, self._rank, 0, np.float64, self._rng)
+        return self.directly(start)
+
+    def directly(self, guess: Factors, steps: float = math.inf) -> Outcome:
+        """Minimises from `guess`, dropping and adding components until none is amiss."""
+        problem, damping = self._problem, self._settings.new_damping()
+        stopping: Stopping = Budget(Convergence(self._settings), steps)
+        before_growth = math.inf
+        while True:
+            if guess.rank == 0:
+                norm = problem.observed.data_norm
+                outcome = Outcome(guess, _ZERO, norm**2 / 2, norm)
+            else:
+                last, stop = minimize(ReducedIterate(problem, guess), damping, stopping, self._monitor)
+                at_rest = stop.status in (Status.STATIONARY, Status.STALLED)
+                if at_rest and (smaller := without_fading(last)) is not None:
+                    guess = smaller
+                    continue
+                outcome = Outcome(last.point, verdict(last, stop), last.cost, last.residual_norm)
+                del last
+            negligible = max(problem.tol, 1e-14) * outcome.cost
+            if (
+                outcome.stop.status not in (Status.STATIONARY, Status.STALLED)
+                or outcome.point.rank == self._rank
+                or outcome.cost > before_growth - negligible
+                or not (larger := grown(problem, outcome.point, self._rank, negligible, self._rng))
+            ):
+                return outcome
+            guess, before_growth = larger, outcome.cost
+
+    def _may_be_trapped(self, outcome: Outcome) -> bool:
+        observed, rank = self._problem.observed, outcome.point.rank
+        if rank == 0 or (outcome.stop.converged and outcome.stop.status is not Status.STATIONARY):
+            return False
+        sparse = observed.size < _SAFE_OVERSAMPLING * rank * (sum(observed.shape) - rank)
+        if not sparse and outcome.misfit > _NOISY * observed.data_norm:
+            return False
+        U, s, V = thin_svd(outcome.point, observed.threads)
+        if self._problem.ridge > 0.01 * observed.density * s[-1]:
+            return False
+        # The usual trap: one row or column has a component all to itself.
+        spike = any(len(x) > 4 * rank and np.einsum("ic,ic->i", x, x).max() > 0.5 for x in (U, V))
+        return sparse or spike or not outcome.stop.converged

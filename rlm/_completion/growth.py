@@ -1,0 +1,81 @@
+"""Components that a stationary point below the rank limit lacks, or has to spare.
+
+With Z the weighted residual, X is optimal among matrices of every rank if and only if Z, off X's
+own rows and columns, has no singular value above the ridge (Mishra, Meyer, Bach and Sepulchre,
+SIOPT 2013).
+"""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from rlm._completion.balance import Factors, balanced
+from rlm._completion.reduced import VANISHED, ReducedIterate, ReducedProblem
+from rlm._core.dispatch import padded
+from rlm._core.sampling import multiply, residual_gradient
+from rlm._typing import Floats
+
+_BLOCK = 8
+_MOST_BLOCKS = 30
+_SETTLED = 1e-5
+
+
+def without_fading(at: ReducedIterate) -> Factors | None:
+    """The point without the components whose optimum is zero, if it has any. They fade slowly."""
+    kept = int(np.count_nonzero(~at.fading))
+    if kept == at.point.rank or at.fading[:kept].any():
+        return None
+    return balanced(at.point, at.spectrum, 0.0, at.problem.observed.threads, kept)
+
+
+def grown(
+    problem: ReducedProblem, point: Factors, rank: int, negligible: float, rng: np.random.Generator
+) -> Factors | None:
+    """The point with up to `rank` components, if a new one would gain more than `negligible`."""
+    observed, ridge = problem.observed, problem.ridge
+    by_row, by_col = observed.by_row, observed.by_col
+    residuals = by_row.new_per_entry(np.float64), by_col.new_per_entry(np.float64)
+    residual_gradient(by_row, point.left, point.right, samples=residuals[0])
+    residual_gradient(by_col, point.right, point.left, samples=residuals[1])
+
+    def normal(block: Floats) -> Floats:
+        image = multiply(by_col, residuals[1], multiply(by_row, residuals[0], padded(block)))
+        return image[:, : block.shape[1]].astype(np.float64)
+
+    left, right = (factor[:, : point.rank] for factor in point[:2])
+    values, vectors = _leading_pairs(normal, np.linalg.qr(right)[0], rank - point.rank, rng)
+    sizes = (np.sqrt(np.maximum(values, 0)) - ridge) / observed.density
+    useful = (sizes > 10 * VANISHED * ridge / observed.density) & (
+        observed.density * sizes**2 / 2 > negligible
+    )
+    if not useful.any():
+        return None
+    new = vectors[:, useful] * np.sqrt(sizes[useful])
+    left, right = np.hstack([left, np.zeros((len(left), new.shape[1]))]), np.hstack([right, new])
+    return Factors(padded(left), padded(right), right.shape[1])
+
+
+def _leading_pairs(
+    product: Callable[[Floats], Floats], excluded: Floats, count: int, rng: np.random.Generator
+) -> tuple[Floats, Floats]:
+    """Eigenpairs of a semidefinite operator off the span of `excluded`, by block Lanczos.
+
+    A sweep takes a block for the price of one vector, which SciPy's ARPACK cannot use.
+    """
+    size, skipped = excluded.shape
+    basis, images = excluded, np.empty((size, 0))
+    block, largest = rng.standard_normal((size, _BLOCK)), 0.0
+    for _ in range(_MOST_BLOCKS):
+        block = block[:, : size - basis.shape[1]]
+        # The noise carries the iteration on where the Krylov space has closed.
+        block = block + 1e-12 * (np.abs(block).max() or 1.0) * rng.standard_normal(block.shape)
+        for _ in range(2):
+            block = np.linalg.qr(block - basis @ (basis.T @ block))[0]
+        basis = np.hstack([basis, block])
+        block = product(block)
+        images = np.hstack([images, block])
+        values, vectors = np.linalg.eigh(basis[:, skipped:].T @ images)
+        if basis.shape[1] == size or values[-1] <= largest * (1 + _SETTLED):
+            break
+        largest = values[-1]
+    return values[::-1][:count], basis[:, skipped:] @ vectors[:, ::-1][:, :count]

@@ -1,0 +1,158 @@
+"""The ridge path: a sequence of easier problems that leads into the right basin.
+
+A large ridge α hides every component of X below α / density, and leaves a problem without false
+minima. As α falls, components emerge one by one. Each one's ridge is weighted by ε / max(s, ε), a
+log-det penalty that leaves large components alone (Kümmerle and Mayrink Verdun, ICML 2021).
+
+α may fall at once to the spectral norm that the residual would have if it were noise, for nothing
+spurious can emerge above that. Below it, α falls by a fixed factor a stage. Early stages take
+alternating sweeps, a quarter of the cost of a step, for as long as those keep up.
+"""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from rlm._completion.balance import Factors, Spectrum, balanced, column_squares, grams, spectrum
+from rlm._completion.reduced import ReducedIterate, ReducedProblem
+from rlm._core.blocks import Blocks
+from rlm._core.factors import combined, inner, transformed
+from rlm._core.pattern import Pattern
+from rlm._solvers.damping import PaperDamping
+from rlm._solvers.loop import minimize
+from rlm._solvers.monitor import Monitor
+from rlm._solvers.stopping import Stage
+from rlm._typing import Factor, Floats
+
+_FIRST_RIDGE = 0.5  # of the largest singular value of P_Ω(A)
+_SHRINK = 0.7
+_EMERGING = (0.3, 8.0)  # times α / density; traps form while a component crosses this range
+_EMERGED = 30.0  # and beyond this, its ridge no longer matters
+_CLEAR = 10.0  # a component this many times the residual's size needs no more guidance
+_SWEEP_GAIN = 0.03
+_MOST_SWEEPS = 10  # at one ridge
+_SWEEP_MISFIT = 0.02  # of the data; below, a sweep's cost has too few digits in float32
+
+
+@dataclass(frozen=True)
+class Pace:
+    shrink: float
+    """The factor on α while a component emerges."""
+    steps: int
+    gain: float
+    """A stage ends after `steps` steps, or at one that gains less than this share."""
+    knee: float
+    """ε, in units of α / density."""
+    sweeps: bool
+
+
+PACES = (
+    Pace(shrink=_SHRINK, steps=4, gain=1e-2, knee=1.0, sweeps=True),
+    Pace(shrink=0.85, steps=8, gain=1e-3, knee=1.0, sweeps=False),
+    Pace(shrink=0.93, steps=8, gain=1e-3, knee=0.5, sweeps=False),
+)
+
+
+class RidgePath:
+    """`start` is P_Ω(A) on an orthonormal basis."""
+
+    def __init__(self, problem: ReducedProblem, start: Factors, pace: Pace, monitor: Monitor) -> None:
+        self._problem, self._pace, self._monitor = problem, pace, monitor
+        self._observed = observed = problem.observed
+        self._factors = start
+        s, to_us, to_v = spectrum(*grams(start, observed.threads))
+        self._spectrum = Spectrum(s / observed.density, to_us / observed.density, to_v)
+        self._alpha = _FIRST_RIDGE * float(s[0])
+        self._misfit = observed.data_norm
+
+    def follow(self, damping: PaperDamping) -> Factors:
+        """A start for the problem as posed."""
+        self._monitor.offer(math.inf, self._balanced())
+        arrived = self._pace.sweeps and self._sweep_while_quick()
+        left, right, rank = self._factors
+        if left.dtype != np.float64:
+            left, right = (combined(x, None, 0.0, self._observed.threads) for x in (left, right))
+            self._factors = Factors(left, right, rank)
+        while not (arrived or self._at_end()):
+            self._stage(damping)
+        if self._problem.ridge:
+            return self._balanced()
+        # What is still hidden is not needed for the fit, and the lowest rank is preferred.
+        return self._balanced(max(1, int(np.count_nonzero(self._spectrum.s > self._threshold))))
+
+    @property
+    def _threshold(self) -> float:
+        return max(self._alpha, self._problem.ridge) / self._observed.density
+
+    @property
+    def _noise_edge(self) -> float:
+        """The spectral norm of a random matrix as large as the residual."""
+        return self._misfit * sum(1 / math.sqrt(side) for side in self._observed.shape)
+
+    def _at_end(self) -> bool:
+        s = self._spectrum.s
+        return bool(
+            self._alpha <= self._problem.ridge
+            or s[-1] > _EMERGED * self._threshold
+            or self._threshold < 1e-13 * s[0]
+            or self._misfit <= self._problem.tol * self._observed.data_norm
+        )
+
+    def _ridges(self) -> Floats:
+        knee = self._pace.knee * self._threshold
+        weights = knee / np.maximum(self._spectrum.s, knee)
+        return np.maximum(self._alpha * weights, self._problem.ridge)
+
+    def _balanced(self, rank: int | None = None) -> Factors:
+        """Hidden components keep a right factor of the threshold's size, and so can grow."""
+        threads = self._observed.threads
+        return balanced(self._factors, self._spectrum, self._threshold, threads, rank)
+
+    def _stage(self, damping: PaperDamping) -> None:
+        start = ReducedIterate(self._problem, self._balanced(), self._ridges())
+        last, _ = minimize(start, damping, Stage(self._pace.steps, self._pace.gain), self._monitor)
+        self._factors, self._spectrum, self._misfit = last.point, last.spectrum, last.residual_norm
+        sizes = self._spectrum.s / self._threshold
+        if self._pace.shrink > _SHRINK and np.any((sizes > _EMERGING[0]) & (sizes < _EMERGING[1])):
+            self._alpha *= self._pace.shrink
+        else:
+            self._alpha = max(min(_SHRINK * self._alpha, 2 * self._noise_edge), 1e-3 * self._alpha)
+
+    def _sweep_while_quick(self) -> bool:
+        """Whether the sweeps reached the path's end."""
+        observed, idle = self._observed, 0
+        while idle < _MOST_SWEEPS and self._misfit > _SWEEP_MISFIT * observed.data_norm:
+            self._monitor.session.check()
+            gain = self._sweep()
+            alpha = min(self._alpha * (_SHRINK if gain < _SWEEP_GAIN else 1), self._noise_edge)
+            idle = 0 if alpha < 0.85 * self._alpha else idle + 1
+            self._alpha = max(alpha, 0.1 * self._alpha)
+            clear = self._spectrum.s[-1] * math.sqrt(observed.density) > _CLEAR * self._misfit
+            if clear or self._at_end():
+                return True
+        return False
+
+    def _sweep(self) -> float:
+        """Refits L and then R. Returns the share of the cost that refitting R gained."""
+        observed, ridges, rank = self._observed, self._ridges(), self._factors.rank
+        lengths = np.maximum(self._spectrum.s, self._threshold)
+        right = transformed(self._factors.right, self._spectrum.to_v * np.sqrt(lengths), observed.threads)
+        left, before = self._refit(observed.by_row, right, lengths, ridges)
+        left_gram = inner(left, left, rank, observed.threads)
+        right, after = self._refit(observed.by_col, left, np.diag(left_gram), ridges)
+        right_gram = inner(right, right, rank, observed.threads)
+
+        self._factors, self._spectrum = Factors(left, right, rank), spectrum(left_gram, right_gram)
+        squares = max(after - float(ridges @ np.diag(left_gram + right_gram)), 0.0)
+        self._misfit = max(math.sqrt(squares), 1e-3 * observed.data_norm)
+        cost = squares / 2 + self._problem.ridge * float(self._spectrum.s.sum())
+        self._monitor.offer(observed.frame.stated_cost(cost), self._factors)
+        return 1 - after / before if before > 0 else 0.0
+
+    def _refit(
+        self, pattern: Pattern, other: Factor, squares: Floats, ridges: Floats
+    ) -> tuple[Factor, float]:
+        """One side's optimum, and twice the penalised cost there. `squares` is diag(otherᵀother)."""
+        blocks = Blocks(pattern, other, ridges, column_squares(squares), fit=True, keep=False)
+        return blocks.fitted, self._observed.data_norm**2 - blocks.explained + float(ridges @ squares)

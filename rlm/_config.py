@@ -1,0 +1,29 @@
+"""What was built, and what it runs on."""
+
+import platform
+
+from rlm._core.dispatch import HAS_OPENMP, available_paths, vector_path
+from rlm._threads import blas_libraries, thread_count
+
+
+def configuration() -> dict[str, str]:
+    from importlib.metadata import version  # slow to import, and seldom needed
+
+    blas = {f"{x['internal_api']} {x['version']}" for x in blas_libraries().info()}
+    return {
+        "rlm": version("riemannian-lm"),
+        "python": platform.python_version(),
+        "numpy": version("numpy"),
+        "scipy": version("scipy"),
+        "platform": platform.platform(),
+        "vector path": f"{vector_path()} (available: {', '.join(available_paths())})",
+        "OpenMP": "yes" if HAS_OPENMP else "no, so every solve uses one thread",
+        "threads": str(thread_count()),
+        "BLAS": ", ".join(sorted(blas)) or "unknown",
+    }
+
+
+def show_config() -> None:
+    """Prints the versions, the vector path in use, the default thread count and the BLAS."""
+    for name, value in configuration().items():
+        print(f"{name + ':':<13}{value}")

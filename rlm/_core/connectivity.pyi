@@ -1,0 +1,3 @@
+from rlm._core.pattern import Pattern
+
+def count_blocks(by_row: Pattern, by_col: Pattern) -> int: ...

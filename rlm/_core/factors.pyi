@@ -1,0 +1,15 @@
+from numpy.typing import DTypeLike
+
+from rlm._typing import Factor, Floats
+
+def inner(a: Factor, b: Factor, rank: int, threads: int) -> Floats: ...
+def transformed(a: Factor, matrix: Floats, threads: int) -> Factor: ...
+def combined(
+    x: Factor,
+    y: Factor | None,
+    beta: float | Floats,
+    threads: int,
+    dtype: DTypeLike = ...,
+    alpha: float = ...,
+    line_scale: Floats | None = ...,
+) -> Factor: ...

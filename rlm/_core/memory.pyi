@@ -1,0 +1,6 @@
+from typing import Any
+
+from numpy.typing import DTypeLike, NDArray
+
+def release_spare() -> None: ...
+def aligned_empty(rows: int, columns: int, dtype: DTypeLike) -> NDArray[Any]: ...

@@ -1,0 +1,35 @@
+from typing import Any
+
+import numpy as np
+from numpy.typing import DTypeLike, NDArray
+
+from rlm._typing import Floats, Integers
+
+class Pattern:
+    lines: int
+    others: int
+    size: int
+    threads: int
+    starts: Integers
+    index: Integers
+    values: Floats
+    weights: Floats | None
+    counts: Integers
+    def __init__(
+        self,
+        own: Integers,
+        other: Integers,
+        values: Floats,
+        weights: Floats | None,
+        shape: tuple[int, int],
+        panel_bits: int,
+        threads: int,
+        scale: float = ...,
+        recycle: Pattern | None = ...,
+    ) -> None: ...
+    def own_index(self) -> Integers: ...
+    def transposed(self, panel_bits: int, recycle: Pattern | None = ...) -> Pattern: ...
+    def count_repeats(self) -> int: ...
+    def new_per_entry(self, dtype: DTypeLike) -> NDArray[Any]: ...
+
+def occupied(index: Integers, lines: int, threads: int) -> NDArray[np.bool_]: ...

@@ -1,0 +1,46 @@
+"""The connected parts of the graph whose nodes are rows and columns, and whose edges are entries."""
+
+import numpy as np
+
+from libc.stdint cimport int64_t
+
+from rlm._core.dispatch cimport address
+from rlm._core.pattern cimport Pattern
+
+
+cdef inline int64_t root(int64_t *parent, int64_t node) noexcept nogil:
+    while parent[node] != node:
+        parent[node] = parent[parent[node]]
+        node = parent[node]
+    return node
+
+
+cdef int64_t join(Pattern pattern, int64_t *parent, int64_t first_own, int64_t first_other,
+                  int64_t blocks, int64_t most) noexcept nogil:
+    """Union-find over at most `most` entries of each segment. Ends once one block is left."""
+    cdef int64_t segment, e, a, b
+    cdef const int64_t *starts = pattern.c.starts
+    for segment in range(pattern.c.panels * pattern.lines):
+        if blocks == 1:
+            break
+        a = root(parent, first_own + segment % pattern.lines)
+        for e in range(starts[segment], min(starts[segment] + most, starts[segment + 1])):
+            b = root(parent, first_other + pattern.c.index[e])
+            if a != b:
+                parent[max(a, b)] = min(a, b)
+                a = min(a, b)
+                blocks -= 1
+    return blocks
+
+
+def count_blocks(Pattern by_row, Pattern by_col):
+    """An empty line is a block of its own."""
+    cdef int64_t m = by_row.lines, n = by_col.lines, blocks = m + n
+    parents = np.arange(blocks, dtype=np.int64)
+    cdef int64_t *parent = <int64_t *>address(parents, np.int64, blocks)
+    with nogil:
+        # The first entries of each line nearly always connect everything.
+        blocks = join(by_row, parent, 0, m, blocks, 2)
+        blocks = join(by_col, parent, m, 0, blocks, 2)
+        blocks = join(by_row, parent, 0, m, blocks, by_row.size)
+    return blocks
