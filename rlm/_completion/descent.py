@@ -6,9 +6,9 @@ from typing import NamedTuple
 import numpy as np
 
 from rlm._completion.balance import Factors, thin_svd
-from rlm._completion.divergence import verdict
+from rlm._completion.divergence import Runaway, verdict
 from rlm._completion.growth import grown, without_fading
-from rlm._completion.path import PACES, RidgePath
+from rlm._completion.path import PACES, RESTART_PACES, RidgePath
 from rlm._completion.reduced import ReducedIterate, ReducedProblem
 from rlm._completion.start import power_start
 from rlm._solvers.loop import minimize
@@ -46,9 +46,10 @@ class Descent:
     def along_path(self, start: Factors) -> Outcome:
         """Goes briskly, and backs up for a slower pace if it seems to have ended in a trap."""
         best = None
+        steps = _TRIAL_STEPS * (1 if self._is_sparse(self._rank) else 6)
         for pace in PACES:
             path = RidgePath(self._problem, start, pace, self._monitor)
-            outcome = self.directly(path.follow(self._settings.new_damping()), _TRIAL_STEPS)
+            outcome = self.directly(path.follow(self._settings.new_damping()), steps)
             if best is not None and same_cost(best.cost, outcome.cost):
                 best = min(best, outcome, key=lambda x: (not x.stop.converged, x.cost))
                 break
@@ -60,12 +61,14 @@ class Descent:
 
     def from_random(self, number: int) -> Outcome:
         start = power_start(self._problem.observed, self._rank, 0, np.float64, self._rng)
-        return self.directly(start)
+        pace = RESTART_PACES[(number - 1) % len(RESTART_PACES)]
+        path = RidgePath(self._problem, start, pace, self._monitor)
+        return self.directly(path.follow(self._settings.new_damping()))
 
     def directly(self, guess: Factors, steps: float = math.inf) -> Outcome:
         """Minimises from `guess`, dropping and adding components until none is amiss."""
         problem, damping = self._problem, self._settings.new_damping()
-        stopping: Stopping = Budget(Convergence(self._settings), steps)
+        stopping: Stopping = Runaway(Budget(Convergence(self._settings), steps))
         before_growth = math.inf
         while True:
             if guess.rank == 0:
@@ -89,11 +92,15 @@ class Descent:
                 return outcome
             guess, before_growth = larger, outcome.cost
 
+    def _is_sparse(self, rank: int) -> bool:
+        observed = self._problem.observed
+        return observed.size < _SAFE_OVERSAMPLING * rank * (sum(observed.shape) - rank)
+
     def _may_be_trapped(self, outcome: Outcome) -> bool:
         observed, rank = self._problem.observed, outcome.point.rank
         if rank == 0 or (outcome.stop.converged and outcome.stop.status is not Status.STATIONARY):
             return False
-        sparse = observed.size < _SAFE_OVERSAMPLING * rank * (sum(observed.shape) - rank)
+        sparse = self._is_sparse(rank)
         if not sparse and outcome.misfit > _NOISY * observed.data_norm:
             return False
         U, s, V = thin_svd(outcome.point, observed.threads)

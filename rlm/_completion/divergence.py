@@ -1,13 +1,15 @@
 """Without a ridge the best fit may not exist: the cost falls while unseen cells go to infinity."""
 
-from typing import Protocol
+from typing import Protocol, cast
 
-from rlm._solvers.iterate import Iterate
+from rlm._solvers.iterate import Iterate, Step
 from rlm._solvers.report import Status, Stop
-from rlm._solvers.stopping import SLIGHT_DAMPING, Budget
+from rlm._solvers.stopping import SLIGHT_DAMPING, Budget, Stopping
 
 _SUSPECT = 30.0
 _MOVING = 1e-3
+_RUNAWAY = 100.0
+_PATIENCE = 80  # iterations
 
 
 class _Completing(Iterate, Protocol):
@@ -25,9 +27,26 @@ def diverged(amplification: float) -> Stop:
     )
 
 
+class Runaway:
+    """Another test, which also ends a run that crawls on and on with X huge."""
+
+    def __init__(self, test: Stopping) -> None:
+        self._test = test
+        self._streak = 0
+
+    def at(self, point: Iterate) -> Stop | None:
+        return self._test.at(point)
+
+    def after(self, old: Iterate, new: Iterate, step: Step, damping: float) -> Stop | None:
+        amplification = cast(_Completing, new).amplification
+        self._streak = self._streak + 1 if amplification > _RUNAWAY else 0
+        stop = self._test.after(old, new, step, damping)
+        return diverged(amplification) if stop is None and self._streak >= _PATIENCE else stop
+
+
 def verdict(last: _Completing, stop: Stop) -> Stop:
     """`stop`, unless X is huge and one more step would still change it."""
-    if stop is Budget.SPENT or last.amplification < _SUSPECT:
+    if stop is Budget.SPENT or stop.status is Status.DIVERGED or last.amplification < _SUSPECT:
         return stop
     misfit = last.residual_norm / last.data_norm
     step = last.solve(SLIGHT_DAMPING * last.curvature * misfit**2)

@@ -25,10 +25,8 @@ from rlm._solvers.monitor import Monitor
 from rlm._solvers.stopping import Stage
 from rlm._typing import Factor, Floats
 
-_FIRST_RIDGE = 0.5  # of the largest singular value of P_Ω(A)
 _SHRINK = 0.7
 _EMERGING = (0.3, 8.0)  # times α / density; traps form while a component crosses this range
-_EMERGED = 30.0  # and beyond this, its ridge no longer matters
 _CLEAR = 10.0  # a component this many times the residual's size needs no more guidance
 _SWEEP_GAIN = 0.03
 _MOST_SWEEPS = 10  # at one ridge
@@ -44,14 +42,25 @@ class Pace:
     """A stage ends after `steps` steps, or at one that gains less than this share."""
     knee: float
     """ε, in units of α / density."""
-    sweeps: bool
+    emerged: float
+    """The path ends once every component is this many times α / density."""
+    first: float = 0.5
+    """The first α, as a share of the largest singular value of P_Ω(A)."""
+    sweeps: bool = False
 
 
 PACES = (
-    Pace(shrink=_SHRINK, steps=4, gain=1e-2, knee=1.0, sweeps=True),
-    Pace(shrink=0.85, steps=8, gain=1e-3, knee=1.0, sweeps=False),
-    Pace(shrink=0.93, steps=8, gain=1e-3, knee=0.5, sweeps=False),
+    Pace(shrink=_SHRINK, steps=4, gain=1e-2, knee=1.0, emerged=30, sweeps=True),
+    Pace(shrink=0.85, steps=8, gain=1e-3, knee=1.0, emerged=1e3),
+    Pace(shrink=0.93, steps=8, gain=1e-3, knee=0.5, emerged=1e3),
 )
+"""From brisk to patient."""
+
+RESTART_PACES = (
+    Pace(shrink=0.3, steps=4, gain=1e-2, knee=1e9, emerged=1e4, first=0.01),
+    Pace(shrink=0.6, steps=6, gain=3e-3, knee=1.0, emerged=1e3),
+)
+"""From a random basis. A plain ridge that starts low forgets little of it, so starts differ."""
 
 
 class RidgePath:
@@ -63,7 +72,7 @@ class RidgePath:
         self._factors = start
         s, to_us, to_v = spectrum(*grams(start, observed.threads))
         self._spectrum = Spectrum(s / observed.density, to_us / observed.density, to_v)
-        self._alpha = _FIRST_RIDGE * float(s[0])
+        self._alpha = pace.first * float(s[0])
         self._misfit = observed.data_norm
 
     def follow(self, damping: PaperDamping) -> Factors:
@@ -94,7 +103,7 @@ class RidgePath:
         s = self._spectrum.s
         return bool(
             self._alpha <= self._problem.ridge
-            or s[-1] > _EMERGED * self._threshold
+            or s[-1] > self._pace.emerged * self._threshold
             or self._threshold < 1e-13 * s[0]
             or self._misfit <= self._problem.tol * self._observed.data_norm
         )
@@ -117,7 +126,8 @@ class RidgePath:
         if self._pace.shrink > _SHRINK and np.any((sizes > _EMERGING[0]) & (sizes < _EMERGING[1])):
             self._alpha *= self._pace.shrink
         else:
-            self._alpha = max(min(_SHRINK * self._alpha, 2 * self._noise_edge), 1e-3 * self._alpha)
+            shrink = min(_SHRINK, self._pace.shrink)
+            self._alpha = max(min(shrink * self._alpha, 2 * self._noise_edge), 1e-3 * self._alpha)
 
     def _sweep_while_quick(self) -> bool:
         """Whether the sweeps reached the path's end."""

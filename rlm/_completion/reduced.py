@@ -8,13 +8,17 @@ only touch corrections, and turn to float64 for good at the first sign of poor c
 import math
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Self
 
 import numpy as np
 from numpy.typing import NDArray
 
 from rlm._completion.balance import Factors, Spectrum, balanced, column_squares, grams, spectrum
+from rlm._completion.direct import break_even, factorised
 from rlm._completion.observed import Observed
+from rlm._core.assembly import reduced_sums
 from rlm._core.blocks import Blocks
+from rlm._core.cholesky import DampedCholesky
 from rlm._core.factors import combined, inner
 from rlm._core.reduced import ReducedSystem, Solution
 from rlm._core.sampling import residual_gradient
@@ -24,6 +28,7 @@ from rlm._typing import Factor, Floats, Precision
 _SMALLEST_SINGLE = 100_000  # entries × rank; below, float32 saves nothing
 _SINGLE_CG_LIMIT = 40  # more iterations mean a condition number that float32 cannot serve
 _CG_LIMIT = 500
+_CHEAP_DIRECT = 30  # CG iterations
 _NEWTON_GAIN = 0.01  # Newton's term comes in once a step gains less than this share of the cost
 _SMALL_MOVE = 0.1  # relative; so small a move leaves the preconditioner and the balance good
 _TINY_MOVE = 1e-3  # and so small a one leaves the row blocks good enough to refit L
@@ -38,13 +43,20 @@ class ReducedProblem:
     tol: float
     deadline: float
     precision: Precision
+    break_even: float
+    """The cost of a direct solve, in CG iterations."""
+    direct: bool
+    newton_gain: float = _NEWTON_GAIN
+
+    @classmethod
+    def posed(cls, observed: Observed, rank: int, ridge: float, tol: float, deadline: float) -> Self:
+        price = break_even(observed, rank)
+        direct = price <= _CHEAP_DIRECT
+        single = not direct and observed.size * rank >= _SMALLEST_SINGLE
+        return cls(observed, ridge, tol, deadline, np.float32 if single else np.float64, price, direct)
 
     def smallest_component(self, ridge: float, largest: float) -> float:
         return max(VANISHED * ridge / self.observed.density, 1e-14 * largest, 1e-100)
-
-
-def first_precision(observed: Observed, rank: int) -> Precision:
-    return np.float32 if observed.size * rank >= _SMALLEST_SINGLE else np.float64
 
 
 class ReducedIterate:
@@ -72,6 +84,7 @@ class ReducedIterate:
         self._rounded_right = self._rounded(right)
         self._row_blocks: Blocks | None = None
         self._preconditioner = near[1]
+        self._factor: tuple[Floats, DampedCholesky | None] | None = None
         self._attempts = 0
 
         correction, _ = (near[0] or self._rows()).solve(self._left_gradient(guess))
@@ -135,14 +148,19 @@ class ReducedIterate:
         solution = self._conjugate_gradients(damping, size, self._newton)
         iterations = solution.iterations
         if solution.indefinite and self._newton:
+            self._newton = False
+            self.problem.newton_gain = max(self.problem.newton_gain / 3, 1e-6)
             solution = self._conjugate_gradients(damping, size, newton=False)
             iterations += solution.iterations
-        if not solution.solved or solution.iterations >= _SINGLE_CG_LIMIT:
-            self.problem.precision = np.float64
+        problem, cut_off = self.problem, not (solution.solved or solution.indefinite)
+        if iterations > problem.break_even or (cut_off and problem.break_even < 4 * iterations):
+            problem.direct = True
+        if problem.direct or not solution.solved or solution.iterations >= _SINGLE_CG_LIMIT:
+            problem.precision = np.float64
         squares = np.diag(inner(solution.right, solution.right, self.point.rank, self._threads))
         return Step(
             (solution, size, size * math.sqrt(np.max(squares / np.diag(self._right_gram)))),
-            size * math.sqrt(squares @ np.diag(self._left_gram)),
+            size * math.sqrt(squares @ self._metric),
             size**2 * solution.decrease,
             iterations,
             solution.solved,
@@ -164,7 +182,7 @@ class ReducedIterate:
         # Most steps are accepted, so the memory is worth more than a second solve's head start.
         self._row_blocks = self._preconditioner = None
         self.__dict__.pop("_residuals", None)
-        newton = step.predicted_decrease < _NEWTON_GAIN * self.cost
+        newton = step.predicted_decrease < self.problem.newton_gain * self.cost
         return ReducedIterate(self.problem, guess, self._stage_ridges, newton=newton, near=near)
 
     def hides_decrease(self, amount: float) -> bool:
@@ -221,11 +239,28 @@ class ReducedIterate:
         residual_gradient(observed.by_col, right, left, weighted=by_col)
         return by_row, by_col
 
+    @cached_property
+    def _metric(self) -> Floats:
+        """Of the damping: the turn of R's columns, which no runaway row of L can distort."""
+        return self.data_norm**2 / self.curvature / np.diag(self._right_gram)
+
+    @cached_property
+    def _dense_sums(self) -> Floats:
+        left, right, _ = self.point
+        metric = column_squares(np.diag(self._right_gram))
+        return reduced_sums(self.problem.observed.by_row, left, right, self._ridges, metric)
+
+    def _factorised(self, shift: Floats) -> DampedCholesky | None:
+        if self._factor is None or not np.array_equal(self._factor[0], shift):
+            right = self.point.right[:, : self.point.rank].astype(np.float64)
+            gauge = self.curvature * np.diag(self._left_gram) * (not self._ridges.any())
+            self._factor = shift, factorised(self._dense_sums, right, shift, gauge)
+        return self._factor[1]
+
     def _conjugate_gradients(self, damping: float, size: float, newton: bool) -> Solution:
         """The step over `size`, the gradient's norm, which keeps it in the range of a float32."""
         observed, left = self.problem.observed, self._rounded(self.point.left)
-        # The damping's metric is the change in X, ‖L vᵀ‖, and LᵀL is all but diagonal.
-        shift = self._ridges + damping * np.diag(self._left_gram)
+        shift = self._ridges + damping * self._metric
         if self._preconditioner is None:
             self._preconditioner = Blocks(observed.by_col, left, shift, column_squares(np.diag(self._left_gram)))
         system = ReducedSystem(
@@ -243,7 +278,7 @@ class ReducedIterate:
         single = self._precision is np.float32
         return system.solve(
             rhs,
-            self._preconditioner,
+            (self.problem.direct and not single and self._factorised(shift)) or self._preconditioner,
             min(0.1, max(math.sqrt(distance) if self._newton else distance, 1e-4)),
             0.1 * min(self.problem.tol, distance) * self.data_norm / size,
             _SINGLE_CG_LIMIT if single else _CG_LIMIT,

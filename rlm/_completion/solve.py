@@ -11,7 +11,7 @@ from rlm._completion.descent import Descent
 from rlm._completion.divergence import diverged, verdict
 from rlm._completion.embedded import EmbeddedIterate
 from rlm._completion.observed import Observed
-from rlm._completion.reduced import ReducedProblem, first_precision
+from rlm._completion.reduced import ReducedProblem
 from rlm._completion.short_lines import shortest
 from rlm._completion.start import power_start
 from rlm._manifolds import fixed_rank
@@ -64,7 +64,7 @@ def _reduced(
     rng: np.random.Generator,
 ) -> tuple[Point, Stop]:
     settings, deadline = monitor.session.settings, monitor.session.deadline
-    problem = ReducedProblem(observed, ridge, settings.tol, deadline, first_precision(observed, rank))
+    problem = ReducedProblem.posed(observed, rank, ridge, settings.tol, deadline)
     descent = Descent(problem, rank, settings, monitor, rng)
 
     def descend() -> tuple[Factors, Stop]:

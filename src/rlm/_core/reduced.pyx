@@ -20,6 +20,7 @@ from libc.stdint cimport int64_t
 from libc.string cimport memset
 
 from rlm._core.blocks cimport Blocks
+from rlm._core.cholesky cimport DampedCholesky
 from rlm._core.chunks cimport MAX_CHUNKS, sum_in_order
 from rlm._core.dispatch cimport address, factor_address, kernels_for
 from rlm._core.kernels cimport RLM_CROSS, RLM_OVERREAD, RLM_TANGENT, rlm_kernels, rlm_sweep
@@ -57,7 +58,9 @@ cdef class ReducedSystem:
 
     cdef const rlm_kernels *kernels
     cdef Pattern by_row, by_col
-    cdef Blocks row_blocks
+    cdef Blocks row_blocks, col_blocks
+    cdef DampedCholesky whole  # the preconditioner, if `col_blocks` is None
+    cdef double[::1] packed
     cdef rlm_sweep row_job, col_job
     cdef object left, right, follow, shift_array, line_scale_array, curvature
     cdef const double *shift
@@ -94,6 +97,16 @@ cdef class ReducedSystem:
             raise ValueError("the blocks belong to another pattern, precision or rank")
         return blocks
 
+    cdef use(self, preconditioner):
+        if isinstance(preconditioner, Blocks):
+            self.col_blocks = self.matching(preconditioner, self.by_col)
+            return
+        self.col_blocks, self.whole = None, preconditioner
+        if (not self.whole.positive or self.right.dtype != np.float64
+                or self.whole.size != self.by_col.lines * self.row_blocks.job.rank):
+            raise ValueError("the factorisation belongs to another system or precision")
+        self.packed = np.empty(self.whole.size)
+
     cdef double apply(self, const void *v, void *out) noexcept nogil:
         """Writes the product to `out` and z to `follow`. Returns v · out."""
         cdef double[MAX_CHUNKS] sums
@@ -128,11 +141,31 @@ cdef class ReducedSystem:
                                  y + begin * self.row_bytes,
                                  (lines * (part + 1) // parts - begin) * self.stride)
 
+    cdef double precondition(self, const char *residual, char *out) noexcept nogil:
+        """Returns residual · out."""
+        if self.col_blocks is not None:
+            return self.col_blocks.solve_all(1, residual, out)
+        cdef int64_t rank = self.row_blocks.job.rank, i
+        cdef const double *source = <const double *>residual
+        cdef double energy = 0
+        for i in range(self.whole.size):
+            self.packed[i] = source[i // rank * self.stride + i % rank]
+        self.whole.substitute(&self.packed[0])
+        memset(out, 0, self.by_col.lines * self.row_bytes)
+        for i in range(self.whole.size):
+            (<double *>out)[i // rank * self.stride + i % rank] = self.packed[i]
+            energy += self.packed[i] * source[i // rank * self.stride + i % rank]
+        return energy
+
     cdef double descend(self, Iterate *state, double length, Blocks blocks) noexcept nogil:
         """Moves along the direction and preconditions the new residual, a cached chunk at once."""
         cdef double[MAX_CHUNKS] sums
         cdef int chunk
         cdef int64_t at, count
+        if blocks is None:
+            self.combine(length, state.direction, 1, state.x, self.by_col.lines)
+            self.combine(-length, state.product, 1, state.residual, self.by_col.lines)
+            return self.precondition(state.residual, state.product)
         for chunk in prange(blocks.chunks, num_threads=self.by_col.threads, schedule="guided"):
             at = chunk * blocks.chunk * self.row_bytes
             count = min(blocks.chunk, self.by_col.lines - chunk * blocks.chunk) * self.stride
@@ -141,20 +174,20 @@ cdef class ReducedSystem:
             sums[chunk] = blocks.solve_chunk(chunk, threadid(), 1, state.residual, state.product)
         return sum_in_order(sums, blocks.chunks)
 
-    cdef Progress iterate(self, Iterate *state, Blocks blocks) noexcept nogil:
+    cdef Progress iterate(self, Iterate *state) noexcept nogil:
         cdef double curvature = self.apply(state.direction, state.product)
         if not curvature > 0:
             return INDEFINITE
         cdef double length = state.energy / curvature, previous = state.energy
         state.decrease += length * state.energy / 2
         self.combine(length, <char *>self.row_job.out, 1, state.left_x, self.by_row.lines)
-        state.energy = self.descend(state, length, blocks)
+        state.energy = self.descend(state, length, self.col_blocks)
         if state.energy <= state.goal:
             return SOLVED
         self.combine(1, state.product, state.energy / previous, state.direction, self.by_col.lines)
         return RUNNING
 
-    def solve(self, rhs, Blocks preconditioner, double relative, double absolute, int limit,
+    def solve(self, rhs, preconditioner, double relative, double absolute, int limit,
               double deadline):
         """CG from zero, until the residual's preconditioned norm meets either tolerance.
 
@@ -166,7 +199,7 @@ cdef class ReducedSystem:
         cdef int iterations = 0, pause
         cdef int64_t m = self.by_row.lines, n = self.by_col.lines
         cdef int between_checks = 1 + WORK_BETWEEN_CHECKS // ((self.by_row.size + m) * self.stride)
-        self.matching(preconditioner, self.by_col)
+        self.use(preconditioner)
         x, left_x, direction, product = (
             aligned_empty(lines, self.stride, self.right.dtype) for lines in (n, m, n, n)
         )
@@ -179,7 +212,7 @@ cdef class ReducedSystem:
         with nogil:
             memset(state.x, 0, n * self.row_bytes)
             memset(state.left_x, 0, m * self.row_bytes)
-            state.energy = preconditioner.solve_all(1, state.residual, state.direction)
+            state.energy = self.precondition(state.residual, state.direction)
         state.goal = max(relative * relative * state.energy, absolute * absolute)
         if state.energy == 0:
             progress = SOLVED
@@ -187,7 +220,7 @@ cdef class ReducedSystem:
             pause = min(limit, iterations + between_checks)
             with nogil:
                 while progress == RUNNING and iterations < pause:
-                    progress = self.iterate(&state, preconditioner)
+                    progress = self.iterate(&state)
                     iterations += 1
             PyErr_CheckSignals()
             if perf_counter() > deadline:

@@ -1,0 +1,7 @@
+from rlm._core.pattern import Pattern
+from rlm._typing import Factor, Floats
+
+def reduced_sums(
+    by_row: Pattern, left: Factor, right: Factor, shift: Floats, metric: Floats
+) -> Floats: ...
+def unpacked(sums: Floats, columns: int, rank: int) -> Floats: ...

@@ -1,0 +1,143 @@
+"""The reduced Gauss-Newton matrix, formed in full: the sum over rows i of K_i ⊗ l_i l_iᵀ.
+
+K_i = W − W R_i G_i⁻¹ R_iᵀ W couples the columns that row i has entries in. Both Kronecker factors
+are symmetric, so the sums are kept for pairs of columns and pairs of components: a quarter of the
+matrix.
+"""
+
+import numpy as np
+
+from cython.parallel cimport prange
+from libc.math cimport sqrt
+from libc.stdint cimport int64_t
+
+from rlm._core.dispatch cimport address
+from rlm._core.pattern cimport Pattern
+
+from rlm._core.blocks import GUARD
+
+
+cdef struct Job:
+    int64_t rank, stride, longest
+    int parts
+    double guard
+    const double *left
+    const double *right
+    const double *shift
+    const double *metric
+    double *sums
+
+
+cdef inline int64_t triangle(int64_t size) noexcept nogil:
+    return size * (size + 1) // 2
+
+
+cdef inline void add_scaled(double scale, const double *x, double *y, int64_t count) noexcept nogil:
+    cdef int64_t i
+    for i in range(count):
+        y[i] += scale * x[i]
+
+
+cdef void orthonormalise(Job *job, double *y, int64_t count) noexcept nogil:
+    """Turns the columns of √W R_i, stacked on √shift, into orthonormal ones. Then K = √W (I − y yᵀ) √W.
+
+    Modified Gram-Schmidt keeps K semidefinite where a Cholesky factor of G_i would not.
+    """
+    cdef int64_t a, b, e, length = count + job.rank
+    cdef double trace = 0, dot
+    cdef double *column
+    for a in range(job.rank):
+        for e in range(count):
+            trace += y[a * length + e] * y[a * length + e] / job.metric[a]
+    for a in range(job.rank):
+        column = y + a * length
+        for b in range(job.rank):
+            column[count + b] = 0
+        column[count + a] = sqrt(job.shift[a] + job.guard * trace * job.metric[a])
+        for b in range(a + 1):
+            dot = 0
+            for e in range(length):
+                dot += column[e] * y[b * length + e]
+            if b < a:
+                add_scaled(-dot, y + b * length, column, length)
+        dot = 1 / sqrt(dot) if dot > 0 else 0
+        for e in range(length):
+            column[e] *= dot
+
+
+cdef void add_rows(Job job, Pattern by_row, int part, double *scratch,
+                   int64_t *columns) noexcept nogil:
+    """Each part owns the pairs whose larger column it owns, so that parts share no output."""
+    cdef int64_t k = job.rank, pairs = triangle(k), row, panel, e, f, a, b, count
+    cdef double *outer = scratch
+    cdef double *roots = outer + pairs
+    cdef double *coupling = roots + job.longest
+    cdef double *y = coupling + job.longest
+    cdef double *target
+    cdef const int64_t *starts
+    for row in range(by_row.lines):
+        count = 0
+        for panel in range(by_row.c.panels):
+            starts = by_row.c.starts + panel * by_row.lines + row
+            for e in range(starts[0], starts[1]):
+                columns[count] = by_row.c.index[e]
+                roots[count] = sqrt(by_row.c.weights[e]) if by_row.c.weights else 1
+                count += 1
+        for a in range(k):
+            for e in range(count):
+                y[a * (count + k) + e] = roots[e] * job.right[columns[e] * job.stride + a]
+            for b in range(a + 1):
+                outer[triangle(a) + b] = job.left[row * job.stride + a] * job.left[row * job.stride + b]
+        orthonormalise(&job, y, count)
+
+        for e in range(count):
+            if columns[e] % job.parts != part:
+                continue
+            for f in range(e):
+                coupling[f] = 0
+            coupling[e] = 1
+            for a in range(k):
+                add_scaled(-y[a * (count + k) + e], y + a * (count + k), coupling, e + 1)
+            target = job.sums + triangle(columns[e]) * pairs
+            for f in range(e + 1):
+                add_scaled(coupling[f] * roots[e] * roots[f], outer, target + columns[f] * pairs, pairs)
+
+
+def reduced_sums(Pattern by_row, left, right, shift, metric):
+    """The packed sums. `shift` and `metric` are as for the rows' `Blocks`. Lines must be sorted."""
+    cdef Job job
+    cdef int part
+    job.rank, job.stride, job.longest = len(shift), right.shape[1], by_row.counts.max()
+    job.parts, job.guard = by_row.threads, GUARD["d"]
+    if job.rank > job.stride:
+        raise ValueError(f"the factors have fewer than {job.rank} columns")
+    cdef int64_t room = triangle(job.rank) + (job.longest + job.rank) * (job.rank + 2)
+    sums = np.zeros((triangle(by_row.others), triangle(job.rank)))
+    scratch, columns = np.empty((job.parts, room)), np.empty((job.parts, room), np.int64)
+    job.left = <double *>address(left, np.float64, by_row.lines * job.stride)
+    job.right = <double *>address(right, np.float64, by_row.others * job.stride)
+    job.shift = <double *>address(shift, np.float64, job.rank)
+    job.metric = <double *>address(metric, np.float64, job.rank)
+    job.sums = <double *>address(sums, np.float64, 0)
+    cdef double *numbers = <double *>address(scratch, np.float64, 0)
+    cdef int64_t *indices = <int64_t *>address(columns, np.int64, 0)
+    for part in prange(job.parts, nogil=True, num_threads=job.parts):
+        add_rows(job, by_row, part, numbers + part * room, indices + part * room)
+    return sums
+
+
+def unpacked(sums, int64_t columns, int64_t rank):
+    """The matrix over the entries of R in C order. Only its upper triangle is set."""
+    cdef int64_t size = columns * rank, i, j, a, b
+    matrix = np.zeros((size, size))
+    cdef double *out = <double *>address(matrix, np.float64, 0)
+    cdef const double *packed = <double *>address(sums, np.float64, triangle(columns) * triangle(rank))
+    cdef const double *block
+    with nogil:
+        for i in range(columns):
+            for j in range(i, columns):
+                block = packed + (triangle(j) + i) * triangle(rank)
+                for a in range(rank):
+                    for b in range(rank):
+                        out[(i * rank + a) * size + j * rank + b] = block[triangle(max(a, b)) + min(a, b)]
+    return matrix
