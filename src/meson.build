@@ -48,8 +48,8 @@ cython_flags = [
   '-Xboundscheck=False', '-Xwraparound=False', '-Xcdivision=True', '-Xinitializedcheck=False',
 ]
 modules = [
-  'assembly', 'blocks', 'cholesky', 'connectivity', 'dispatch', 'factors', 'memory', 'pattern',
-  'reduced', 'sampling', 'tangent',
+  'assembly', 'blocks', 'cg', 'cholesky', 'connectivity', 'dispatch', 'factors', 'gauge',
+  'memory', 'pattern', 'reduced', 'sampling', 'tangent',
 ]
 foreach module : modules
   py.extension_module(

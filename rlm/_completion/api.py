@@ -12,15 +12,16 @@ from rlm._completion.diagnosis import UnderdeterminedWarning, doubts
 from rlm._completion.duplicates import POLICIES
 from rlm._completion.inputs import Shape, Triplets, checked_triplets
 from rlm._completion.model import LowRankModel
-from rlm._completion.observed import observe
-from rlm._completion.solve import solve
+from rlm._completion.observed import observe, observe_plainly
+from rlm._completion.problem import Ridges
+from rlm._completion.solve import Fit, Task
 from rlm._core.dispatch import padded_rank
 from rlm._manifolds import fixed_rank
 from rlm._manifolds.fixed_rank import Point
 from rlm._memory import require_memory
 from rlm._solvers.monitor import Session
 from rlm._solvers.report import ConvergenceWarning
-from rlm._solvers.restarts import Starts, checked_starts
+from rlm._solvers.restarts import Starts, best_of, checked_starts
 from rlm._solvers.settings import DEFAULT_TOL, Callback, checked_settings
 from rlm._threads import solving, thread_count, threads_for
 from rlm._typing import Seed
@@ -38,6 +39,7 @@ def complete(
     duplicates: str = "error",
     ridge: float = 0.0,
     biases: bool = False,
+    bias_ridge=5.0, ridge_scaling="none",
     init: Any = None,
     starts: Starts = 1,
     method: str = "rlm",
@@ -66,8 +68,6 @@ def complete(
         progress=progress,
     )
     rank, ridge = _checks.integer("rank", rank, 1), _checks.number("ridge", ridge)
-    if _checks.flag("biases", biases):
-        raise ValueError("offsets are not supported; pass biases=False")
     if ridge and method != "rlm":
         raise ValueError(f"method {method!r} takes no ridge; pass ridge=0, or use method='rlm'")
     _checks.choice("duplicates", duplicates, POLICIES)
@@ -80,16 +80,18 @@ def complete(
 
     with solving(), Session(settings, began) as session:
         kernel_threads = 1 if workers > 1 else threads_for(work, threads)
-        observed = observe(triplets, rank, kernel_threads, duplicates, normalise=method == "rlm")
-        del triplets
+        if method == "rlm":
+            observed = observe(triplets, rank + 2 * biases, kernel_threads, duplicates, centre=biases, by_count=ridge_scaling == "count")
+        else:
+            observed = observe_plainly(triplets, rank, kernel_threads, duplicates)
         frame = observed.frame
         if doubt := doubts(observed, rank, ridge):
             warnings.warn(doubt, UnderdeterminedWarning, stacklevel=2)
-        guess = guess and frame.inward(guess)
-        point, report = solve(
-            observed, rank, ridge / frame.gradient_unit, guess, starts, workers, session, rng
-        )
-        U, s, V = fixed_rank.extended(frame.outward(point), rank)
+        ridges = Ridges(ridge / frame.ridge_unit, bias_ridge / frame.weight_unit if biases else None)
+        task = Task(observed, rank, ridges, guess and Fit(frame.inward(guess)), session, int(rng.integers(1 << 63)))
+        winner = best_of(task.run, starts, workers, session)
+        U, s, V = fixed_rank.extended(frame.outward(winner.run.point.point), rank)
+        report = winner.report(session.seconds)
     if not report.converged:
         warnings.warn(report.message, ConvergenceWarning, stacklevel=2)
     return LowRankModel(np.ascontiguousarray(U), s, np.ascontiguousarray(V).T, ridge, report)

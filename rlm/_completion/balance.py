@@ -1,6 +1,7 @@
 """Factors X = L Rᵀ, and the k × k algebra that balances them: LᵀL = RᵀR = diag(s).
 
-Balanced factors have the least ‖L‖² + ‖R‖², which is then twice the nuclear norm of X.
+Balanced factors have the least ‖L‖² + ‖R‖², which is then twice the nuclear norm of X. Offsets ride
+along as two more columns, [L, b, 1] and [R, 1, c], so that the kernels need not know of them.
 """
 
 from typing import NamedTuple, Self
@@ -12,17 +13,46 @@ from rlm._core.factors import inner, transformed
 from rlm._manifolds.fixed_rank import Point, from_factors, zero
 from rlm._typing import Factor, Floats
 
+OffsetColumns = tuple[Floats, Floats]
+"""[b, 1] and [1, c]. Where the lines are scaled, so are both columns."""
+
 
 class Factors(NamedTuple):
     left: Factor
     right: Factor
     rank: int
+    has_offsets: bool = False
 
     @classmethod
-    def of(cls, point: Point, floor: float = 0.0) -> Self:
-        """Balanced, except that no column of the right factor is shorter than √floor."""
-        lengths = np.sqrt(np.maximum(point.s, floor))
-        return cls(padded(point.U * (point.s / lengths)), padded(point.V * lengths), len(point.s))
+    def joined(cls, left: Factor, right: Factor, offsets: OffsetColumns | None = None) -> Self:
+        """From factors without padding, in their precision."""
+        rank, precision = right.shape[1], right.dtype
+        if offsets is not None:
+            left, right = np.hstack([left, offsets[0]]), np.hstack([right, offsets[1]])
+        return cls(padded(left, precision), padded(right, precision), rank, offsets is not None)
+
+    @classmethod
+    def of(cls, point: Point, offsets: OffsetColumns | None = None) -> Self:
+        return cls.joined(point.U * np.sqrt(point.s), point.V * np.sqrt(point.s), offsets)
+
+    @property
+    def width(self) -> int:
+        return self.rank + 2 * self.has_offsets
+
+    @property
+    def offsets(self) -> OffsetColumns | None:
+        if not self.has_offsets:
+            return None
+        left, right = (x[:, self.rank : self.width].astype(np.float64) for x in self[:2])
+        return left, right
+
+    def transform(self, factor: Factor, matrix: Floats, threads: int) -> Factor:
+        """`factor`, which is laid out as ours are, with its components times `matrix`."""
+        if self.has_offsets:
+            wide = np.zeros((self.width, matrix.shape[1] + 2))
+            wide[:-2, :-2], wide[-2:, -2:] = matrix, np.eye(2)
+            matrix = wide
+        return transformed(factor, matrix, threads)
 
 
 class Spectrum(NamedTuple):
@@ -42,7 +72,7 @@ def _roots(gram: Floats) -> tuple[Floats, Floats, float]:
     safe = np.where(lengths > 0, lengths, 1.0)
     values, vectors = np.linalg.eigh(gram / safe / safe[:, None])
     roots = np.sqrt(np.maximum(values, 1e-15))
-    quality = float(values[0] / max(values[-1], 1.0))
+    quality = float(values.min(initial=1.0) / values.max(initial=1.0))
     return (vectors * roots).T * lengths, vectors / roots / safe[:, None], quality
 
 
@@ -55,23 +85,18 @@ def spectrum(left_gram: Floats, right_gram: Floats) -> Spectrum:
 
 
 def grams(factors: Factors, threads: int) -> tuple[Floats, Floats]:
-    left, right, rank = factors
+    left, right, rank, _ = factors
     return inner(left, left, rank, threads), inner(right, right, rank, threads)
 
 
 def balanced(
-    factors: Factors, known: Spectrum, floor: float | Floats, threads: int, rank: int | None = None
+    factors: Factors, known: Spectrum, floor: float, threads: int, rank: int | None = None
 ) -> Factors:
-    """The `rank` leading components, as `Factors.of` would give them."""
-    lengths = np.sqrt(np.maximum(known.s, floor))
-    left = transformed(factors.left, (known.to_us / lengths)[:, :rank], threads)
-    right = transformed(factors.right, (known.to_v * lengths)[:, :rank], threads)
-    return Factors(left, right, factors.rank if rank is None else rank)
-
-
-def column_squares(squares: Floats) -> Floats:
-    """The columns' relative mean squares, kept within the range of a float32."""
-    return np.maximum(squares / squares.max(), 1e-20) if squares.any() else np.ones(len(squares))
+    """The `rank` leading components. No column of R is left shorter than √floor."""
+    lengths = np.sqrt(np.maximum(known.s, floor))[:rank]
+    left = factors.transform(factors.left, known.to_us[:, :rank] / lengths, threads)
+    right = factors.transform(factors.right, known.to_v[:, :rank] * lengths, threads)
+    return Factors(left, right, len(lengths), factors.has_offsets)
 
 
 def orthonormalised(factor: Factor, rank: int, threads: int, rng: np.random.Generator) -> Factor:
@@ -81,12 +106,12 @@ def orthonormalised(factor: Factor, rank: int, threads: int, rng: np.random.Gene
         return transformed(factor, inverse, threads)
     columns = factor[:, :rank].astype(np.float64)
     columns += 1e-13 * np.abs(columns).max() * rng.standard_normal(columns.shape)
-    return padded(np.linalg.qr(columns)[0], factor.dtype.type)
+    return padded(np.linalg.qr(columns)[0], factor.dtype)
 
 
 def thin_svd(factors: Factors, threads: int) -> Point:
     """By Gram matrices where the columns are far from dependent, as balanced ones are."""
-    left, right, rank = factors
+    left, right, rank, _ = factors
     if rank == 0:
         return zero((len(left), len(right)))
     sides = [_roots(gram) for gram in grams(factors, threads)]
@@ -95,7 +120,7 @@ def thin_svd(factors: Factors, threads: int) -> Point:
     (left_root, left_inverse, _), (right_root, right_inverse, _) = sides
     u, s, vt = np.linalg.svd(left_root @ right_root.T)
     return Point(
-        transformed(left, left_inverse @ u, threads)[:, :rank],
+        np.asarray(transformed(left, left_inverse @ u, threads)[:, :rank], np.float64),
         s,
-        transformed(right, right_inverse @ vt.T, threads)[:, :rank],
+        np.asarray(transformed(right, right_inverse @ vt.T, threads)[:, :rank], np.float64),
     )

@@ -9,14 +9,16 @@ from rlm._completion.balance import Factors, thin_svd
 from rlm._completion.divergence import Runaway, verdict
 from rlm._completion.growth import grown, without_fading
 from rlm._completion.path import PACES, RESTART_PACES, RidgePath
-from rlm._completion.reduced import ReducedIterate, ReducedProblem
-from rlm._completion.start import power_start
+from rlm._completion.problem import ReducedProblem
+from rlm._completion.reduced import ReducedIterate
+from rlm._completion.start import POWER_ITERATIONS, first_offsets, power_start
 from rlm._solvers.loop import minimize
 from rlm._solvers.monitor import Monitor
 from rlm._solvers.report import Status, Stop
 from rlm._solvers.restarts import same_cost
 from rlm._solvers.settings import Settings
 from rlm._solvers.stopping import Budget, Convergence, Stopping
+from rlm._typing import Precision
 
 _TRIAL_STEPS = 25  # from the right basin, far fewer suffice
 _SAFE_OVERSAMPLING = 3.0
@@ -43,9 +45,9 @@ class Descent:
         self._problem, self._rank, self._settings = problem, rank, settings
         self._monitor, self._rng = monitor, rng
 
-    def along_path(self, start: Factors) -> Outcome:
+    def from_spectrum(self) -> Outcome:
         """Goes briskly, and backs up for a slower pace if it seems to have ended in a trap."""
-        best = None
+        start, best = self._start(POWER_ITERATIONS, self._problem.precision), None
         steps = _TRIAL_STEPS * (1 if self._is_sparse(self._rank) else 6)
         for pace in PACES:
             path = RidgePath(self._problem, start, pace, self._monitor)
@@ -60,7 +62,7 @@ class Descent:
         return self.directly(best.point) if best.stop is Budget.SPENT else best
 
     def from_random(self, number: int) -> Outcome:
-        start = power_start(self._problem.observed, self._rank, 0, np.float64, self._rng)
+        start = self._start(0, np.float64)
         pace = RESTART_PACES[(number - 1) % len(RESTART_PACES)]
         path = RidgePath(self._problem, start, pace, self._monitor)
         return self.directly(path.follow(self._settings.new_damping()))
@@ -71,7 +73,7 @@ class Descent:
         stopping: Stopping = Runaway(Budget(Convergence(self._settings), steps))
         before_growth = math.inf
         while True:
-            if guess.rank == 0:
+            if guess.width == 0:
                 norm = problem.observed.data_norm
                 outcome = Outcome(guess, _ZERO, norm**2 / 2, norm)
             else:
@@ -91,6 +93,11 @@ class Descent:
             ):
                 return outcome
             guess, before_growth = larger, outcome.cost
+
+    def _start(self, iterations: int, precision: Precision) -> Factors:
+        observed = self._problem.observed
+        offsets = first_offsets(observed, self._problem.ridges.offsets)
+        return power_start(observed, self._rank, offsets, iterations, precision, self._rng)
 
     def _is_sparse(self, rank: int) -> bool:
         observed = self._problem.observed

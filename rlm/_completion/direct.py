@@ -11,7 +11,7 @@ from rlm._completion.observed import Observed
 from rlm._core.assembly import unpacked
 from rlm._core.cholesky import DampedCholesky
 from rlm._core.dispatch import padded_rank
-from rlm._typing import Floats
+from rlm._typing import Factor, Floats
 
 _LARGEST = 6000  # unknowns; about 400 MB
 
@@ -35,17 +35,17 @@ def break_even(observed: Observed, rank: int) -> float:
     return float(direct / (_SWEEP_TERM * observed.size * padded_rank(rank) + lines))
 
 
-def factorised(sums: Floats, right: Floats, shift: Floats, gauge: Floats) -> DampedCholesky | None:
+def factorised(sums: Floats, right: Factor, diagonal: Floats, gauge: Floats) -> DampedCholesky | None:
     """`gauge` is the curvature to give each component along R's own span, where X does not change
     and the matrix is singular (Okatani, Yoshida and Deguchi, ICCV 2011)."""
-    columns, rank = right.shape
+    columns, rank = diagonal.shape
     basis = np.linalg.qr(right)[0]
     projector = basis @ basis.T
     for jitter in (1e-13, 1e-10, 1e-7):
         matrix = unpacked(sums, columns, rank)
         for c in np.flatnonzero(gauge):
             matrix[c::rank, c::rank] += gauge[c] * projector
-        damping = np.tile(shift, columns) + jitter * np.abs(np.diag(matrix))
+        damping = diagonal.ravel() + jitter * np.abs(np.diag(matrix))
         if (factor := DampedCholesky(matrix, damping, overwrite=True)).positive:
             return factor
     return None

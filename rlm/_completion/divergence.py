@@ -4,7 +4,7 @@ from typing import Protocol, cast
 
 from rlm._solvers.iterate import Iterate, Step
 from rlm._solvers.report import Status, Stop
-from rlm._solvers.stopping import SLIGHT_DAMPING, Budget, Stopping
+from rlm._solvers.stopping import Budget, Stopping, slight_damping
 
 _SUSPECT = 30.0
 _MOVING = 1e-3
@@ -48,8 +48,7 @@ def verdict(last: _Completing, stop: Stop) -> Stop:
     """`stop`, unless X is huge and one more step would still change it."""
     if stop is Budget.SPENT or stop.status is Status.DIVERGED or last.amplification < _SUSPECT:
         return stop
-    misfit = last.residual_norm / last.data_norm
-    step = last.solve(SLIGHT_DAMPING * last.curvature * misfit**2)
+    step = last.solve(slight_damping(last))
     if step is not None and abs(last.moved(step).amplification / last.amplification - 1) < _MOVING:
         return stop
     return diverged(last.amplification)

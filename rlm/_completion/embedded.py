@@ -21,13 +21,10 @@ _CG_TOLERANCE = 1e-12  # Algorithm 1 solves exactly
 
 
 class EmbeddedIterate:
-    """A tangent vector is A stacked on B; see `fixed_rank`.
-
-    `ridge` enters the cost and the gradient alone: it serves to evaluate any method's result.
-    """
+    """A tangent vector is A stacked on B; see `fixed_rank`."""
 
     def __init__(
-        self, observed: Observed, point: Point, deadline: float = math.inf, ridge: float = 0.0
+        self, observed: Observed, point: Point, deadline: float = math.inf
     ) -> None:
         self.point = point
         self.data_norm = observed.data_norm
@@ -38,9 +35,8 @@ class EmbeddedIterate:
         self._u, self._v = padded(point.U), padded(point.V)
         self._us = padded(point.U * point.s)
         squares, self._times_v = residual_gradient(observed.by_row, self._us, self._v)
-        self._ridge = ridge
         self.amplification = observed.amplification(point.s)
-        self.cost = squares / 2 + ridge * float(point.s.sum())
+        self.cost = squares / 2
         self.residual_norm = math.sqrt(squares)
         self.stated_cost = observed.frame.stated_cost(self.cost)
 
@@ -48,8 +44,7 @@ class EmbeddedIterate:
     def gradient(self) -> Floats:
         point, k = self.point, self._rank
         _, times_u = residual_gradient(self._observed.by_col, padded(point.V * point.s), self._u)
-        times_v = self._times_v[:, :k] + self._ridge * point.U
-        return np.vstack(fixed_rank.project(point, times_v, times_u[:, :k]))
+        return np.vstack(fixed_rank.project(point, self._times_v[:, :k], times_u[:, :k]))
 
     @cached_property
     def stated_grad_norm(self) -> float:

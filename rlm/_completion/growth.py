@@ -10,9 +10,11 @@ from collections.abc import Callable
 import numpy as np
 
 from rlm._completion.balance import Factors, balanced
-from rlm._completion.reduced import VANISHED, ReducedIterate, ReducedProblem
+from rlm._completion.problem import VANISHED, ReducedProblem
+from rlm._completion.reduced import ReducedIterate
+from rlm._completion.start import residuals
 from rlm._core.dispatch import padded
-from rlm._core.sampling import multiply, residual_gradient
+from rlm._core.sampling import multiply
 from rlm._typing import Floats
 
 _BLOCK = 8
@@ -34,12 +36,10 @@ def grown(
     """The point with up to `rank` components, if a new one would gain more than `negligible`."""
     observed, ridge = problem.observed, problem.ridge
     by_row, by_col = observed.by_row, observed.by_col
-    residuals = by_row.new_per_entry(np.float64), by_col.new_per_entry(np.float64)
-    residual_gradient(by_row, point.left, point.right, samples=residuals[0])
-    residual_gradient(by_col, point.right, point.left, samples=residuals[1])
+    errors = residuals(observed, point)
 
     def normal(block: Floats) -> Floats:
-        image = multiply(by_col, residuals[1], multiply(by_row, residuals[0], padded(block)))
+        image = multiply(by_col, errors[1], multiply(by_row, errors[0], padded(block)))
         return image[:, : block.shape[1]].astype(np.float64)
 
     left, right = (factor[:, : point.rank] for factor in point[:2])
@@ -52,7 +52,7 @@ def grown(
         return None
     new = vectors[:, useful] * np.sqrt(sizes[useful])
     left, right = np.hstack([left, np.zeros((len(left), new.shape[1]))]), np.hstack([right, new])
-    return Factors(padded(left), padded(right), right.shape[1])
+    return Factors.joined(left, right, point.offsets)
 
 
 def _leading_pairs(

@@ -1,4 +1,4 @@
-"""The observed entries as the kernels want them, and the way back to the user's matrix."""
+"""The observed entries as the kernels want them."""
 
 import math
 from dataclasses import dataclass
@@ -6,52 +6,17 @@ from functools import cached_property
 
 import numpy as np
 
+from rlm._completion.balance import Factors, OffsetColumns
 from rlm._completion.duplicates import without_duplicates
+from rlm._completion.frame import Frame
 from rlm._completion.inputs import Shape, Triplets
 from rlm._core.dispatch import padded_rank
+from rlm._core.factors import combined
 from rlm._core.pattern import Pattern, occupied
-from rlm._manifolds.fixed_rank import Point, from_factors
 from rlm._typing import Floats, Integers
 
 _PANEL_BYTES = 1 << 19  # of the two float32 factors that a product gathers from; half an L2 cache
 _SHORTEST_SEGMENT = 16  # entries on average; shorter ones cost more than the cache gives back
-
-
-@dataclass(frozen=True)
-class Frame:
-    """How the solver's matrix lies in the user's: which lines, which way round, in what units."""
-
-    shape: Shape
-    kept: tuple[Integers | None, Integers | None] = (None, None)
-    transposed: bool = False
-    value_unit: float = 1.0
-    weight_unit: float = 1.0
-
-    @property
-    def gradient_unit(self) -> float:
-        """Also the unit of the ridge."""
-        return self.value_unit * self.weight_unit
-
-    def stated_cost(self, cost: float) -> float:
-        return cost * self.gradient_unit * self.value_unit
-
-    def inward(self, point: Point) -> Point:
-        left, right = (
-            basis if kept is None else basis[kept]
-            for basis, kept in zip((point.U * (point.s / self.value_unit), point.V), self.kept, strict=True)
-        )
-        return from_factors(right, left) if self.transposed else from_factors(left, right)
-
-    def outward(self, point: Point) -> Point:
-        def spread(basis: Floats, side: int) -> Floats:
-            if self.kept[side] is None:
-                return basis
-            full = np.zeros((self.shape[side], basis.shape[1]))
-            full[self.kept[side]] = basis
-            return full
-
-        left, right = (point.V, point.U) if self.transposed else (point.U, point.V)
-        return Point(spread(left, 0), point.s * self.value_unit, spread(right, 1))
 
 
 @dataclass(frozen=True)
@@ -83,43 +48,94 @@ class Observed:
         """The root mean square of all cells of a matrix with these singular values, over the data's."""
         return math.hypot(*s) * math.sqrt(self.density) / (self.data_norm or 1.0)
 
+    @cached_property
+    def offset_scales(self) -> tuple[Floats | None, Floats | None]:
+        """Each line's factor on the bias ridge, which undoes the scaling of its offset."""
+        scales = self.frame.line_scales
+        return (None, None) if scales is None else (scales[0] ** -2, scales[1] ** -2)
+
+    def in_double(self, factors: Factors) -> Factors:
+        """Sweeps in float32 have rounded the columns of ones too, which must be exact."""
+        if factors.left.dtype == np.float64:
+            return factors
+        left, right = (combined(x, None, 0.0, self.threads) for x in factors[:2])
+        if factors.has_offsets:
+            exact = self.offset_columns()
+            left[:, factors.rank + 1], right[:, factors.rank] = exact[0][:, 1], exact[1][:, 0]
+        return factors._replace(left=left, right=right)
+
+    def offset_columns(self) -> OffsetColumns:
+        """Offsets of zero."""
+        rows, cols = self.frame.line_scales or map(np.ones, self.shape)
+        return np.c_[np.zeros_like(rows), rows], np.c_[cols, np.zeros_like(cols)]
+
+
+def observe_plainly(triplets: Triplets, rank: int, threads: int, duplicates: str) -> Observed:
+    """The entries in the user's own frame, on which Algorithm 1 depends."""
+    if patterns := _sorted_both_ways(triplets, 1.0, rank, threads):
+        norm = _root_mean_square(triplets.values, triplets.weights) * math.sqrt(len(triplets.rows))
+        return Observed(*patterns, Frame(triplets.shape), norm)
+    return observe_plainly(without_duplicates(triplets, duplicates), rank, threads, duplicates)
+
 
 def observe(
-    triplets: Triplets, rank: int, threads: int, duplicates: str, *, normalise: bool
+    triplets: Triplets,
+    width: int,
+    threads: int,
+    duplicates: str = "error",
+    *,
+    centre: bool = False,
+    by_count: bool = False,
 ) -> Observed:
-    """Sorts the entries both ways.
+    """The entries without empty lines, the rows the longer side, and in units of their own size.
 
-    `normalise` leaves out empty lines, makes the rows the longer side, and scales the weights and
-    values to a mean and a mean square of 1, so that nothing later depends on their units.
+    `width` is the rank, with two more for offsets. Only a model with offsets may `centre`.
     """
-    rows, cols, weights = triplets.rows, triplets.cols, triplets.weights
-    m, n = triplets.shape
-    weight_unit = 1.0
+    values, weights, weight_unit, mean = triplets.values, triplets.weights, 1.0, 0.0
     if weights is not None:
         weight_unit = float(np.mean(weights / weights.max()) * weights.max())
-    value_unit = _root_mean_square(triplets.values, None if weights is None else weights / weight_unit)
-    frame = Frame(triplets.shape)
-    data_norm = value_unit * math.sqrt(weight_unit * len(rows))
-    if normalise:
-        rows, m, kept_rows = _without_empty_lines(rows, m, threads)
-        cols, n, kept_cols = _without_empty_lines(cols, n, threads)
-        frame = Frame(triplets.shape, (kept_rows, kept_cols), m < n, value_unit or 1.0, weight_unit)
-        data_norm = math.sqrt(len(rows)) if value_unit else 0.0
-        weights = None if weights is None else weights / weight_unit
-        if frame.transposed:
-            rows, cols, m, n = cols, rows, n, m
+        weights = weights / weight_unit
+    if centre:
+        # About the first value, so that constant data comes out exactly zero.
+        mean = float(values[0] + np.average(values - values[0], weights=weights))
+        values = values - mean
+    spread = _root_mean_square(values, weights)
+    rows, m, kept_rows = _without_empty_lines(triplets.rows, triplets.shape[0], threads)
+    cols, n, kept_cols = _without_empty_lines(triplets.cols, triplets.shape[1], threads)
+    unit, transposed, scales = spread or 1.0, m < n, None
+    if transposed:
+        rows, cols, m, n = cols, rows, n, m
+    ridge_unit = unit * weight_unit
+    if by_count:
+        scales = np.sqrt(np.bincount(rows) * (m / len(rows))), np.sqrt(np.bincount(cols) * (n / len(rows)))
+        both = scales[0][rows] * scales[1][cols]
+        values, weights = values * both, (1.0 if weights is None else weights) / both**2
+        ridge_unit *= math.sqrt(m * n) / len(rows)
 
-    # Each counting sort orders the entries within the next one's lines. After three, both
-    # patterns are sorted, and the same whatever order the entries came in.
-    row_bits, col_bits = _panel_bits(len(rows), m, n, rank), _panel_bits(len(rows), n, m, rank)
-    rough = Pattern(cols, rows, triplets.values, weights, (n, m), col_bits, threads, frame.value_unit)
-    del rows, cols, weights
+    patterns = _sorted_both_ways(Triplets(rows, cols, values, weights, (m, n)), unit, width, threads)
+    if patterns is None:
+        merged = without_duplicates(triplets, duplicates)
+        return observe(merged, width, threads, duplicates, centre=centre, by_count=by_count)
+    kept = kept_rows, kept_cols
+    frame = Frame(triplets.shape, kept, transposed, unit, weight_unit, mean, scales, ridge_unit)
+    return Observed(*patterns, frame, math.sqrt(len(rows)) if spread else 0.0)
+
+
+def _sorted_both_ways(
+    entries: Triplets, unit: float, width: int, threads: int
+) -> tuple[Pattern, Pattern] | None:
+    """By rows and by columns; None if a pair is repeated.
+
+    Each counting sort orders the entries within the next one's lines. After three, both patterns
+    are sorted, and the same whatever order the entries came in.
+    """
+    (m, n), size = entries.shape, len(entries.rows)
+    row_bits, col_bits = _panel_bits(size, m, n, width), _panel_bits(size, n, m, width)
+    rough = Pattern(entries.cols, entries.rows, entries.values, entries.weights, (n, m), col_bits, threads, unit)
     by_row = rough.transposed(row_bits)
     if by_row.count_repeats():
-        del rough, by_row
-        merged = without_duplicates(triplets, duplicates)
-        return observe(merged, rank, threads, duplicates, normalise=normalise)
-    return Observed(by_row, by_row.transposed(col_bits, recycle=rough), frame, data_norm)
+        return None
+    return by_row, by_row.transposed(col_bits, recycle=rough)
 
 
 def _root_mean_square(values: Floats, weights: Floats | None) -> float:

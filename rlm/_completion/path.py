@@ -14,16 +14,15 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from rlm._completion.balance import Factors, Spectrum, balanced, column_squares, grams, spectrum
-from rlm._completion.reduced import ReducedIterate, ReducedProblem
-from rlm._core.blocks import Blocks
-from rlm._core.factors import combined, inner, transformed
-from rlm._core.pattern import Pattern
+from rlm._completion.balance import Factors, Spectrum, balanced, grams, spectrum
+from rlm._completion.problem import ReducedProblem
+from rlm._completion.reduced import ReducedIterate
+from rlm._completion.sweeps import sweep
 from rlm._solvers.damping import PaperDamping
 from rlm._solvers.loop import minimize
 from rlm._solvers.monitor import Monitor
 from rlm._solvers.stopping import Stage
-from rlm._typing import Factor, Floats
+from rlm._typing import Floats
 
 _SHRINK = 0.7
 _EMERGING = (0.3, 8.0)  # times α / density; traps form while a component crosses this range
@@ -77,18 +76,17 @@ class RidgePath:
 
     def follow(self, damping: PaperDamping) -> Factors:
         """A start for the problem as posed."""
+        if self._alpha == 0:
+            return self._observed.in_double(self._balanced(0))
         self._monitor.offer(math.inf, self._balanced())
         arrived = self._pace.sweeps and self._sweep_while_quick()
-        left, right, rank = self._factors
-        if left.dtype != np.float64:
-            left, right = (combined(x, None, 0.0, self._observed.threads) for x in (left, right))
-            self._factors = Factors(left, right, rank)
+        self._factors = self._observed.in_double(self._factors)
         while not (arrived or self._at_end()):
             self._stage(damping)
         if self._problem.ridge:
             return self._balanced()
         # What is still hidden is not needed for the fit, and the lowest rank is preferred.
-        return self._balanced(max(1, int(np.count_nonzero(self._spectrum.s > self._threshold))))
+        return self._balanced(int(np.count_nonzero(self._spectrum.s > self._threshold)))
 
     @property
     def _threshold(self) -> float:
@@ -144,25 +142,10 @@ class RidgePath:
         return False
 
     def _sweep(self) -> float:
-        """Refits L and then R. Returns the share of the cost that refitting R gained."""
-        observed, ridges, rank = self._observed, self._ridges(), self._factors.rank
-        lengths = np.maximum(self._spectrum.s, self._threshold)
-        right = transformed(self._factors.right, self._spectrum.to_v * np.sqrt(lengths), observed.threads)
-        left, before = self._refit(observed.by_row, right, lengths, ridges)
-        left_gram = inner(left, left, rank, observed.threads)
-        right, after = self._refit(observed.by_col, left, np.diag(left_gram), ridges)
-        right_gram = inner(right, right, rank, observed.threads)
-
-        self._factors, self._spectrum = Factors(left, right, rank), spectrum(left_gram, right_gram)
-        squares = max(after - float(ridges @ np.diag(left_gram + right_gram)), 0.0)
-        self._misfit = max(math.sqrt(squares), 1e-3 * observed.data_norm)
-        cost = squares / 2 + self._problem.ridge * float(self._spectrum.s.sum())
+        problem, observed = self._problem, self._observed
+        self._factors, self._spectrum, self._misfit, gain = sweep(
+            observed, self._factors, self._spectrum, self._threshold, self._ridges(), problem.ridges.offsets
+        )
+        cost = self._misfit**2 / 2 + problem.ridge * float(self._spectrum.s.sum())
         self._monitor.offer(observed.frame.stated_cost(cost), self._factors)
-        return 1 - after / before if before > 0 else 0.0
-
-    def _refit(
-        self, pattern: Pattern, other: Factor, squares: Floats, ridges: Floats
-    ) -> tuple[Factor, float]:
-        """One side's optimum, and twice the penalised cost there. `squares` is diag(otherᵀother)."""
-        blocks = Blocks(pattern, other, ridges, column_squares(squares), fit=True, keep=False)
-        return blocks.fitted, self._observed.data_norm**2 - blocks.explained + float(ridges @ squares)
+        return gain

@@ -12,7 +12,8 @@ class Blocks:
         other: Factor,
         shift: Floats,
         metric: Floats,
-        line_scale: Floats | None = ...,
+        frozen: int = ...,
+        offset_scale: Floats | None = ...,
         fit: bool = ...,
         keep: bool = ...,
     ) -> None: ...

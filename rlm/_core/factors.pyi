@@ -11,5 +11,4 @@ def combined(
     threads: int,
     dtype: DTypeLike = ...,
     alpha: float = ...,
-    line_scale: Floats | None = ...,
 ) -> Factor: ...

@@ -17,15 +17,8 @@ class Step:
     """False if an inner solver gave up early, so that more could have been predicted."""
 
 
-class Iterate(Protocol):
-    """A point with its cost and its local model. It never changes; the model is built on demand.
-
-    A problem may work in units of its own. Only the `stated_` figures are in the user's.
-    """
-
-    @property
-    def point(self) -> Any:
-        """The point alone, which keeps none of the local model's memory alive."""
+class Measured(Protocol):
+    """A problem may work in units of its own. Only the `stated_` figures are in the user's."""
 
     @property
     def cost(self) -> float: ...
@@ -38,15 +31,23 @@ class Iterate(Protocol):
         """The size against which the residual counts as small."""
 
     @property
-    def curvature(self) -> float:
-        """A typical eigenvalue of J*J, in the metric of the damping."""
-
-    @property
     def stated_cost(self) -> float:
         """The objective as the user posed it, even where `cost` is a stand-in on the way there."""
 
     @property
     def stated_grad_norm(self) -> float: ...
+
+
+class Iterate(Measured, Protocol):
+    """A point with its cost and its local model. The point never changes."""
+
+    @property
+    def point(self) -> Any:
+        """The point alone, which keeps none of the local model's memory alive."""
+
+    @property
+    def curvature(self) -> float:
+        """A typical eigenvalue of J*J, in the metric of the damping."""
 
     def stated_norm(self, step: Step) -> float: ...
 

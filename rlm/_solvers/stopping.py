@@ -4,17 +4,20 @@ import math
 import sys
 from typing import Protocol
 
-from rlm._solvers.iterate import Iterate, Step
+from rlm._solvers.iterate import Iterate, Measured, Step
 from rlm._solvers.report import Status, Stop
 from rlm._solvers.settings import Settings
 
 _EPSILON = sys.float_info.epsilon
-# Damping below this share of the curvature leaves a step as good as undamped.
-SLIGHT_DAMPING = 1e-9
 _LOST = Stop(
     Status.STALLED,
     "Nothing more can be gained, yet the result misses the target or tolerance. Loosen that.",
 )
+
+
+def slight_damping(at: Iterate) -> float:
+    """A damping that leaves a step as good as undamped."""
+    return 1e-8 * at.curvature * (at.residual_norm / at.data_norm) ** 2
 
 
 def cost_resolution(at: Iterate) -> float:
@@ -39,7 +42,7 @@ class Convergence:
         self._grad_target = settings.grad_target
         self._has_target = settings.has_target
 
-    def at(self, point: Iterate) -> Stop | None:
+    def at(self, point: Measured) -> Stop | None:
         if self._cost_target is not None and point.stated_cost <= self._cost_target:
             return Stop(
                 Status.COST_TARGET,
@@ -74,15 +77,15 @@ def _is_stationary(at: Iterate, step: Step, damping: float, negligible: float) -
     """A small step proves nothing if damping or a cut-off inner solve is what made it small."""
     if step.predicted_decrease > negligible or not step.solved:
         return False
-    slight = SLIGHT_DAMPING * at.curvature
-    if damping > slight:
+    slight = slight_damping(at)
+    if damping > 2 * slight:
         free = at.solve(slight)
         if free is None or not free.solved or free.predicted_decrease > negligible:
             return False
     return not at.hides_decrease(negligible)
 
 
-def confirmed(stop: Stop, final: Iterate, settings: Settings) -> Stop:
+def confirmed(stop: Stop, final: Measured, settings: Settings) -> Stop:
     """`stop`, checked against a fresh evaluation of the very point that the user gets."""
     if settings.has_target:
         met = Convergence(settings).at(final)

@@ -103,6 +103,15 @@ static void strips_to_lanes(const vec *strips, int rank, int count, vec *block, 
     }
 }
 
+/* Takes a component held at `value` out of the right-hand side x. Returns the squares it explains. */
+static double hold(const vec *block, vec *x, int rank, int held, vec value)
+{
+    const vec explained = value * (2 * x[held] - value * block[triangle(held) + held]);
+    for (int c = 0; c < rank; c++)
+        x[c] -= value * block[c < held ? triangle(held) + c : triangle(c) + held];
+    return total(explained);
+}
+
 static double factor(const rlm_pattern *pattern, const rlm_blocks *job, int64_t begin, int64_t end,
                      void *scratch)
 {
@@ -115,21 +124,32 @@ static double factor(const rlm_pattern *pattern, const rlm_blocks *job, int64_t 
     for (int64_t first = begin; first < end; first += LANES) {
         const int count = smaller(end - first, LANES);
         vec *block = job->factors ? (vec *)job->factors + first / LANES * size : spare;
-        vec line_scale = {0}, guard = {0};
+        vec offset_scale = {0}, held = {0}, guard = {0};
         for (int lane = 0; lane < count; lane++) {
             line_gram(pattern, job, first + lane, strips + lane);
-            line_scale[lane] = job->line_scale ? job->line_scale[first + lane] : 1;
+            offset_scale[lane] = job->offset_scale ? job->offset_scale[first + lane] : 1;
         }
         strips_to_lanes(strips, rank, count, block, job->fitted ? x : NULL);
 
         for (int c = 0; c < rank; c++)
             guard += block[triangle(c) + c] * (real)(job->guard / job->metric[c]);
-        for (int c = 0; c < rank; c++)
-            diagonal[c] = line_scale * (real)job->shift[c] + guard * (real)job->metric[c];
+        for (int c = 0; c < rank; c++) {
+            diagonal[c] = (vec){0} + (real)job->shift[c];
+            if (job->frozen >= 0 && c >= rank - 2) diagonal[c] *= offset_scale;
+            diagonal[c] += guard * (real)job->metric[c];
+        }
+        if (job->frozen >= 0) {
+            diagonal[job->frozen] += (real)__builtin_inf();
+            if (job->fitted) {
+                held = reciprocal_root(offset_scale, (vec){0});
+                energy += hold(block, x, rank, job->frozen, held);
+            }
+        }
         cholesky(block, diagonal, rank);
 
         if (job->fitted) {
             energy += substitute(block, x, rank);
+            if (job->frozen >= 0) x[job->frozen] = held;
             write_rows(x, vectors, count, 1, (vec *)job->fitted + first * vectors);
         }
     }

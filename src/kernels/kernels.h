@@ -44,12 +44,15 @@ typedef struct {
     void *out;
 } rlm_sweep;
 
-/* Cholesky factors of each line's block sum(w p p') + line_scale diag(shift). */
+/* Cholesky factors of each line's block sum(w p p') + diag(shift). In a model with offsets, the
+ * last two components are the line's offset and a `frozen` one, which solves to zero and is fitted
+ * as 1 / sqrt(offset_scale). */
 typedef struct {
     int rank, stride;
     const void *p;
     const double *shift;      /* rank numbers */
-    const double *line_scale; /* NULL for all ones */
+    int frozen;               /* -1 without offsets */
+    const double *offset_scale; /* each line's factor on its offset's shift; NULL for all ones */
     const double *metric;     /* rank positive numbers: the typical square of each column of p */
     double guard;             /* share of the block's trace, in that metric, added for safety */
     void *factors;            /* optional output, in the variant's own interleaved layout */
@@ -69,9 +72,9 @@ typedef struct {
                     void *out, int64_t begin, int64_t end, void *scratch);
     /* y = alpha x + beta y, over `count` numbers. */
     void (*combine)(double alpha, const void *x, double beta, void *y, int64_t count);
-    /* y += line_scale diag(shift) x, with `stride` numbers in shift. Returns sum(x . y). */
-    double (*shift)(const double *shift, const double *line_scale, int stride, const void *x,
-                    void *y, int64_t begin, int64_t end);
+    /* y += diag(shift) x, with `stride` numbers in shift. Returns sum(x . y). */
+    double (*shift)(const double *shift, int stride, const void *x, void *y, int64_t begin,
+                    int64_t end);
 } rlm_kernels;
 
 static inline int64_t rlm_scratch_bytes(int64_t stride)

@@ -19,12 +19,13 @@ from rlm._core.blocks import GUARD
 
 cdef struct Job:
     int64_t rank, stride, longest
-    int parts
+    int parts, frozen
     double guard
     const double *left
     const double *right
     const double *shift
     const double *metric
+    const double *offset_scale
     double *sums
 
 
@@ -38,13 +39,13 @@ cdef inline void add_scaled(double scale, const double *x, double *y, int64_t co
         y[i] += scale * x[i]
 
 
-cdef void orthonormalise(Job *job, double *y, int64_t count) noexcept nogil:
+cdef void orthonormalise(Job *job, int64_t row, double *y, int64_t count) noexcept nogil:
     """Turns the columns of √W R_i, stacked on √shift, into orthonormal ones. Then K = √W (I − y yᵀ) √W.
 
     Modified Gram-Schmidt keeps K semidefinite where a Cholesky factor of G_i would not.
     """
     cdef int64_t a, b, e, length = count + job.rank
-    cdef double trace = 0, dot
+    cdef double trace = 0, dot, shift
     cdef double *column
     for a in range(job.rank):
         for e in range(count):
@@ -53,7 +54,10 @@ cdef void orthonormalise(Job *job, double *y, int64_t count) noexcept nogil:
         column = y + a * length
         for b in range(job.rank):
             column[count + b] = 0
-        column[count + a] = sqrt(job.shift[a] + job.guard * trace * job.metric[a])
+        shift = 1e100 if a == job.frozen else job.shift[a]
+        if job.offset_scale and job.frozen >= 0 and a >= job.rank - 2:
+            shift *= job.offset_scale[row]
+        column[count + a] = sqrt(shift + job.guard * trace * job.metric[a])
         for b in range(a + 1):
             dot = 0
             for e in range(length):
@@ -88,7 +92,7 @@ cdef void add_rows(Job job, Pattern by_row, int part, double *scratch,
                 y[a * (count + k) + e] = roots[e] * job.right[columns[e] * job.stride + a]
             for b in range(a + 1):
                 outer[triangle(a) + b] = job.left[row * job.stride + a] * job.left[row * job.stride + b]
-        orthonormalise(&job, y, count)
+        orthonormalise(&job, row, y, count)
 
         for e in range(count):
             if columns[e] % job.parts != part:
@@ -103,8 +107,8 @@ cdef void add_rows(Job job, Pattern by_row, int part, double *scratch,
                 add_scaled(coupling[f] * roots[e] * roots[f], outer, target + columns[f] * pairs, pairs)
 
 
-def reduced_sums(Pattern by_row, left, right, shift, metric):
-    """The packed sums. `shift` and `metric` are as for the rows' `Blocks`. Lines must be sorted."""
+def reduced_sums(Pattern by_row, left, right, shift, metric, int frozen=-1, offset_scale=None):
+    """The packed sums. The last four are as for the rows' `Blocks`. Lines must be sorted."""
     cdef Job job
     cdef int part
     job.rank, job.stride, job.longest = len(shift), right.shape[1], by_row.counts.max()
@@ -118,6 +122,8 @@ def reduced_sums(Pattern by_row, left, right, shift, metric):
     job.right = <double *>address(right, np.float64, by_row.others * job.stride)
     job.shift = <double *>address(shift, np.float64, job.rank)
     job.metric = <double *>address(metric, np.float64, job.rank)
+    job.frozen = frozen
+    job.offset_scale = <double *>address(offset_scale, np.float64, by_row.lines)
     job.sums = <double *>address(sums, np.float64, 0)
     cdef double *numbers = <double *>address(scratch, np.float64, 0)
     cdef int64_t *indices = <int64_t *>address(columns, np.int64, 0)

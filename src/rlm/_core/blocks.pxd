@@ -12,6 +12,7 @@ cdef class Blocks:
     cdef char *scratch
     cdef int64_t scratch_bytes, chunk
     cdef int chunks
+    cdef bint single
     cdef readonly object fitted
     cdef readonly double explained
 

@@ -17,23 +17,23 @@ GUARD = {"f": 2e-7, "d": 1e-14}
 
 
 cdef class Blocks:
-    """The blocks sum(w p pᵀ) + line_scale diag(shift), p running over a line's rows of `other`.
+    """The blocks sum(w p pᵀ) + diag(shift), p running over a line's rows of `other`.
 
     `metric` holds the typical square of each column of `other`. With `fit`, `fitted` is each
     line's ridge regression on its values, and `explained` the sum of squares that this removes
     from the penalised misfit. Without `keep`, the factors are not stored, and `solve` is not to
-    be had.
+    be had. kernels.h explains `frozen` and `offset_scale`.
     """
 
-    def __init__(self, Pattern pattern, other, shift, metric, line_scale=None, bint fit=False,
-                 bint keep=True):
+    def __init__(self, Pattern pattern, other, shift, metric, int frozen=-1, offset_scale=None,
+                 bint fit=False, bint keep=True):
         cdef int64_t groups = (pattern.lines + RLM_GROUP - 1) // RLM_GROUP
         cdef int rank = len(shift), chunk
         cdef double[MAX_CHUNKS] sums
-        if rank > other.shape[1]:
+        if rank > other.shape[1] or frozen >= rank:
             raise ValueError(f"the factor has fewer than {rank} columns")
         self.kernels = kernels_for(other)
-        self.pattern = pattern
+        self.pattern, self.single = pattern, other.itemsize == 4
         self.chunk = max(1, groups // (MAX_CHUNKS // 2)) * RLM_GROUP
         self.chunks = (pattern.lines + self.chunk - 1) // self.chunk
         self.scratch_bytes = (rlm_scratch_bytes(other.shape[1]) + 63) // 64 * 64
@@ -51,7 +51,8 @@ cdef class Blocks:
         self.job.p = factor_address(other, other, pattern.others)
         self.job.shift = <double *>address(shift, np.float64, rank)
         self.job.metric = <double *>address(metric, np.float64, rank)
-        self.job.line_scale = <double *>address(line_scale, np.float64, pattern.lines)
+        self.job.frozen = frozen
+        self.job.offset_scale = <double *>address(offset_scale, np.float64, pattern.lines)
         self.job.factors = address(self.storage, other.dtype, 0)
         self.job.fitted = address(self.fitted, other.dtype, 0)
         for chunk in prange(self.chunks, nogil=True, num_threads=pattern.threads,

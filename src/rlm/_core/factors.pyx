@@ -5,9 +5,9 @@ import numpy as np
 from cython cimport floating
 from cython.parallel cimport prange
 from libc.stdint cimport int64_t
-from scipy.linalg.cython_blas cimport dgemm, sgemm
 
 from rlm._core.dispatch cimport address, factor_address
+from rlm._core.gemm cimport gemm
 
 from rlm._core.dispatch import padded_rank
 from rlm._core.memory import aligned_empty
@@ -25,25 +25,14 @@ cdef enum:
     MAX_PARTS = 32  # each has a k × k partial sum
 
 
-cdef void gemm(bint single, char *form, int m, int n, int k, void *a, int lda, void *b, int ldb,
-               bint accumulate, void *c, int ldc) noexcept nogil:
-    """Column-major c (+)= a b, with b transposed if `form` is "T"."""
-    cdef float one32 = 1, beta32 = accumulate
-    cdef double one = 1, beta = accumulate
-    if single:
-        sgemm("N", form, &m, &n, &k, &one32, <float *>a, &lda, <float *>b, &ldb, &beta32,
-              <float *>c, &ldc)
-    else:
-        dgemm("N", form, &m, &n, &k, &one, <double *>a, &lda, <double *>b, &ldb, &beta,
-              <double *>c, &ldc)
-
-
 def inner(a, b, int rank, int threads):
     """aᵀb over the first `rank` columns, in float64."""
     cdef int64_t lines = len(a), row_bytes = a.strides[0], first
     cdef int stride = a.shape[1], part, parts = min(<int64_t>MAX_PARTS, 1 + lines // CHUNK_LINES)
     cdef int64_t part_bytes = <int64_t>rank * rank * a.itemsize
     cdef bint single = a.itemsize == 4
+    if rank == 0:
+        return np.zeros((0, 0))
     sums = np.zeros((parts, rank, rank), a.dtype)
     cdef char *x = <char *>factor_address(a, a, lines)
     cdef char *y = <char *>factor_address(b, a, lines)
@@ -84,21 +73,18 @@ cdef struct Sum:
     int threads
     double alpha
     const double *beta
-    const double *line_scale
 
 
 cdef void add_rows(Sum job, const floating *x, const added *y, stored *out) noexcept nogil:
     cdef int64_t line, c, at
-    cdef double scale
     for line in prange(job.lines, num_threads=job.threads, schedule="static"):
         at = line * job.stride
         if y == NULL:
             for c in range(job.stride):
                 out[at + c] = <stored>(job.alpha * x[at + c])
         else:
-            scale = job.line_scale[line] if job.line_scale else 1
             for c in range(job.stride):
-                out[at + c] = <stored>(job.alpha * x[at + c] + scale * job.beta[c] * y[at + c])
+                out[at + c] = <stored>(job.alpha * x[at + c] + job.beta[c] * y[at + c])
 
 
 cdef void add_to(Sum job, const floating *x, const void *y, bint single_y, void *out,
@@ -113,8 +99,8 @@ cdef void add_to(Sum job, const floating *x, const void *y, bint single_y, void 
         add_rows(job, x, <const double *>y, <double *>out)
 
 
-def combined(x, y, beta, int threads, dtype=np.float64, double alpha=1, line_scale=None):
-    """alpha x + diag(line_scale) y diag(beta) in `dtype`. y may be None, and beta a number."""
+def combined(x, y, beta, int threads, dtype=np.float64, double alpha=1):
+    """alpha x + y diag(beta) in `dtype`. y may be None, and beta a number."""
     cdef Sum job
     job.lines, job.stride = x.shape
     job.threads, job.alpha = threads, alpha
@@ -122,7 +108,6 @@ def combined(x, y, beta, int threads, dtype=np.float64, double alpha=1, line_sca
     betas[:np.size(beta) if np.ndim(beta) else job.stride] = beta
     result = aligned_empty(job.lines, job.stride, dtype)
     job.beta = <double *>address(betas, np.float64, job.stride)
-    job.line_scale = <double *>address(line_scale, np.float64, job.lines)
     cdef void *first = factor_address(x, x, job.lines)
     cdef void *second = NULL if y is None else address(y, y.dtype, x.size)
     cdef void *out = address(result, dtype, 0)

@@ -37,7 +37,8 @@ cdef extern from "kernels.h" nogil:
         int stride
         const void *p
         const double *shift
-        const double *line_scale
+        int frozen
+        const double *offset_scale
         const double *metric
         double guard
         void *factors
@@ -56,7 +57,7 @@ cdef extern from "kernels.h" nogil:
         ) noexcept nogil
         void (*combine)(double, const void *, double, void *, int64_t) noexcept nogil
         double (*shift)(
-            const double *, const double *, int, const void *, void *, int64_t, int64_t
+            const double *, int, const void *, void *, int64_t, int64_t
         ) noexcept nogil
 
     int64_t rlm_scratch_bytes(int64_t stride)

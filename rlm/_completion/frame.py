@@ -1,0 +1,89 @@
+"""How the solver's matrix lies in the user's: which lines, which way round, in what units."""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from rlm._completion.balance import OffsetColumns
+from rlm._completion.inputs import Shape
+from rlm._manifolds.fixed_rank import Point, from_factors
+from rlm._typing import Floats, Integers
+
+
+class Offsets(NamedTuple):
+    overall: float
+    rows: Floats
+    cols: Floats
+
+
+@dataclass(frozen=True)
+class Frame:
+    """The solver's entry is (the user's − mean) / value_unit, times its two `line_scales`.
+
+    Scaling lines by the roots of their counts turns a ridge weighted by counts into a plain one.
+    """
+
+    shape: Shape
+    kept: tuple[Integers | None, Integers | None] = (None, None)
+    """The user's rows and columns that have entries."""
+    transposed: bool = False
+    value_unit: float = 1.0
+    weight_unit: float = 1.0
+    mean: float = 0.0
+    line_scales: tuple[Floats, Floats] | None = None
+    """Of the solver's rows and columns."""
+    ridge_unit: float = 1.0
+    """The user's ridge at which the solver's is 1."""
+
+    @property
+    def gradient_unit(self) -> float:
+        return self.value_unit * self.weight_unit
+
+    def stated_cost(self, cost: float) -> float:
+        return float(cost) * self.gradient_unit * self.value_unit
+
+    def inward(self, point: Point) -> Point:
+        """The columns of `point` need not be orthonormal."""
+        return from_factors(*self._sides_inward(point.U * (point.s / self.value_unit), point.V))
+
+    def outward(self, point: Point) -> Point:
+        U, s, V = point
+        if self.line_scales is not None and len(s):
+            rows, cols = self.line_scales
+            U, s, V = from_factors(U * s / rows[:, None], V / cols[:, None])
+        U, V = self._spread(U, V)
+        return Point(U, s * self.value_unit, V)
+
+    def offsets_inward(self, offsets: Offsets) -> OffsetColumns:
+        rows, cols = offsets.rows / self.value_unit, offsets.cols / self.value_unit
+        ones = np.ones(len(rows)), np.ones(len(cols))
+        left, right = self._sides_inward(np.c_[rows, ones[0]], np.c_[cols, ones[1]])
+        right[:, 0] += (offsets.overall - self.mean) / self.value_unit * right[:, 1]
+        return left, right[:, ::-1]
+
+    def offsets_outward(self, columns: OffsetColumns | None) -> Offsets:
+        if columns is None:
+            return Offsets(0.0, np.zeros(self.shape[0]), np.zeros(self.shape[1]))
+        b, c = columns[0][:, 0] / columns[0][:, 1], columns[1][:, 1] / columns[1][:, 0]
+        # With a bias ridge the mean of b is zero at the optimum; without one, it is ours to choose.
+        rows, cols = self._spread((b - b.mean()) * self.value_unit, (c - c.mean()) * self.value_unit)
+        return Offsets(self.mean + float(b.mean() + c.mean()) * self.value_unit, rows, cols)
+
+    def _sides_inward(self, left: Floats, right: Floats) -> tuple[Floats, Floats]:
+        sides = [x if kept is None else x[kept] for x, kept in zip((left, right), self.kept, strict=True)]
+        left, right = sides[::-1] if self.transposed else sides
+        if self.line_scales is None:
+            return left, right
+        return left * self.line_scales[0][:, None], right * self.line_scales[1][:, None]
+
+    def _spread(self, left: Floats, right: Floats) -> tuple[Floats, Floats]:
+        def spread(values: Floats, side: int) -> Floats:
+            if self.kept[side] is None:
+                return values
+            full = np.zeros((self.shape[side], *values.shape[1:]))
+            full[self.kept[side]] = values
+            return full
+
+        left, right = (right, left) if self.transposed else (left, right)
+        return spread(left, 0), spread(right, 1)

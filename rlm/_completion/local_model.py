@@ -1,0 +1,159 @@
+"""The linear algebra at one point of the reduced problem. Each piece is built when first needed."""
+
+import math
+from functools import cached_property
+
+import numpy as np
+
+from rlm._completion.balance import Factors
+from rlm._completion.direct import factorised
+from rlm._completion.problem import COLUMNS, ROWS, Penalty, ReducedProblem, relative
+from rlm._core.assembly import reduced_sums
+from rlm._core.blocks import Blocks
+from rlm._core.cg import ConjugateGradients, Solution
+from rlm._core.cholesky import DampedCholesky
+from rlm._core.factors import combined, transformed
+from rlm._core.gauge import Gauge
+from rlm._core.reduced import ReducedSystem
+from rlm._core.sampling import residual_gradient
+from rlm._typing import Factor, Floats
+
+_SINGLE_CG_LIMIT = 100  # more iterations mean a condition number that float32 cannot serve
+_CG_LIMIT = 500
+
+
+def rounded(problem: ReducedProblem, factor: Factor) -> Factor:
+    if factor.dtype == problem.precision:
+        return factor
+    return combined(factor, None, 0.0, problem.observed.threads, problem.precision)
+
+
+class LocalModel:
+    """Works in the problem's present precision. `grams` are LᵀL and RᵀR, offsets included."""
+
+    def __init__(
+        self,
+        problem: ReducedProblem,
+        point: Factors,
+        penalty: Penalty,
+        grams: tuple[Floats, Floats],
+        row_blocks: Blocks | None = None,
+        preconditioner: Blocks | None = None,
+    ) -> None:
+        self.precision = problem.precision
+        self.known_row_blocks = row_blocks
+        self.preconditioner = preconditioner
+        self._problem, self._point, self._penalty, self._grams = problem, point, penalty, grams
+        self._factor: tuple[Floats, DampedCholesky | None] | None = None
+
+    @property
+    def row_blocks(self) -> Blocks:
+        if self.known_row_blocks is None:
+            self.known_row_blocks = self._penalty.blocks(ROWS, self._right, np.diag(self._grams[1]))
+        return self.known_row_blocks
+
+    def solve(self, gradient: Factor, size: float, damping: Floats, radius: float) -> Solution:
+        """The step over `size`, the gradient's norm, which keeps it in the range of a float32.
+
+        A finite `radius` asks for Newton's step, and an infinite one for Gauss-Newton's.
+        """
+        problem, observed, penalty = self._problem, self._problem.observed, self._penalty
+        newton, single = math.isfinite(radius), self.precision is np.float32
+        shift = penalty.shift(COLUMNS) + damping
+        system = ReducedSystem(
+            observed.by_row,
+            observed.by_col,
+            self._left,
+            self._right,
+            self.row_blocks,
+            shift,
+            observed.offset_scales[COLUMNS],
+            self._residuals if newton else (None, None),
+        )
+        whole = self._factorised(shift) if problem.direct and not single else None
+        cg = ConjugateGradients(
+            system,
+            whole or self._column_blocks(damping),
+            combined(gradient, None, 0.0, observed.threads, self.precision, -1 / size),
+            self._gauge if newton else None,
+        )
+        # A step is worth solving only as well as the model holds, and no further than `tol` asks.
+        first = math.sqrt(cg.energy)
+        distance = size * first / observed.data_norm
+        forcing = min(0.1, max(math.sqrt(distance) if newton else distance, 1e-4))
+        enough = 0.1 * min(problem.tol, distance) * observed.data_norm / size
+        limit = _SINGLE_CG_LIMIT if single else _CG_LIMIT
+        solution = cg.solve(max(forcing * first, enough), radius / size, limit, problem.deadline)
+
+        cut_off = not (solution.solved or solution.at_boundary)
+        if solution.iterations * (4 if cut_off and not single else 1) > problem.break_even:
+            problem.direct = True
+        if problem.direct or cut_off:
+            problem.precision = np.float64
+        return solution
+
+    def _column_blocks(self, damping: Floats) -> Blocks:
+        if self.preconditioner is None:
+            squares = np.diag(self._grams[0])
+            self.preconditioner = self._penalty.blocks(COLUMNS, self._left, squares, damping)
+        return self.preconditioner
+
+    @cached_property
+    def _left(self) -> Factor:
+        return rounded(self._problem, self._point.left)
+
+    @cached_property
+    def _right(self) -> Factor:
+        return rounded(self._problem, self._point.right)
+
+    @cached_property
+    def _residuals(self) -> tuple[Factor, Factor]:
+        """W ∘ E by rows and by columns, for Newton's term."""
+        observed = self._problem.observed
+        by_row = observed.by_row.new_per_entry(np.float32)
+        by_col = observed.by_col.new_per_entry(np.float32)
+        residual_gradient(observed.by_row, self._left, self._right, weighted=by_row)
+        residual_gradient(observed.by_col, self._right, self._left, weighted=by_col)
+        return by_row, by_col
+
+    @cached_property
+    def _gauge(self) -> Gauge | None:
+        """Without a ridge, all of R's span. With one, the rotations alone."""
+        rank = self._point.rank
+        if rank == 0:
+            return None
+        squares, axes = np.linalg.eigh(self._grams[1][:rank, :rank])
+        squares = np.maximum(squares, 1e-14 * squares[-1])
+        to_basis = np.zeros((rank, self._point.width))
+        to_basis[:, :rank] = axes / np.sqrt(squares)
+        basis = rounded(self._problem, transformed(self._point.right, to_basis, 1))
+        if not self._penalty.ridges.any():
+            return Gauge(basis, np.ones((rank, rank)), np.zeros((rank, rank)))
+        sums = squares[:, None] + squares
+        return Gauge(basis, squares[:, None] / sums, np.sqrt(np.outer(squares, squares)) / sums)
+
+    @cached_property
+    def _dense_sums(self) -> Floats:
+        observed, penalty = self._problem.observed, self._penalty
+        return reduced_sums(
+            observed.by_row,
+            self._point.left,
+            self._point.right,
+            penalty.shift(ROWS),
+            relative(np.diag(self._grams[1])),
+            penalty.frozen(ROWS),
+            observed.offset_scales[ROWS],
+        )
+
+    def _factorised(self, shift: Floats) -> DampedCholesky | None:
+        if self._factor is None or not np.array_equal(self._factor[0], shift):
+            observed, (_, right, rank, has_offsets) = self._problem.observed, self._point
+            diagonal = np.tile(shift, (len(right), 1))
+            if has_offsets:
+                scales = observed.offset_scales[COLUMNS]
+                diagonal[:, -1] *= 1.0 if scales is None else scales
+                diagonal[:, -2] = 1e100  # the ones stay as they are
+            gauge = observed.density * np.diag(self._grams[0])[:rank] * (not self._penalty.ridges.any())
+            self._factor = None
+            self._factor = shift, factorised(self._dense_sums, right[:, :rank], diagonal, gauge)
+        return self._factor[1]

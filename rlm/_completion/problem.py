@@ -1,0 +1,129 @@
+"""The problem in factors: ½‖√W ∘ P_Ω(L Rᵀ + b 1ᵀ + 1 cᵀ − A)‖² plus a penalty.
+
+The penalty is ½ Σ_c ridge_c (‖L_c‖² + ‖R_c‖²) + ½ bias_ridge (‖b‖² + ‖c − mean c‖²). The mean of c
+stands for the global offset, which is free.
+"""
+
+from dataclasses import dataclass
+from typing import Self
+
+import numpy as np
+
+from rlm._completion.balance import Factors
+from rlm._completion.direct import break_even
+from rlm._completion.observed import Observed
+from rlm._core.blocks import Blocks
+from rlm._core.factors import combined
+from rlm._typing import Factor, Floats, Precision
+
+ROWS, COLUMNS = 0, 1
+VANISHED = 1e-4  # of ridge / density; a smaller singular value is on its way to zero
+
+_SMALLEST_SINGLE = 100_000  # entries × rank; below, float32 saves nothing
+_CHEAP_DIRECT = 30  # CG iterations
+
+
+@dataclass(frozen=True)
+class Ridges:
+    """In the solver's units. `offsets` is None in a model without them."""
+
+    factors: float
+    offsets: float | None = None
+
+
+@dataclass
+class ReducedProblem:
+    """The problem as posed, and what one start has learnt of how to solve its linear systems."""
+
+    observed: Observed
+    ridges: Ridges
+    tol: float
+    deadline: float
+    precision: Precision
+    direct: bool
+    break_even: float
+    """The cost of a direct solve, in CG iterations."""
+
+    @classmethod
+    def posed(cls, observed: Observed, rank: int, ridges: Ridges, tol: float, deadline: float) -> Self:
+        width = rank + 2 * (ridges.offsets is not None)
+        price = break_even(observed, width)
+        direct = price <= _CHEAP_DIRECT and ridges.factors == 0
+        single = not direct and observed.size * width >= _SMALLEST_SINGLE
+        return cls(observed, ridges, tol, deadline, np.float32 if single else np.float64, direct, price)
+
+    @property
+    def ridge(self) -> float:
+        return self.ridges.factors
+
+    def smallest_component(self, ridge: float, s: Floats) -> float:
+        return max(VANISHED * ridge / self.observed.density, 1e-14 * s.max(initial=0), 1e-100)
+
+
+class Penalty:
+    """`ridges` has one value a component. A `side` is ROWS or COLUMNS."""
+
+    def __init__(self, observed: Observed, ridges: Floats, bias_ridge: float | None) -> None:
+        self.ridges = ridges
+        self._observed = observed
+        self._bias_ridge = bias_ridge
+
+    def frozen(self, side: int) -> int:
+        """The factor's column of ones, or -1."""
+        return -1 if self._bias_ridge is None else len(self.ridges) + 1 - side
+
+    def shift(self, side: int) -> Floats:
+        """The penalty's curvature in each column of the factor."""
+        if self._bias_ridge is None:
+            return self.ridges
+        return np.append(self.ridges, np.roll([self._bias_ridge, 0.0], side))
+
+    def of_offsets(self, factors: Factors) -> float:
+        if not self._bias_ridge:
+            return 0.0
+        offsets = self._offsets(ROWS, factors.left), self._offsets(COLUMNS, factors.right)
+        return self._bias_ridge * sum(float(x @ x) for x in offsets) / 2
+
+    def of_side(self, side: int, factor: Factor, squares: Floats) -> float:
+        """Twice one factor's penalty, as `blocks` sees it. `squares` is diag(factorᵀ factor)."""
+        total = float(self.ridges @ squares[: len(self.ridges)])
+        if self._bias_ridge:
+            offsets = factor[:, len(self.ridges) + side] / factor[:, self.frozen(side)]
+            total += self._bias_ridge * float(offsets @ offsets)
+        return total
+
+    def gradient(self, side: int, misfit: Factor, factor: Factor, precision: Precision) -> Factor:
+        """The misfit's gradient in one factor, with the penalty's added."""
+        if self._bias_ridge is None and not self.ridges.any() and misfit.dtype == precision:
+            return misfit
+        result = combined(misfit, factor, self.ridges, self._observed.threads, precision)
+        if self._bias_ridge is not None:
+            own, ones = len(self.ridges) + side, self.frozen(side)
+            pull = self._bias_ridge * self._offsets(side, factor) / factor[:, ones]
+            result[:, own], result[:, ones] = misfit[:, own] + pull, 0
+        return result
+
+    def blocks(
+        self, side: int, other: Factor, squares: Floats, damping: Floats | float = 0.0, fit: bool = False
+    ) -> Blocks:
+        """`squares` is diag(otherᵀ other). With `fit`, the blocks are used once and not kept."""
+        return Blocks(
+            (self._observed.by_row, self._observed.by_col)[side],
+            other,
+            self.shift(side) + damping,
+            relative(squares),
+            self.frozen(side),
+            self._observed.offset_scales[side],
+            fit=fit,
+            keep=not fit,
+        )
+
+    def _offsets(self, side: int, factor: Factor) -> Floats:
+        """b, or c less its mean."""
+        values = factor[:, len(self.ridges) + side].astype(np.float64) / factor[:, self.frozen(side)]
+        return np.asarray(values - side * values.mean(), np.float64)
+
+
+def relative(squares: Floats) -> Floats:
+    """The columns' relative mean squares, kept within the range of a float32."""
+    return np.maximum(squares / squares.max(), 1e-20) if squares.any() else np.ones(len(squares))

@@ -1,0 +1,48 @@
+"""Alternating least squares: cheap progress while the ridge is large and the answer far."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from rlm._completion.balance import Factors, Spectrum, spectrum
+from rlm._completion.observed import Observed
+from rlm._completion.problem import COLUMNS, ROWS, Penalty
+from rlm._core.factors import inner
+from rlm._typing import Floats
+
+
+class Swept(NamedTuple):
+    factors: Factors
+    spectrum: Spectrum
+    misfit: float
+    """The residual's norm. It is a difference of sums, and is lost below 1e-3 of the data's."""
+    gain: float
+    """The share of the cost that refitting R gained."""
+
+
+def sweep(
+    observed: Observed,
+    factors: Factors,
+    known: Spectrum,
+    floor: float,
+    ridges: Floats,
+    bias_ridge: float | None,
+) -> Swept:
+    """Balances R as `balanced` does, refits L to it, and then R to L."""
+    rank, width, threads = factors.rank, factors.width, observed.threads
+    penalty, squares = Penalty(observed, ridges, bias_ridge), np.maximum(known.s, floor)
+    right = factors.transform(factors.right, known.to_v * np.sqrt(squares), threads)
+    squares = np.append(squares, np.square(right[:, rank:width], dtype=float).sum(axis=0))
+    rows = penalty.blocks(ROWS, right, squares, fit=True)
+    left_gram = inner(rows.fitted, rows.fitted, width, threads)
+    columns = penalty.blocks(COLUMNS, rows.fitted, np.diag(left_gram), fit=True)
+    result = factors._replace(left=rows.fitted, right=columns.fitted)
+    grams = left_gram[:rank, :rank], inner(columns.fitted, columns.fitted, rank, threads)
+
+    total = observed.data_norm**2
+    before = total - rows.explained + penalty.of_side(COLUMNS, right, squares)
+    after = total - columns.explained + penalty.of_side(ROWS, result.left, np.diag(left_gram))
+    misfit = total - columns.explained - penalty.of_side(COLUMNS, result.right, np.diag(grams[1]))
+    gain = 1 - after / before if before > 0 else 0.0
+    return Swept(result, spectrum(*grams), math.sqrt(max(misfit, 1e-6 * total)), gain)

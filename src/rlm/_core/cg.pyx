@@ -1,0 +1,175 @@
+"""Preconditioned conjugate gradients on the reduced system, truncated at a radius.
+
+The radius is in the preconditioner's norm, which follows from recurrences (Steihaug, SINUM 1983).
+"""
+
+from collections import namedtuple
+from time import perf_counter
+
+import numpy as np
+
+from cpython.exc cimport PyErr_CheckSignals
+from cython.parallel cimport prange
+from libc.math cimport isfinite, sqrt
+from libc.stdint cimport int64_t
+from libc.string cimport memcpy, memset
+
+from rlm._core.blocks cimport Blocks
+from rlm._core.cholesky cimport DampedCholesky
+from rlm._core.dispatch cimport factor_address
+from rlm._core.gauge cimport Gauge
+from rlm._core.reduced cimport ReducedSystem
+
+from rlm._core.memory import aligned_empty
+
+Solution = namedtuple("Solution", "right left decrease norm iterations solved at_boundary")
+
+cdef enum:
+    # Multiply-adds between two looks at the clock and at Ctrl-C: some tens of milliseconds.
+    WORK_BETWEEN_CHECKS = 100_000_000
+
+cdef enum Progress:
+    RUNNING
+    SOLVED
+    AT_BOUNDARY
+    BROKE_DOWN
+
+
+cdef class ConjugateGradients:
+    """Starts from zero, and overwrites `rhs`. With a `gauge`, it searches off those directions.
+
+    `energy` is the residual's squared norm in the inverse of the preconditioner.
+    """
+
+    cdef ReducedSystem system
+    cdef Blocks blocks
+    cdef DampedCholesky whole  # the preconditioner, if `blocks` is None
+    cdef Gauge gauge
+    cdef double[::1] packed
+    cdef object arrays
+    cdef char *x
+    cdef char *left_x
+    cdef char *residual
+    cdef char *direction
+    cdef char *product  # also holds the preconditioned residual, once the product is spent
+    cdef int64_t lines
+    cdef readonly double energy
+    cdef double decrease, x_x, x_direction, direction_direction
+
+    def __init__(self, ReducedSystem system, preconditioner, rhs, Gauge gauge=None):
+        cdef int64_t m = system.by_row.lines, n = system.by_col.lines
+        self.system, self.gauge, self.lines = system, gauge, n
+        if isinstance(preconditioner, Blocks):
+            self.blocks = system.matching(preconditioner, system.by_col)
+        else:
+            self.whole = preconditioner
+            if (not self.whole.positive or system.right.dtype != np.float64
+                    or self.whole.size != n * system.row_blocks.job.rank):
+                raise ValueError("the factorisation belongs to another system or precision")
+            self.packed = np.empty(self.whole.size)
+        if gauge is not None:
+            factor_address(gauge.basis, system.right, n)
+        x, left_x, direction, product = (
+            aligned_empty(lines, system.stride, system.right.dtype) for lines in (n, m, n, n)
+        )
+        self.arrays = x, left_x, direction, product, rhs
+        self.x = <char *>factor_address(x, x, n)
+        self.left_x = <char *>factor_address(left_x, x, m)
+        self.residual = <char *>factor_address(rhs, x, n)
+        self.direction = <char *>factor_address(direction, x, n)
+        self.product = <char *>factor_address(product, x, n)
+        with nogil:
+            memset(self.x, 0, n * system.row_bytes)
+            memset(self.left_x, 0, m * system.row_bytes)
+            self.energy = self.direction_direction = self.precondition(self.direction)
+
+    cdef void combine(self, double alpha, const char *x, double beta, char *y,
+                      int64_t lines) noexcept nogil:
+        cdef int part, parts = self.system.by_col.threads
+        cdef int64_t begin, row_bytes = self.system.row_bytes
+        for part in prange(parts, num_threads=parts):
+            begin = lines * part // parts
+            self.system.kernels.combine(alpha, x + begin * row_bytes, beta, y + begin * row_bytes,
+                                        (lines * (part + 1) // parts - begin) * self.system.stride)
+
+    cdef double solve_whole(self, double *v) noexcept nogil:
+        cdef int64_t rank = self.system.row_blocks.job.rank, stride = self.system.stride, j, c
+        cdef double energy = 0
+        for j in range(self.lines):
+            for c in range(rank):
+                self.packed[j * rank + c] = v[j * stride + c]
+        self.whole.substitute(&self.packed[0])
+        for j in range(self.lines):
+            for c in range(rank):
+                energy += v[j * stride + c] * self.packed[j * rank + c]
+                v[j * stride + c] = self.packed[j * rank + c]
+        return energy
+
+    cdef double precondition(self, char *out) noexcept nogil:
+        """Returns the residual's energy."""
+        cdef double energy
+        if self.gauge is None and self.blocks is not None:
+            return self.blocks.solve_all(1, self.residual, out)
+        memcpy(out, self.residual, self.lines * self.system.row_bytes)
+        if self.gauge is not None:
+            self.gauge.remove(out)
+        if self.blocks is None:
+            energy = self.solve_whole(<double *>out)
+        else:
+            energy = self.blocks.solve_all(1, out, out)
+        if self.gauge is not None:
+            self.gauge.remove(out)
+        return energy
+
+    cdef void advance(self, double length, double curvature) noexcept nogil:
+        self.decrease += length * (self.energy - length * curvature / 2)
+        self.x_x += length * (2 * self.x_direction + length * self.direction_direction)
+        self.x_direction += length * self.direction_direction
+        self.combine(length, self.direction, 1, self.x, self.lines)
+        self.combine(length, <char *>self.system.row_job.out, 1, self.left_x,
+                     self.system.by_row.lines)
+
+    cdef Progress iterate(self, double goal, double radius) noexcept nogil:
+        cdef double curvature = self.system.apply(self.direction, self.product)
+        cdef double room = radius * radius - self.x_x, previous = self.energy, length, beta
+        if isfinite(room) and isfinite(curvature):
+            length = room / (self.x_direction
+                             + sqrt(self.x_direction ** 2 + self.direction_direction * room))
+            if length * curvature <= self.energy:
+                self.advance(length, curvature)
+                return AT_BOUNDARY
+        if not curvature > 0:
+            return BROKE_DOWN
+        length = self.energy / curvature
+        self.advance(length, curvature)
+        self.combine(-length, self.product, 1, self.residual, self.lines)
+        self.energy = self.precondition(self.product)
+        if self.energy <= goal:
+            return SOLVED
+        beta = self.energy / previous
+        self.combine(1, self.product, beta, self.direction, self.lines)
+        self.x_direction *= beta
+        self.direction_direction = self.energy + beta * beta * self.direction_direction
+        return RUNNING
+
+    def solve(self, double tolerance, double radius, int limit, double deadline):
+        """Runs until √energy meets `tolerance`, or the step meets `radius`, which may be infinite.
+
+        It also stops after `limit` products, and when `perf_counter` passes `deadline`.
+        """
+        cdef Progress progress = SOLVED if self.energy == 0 else RUNNING
+        cdef int iterations = 0, pause
+        cdef int64_t work = (self.system.by_row.size + self.lines) * self.system.stride
+        if self.blocks is None:
+            work += <int64_t>self.whole.size * self.whole.size
+        while progress == RUNNING and iterations < limit:
+            pause = min(<int64_t>limit, iterations + 1 + WORK_BETWEEN_CHECKS // work)
+            with nogil:
+                while progress == RUNNING and iterations < pause:
+                    progress = self.iterate(tolerance * tolerance, radius)
+                    iterations += 1
+            PyErr_CheckSignals()
+            if perf_counter() > deadline:
+                break
+        return Solution(self.arrays[0], self.arrays[1], self.decrease, sqrt(self.x_x), iterations,
+                        progress == SOLVED, progress == AT_BOUNDARY)
