@@ -12,21 +12,25 @@ except ModuleNotFoundError as error:
     ) from error
 
 from rlm import datasets
-from rlm._completion.api import complete
+from rlm._completion.api import complete, load
 from rlm._completion.diagnosis import UnderdeterminedWarning
-from rlm._completion.model import LowRankModel
+from rlm._completion.model import LowRankModel, UnseenIdWarning
 from rlm._config import show_config
+from rlm._data.entries import Entries
 from rlm._solvers.report import ConvergenceWarning, Iteration, Report, Status
 
 __all__ = [
     "ConvergenceWarning",
+    "Entries",
     "Iteration",
     "LowRankModel",
     "Report",
     "Status",
     "UnderdeterminedWarning",
+    "UnseenIdWarning",
     "complete",
     "datasets",
+    "load",
     "show_config",
 ]
 

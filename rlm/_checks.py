@@ -78,7 +78,7 @@ def positions(name: str, value: object, size: int | None) -> tuple[Integers, int
     if array.dtype.kind not in "iu":
         raise TypeError(
             f"{name} must hold integer positions, not {array.dtype}; "
-            "if they are whole numbers, convert them with .astype(int)"
+            "convert whole numbers with .astype(int), or give labels through rlm.Entries"
         )
     if array.dtype.kind == "i" and array.itemsize >= 4 and array.dtype.isnative:
         # Read as unsigned, a negative number is the largest: one pass finds both faults.

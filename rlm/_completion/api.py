@@ -1,45 +1,43 @@
-"""`rlm.complete`: checks the arguments, and hands them to the solver."""
+"""`rlm.complete` and `rlm.load`: the public boundary, where arguments are checked."""
 
+import os
 import warnings
 from collections.abc import Mapping
 from time import perf_counter
-from typing import Any
-
-import numpy as np
+from typing import Any, Literal
 
 from rlm import _checks
-from rlm._completion.diagnosis import UnderdeterminedWarning, doubts
-from rlm._completion.duplicates import POLICIES
-from rlm._completion.inputs import Shape, Triplets, checked_triplets
+from rlm._completion import model_file
+from rlm._completion.choices import checked_request
+from rlm._completion.diagnosis import UnderdeterminedWarning
+from rlm._completion.job import Job
 from rlm._completion.model import LowRankModel
-from rlm._completion.observed import observe, observe_plainly
-from rlm._completion.problem import Ridges
-from rlm._completion.solve import Fit, Task
-from rlm._core.dispatch import padded_rank
-from rlm._manifolds import fixed_rank
-from rlm._manifolds.fixed_rank import Point
-from rlm._memory import require_memory
+from rlm._completion.warm_start import checked_init
+from rlm._data.duplicates import POLICIES
+from rlm._data.inputs import aligned, labelled, seen_only
 from rlm._solvers.monitor import Session
 from rlm._solvers.report import ConvergenceWarning
-from rlm._solvers.restarts import Starts, best_of, checked_starts
+from rlm._solvers.restarts import Starts, checked_starts
 from rlm._solvers.settings import DEFAULT_TOL, Callback, checked_settings
-from rlm._threads import solving, thread_count, threads_for
+from rlm._threads import solving, thread_count
 from rlm._typing import Seed
 
-_LONGEST_SIDE = 2**31 - 1
-_LARGEST_SIDE_BY_SIDE = 20_000_000  # entries × rank; beyond, one start keeps all the cores busy
+Auto = Literal["auto"]
 
 
 def complete(
     data: Any,
-    rank: int,
+    rank: int | Auto = "auto",
     *,
     shape: tuple[int, int] | None = None,
     weights: Any = None,
     duplicates: str = "error",
-    ridge: float = 0.0,
-    biases: bool = False,
-    bias_ridge=5.0, ridge_scaling="none",
+    ridge: float | Auto = "auto",
+    biases: bool | Auto = "auto",
+    bias_ridge: float | Auto = "auto",
+    ridge_scaling: str = "auto",
+    standardize: bool | Auto = "auto",
+    validation: Any = None,
     init: Any = None,
     starts: Starts = 1,
     method: str = "rlm",
@@ -54,7 +52,54 @@ def complete(
     seed: Seed = 0,
     threads: int | None = None,
 ) -> LowRankModel:
-    """Fits a matrix of low rank to the observed entries of `data`."""
+    """Fits a matrix of low rank to the observed entries of `data`.
+
+    Over matrices X of rank at most `rank`, and offsets a, b and c, it minimises
+
+        ½ Σ w_ij (X_ij + a + b_i + c_j − A_ij)² + ridge ‖X‖_* + ½ bias_ridge (‖b‖² + ‖c‖²).
+
+    Whatever is "auto" is chosen on held-out entries, and the model is then fitted on all of them.
+    `ridge=0, biases=False` is plain least squares; among exact fits it prefers the lowest rank.
+
+    Parameters
+    ----------
+    data
+        A SciPy sparse array (its stored entries, zeros too), an array, masked array or DataFrame
+        (its cells that are not missing), a tuple `(rows, cols, values)` of positions, or `Entries`.
+    shape
+        For a tuple; by default one more than the largest positions.
+    weights
+        In the form of the data. A weight of 0 means unobserved.
+    duplicates
+        For a pair listed twice: "error", "mean" or "last".
+    ridge_scaling
+        "count" weights each line's share of the ridge by its number of entries; "none" does not.
+    standardize
+        Whether to divide each column by its standard deviation first. With a numeric `ridge`, this
+        and `ridge_scaling` are off unless asked for.
+    validation
+        Further entries, on which to judge the choices. They are not fitted.
+    init
+        An earlier model, or `(U, s, Vt)`.
+    starts
+        A count, or "auto" to restart until the best cost has been reached twice.
+    method, options
+        "rlm", or "rlm-paper" for Algorithm 1 exactly; and the constants `eta`, `beta`, `mu_min` and
+        `nonzero_residual`.
+    tol
+        The run ends when the residual is this share of the data, or when a full step would gain
+        less than this share of the cost.
+    cost_target, grad_target
+        Absolute stops that take the place of `tol`.
+    max_iter, max_time
+        Limits: iterations a start (2000 by default), and seconds in all.
+    callback
+        Gets each iteration's record, and stops the run by returning true.
+    progress
+        Whether to show a bar; by default only on a terminal, once the run is long.
+    seed, threads
+        The same seed gives the same answer. By default all usable cores work.
+    """
     began = perf_counter()
     settings = checked_settings(
         method=method,
@@ -67,62 +112,29 @@ def complete(
         callback=callback,
         progress=progress,
     )
-    rank, ridge = _checks.integer("rank", rank, 1), _checks.number("ridge", ridge)
-    if ridge and method != "rlm":
-        raise ValueError(f"method {method!r} takes no ridge; pass ridge=0, or use method='rlm'")
+    request = checked_request(method, rank, ridge, biases, bias_ridge, ridge_scaling, standardize)
     _checks.choice("duplicates", duplicates, POLICIES)
     starts, rng, threads = checked_starts(starts), _checks.generator(seed), thread_count(threads)
-    triplets = checked_triplets(data, shape, weights)
-    work = len(triplets.values) * padded_rank(rank)
-    workers = threads if starts != 1 and callback is None and work <= _LARGEST_SIDE_BY_SIDE else 1
-    _check_size(triplets, rank, workers)
-    guess = None if init is None else _checked_init(init, triplets.shape)
-
-    with solving(), Session(settings, began) as session:
-        kernel_threads = 1 if workers > 1 else threads_for(work, threads)
-        if method == "rlm":
-            observed = observe(triplets, rank + 2 * biases, kernel_threads, duplicates, centre=biases, by_count=ridge_scaling == "count")
-        else:
-            observed = observe_plainly(triplets, rank, kernel_threads, duplicates)
-        frame = observed.frame
-        if doubt := doubts(observed, rank, ridge):
-            warnings.warn(doubt, UnderdeterminedWarning, stacklevel=2)
-        ridges = Ridges(ridge / frame.ridge_unit, bias_ridge / frame.weight_unit if biases else None)
-        task = Task(observed, rank, ridges, guess and Fit(frame.inward(guess)), session, int(rng.integers(1 << 63)))
-        winner = best_of(task.run, starts, workers, session)
-        U, s, V = fixed_rank.extended(frame.outward(winner.run.point.point), rank)
-        report = winner.report(session.seconds)
-    if not report.converged:
-        warnings.warn(report.message, ConvergenceWarning, stacklevel=2)
-    return LowRankModel(np.ascontiguousarray(U), s, np.ascontiguousarray(V).T, ridge, report)
-
-
-def _check_size(triplets: Triplets, rank: int, workers: int) -> None:
-    (m, n), entries = triplets.shape, len(triplets.values)
-    if rank > min(m, n):
+    triplets, labels = labelled(data, shape, weights)
+    if (request.rank or 1) > min(m := triplets.shape[0], n := triplets.shape[1]):
         raise ValueError(
             f"rank must be at most {min(m, n)}, the shorter side of this {m} × {n} matrix, not {rank}"
         )
-    in_use = min(m, entries) + min(n, entries)
-    a_start = 8.0 * in_use * (rank * (rank + 1) / 2 + 8 * padded_rank(rank))
-    needed = 32.0 * entries + 8.0 * (m + n) * (3 * rank + 2) + workers * a_start
-    what = f"completing a {m:,} × {n:,} matrix at rank {rank}"
-    require_memory(needed, what, "lower the rank, or number the rows and columns without gaps")
-    if max(m, n) > _LONGEST_SIDE:
-        raise ValueError(f"a side may be at most {_LONGEST_SIDE:,} long, but the shape is {(m, n)}")
+    held = None if validation is None else seen_only(aligned("validation", validation, labels))
+    if held is not None and len(held.values) == 0:
+        raise ValueError("validation has no entry in a row and a column of the data; check its ids")
+    start = None if init is None else checked_init(init, labels)
+
+    with solving(), Session(settings, began) as session:
+        job = Job(triplets, labels, duplicates, request, held, start, starts, threads, session, rng)
+        model, doubt = job.run()
+    if doubt:
+        warnings.warn(doubt, UnderdeterminedWarning, stacklevel=2)
+    if not model.report.converged:
+        warnings.warn(model.report.message, ConvergenceWarning, stacklevel=2)
+    return model
 
 
-def _checked_init(init: Any, shape: Shape) -> Point:
-    if isinstance(init, LowRankModel):
-        init = init.U, init.s, init.Vt
-    if not isinstance(init, tuple | list) or len(init) != 3:
-        raise TypeError(f"init must be an earlier model or (U, s, Vt), not {type(init).__name__}")
-    U, s, Vt = (_checks.real_array("init", part).astype(np.float64) for part in init)
-    if s.ndim != 1 or not len(s) or (U.shape, Vt.shape) != ((shape[0], len(s)), (len(s), shape[1])):
-        raise ValueError(
-            f"init must have the shapes ({shape[0]}, k), (k,) and (k, {shape[1]}), "
-            f"not {U.shape}, {s.shape} and {Vt.shape}"
-        )
-    if not all(np.isfinite(part).all() for part in (U, s, Vt)):
-        raise ValueError("init has NaN or infinite values; give a finite start, or none")
-    return Point(U, s, Vt.T)
+def load(path: str | os.PathLike[str]) -> LowRankModel:
+    """Reads a model that `save` wrote, in this release or any earlier one."""
+    return LowRankModel(*model_file.read(path))

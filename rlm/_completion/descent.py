@@ -17,7 +17,7 @@ from rlm._solvers.monitor import Monitor
 from rlm._solvers.report import Status, Stop
 from rlm._solvers.restarts import same_cost
 from rlm._solvers.settings import Settings
-from rlm._solvers.stopping import Budget, Convergence, Stopping
+from rlm._solvers.stopping import Budget, Convergence, Progressing, Stopping
 from rlm._typing import Precision
 
 _TRIAL_STEPS = 25  # from the right basin, far fewer suffice
@@ -41,17 +41,21 @@ class Descent:
         settings: Settings,
         monitor: Monitor,
         rng: np.random.Generator,
+        exact_only: bool = False,
     ) -> None:
         self._problem, self._rank, self._settings = problem, rank, settings
-        self._monitor, self._rng = monitor, rng
+        self._monitor, self._rng, self._exact_only = monitor, rng, exact_only
 
     def from_spectrum(self) -> Outcome:
         """Goes briskly, and backs up for a slower pace if it seems to have ended in a trap."""
         start, best = self._start(POWER_ITERATIONS, self._problem.precision), None
         steps = _TRIAL_STEPS * (1 if self._is_sparse(self._rank) else 6)
         for pace in PACES:
-            path = RidgePath(self._problem, start, pace, self._monitor)
-            outcome = self.directly(path.follow(self._settings.new_damping()), steps)
+            path = RidgePath(self._problem, start, pace, self._monitor, self._exact_only)
+            guess = path.follow(self._settings.new_damping())
+            if self._exact_only and path.misfit > _NOISY * self._problem.observed.data_norm:
+                return Outcome(guess, Progressing.STUCK, path.misfit**2 / 2, path.misfit)
+            outcome = self.directly(guess, steps)
             if best is not None and same_cost(best.cost, outcome.cost):
                 best = min(best, outcome, key=lambda x: (not x.stop.converged, x.cost))
                 break
@@ -71,6 +75,8 @@ class Descent:
         """Minimises from `guess`, dropping and adding components until none is amiss."""
         problem, damping = self._problem, self._settings.new_damping()
         stopping: Stopping = Runaway(Budget(Convergence(self._settings), steps))
+        if self._exact_only:
+            stopping = Progressing(stopping)
         before_growth = math.inf
         while True:
             if guess.width == 0:
@@ -87,6 +93,7 @@ class Descent:
             negligible = max(problem.tol, 1e-14) * outcome.cost
             if (
                 outcome.stop.status not in (Status.STATIONARY, Status.STALLED)
+                or outcome.stop is Progressing.STUCK
                 or outcome.point.rank == self._rank
                 or outcome.cost > before_growth - negligible
                 or not (larger := grown(problem, outcome.point, self._rank, negligible, self._rng))
@@ -108,9 +115,11 @@ class Descent:
         if rank == 0 or (outcome.stop.converged and outcome.stop.status is not Status.STATIONARY):
             return False
         sparse = self._is_sparse(rank)
-        if not sparse and outcome.misfit > _NOISY * observed.data_norm:
+        if not sparse and (self._exact_only or outcome.misfit > _NOISY * observed.data_norm):
             return False
         U, s, V = thin_svd(outcome.point, observed.threads)
+        if self._exact_only and outcome.misfit > 0.3 * math.sqrt(observed.density) * s[-1]:
+            return False
         if self._problem.ridge > 0.01 * observed.density * s[-1]:
             return False
         # The usual trap: one row or column has a component all to itself.

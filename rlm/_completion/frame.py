@@ -6,8 +6,9 @@ from typing import NamedTuple
 import numpy as np
 
 from rlm._completion.balance import OffsetColumns
-from rlm._completion.inputs import Shape
+from rlm._data.triplets import Shape, Triplets
 from rlm._manifolds.fixed_rank import Point, from_factors
+from numpy.typing import NDArray
 from rlm._typing import Floats, Integers
 
 
@@ -69,6 +70,25 @@ class Frame:
         # With a bias ridge the mean of b is zero at the optimum; without one, it is ours to choose.
         rows, cols = self._spread((b - b.mean()) * self.value_unit, (c - c.mean()) * self.value_unit)
         return Offsets(self.mean + float(b.mean() + c.mean()) * self.value_unit, rows, cols)
+
+    def covers(self, entries: Triplets) -> NDArray[np.bool_]:
+        """Which entries lie in a row and a column that the solver has."""
+        inside = np.ones(len(entries.values), bool)
+        for index, kept in zip((entries.rows, entries.cols), self.kept, strict=True):
+            inside &= True if kept is None else np.isin(index, kept)
+        return inside
+
+    def entries_inward(self, entries: Triplets) -> Triplets:
+        """Those that it covers. Their shape is left as it is."""
+        entries = entries.take(self.covers(entries))
+        rows, cols = (
+            index.astype(np.int64) if kept is None else np.searchsorted(kept, index)
+            for index, kept in zip((entries.rows, entries.cols), self.kept, strict=True)
+        )
+        rows, cols = (cols, rows) if self.transposed else (rows, cols)
+        both = np.ones(len(rows)) if self.line_scales is None else self.line_scales[0][rows] * self.line_scales[1][cols]
+        weights = (1.0 if entries.weights is None else entries.weights) / self.weight_unit / both**2
+        return Triplets(rows, cols, (entries.values - self.mean) / self.value_unit * both, weights, self.shape)
 
     def _sides_inward(self, left: Floats, right: Floats) -> tuple[Floats, Floats]:
         sides = [x if kept is None else x[kept] for x, kept in zip((left, right), self.kept, strict=True)]

@@ -7,15 +7,14 @@ from functools import cached_property
 import numpy as np
 
 from rlm._completion.balance import Factors, OffsetColumns
-from rlm._completion.duplicates import without_duplicates
+from rlm._data.duplicates import Repeated
 from rlm._completion.frame import Frame
-from rlm._completion.inputs import Shape, Triplets
-from rlm._core.dispatch import padded_rank
+from rlm._data.triplets import Shape, Triplets
+from rlm._core.dispatch import padded_rank, panel_bytes
 from rlm._core.factors import combined
 from rlm._core.pattern import Pattern, occupied
 from rlm._typing import Floats, Integers
 
-_PANEL_BYTES = 1 << 19  # of the two float32 factors that a product gathers from; half an L2 cache
 _SHORTEST_SEGMENT = 16  # entries on average; shorter ones cost more than the cache gives back
 
 
@@ -70,19 +69,16 @@ class Observed:
         return np.c_[np.zeros_like(rows), rows], np.c_[cols, np.zeros_like(cols)]
 
 
-def observe_plainly(triplets: Triplets, rank: int, threads: int, duplicates: str) -> Observed:
+def observe_plainly(triplets: Triplets, rank: int, threads: int) -> Observed:
     """The entries in the user's own frame, on which Algorithm 1 depends."""
-    if patterns := _sorted_both_ways(triplets, 1.0, rank, threads):
-        norm = _root_mean_square(triplets.values, triplets.weights) * math.sqrt(len(triplets.rows))
-        return Observed(*patterns, Frame(triplets.shape), norm)
-    return observe_plainly(without_duplicates(triplets, duplicates), rank, threads, duplicates)
+    norm = _root_mean_square(triplets.values, triplets.weights) * math.sqrt(len(triplets.rows))
+    return Observed(*_sorted_both_ways(triplets, 1.0, rank, threads), Frame(triplets.shape), norm)
 
 
 def observe(
     triplets: Triplets,
     width: int,
     threads: int,
-    duplicates: str = "error",
     *,
     centre: bool = False,
     by_count: bool = False,
@@ -113,9 +109,6 @@ def observe(
         ridge_unit *= math.sqrt(m * n) / len(rows)
 
     patterns = _sorted_both_ways(Triplets(rows, cols, values, weights, (m, n)), unit, width, threads)
-    if patterns is None:
-        merged = without_duplicates(triplets, duplicates)
-        return observe(merged, width, threads, duplicates, centre=centre, by_count=by_count)
     kept = kept_rows, kept_cols
     frame = Frame(triplets.shape, kept, transposed, unit, weight_unit, mean, scales, ridge_unit)
     return Observed(*patterns, frame, math.sqrt(len(rows)) if spread else 0.0)
@@ -123,8 +116,8 @@ def observe(
 
 def _sorted_both_ways(
     entries: Triplets, unit: float, width: int, threads: int
-) -> tuple[Pattern, Pattern] | None:
-    """By rows and by columns; None if a pair is repeated.
+) -> tuple[Pattern, Pattern]:
+    """By rows and by columns. Raises `Repeated` for a pair that is listed twice.
 
     Each counting sort orders the entries within the next one's lines. After three, both patterns
     are sorted, and the same whatever order the entries came in.
@@ -134,7 +127,7 @@ def _sorted_both_ways(
     rough = Pattern(entries.cols, entries.rows, entries.values, entries.weights, (n, m), col_bits, threads, unit)
     by_row = rough.transposed(row_bits)
     if by_row.count_repeats():
-        return None
+        raise Repeated
     return by_row, by_row.transposed(col_bits, recycle=rough)
 
 
@@ -162,6 +155,6 @@ def _without_empty_lines(
 
 
 def _panel_bits(entries: int, lines: int, others: int, rank: int) -> int:
-    cached = max(1, _PANEL_BYTES // (8 * padded_rank(rank))).bit_length() - 1
+    cached = max(1, panel_bytes() // (8 * padded_rank(rank))).bit_length() - 1
     most_panels = max(1, entries // (lines * _SHORTEST_SEGMENT))
     return max(cached, (-(-others // most_panels) - 1).bit_length())

@@ -27,6 +27,7 @@ from rlm._typing import Floats
 _SHRINK = 0.7
 _EMERGING = (0.3, 8.0)  # times α / density; traps form while a component crosses this range
 _CLEAR = 10.0  # a component this many times the residual's size needs no more guidance
+_LAGGING = 2.5
 _SWEEP_GAIN = 0.03
 _MOST_SWEEPS = 10  # at one ridge
 _SWEEP_MISFIT = 0.02  # of the data; below, a sweep's cost has too few digits in float32
@@ -65,14 +66,15 @@ RESTART_PACES = (
 class RidgePath:
     """`start` is P_Ω(A) on an orthonormal basis."""
 
-    def __init__(self, problem: ReducedProblem, start: Factors, pace: Pace, monitor: Monitor) -> None:
+    def __init__(self, problem: ReducedProblem, start: Factors, pace: Pace, monitor: Monitor, exact_only: bool = False) -> None:
+        self._exact_only = exact_only
         self._problem, self._pace, self._monitor = problem, pace, monitor
         self._observed = observed = problem.observed
         self._factors = start
         s, to_us, to_v = spectrum(*grams(start, observed.threads))
         self._spectrum = Spectrum(s / observed.density, to_us / observed.density, to_v)
         self._alpha = pace.first * float(s[0])
-        self._misfit = observed.data_norm
+        self.misfit = observed.data_norm
 
     def follow(self, damping: PaperDamping) -> Factors:
         """A start for the problem as posed."""
@@ -89,21 +91,27 @@ class RidgePath:
         return self._balanced(int(np.count_nonzero(self._spectrum.s > self._threshold)))
 
     @property
+    def shows_noise(self) -> bool:
+        """On the way to an exact fit, the residual falls with α."""
+        return self._exact_only and self._noise_edge > _LAGGING * self._alpha
+
+    @property
     def _threshold(self) -> float:
         return max(self._alpha, self._problem.ridge) / self._observed.density
 
     @property
     def _noise_edge(self) -> float:
         """The spectral norm of a random matrix as large as the residual."""
-        return self._misfit * sum(1 / math.sqrt(side) for side in self._observed.shape)
+        return self.misfit * sum(1 / math.sqrt(side) for side in self._observed.shape)
 
     def _at_end(self) -> bool:
         s = self._spectrum.s
         return bool(
             self._alpha <= self._problem.ridge
+            or self.shows_noise
             or s[-1] > self._pace.emerged * self._threshold
             or self._threshold < 1e-13 * s[0]
-            or self._misfit <= self._problem.tol * self._observed.data_norm
+            or self.misfit <= self._problem.tol * self._observed.data_norm
         )
 
     def _ridges(self) -> Floats:
@@ -119,7 +127,7 @@ class RidgePath:
     def _stage(self, damping: PaperDamping) -> None:
         start = ReducedIterate(self._problem, self._balanced(), self._ridges())
         last, _ = minimize(start, damping, Stage(self._pace.steps, self._pace.gain), self._monitor)
-        self._factors, self._spectrum, self._misfit = last.point, last.spectrum, last.residual_norm
+        self._factors, self._spectrum, self.misfit = last.point, last.spectrum, last.residual_norm
         sizes = self._spectrum.s / self._threshold
         if self._pace.shrink > _SHRINK and np.any((sizes > _EMERGING[0]) & (sizes < _EMERGING[1])):
             self._alpha *= self._pace.shrink
@@ -130,22 +138,22 @@ class RidgePath:
     def _sweep_while_quick(self) -> bool:
         """Whether the sweeps reached the path's end."""
         observed, idle = self._observed, 0
-        while idle < _MOST_SWEEPS and self._misfit > _SWEEP_MISFIT * observed.data_norm:
+        while idle < _MOST_SWEEPS and self.misfit > _SWEEP_MISFIT * observed.data_norm:
             self._monitor.session.check()
             gain = self._sweep()
             alpha = min(self._alpha * (_SHRINK if gain < _SWEEP_GAIN else 1), self._noise_edge)
             idle = 0 if alpha < 0.85 * self._alpha else idle + 1
             self._alpha = max(alpha, 0.1 * self._alpha)
-            clear = self._spectrum.s[-1] * math.sqrt(observed.density) > _CLEAR * self._misfit
+            clear = self._spectrum.s[-1] * math.sqrt(observed.density) > _CLEAR * self.misfit
             if clear or self._at_end():
                 return True
         return False
 
     def _sweep(self) -> float:
         problem, observed = self._problem, self._observed
-        self._factors, self._spectrum, self._misfit, gain = sweep(
+        self._factors, self._spectrum, self.misfit, gain = sweep(
             observed, self._factors, self._spectrum, self._threshold, self._ridges(), problem.ridges.offsets
         )
-        cost = self._misfit**2 / 2 + problem.ridge * float(self._spectrum.s.sum())
+        cost = self.misfit**2 / 2 + problem.ridge * float(self._spectrum.s.sum())
         self._monitor.offer(observed.frame.stated_cost(cost), self._factors)
         return gain

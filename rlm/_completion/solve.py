@@ -41,6 +41,8 @@ class Task:
     init: Fit | None
     session: Session
     entropy: int
+    exact_only: bool = False
+    """Whether to give up as soon as the data shows noise."""
 
     def run(self, number: int) -> Run[Fit]:
         """Start 0 is `init` or the spectral one. The others are random."""
@@ -62,7 +64,7 @@ class Task:
             offsets = None if self.ridges.offsets is None else observed.offset_columns()
             return Fit(fixed_rank.zero(observed.shape), offsets), _NOTHING_TO_FIT
         problem = ReducedProblem.posed(observed, rank, self.ridges, settings.tol, self.session.deadline)
-        descent = Descent(problem, rank, settings, monitor, rng)
+        descent = Descent(problem, rank, settings, monitor, rng, self.exact_only)
 
         def descend() -> tuple[Factors, Stop]:
             if number > 0:

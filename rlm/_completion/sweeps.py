@@ -30,14 +30,15 @@ def sweep(
     bias_ridge: float | None,
 ) -> Swept:
     """Balances R as `balanced` does, refits L to it, and then R to L."""
-    rank, width, threads = factors.rank, factors.width, observed.threads
+    rank, threads = len(known.s), observed.threads
+    width = rank + 2 * factors.has_offsets
     penalty, squares = Penalty(observed, ridges, bias_ridge), np.maximum(known.s, floor)
     right = factors.transform(factors.right, known.to_v * np.sqrt(squares), threads)
     squares = np.append(squares, np.square(right[:, rank:width], dtype=float).sum(axis=0))
     rows = penalty.blocks(ROWS, right, squares, fit=True)
     left_gram = inner(rows.fitted, rows.fitted, width, threads)
     columns = penalty.blocks(COLUMNS, rows.fitted, np.diag(left_gram), fit=True)
-    result = factors._replace(left=rows.fitted, right=columns.fitted)
+    result = factors._replace(left=rows.fitted, right=columns.fitted, rank=rank)
     grams = left_gram[:rank, :rank], inner(columns.fitted, columns.fitted, rank, threads)
 
     total = observed.data_norm**2

@@ -115,6 +115,25 @@ class Budget:
         return self.SPENT if stop is None and self._steps_left <= 0 else stop
 
 
+class Progressing:
+    """Another test, for as long as the cost keeps falling as it would towards zero."""
+
+    STUCK = Stop(Status.STALLED, "The cost has stopped falling.")
+
+    def __init__(self, test: Stopping) -> None:
+        self._test = test
+        self._slow_steps = 0
+
+    def at(self, point: Iterate) -> Stop | None:
+        return self._test.at(point)
+
+    def after(self, old: Iterate, new: Iterate, step: Step, damping: float) -> Stop | None:
+        self._slow_steps = self._slow_steps + 1 if new.cost > 0.9 * old.cost else 0
+        if self._slow_steps == 5 or (step.solved and step.predicted_decrease < 1e-3 * old.cost):
+            return self.STUCK
+        return self._test.after(old, new, step, damping)
+
+
 class Stage:
     """Ends one stage of a continuation: after `steps` steps, or one that gains under `gain`."""
 

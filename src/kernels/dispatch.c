@@ -20,6 +20,17 @@ rlm_path rlm_best_path(void)
     return RLM_PORTABLE;
 }
 
+/* Half an L2 cache, except on AMD's processors. Their L3 serves gathers nearly as fast, and the
+ * shorter segments of small panels only cost time there. */
+int64_t rlm_panel_bytes(void)
+{
+#ifdef RLM_X86
+    __builtin_cpu_init();
+    if (__builtin_cpu_is("amd")) return 8 << 20;
+#endif
+    return 1 << 19;
+}
+
 const rlm_kernels *rlm_variant(rlm_path path, int item_bytes, int stride)
 {
     const int single = item_bytes == 4;

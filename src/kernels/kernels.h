@@ -86,6 +86,7 @@ static inline int64_t rlm_scratch_bytes(int64_t stride)
 typedef enum { RLM_PORTABLE, RLM_AVX2, RLM_AVX512 } rlm_path;
 
 rlm_path rlm_best_path(void);
+int64_t rlm_panel_bytes(void);
 /* The widest variant, up to `path`, whose vectors divide a factor row. */
 const rlm_kernels *rlm_variant(rlm_path path, int item_bytes, int stride);
 

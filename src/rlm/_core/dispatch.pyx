@@ -7,7 +7,7 @@ import numpy as np
 from cpython.buffer cimport PyBUF_C_CONTIGUOUS, PyBuffer_Release, PyObject_GetBuffer
 from libc.stdint cimport int64_t, uintptr_t
 
-from rlm._core.kernels cimport rlm_best_path, rlm_kernels, rlm_path, rlm_variant
+from rlm._core.kernels cimport rlm_best_path, rlm_kernels, rlm_panel_bytes, rlm_path, rlm_variant
 
 from rlm._core.memory import aligned_empty
 
@@ -47,6 +47,11 @@ def set_vector_path(name):
             f"{', '.join(available_paths())}; choose one of those, or unset it"
         )
     path = <rlm_path><int>PATH_NAMES.index(name)
+
+
+def panel_bytes():
+    """How much of the factors a sweep should gather from at a time."""
+    return rlm_panel_bytes()
 
 
 def padded_rank(rank):

@@ -68,4 +68,5 @@ cdef extern from "kernels.h" nogil:
         RLM_AVX512
 
     rlm_path rlm_best_path()
+    int64_t rlm_panel_bytes()
     const rlm_kernels *rlm_variant(rlm_path path, int item_bytes, int stride)

@@ -1,13 +1,14 @@
-"""Every form of `data` and `weights`, checked and turned into triplets."""
+"""Arrays, sparse arrays and tuples of entries, checked and turned into triplets."""
 
 import sys
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
 from rlm import _checks
+from rlm._data.labels import Labels
 from rlm._typing import Floats, Integers
 
 Shape = tuple[int, int]
@@ -28,13 +29,17 @@ class Triplets:
         weights = None if self.weights is None else self.weights[which]
         return Triplets(self.rows[which], self.cols[which], self.values[which], weights, self.shape)
 
+    def divided(self, column_scales: Floats) -> "Triplets":
+        return replace(self, values=self.values / column_scales[self.cols])
+
 
 def is_sparse(data: object) -> bool:
     # Whoever holds a sparse array has imported its module, and we need not pay for that.
     return "scipy.sparse" in sys.modules and bool(sys.modules["scipy.sparse"].issparse(data))
 
 
-def checked_triplets(data: object, shape: object = None, weights: object = None) -> Triplets:
+def checked_triplets(data: object, shape: object = None, weights: object = None, labels: tuple[Labels, Labels] | None = None, allow_empty: bool = False) -> Triplets:
+    """`labels` serve to name a bad entry."""
     if is_sparse(data):
         listed = _from_sparse(data, weights)
     elif isinstance(data, tuple):
@@ -61,7 +66,9 @@ def checked_triplets(data: object, shape: object = None, weights: object = None)
     )
     if triplets.weights is not None and not triplets.weights.all():
         triplets = triplets.take(triplets.weights > 0)
-    _check_values(triplets)
+    if len(triplets.values) == 0 and not allow_empty:
+        raise ValueError("the data has no observed entries; give at least one with a weight above 0")
+    _check_values(triplets, labels or (Labels(triplets.shape[0]), Labels(triplets.shape[1])))
     return triplets
 
 
@@ -85,10 +92,8 @@ def _checked_weights(weights: object) -> Floats:
     return array
 
 
-def _check_values(triplets: Triplets) -> None:
+def _check_values(triplets: Triplets, labels: tuple[Labels, Labels]) -> None:
     values = triplets.values
-    if len(values) == 0:
-        raise ValueError("the data has no observed entries; give at least one with a weight above 0")
     with np.errstate(over="ignore", invalid="ignore"):
         if np.isfinite(values @ values):
             return
@@ -99,7 +104,8 @@ def _check_values(triplets: Triplets) -> None:
         if len(bad := np.flatnonzero(is_bad(values))):
             raise ValueError(
                 f"{len(bad):,} of the values are {kind}, the first at row "
-                f"{triplets.rows[bad[0]]}, column {triplets.cols[bad[0]]}; {remedy}"
+                f"{labels[0].name(triplets.rows[bad[0]])!r}, column "
+                f"{labels[1].name(triplets.cols[bad[0]])!r}; {remedy}"
             )
 
 
@@ -126,8 +132,8 @@ def _from_tuple(data: tuple[Any, ...], weights: object) -> _Listed:
 def _from_dense(data: Any, weights: object) -> _Listed:
     if data is None or isinstance(data, str | bytes | dict) or hasattr(data, "__fspath__"):
         raise TypeError(
-            "data must be a sparse array, an array with NaN for missing cells, or a tuple "
-            f"(rows, cols, values), not {type(data).__name__}"
+            "data must be a sparse array, an array or DataFrame with NaN for missing cells, a tuple "
+            f"(rows, cols, values) or Entries, not {type(data).__name__}; rlm.read opens a file"
         )
     array = _checks.real_array("data", data)
     if array.ndim != 2:

@@ -2,12 +2,17 @@
 
 import numpy as np
 
-from rlm._completion.inputs import Triplets
+from rlm._data.labels import Labels
+from rlm._data.triplets import Triplets
 
 POLICIES = ("error", "mean", "last")
 
 
-def without_duplicates(triplets: Triplets, policy: str) -> Triplets:
+class Repeated(Exception):
+    """Sorting has found a repeated pair. That is rare, so no pass looks for one beforehand."""
+
+
+def without_duplicates(triplets: Triplets, policy: str, labels: tuple[Labels, Labels]) -> Triplets:
     """A mean is weighted, and gets the mean of the weights."""
     ordered = triplets.take(np.lexsort((triplets.cols, triplets.rows)))
     repeats = (np.diff(ordered.rows) == 0) & (np.diff(ordered.cols) == 0)
@@ -15,8 +20,9 @@ def without_duplicates(triplets: Triplets, policy: str) -> Triplets:
         return triplets
     if policy == "error":
         at = int(repeats.argmax())
+        pair = labels[0].name(ordered.rows[at]), labels[1].name(ordered.cols[at])
         raise ValueError(
-            f"the pair ({ordered.rows[at]}, {ordered.cols[at]}) is repeated, with the values "
+            f"the pair {pair} is repeated, with the values "
             f"{ordered.values[at]:g} and {ordered.values[at + 1]:g} (duplicates in all: "
             f"{repeats.sum():,}); remove them, or set duplicates to 'mean' or 'last'"
         )

@@ -1,0 +1,1 @@
+"""Observed entries as users hold them: checked, and turned into positions and labels."""

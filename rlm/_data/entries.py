@@ -1,0 +1,95 @@
+"""`rlm.Entries`: observed entries whose rows and columns have any labels."""
+
+from typing import Any, Self
+
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
+
+from rlm._data.labels import UNSEEN, Labels, label_array
+from rlm._data.triplets import Triplets, checked_triplets
+from rlm._typing import Floats, Integers
+
+
+class Entries:
+    """The entries `values[e]` at `(rows[e], cols[e])`.
+
+    Labels may be strings, integers with gaps, or anything hashable. `row_ids` and `col_ids` list
+    all labels in order, those without entries too; by default they are the ones in use, sorted.
+    """
+
+    source = ""
+    """For entries from `rlm.read`: how the file was understood."""
+
+    def __init__(
+        self,
+        rows: Any,
+        cols: Any,
+        values: ArrayLike,
+        *,
+        weights: ArrayLike | None = None,
+        row_ids: Any = None,
+        col_ids: Any = None,
+    ) -> None:
+        row_labels, i = _encoded("rows", rows, "row_ids", row_ids)
+        col_labels, j = _encoded("cols", cols, "col_ids", col_ids)
+        self._labels = row_labels, col_labels
+        shape = (row_labels.size, col_labels.size) if len(i) and len(j) else None
+        self._triplets = checked_triplets((i, j, values), shape, weights, self._labels)
+
+    @classmethod
+    def _of(cls, triplets: Triplets, labels: tuple[Labels, Labels], source: str = "") -> Self:
+        entries = cls.__new__(cls)
+        entries._triplets, entries._labels, entries.source = triplets, labels, source
+        return entries
+
+    @property
+    def rows(self) -> NDArray[Any]:
+        return self._named(0, self._triplets.rows)
+
+    @property
+    def cols(self) -> NDArray[Any]:
+        return self._named(1, self._triplets.cols)
+
+    @property
+    def values(self) -> Floats:
+        return self._triplets.values
+
+    @property
+    def weights(self) -> Floats | None:
+        return self._triplets.weights
+
+    @property
+    def row_ids(self) -> NDArray[Any]:
+        return self._labels[0].array
+
+    @property
+    def col_ids(self) -> NDArray[Any]:
+        return self._labels[1].array
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return self._triplets.shape
+
+    def __len__(self) -> int:
+        return len(self.values)
+
+    def __repr__(self) -> str:
+        size = f"Entries: {len(self):,} of {self.shape[0]:,} × {self.shape[1]:,}"
+        return f"{size}, read as {self.source}" if self.source else size
+
+    def _named(self, side: int, positions: Integers) -> NDArray[Any]:
+        ids = self._labels[side].ids
+        return positions if ids is None else ids[positions]
+
+
+def _encoded(name: str, labels: Any, ids_name: str, ids: Any) -> tuple[Labels, Integers]:
+    array = label_array(name, labels)
+    if array.ndim != 1:
+        raise ValueError(f"{name} must be one-dimensional, not of shape {array.shape}")
+    if ids is None:
+        return Labels.found_in(name, array)
+    listed = Labels.listed(ids_name, ids)
+    positions = listed.positions(name, array) if listed.size else np.full(len(array), UNSEEN)
+    if len(unlisted := array[positions == UNSEEN]):
+        raise ValueError(f"{name} has the label {unlisted.tolist()[0]!r}, which {ids_name} lacks")
+    return listed, positions
