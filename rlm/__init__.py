@@ -11,12 +11,13 @@ except ModuleNotFoundError as error:
         "`pip install --no-build-isolation -e .`"
     ) from error
 
-from rlm import datasets
+from rlm import datasets, plot
 from rlm._completion.api import complete, load
 from rlm._completion.diagnosis import UnderdeterminedWarning
 from rlm._completion.model import LowRankModel, UnseenIdWarning
 from rlm._config import show_config
 from rlm._data.entries import Entries
+from rlm._io.reader import read
 from rlm._solvers.report import ConvergenceWarning, Iteration, Report, Status
 
 __all__ = [
@@ -31,11 +32,15 @@ __all__ = [
     "complete",
     "datasets",
     "load",
+    "plot",
+    "read",
     "show_config",
 ]
 
 
-def __getattr__(name: str) -> str:
+def __getattr__(name: str) -> object:
+    if name == "sklearn":
+        return __import__("rlm.sklearn").sklearn
     if name == "__version__":
         from importlib.metadata import version  # slow to import, and seldom needed
 

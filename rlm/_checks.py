@@ -102,7 +102,10 @@ def bounds(name: str, value: Any) -> tuple[float, float]:
         return -math.inf, math.inf
     try:
         low, high = value
-        low, high = -math.inf if low is None else float(low), math.inf if high is None else float(high)
+        low, high = (
+            -math.inf if low is None else float(low),
+            math.inf if high is None else float(high),
+        )
     except (TypeError, ValueError):
         raise TypeError(f"{name} must be a pair (lowest, highest), not {value!r}") from None
     if not low <= high:

@@ -49,7 +49,11 @@ def read_npy(file: IO[bytes], size: int) -> NDArray[Any]:
     """`size` is the file's length, against which the header's claim is checked."""
     npy = np.lib.format
     try:
-        read_header = npy.read_array_header_1_0 if npy.read_magic(file) == (1, 0) else npy.read_array_header_2_0
+        read_header = (
+            npy.read_array_header_1_0
+            if npy.read_magic(file) == (1, 0)
+            else npy.read_array_header_2_0
+        )
         shape, _, dtype = read_header(file)
     except Exception as error:  # NumPy parses the header as Python, which can fail in many ways
         raise ValueError("an array's header is damaged") from error
@@ -67,11 +71,15 @@ def read_npz(file: IO[bytes]) -> dict[str, NDArray[Any]]:
     try:
         with zipfile.ZipFile(file) as archive:
             members = [x for x in archive.infolist() if x.filename.endswith(".npy")]
-            require_memory(sum(x.file_size for x in members), "its arrays", "use a machine with more")
+            require_memory(
+                sum(x.file_size for x in members), "its arrays", "use a machine with more"
+            )
             arrays = {}
             for member in members:
                 with archive.open(member) as content:
-                    arrays[member.filename.removesuffix(".npy")] = read_npy(content, member.file_size)
+                    arrays[member.filename.removesuffix(".npy")] = read_npy(
+                        content, member.file_size
+                    )
                     content.read(1)  # reaching the end checks the CRC
             return arrays
     except DAMAGE as error:

@@ -8,6 +8,6 @@ from numpy.typing import NDArray
 Floats: TypeAlias = NDArray[np.float64]
 Integers: TypeAlias = NDArray[np.signedinteger[Any]]
 # Padded and aligned for the kernels, in float32 or float64.
-Factor: TypeAlias = NDArray[np.floating[Any]]
+Factor: TypeAlias = NDArray[Any]
 Precision: TypeAlias = type[np.float32] | type[np.float64]
 Seed: TypeAlias = int | np.random.Generator

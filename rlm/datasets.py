@@ -44,7 +44,7 @@ class PlantedMatrix:
         """The model's relative Frobenius error over the whole matrix, which is never formed."""
 
         def norm(left: Floats, right: Floats) -> float:
-            return float(np.linalg.norm(np.linalg.qr(left, "r") @ np.linalg.qr(right, "r").T))
+            return float(np.linalg.norm(np.linalg.qr(left).R @ np.linalg.qr(right).R.T))
 
         difference = np.hstack([model.U * model.s, self.left]), np.hstack([model.Vt.T, -self.right])
         return norm(*difference) / norm(self.left, self.right)
@@ -102,7 +102,7 @@ def _draw_cells(m: int, n: int, count: int, exponent: float, rng: np.random.Gene
 
     def zipf(size: int, draws: int) -> Integers:
         shares = np.cumsum(np.arange(1.0, size + 1) ** -exponent)
-        return np.searchsorted(shares, rng.random(draws) * shares[-1])
+        return np.asarray(np.searchsorted(shares, rng.random(draws) * shares[-1]))
 
     cells = np.empty(0, np.int64)
     while missing := count - len(cells):

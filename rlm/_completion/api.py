@@ -118,7 +118,7 @@ def complete(
     triplets, labels = labelled(data, shape, weights)
     if (request.rank or 1) > min(m := triplets.shape[0], n := triplets.shape[1]):
         raise ValueError(
-            f"rank must be at most {min(m, n)}, the shorter side of this {m} × {n} matrix, not {rank}"
+            f"rank must be at most {min(m, n)}, the shorter side of {m} × {n}, not {rank}"
         )
     held = None if validation is None else seen_only(aligned("validation", validation, labels))
     if held is not None and len(held.values) == 0:

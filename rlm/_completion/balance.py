@@ -55,6 +55,15 @@ class Factors(NamedTuple):
         return transformed(factor, matrix, threads)
 
 
+def centred(offsets: OffsetColumns | None) -> OffsetColumns | None:
+    """With the mean of b moved to c, whose mean is free. No prediction changes."""
+    if offsets is None:
+        return None
+    left, right = offsets
+    mean = np.mean(left[:, 0] / left[:, 1])
+    return left @ [[1, 0], [-mean, 1]], right @ [[1, mean], [0, 1]]
+
+
 class Spectrum(NamedTuple):
     """The SVD of L Rᵀ in small matrices: V = R to_v, and U diag(s) = L to_us."""
 

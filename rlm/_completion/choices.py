@@ -64,9 +64,13 @@ def checked_request(
         None if is_auto("rank", rank, "an integer") else _checks.integer("rank", rank, 1),
         None if is_auto("ridge", ridge, "a number") else _checks.number("ridge", ridge),
         None if is_auto("biases", biases, "a bool") else _checks.flag("biases", biases),
-        None if is_auto("bias_ridge", bias_ridge, "a number") else _checks.number("bias_ridge", bias_ridge),
+        None
+        if is_auto("bias_ridge", bias_ridge, "a number")
+        else _checks.number("bias_ridge", bias_ridge),
         None if ridge_scaling == "auto" else ridge_scaling == "count",
-        None if is_auto("standardize", standardize, "a bool") else _checks.flag("standardize", standardize),
+        None
+        if is_auto("standardize", standardize, "a bool")
+        else _checks.flag("standardize", standardize),
     )
     if method != "rlm":
         if request.rank is None:
@@ -79,7 +83,9 @@ def checked_request(
             )
         return Request(*request.plainest(request.rank))
     if request.ridge is not None:
-        request = request._replace(by_count=bool(request.by_count), standardize=bool(request.standardize))
+        request = request._replace(
+            by_count=bool(request.by_count), standardize=bool(request.standardize)
+        )
     return request._replace(bias_ridge=0.0) if request.biases is False else request
 
 

@@ -83,7 +83,9 @@ class Descent:
                 norm = problem.observed.data_norm
                 outcome = Outcome(guess, _ZERO, norm**2 / 2, norm)
             else:
-                last, stop = minimize(ReducedIterate(problem, guess), damping, stopping, self._monitor)
+                last, stop = minimize(
+                    ReducedIterate(problem, guess), damping, stopping, self._monitor
+                )
                 at_rest = stop.status in (Status.STATIONARY, Status.STALLED)
                 if at_rest and (smaller := without_fading(last)) is not None:
                     guess = smaller

@@ -20,7 +20,9 @@ def doubts(observed: Observed, rank: int, ridge: float) -> str | None:
     empty = [size - count for size, count in zip(observed.frame.shape, filled, strict=True)]
     if any(empty):
         findings.append(f"there are no entries in {_lines(empty)}, so the factors are zero there")
-    if (blocks := count_blocks(observed.by_row, observed.by_col) - sum(observed.shape) + sum(filled)) > 1:
+    if (
+        blocks := count_blocks(observed.by_row, observed.by_col) - sum(observed.shape) + sum(filled)
+    ) > 1:
         findings.append(
             f"the entries fall into {blocks:,} disconnected blocks with no row or column in "
             "common, so the cells between the blocks are arbitrary"

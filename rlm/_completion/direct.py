@@ -35,7 +35,9 @@ def break_even(observed: Observed, rank: int) -> float:
     return float(direct / (_SWEEP_TERM * observed.size * padded_rank(rank) + lines))
 
 
-def factorised(sums: Floats, right: Factor, diagonal: Floats, gauge: Floats) -> DampedCholesky | None:
+def factorised(
+    sums: Floats, right: Factor, diagonal: Floats, gauge: Floats
+) -> DampedCholesky | None:
     """`gauge` is the curvature to give each component along R's own span, where X does not change
     and the matrix is singular (Okatani, Yoshida and Deguchi, ICCV 2011)."""
     columns, rank = diagonal.shape

@@ -9,6 +9,8 @@ from rlm._solvers.stopping import Budget, Stopping, slight_damping
 _SUSPECT = 30.0
 _MOVING = 1e-3
 _RUNAWAY = 100.0
+_FAR_OFF = 1e4
+_BEYOND_TRUST = 1e7
 _PATIENCE = 80  # iterations
 
 
@@ -42,6 +44,14 @@ class Runaway:
         self._streak = self._streak + 1 if amplification > _RUNAWAY else 0
         stop = self._test.after(old, new, step, damping)
         return diverged(amplification) if stop is None and self._streak >= _PATIENCE else stop
+
+
+def explained(stop: Stop, amplification: float) -> Stop:
+    """A matrix far off is why a run made no headway. Farther still, no fit can be trusted."""
+    stuck = stop.status in (Status.MAX_ITER, Status.STALLED)
+    if (stuck and amplification > _FAR_OFF) or (stop.converged and amplification > _BEYOND_TRUST):
+        return diverged(amplification)
+    return stop
 
 
 def verdict(last: _Completing, stop: Stop) -> Stop:

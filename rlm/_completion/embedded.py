@@ -23,9 +23,7 @@ _CG_TOLERANCE = 1e-12  # Algorithm 1 solves exactly
 class EmbeddedIterate:
     """A tangent vector is A stacked on B; see `fixed_rank`."""
 
-    def __init__(
-        self, observed: Observed, point: Point, deadline: float = math.inf
-    ) -> None:
+    def __init__(self, observed: Observed, point: Point, deadline: float = math.inf) -> None:
         self.point = point
         self.data_norm = observed.data_norm
         self.curvature = observed.density

@@ -21,18 +21,24 @@ class Estimate:
     scales: Floats
 
     @classmethod
-    def outward(cls, frame: Frame, point: Point, offsets: OffsetColumns | None, scales: Floats) -> Self:
+    def outward(
+        cls, frame: Frame, point: Point, offsets: OffsetColumns | None, scales: Floats
+    ) -> Self:
         U, s, V = frame.outward(point)
         contiguous = Point(np.ascontiguousarray(U), s, np.ascontiguousarray(V))
         return cls(contiguous, frame.offsets_outward(offsets), scales)
 
-    def inward(self, frame: Frame, scales: Floats, biases: bool) -> tuple[Point, OffsetColumns | None]:
+    def inward(
+        self, frame: Frame, scales: Floats, biases: bool
+    ) -> tuple[Point, OffsetColumns | None]:
         """As a start for a problem with the column `scales`."""
         (U, s, V), ratio = self.point, self.scales / scales
         overall, rows, cols = self.offsets
         offsets = None
         if biases and (overall or rows.any() or cols.any()):
-            offsets = frame.offsets_inward(Offsets(0.0, rows * np.median(ratio), (cols + overall) * ratio))
+            offsets = frame.offsets_inward(
+                Offsets(0.0, rows * np.median(ratio), (cols + overall) * ratio)
+            )
         return frame.inward(Point(U, s, V * ratio[:, None])), offsets
 
     def at(self, rows: Integers, cols: Integers, threads: int) -> Floats:
@@ -43,8 +49,11 @@ class Estimate:
         U, s, V = (np.ascontiguousarray(x) for x in (U, s, V))
         values = sample(U, s, V, i, j, threads_for(len(i) * len(s), threads))
         values[new_row | new_col] = 0
-        values += overall + np.where(new_row, 0, row_offsets[i]) + np.where(new_col, 0, col_offsets[j])
-        return values * np.where(new_col, np.median(self.scales) if new_col.any() else 1, self.scales[j])
+        values += (
+            overall + np.where(new_row, 0, row_offsets[i]) + np.where(new_col, 0, col_offsets[j])
+        )
+        scales = np.where(new_col, np.median(self.scales) if new_col.any() else 1, self.scales[j])
+        return np.asarray(values * scales)
 
     def of_rows(self, rows: Integers) -> Floats:
         """Whole rows."""

@@ -39,7 +39,9 @@ def _filled_frame(estimate: Estimate, labels: BothLabels, table: Any) -> tuple[A
     rows = labels[0].positions("the table's index", table.index.to_numpy())
     cols = labels[1].lookup(table.columns.to_numpy())
     if (cols == UNSEEN).all():
-        raise ValueError(f"the table has none of the model's columns, such as {labels[1].name(0)!r}")
+        raise ValueError(
+            f"the table has none of the model's columns, such as {labels[1].name(0)!r}"
+        )
     result = table.copy()
     for position in np.flatnonzero((cols != UNSEEN) & table.isna().any().to_numpy()).tolist():
         column = table.iloc[:, position]
@@ -48,5 +50,10 @@ def _filled_frame(estimate: Estimate, labels: BothLabels, table: Any) -> tuple[A
         values[holes] = estimate.at(rows[holes], np.full(holes.sum(), cols[position]), 1)
         # Whole numbers give way to fractions, and a nullable type stays nullable.
         wider = np.float64 if isinstance(column.dtype, np.dtype) else "Float64"
-        result.isetitem(position, type(column)(values, table.index).astype(column.dtype if column.dtype.kind == "f" else wider).array)
+        result.isetitem(
+            position,
+            type(column)(values, table.index)
+            .astype(column.dtype if column.dtype.kind == "f" else wider)
+            .array,
+        )
     return result, int(np.count_nonzero(rows == UNSEEN))

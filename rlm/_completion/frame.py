@@ -4,11 +4,11 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 
 from rlm._completion.balance import OffsetColumns
 from rlm._data.triplets import Shape, Triplets
 from rlm._manifolds.fixed_rank import Point, from_factors
-from numpy.typing import NDArray
 from rlm._typing import Floats, Integers
 
 
@@ -67,9 +67,8 @@ class Frame:
         if columns is None:
             return Offsets(0.0, np.zeros(self.shape[0]), np.zeros(self.shape[1]))
         b, c = columns[0][:, 0] / columns[0][:, 1], columns[1][:, 1] / columns[1][:, 0]
-        # With a bias ridge the mean of b is zero at the optimum; without one, it is ours to choose.
-        rows, cols = self._spread((b - b.mean()) * self.value_unit, (c - c.mean()) * self.value_unit)
-        return Offsets(self.mean + float(b.mean() + c.mean()) * self.value_unit, rows, cols)
+        rows, cols = self._spread(b * self.value_unit, (c - c.mean()) * self.value_unit)
+        return Offsets(self.mean + float(c.mean()) * self.value_unit, rows, cols)
 
     def covers(self, entries: Triplets) -> NDArray[np.bool_]:
         """Which entries lie in a row and a column that the solver has."""
@@ -86,12 +85,20 @@ class Frame:
             for index, kept in zip((entries.rows, entries.cols), self.kept, strict=True)
         )
         rows, cols = (cols, rows) if self.transposed else (rows, cols)
-        both = np.ones(len(rows)) if self.line_scales is None else self.line_scales[0][rows] * self.line_scales[1][cols]
+        both = (
+            np.ones(len(rows))
+            if self.line_scales is None
+            else self.line_scales[0][rows] * self.line_scales[1][cols]
+        )
         weights = (1.0 if entries.weights is None else entries.weights) / self.weight_unit / both**2
-        return Triplets(rows, cols, (entries.values - self.mean) / self.value_unit * both, weights, self.shape)
+        return Triplets(
+            rows, cols, (entries.values - self.mean) / self.value_unit * both, weights, self.shape
+        )
 
     def _sides_inward(self, left: Floats, right: Floats) -> tuple[Floats, Floats]:
-        sides = [x if kept is None else x[kept] for x, kept in zip((left, right), self.kept, strict=True)]
+        sides = [
+            x if kept is None else x[kept] for x, kept in zip((left, right), self.kept, strict=True)
+        ]
         left, right = sides[::-1] if self.transposed else sides
         if self.line_scales is None:
             return left, right

@@ -58,7 +58,13 @@ class Fold:
         self.observed = observed
         inside = observed.frame.entries_inward(held)
         self._held = Pattern(
-            inside.rows, inside.cols, inside.values, inside.weights, observed.shape, 31, observed.threads
+            inside.rows,
+            inside.cols,
+            inside.values,
+            inside.weights,
+            observed.shape,
+            31,
+            observed.threads,
         )
         self.weight = weight
         self._unit = observed.frame.stated_cost(1.0)
@@ -67,13 +73,17 @@ class Fold:
         squares = (alone.values - observed.frame.mean) ** 2
         self._alone = float(squares.sum() if alone.weights is None else squares @ alone.weights)
 
-    def start(self, rank: int, bias_ridge: float | None, rng: np.random.Generator) -> tuple[Sketch, float]:
+    def start(
+        self, rank: int, bias_ridge: float | None, rng: np.random.Generator
+    ) -> tuple[Sketch, float]:
         """Offsets and a spectral guess at the factors, and the ridge that would just hide those."""
         observed = self.observed
         offsets = first_offsets(observed, self._inward(bias_ridge))
         factors = power_start(observed, min(rank, *observed.shape), offsets, 2, np.float32, rng)
         s, to_us, to_v = spectrum(*grams(factors, observed.threads))
-        guess = Sketch(factors, Spectrum(s / observed.density, to_us / observed.density, to_v), math.inf)
+        guess = Sketch(
+            factors, Spectrum(s / observed.density, to_us / observed.density, to_v), math.inf
+        )
         return guess, float(s[0]) * observed.frame.ridge_unit
 
     def refit(self, sketch: Sketch, rank: int, ridge: float, bias_ridge: float | None) -> Sketch:
@@ -84,7 +94,9 @@ class Fold:
         ridges = np.full(len(known.s), ridge)
         floor = max(_SEED_SIZE * ridge / observed.density, 1e-6 * s[0], 1e-12)
         for _ in range(_MOST_SWEEPS):
-            factors, known, _, _ = sweep(observed, factors, known, floor, ridges, self._inward(bias_ridge))
+            factors, known, _, _ = sweep(
+                observed, factors, known, floor, ridges, self._inward(bias_ridge)
+            )
             before, squares = squares, self._squares(factors)
             if abs(before - squares) <= _SETTLED * squares:
                 break
@@ -101,7 +113,9 @@ class Fold:
         return np.asarray(weights @ errors**2 * self._unit + self._alone, np.float64)
 
     def _squares(self, factors: Factors) -> float:
-        return residual_gradient(self._held, factors.left, factors.right)[0] * self._unit + self._alone
+        return (
+            residual_gradient(self._held, factors.left, factors.right)[0] * self._unit + self._alone
+        )
 
     def _inward(self, bias_ridge: float | None) -> float | None:
         return None if bias_ridge is None else bias_ridge / self.observed.frame.weight_unit

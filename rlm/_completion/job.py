@@ -126,15 +126,21 @@ class Job:
         scales = column_spreads(triplets) if choices.standardize else np.ones(triplets.shape[1])
         if self.session.settings.method == "rlm":
             scaled = triplets.divided(scales) if choices.standardize else triplets
-            observed = observe(scaled, width, threads, centre=choices.biases, by_count=choices.by_count)
+            observed = observe(
+                scaled, width, threads, centre=choices.biases, by_count=choices.by_count
+            )
         else:
             observed = observe_plainly(triplets, width, threads)
         frame, self._known_distinct = observed.frame, True
         bias_ridge = choices.bias_ridge / frame.weight_unit if choices.biases else None
         ridges = Ridges(choices.ridge / frame.ridge_unit, bias_ridge)
-        init = start and start.inward(frame, scales, choices.biases)
+        init = None if start is None else Fit(*start.inward(frame, scales, choices.biases))
         entropy = int(self.rng.integers(1 << 63))
-        return Task(observed, choices.rank, ridges, init and Fit(*init), self.session, entropy), scales, workers
+        return (
+            Task(observed, choices.rank, ridges, init, self.session, entropy),
+            scales,
+            workers,
+        )
 
     def _model(
         self, observed: Observed, choices: Choices, scales: Floats, winner: Winner[Fit]
@@ -156,7 +162,12 @@ class Job:
 
     def _highest_evident_rank(self, evidence: float = _EVIDENCE) -> int:
         """The highest whose degrees of freedom the entries outnumber by the factor `evidence`."""
-        m, n = (int(occupied(x, size, self.threads).sum()) for x, size in zip((self.triplets.rows, self.triplets.cols), self.triplets.shape, strict=True))
+        m, n = (
+            int(occupied(x, size, self.threads).sum())
+            for x, size in zip(
+                (self.triplets.rows, self.triplets.cols), self.triplets.shape, strict=True
+            )
+        )
         ranks = np.arange(1, min(m, n) + 1)
         return int(np.count_nonzero(evidence * ranks * (m + n - ranks) < len(self.triplets.values)))
 

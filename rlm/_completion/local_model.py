@@ -153,7 +153,9 @@ class LocalModel:
                 scales = observed.offset_scales[COLUMNS]
                 diagonal[:, -1] *= 1.0 if scales is None else scales
                 diagonal[:, -2] = 1e100  # the ones stay as they are
-            gauge = observed.density * np.diag(self._grams[0])[:rank] * (not self._penalty.ridges.any())
+            gauge = (
+                observed.density * np.diag(self._grams[0])[:rank] * (not self._penalty.ridges.any())
+            )
             self._factor = None
             self._factor = shift, factorised(self._dense_sums, right[:, :rank], diagonal, gauge)
         return self._factor[1]

@@ -109,7 +109,9 @@ class LowRankModel:
     def standardize(self) -> bool:
         return self._choices.standardize
 
-    def predict(self, rows: Any, cols: Any, *, clip: tuple[float | None, float | None] | None = None) -> Any:
+    def predict(
+        self, rows: Any, cols: Any, *, clip: tuple[float | None, float | None] | None = None
+    ) -> Any:
         """The values at the pairs `(rows, cols)`, which broadcast. `clip` is `(lowest, highest)`.
 
         An id that the model does not know gets the offsets alone, with a warning.
@@ -122,7 +124,9 @@ class LowRankModel:
             raise ValueError(
                 f"rows and cols must have equal lengths, not the shapes {i.shape} and {j.shape}"
             ) from None
-        require_memory(64.0 * np.prod(shape, dtype=float), "these predictions", "ask for fewer at once")
+        require_memory(
+            64.0 * np.prod(shape, dtype=float), "these predictions", "ask for fewer at once"
+        )
         i, j = (np.broadcast_to(x.astype(np.int64), shape).ravel() for x in (i, j))
         _warn_unseen(np.count_nonzero((i == UNSEEN) | (j == UNSEEN)), len(i), "pairs")
         return np.clip(self._estimate.at(i, j, thread_count()), *bounds).reshape(shape)[()]
@@ -130,7 +134,9 @@ class LowRankModel:
     def to_dense(self) -> Floats:
         """Every prediction. Refused if the matrix would not fit in memory."""
         m, n = self.shape
-        require_memory(8.0 * m * n, f"a dense {m:,} × {n:,} matrix", "use predict for the cells you need")
+        require_memory(
+            8.0 * m * n, f"a dense {m:,} × {n:,} matrix", "use predict for the cells you need"
+        )
         return self._estimate.of_rows(np.arange(m))
 
     def fill(self, table: Any) -> Any:
@@ -142,17 +148,25 @@ class LowRankModel:
         _warn_unseen(unseen, len(filled), "rows")
         return filled
 
-    def fold_in(self, data: Any, *, weights: Any = None, duplicates: str = "error") -> "LowRankModel":
+    def fold_in(
+        self, data: Any, *, weights: Any = None, duplicates: str = "error"
+    ) -> "LowRankModel":
         """A model of the rows in `data`, with the column side held as it is."""
         entries, rows = new_rows(data, weights, self._labels[1])
         known = seen_only(entries)
-        _warn_unseen(len(entries.values) - len(known.values), len(entries.values), "entries", "are left out")
+        _warn_unseen(
+            len(entries.values) - len(known.values), len(entries.values), "entries", "are left out"
+        )
         labels = rows, self._labels[1]
-        known = without_duplicates(known, _checks.choice("duplicates", duplicates, POLICIES), labels)
+        known = without_duplicates(
+            known, _checks.choice("duplicates", duplicates, POLICIES), labels
+        )
         right = self._column_factor
         if right is None:
             right = (self.Vt.T * np.sqrt(self.s))[:, self.s > 0]
-        require_memory(8.0 * rows.size * (self.rank + 8) ** 2, "these rows", "fold in fewer at once")
+        require_memory(
+            8.0 * rows.size * (self.rank + 8) ** 2, "these rows", "fold in fewer at once"
+        )
         with solving():
             threads = threads_for(len(known.values) * self.rank, thread_count())
             estimate = folded(self._estimate, right, self._choices, known, threads)
@@ -204,5 +218,7 @@ class LowRankModel:
 
 def _warn_unseen(count: Any, total: int, what: str, fate: str = "get the offsets alone") -> None:
     if count:
-        message = f"{count:,} of {total:,} {what} have an id that the model has not seen, and {fate}"
+        message = (
+            f"{count:,} of {total:,} {what} have an id that the model has not seen, and {fate}"
+        )
         warnings.warn(message, UnseenIdWarning, stacklevel=3)

@@ -7,12 +7,12 @@ from functools import cached_property
 import numpy as np
 
 from rlm._completion.balance import Factors, OffsetColumns
-from rlm._data.duplicates import Repeated
 from rlm._completion.frame import Frame
-from rlm._data.triplets import Shape, Triplets
 from rlm._core.dispatch import padded_rank, panel_bytes
 from rlm._core.factors import combined
 from rlm._core.pattern import Pattern, occupied
+from rlm._data.duplicates import Repeated
+from rlm._data.triplets import Shape, Triplets
 from rlm._typing import Floats, Integers
 
 _SHORTEST_SEGMENT = 16  # entries on average; shorter ones cost more than the cache gives back
@@ -44,7 +44,7 @@ class Observed:
         return (self.size if weights is None else float(weights.sum())) / math.prod(self.shape)
 
     def amplification(self, s: Floats) -> float:
-        """The root mean square of all cells of a matrix with these singular values, over the data's."""
+        """The root mean square of a matrix with these singular values, over the data's."""
         return math.hypot(*s) * math.sqrt(self.density) / (self.data_norm or 1.0)
 
     @cached_property
@@ -103,12 +103,17 @@ def observe(
         rows, cols, m, n = cols, rows, n, m
     ridge_unit = unit * weight_unit
     if by_count:
-        scales = np.sqrt(np.bincount(rows) * (m / len(rows))), np.sqrt(np.bincount(cols) * (n / len(rows)))
+        scales = (
+            np.sqrt(np.bincount(rows) * (m / len(rows))),
+            np.sqrt(np.bincount(cols) * (n / len(rows))),
+        )
         both = scales[0][rows] * scales[1][cols]
         values, weights = values * both, (1.0 if weights is None else weights) / both**2
         ridge_unit *= math.sqrt(m * n) / len(rows)
 
-    patterns = _sorted_both_ways(Triplets(rows, cols, values, weights, (m, n)), unit, width, threads)
+    patterns = _sorted_both_ways(
+        Triplets(rows, cols, values, weights, (m, n)), unit, width, threads
+    )
     kept = kept_rows, kept_cols
     frame = Frame(triplets.shape, kept, transposed, unit, weight_unit, mean, scales, ridge_unit)
     return Observed(*patterns, frame, math.sqrt(len(rows)) if spread else 0.0)
@@ -124,7 +129,9 @@ def _sorted_both_ways(
     """
     (m, n), size = entries.shape, len(entries.rows)
     row_bits, col_bits = _panel_bits(size, m, n, width), _panel_bits(size, n, m, width)
-    rough = Pattern(entries.cols, entries.rows, entries.values, entries.weights, (n, m), col_bits, threads, unit)
+    rough = Pattern(
+        entries.cols, entries.rows, entries.values, entries.weights, (n, m), col_bits, threads, unit
+    )
     by_row = rough.transposed(row_bits)
     if by_row.count_repeats():
         raise Repeated

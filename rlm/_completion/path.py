@@ -66,7 +66,14 @@ RESTART_PACES = (
 class RidgePath:
     """`start` is P_Ω(A) on an orthonormal basis."""
 
-    def __init__(self, problem: ReducedProblem, start: Factors, pace: Pace, monitor: Monitor, exact_only: bool = False) -> None:
+    def __init__(
+        self,
+        problem: ReducedProblem,
+        start: Factors,
+        pace: Pace,
+        monitor: Monitor,
+        exact_only: bool = False,
+    ) -> None:
         self._exact_only = exact_only
         self._problem, self._pace, self._monitor = problem, pace, monitor
         self._observed = observed = problem.observed
@@ -152,7 +159,12 @@ class RidgePath:
     def _sweep(self) -> float:
         problem, observed = self._problem, self._observed
         self._factors, self._spectrum, self.misfit, gain = sweep(
-            observed, self._factors, self._spectrum, self._threshold, self._ridges(), problem.ridges.offsets
+            observed,
+            self._factors,
+            self._spectrum,
+            self._threshold,
+            self._ridges(),
+            problem.ridges.offsets,
         )
         cost = self.misfit**2 / 2 + problem.ridge * float(self._spectrum.s.sum())
         self._monitor.offer(observed.frame.stated_cost(cost), self._factors)

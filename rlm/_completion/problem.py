@@ -45,12 +45,16 @@ class ReducedProblem:
     """The cost of a direct solve, in CG iterations."""
 
     @classmethod
-    def posed(cls, observed: Observed, rank: int, ridges: Ridges, tol: float, deadline: float) -> Self:
+    def posed(
+        cls, observed: Observed, rank: int, ridges: Ridges, tol: float, deadline: float
+    ) -> Self:
         width = rank + 2 * (ridges.offsets is not None)
         price = break_even(observed, width)
         direct = price <= _CHEAP_DIRECT and ridges.factors == 0
         single = not direct and observed.size * width >= _SMALLEST_SINGLE
-        return cls(observed, ridges, tol, deadline, np.float32 if single else np.float64, direct, price)
+        return cls(
+            observed, ridges, tol, deadline, np.float32 if single else np.float64, direct, price
+        )
 
     @property
     def ridge(self) -> float:
@@ -104,7 +108,12 @@ class Penalty:
         return result
 
     def blocks(
-        self, side: int, other: Factor, squares: Floats, damping: Floats | float = 0.0, fit: bool = False
+        self,
+        side: int,
+        other: Factor,
+        squares: Floats,
+        damping: Floats | float = 0.0,
+        fit: bool = False,
     ) -> Blocks:
         """`squares` is diag(otherᵀ other). With `fit`, the blocks are used once and not kept."""
         return Blocks(
@@ -120,7 +129,9 @@ class Penalty:
 
     def _offsets(self, side: int, factor: Factor) -> Floats:
         """b, or c less its mean."""
-        values = factor[:, len(self.ridges) + side].astype(np.float64) / factor[:, self.frozen(side)]
+        values = (
+            factor[:, len(self.ridges) + side].astype(np.float64) / factor[:, self.frozen(side)]
+        )
         return np.asarray(values - side * values.mean(), np.float64)
 
 

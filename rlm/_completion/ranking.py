@@ -24,7 +24,9 @@ def largest(
     def rank_block(block: slice) -> None:
         scores = estimate.of_rows(rows[block])
         if excluded is not None:
-            first, last = (np.searchsorted(excluded.rows, rows[block], side) for side in ("left", "right"))
+            first, last = (
+                np.searchsorted(excluded.rows, rows[block], side) for side in ("left", "right")
+            )
             counts = last - first
             entries = np.repeat(last - np.cumsum(counts), counts) + np.arange(counts.sum())
             scores[np.repeat(np.arange(len(scores)), counts), excluded.cols[entries]] = -np.inf

@@ -75,7 +75,9 @@ class ReducedIterate:
         squares, misfit = residual_gradient(observed.by_col, right, left)
         self._gradient = penalty.gradient(COLUMNS, misfit, right, np.float64)
         self._without_ridge = squares / 2 + penalty.of_offsets(self.point)
-        self.cost = self._without_ridge + ridges @ np.diag(self._left_gram + self._right_gram) / 2
+        self.cost = (
+            self._without_ridge + float(ridges @ np.diag(self._left_gram + self._right_gram)) / 2
+        )
         self.residual_norm = math.sqrt(squares)
 
     @cached_property
@@ -179,7 +181,9 @@ class ReducedIterate:
         if self.problem.ridge > 1e-3 * self.curvature * self.spectrum.s.sum():
             return False  # the ridge bounds every row's condition number
         precision, self.problem.precision = self.problem.precision, np.float64
-        hidden = self._local_model().row_blocks.solve(self._left_gradient(self.point))[1] / 2 > amount
+        hidden = (
+            self._local_model().row_blocks.solve(self._left_gradient(self.point))[1] / 2 > amount
+        )
         if not hidden:
             self.problem.precision = precision
         return hidden

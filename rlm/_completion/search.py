@@ -51,7 +51,9 @@ class Search:
         highest = max(ridge for _, ridge in starts)
         self._lowest = _LOWEST_RIDGE * highest
         guess = Trial(rank, highest, bias_ridge, math.inf, tuple(sketch for sketch, _ in starts))
-        self.best = self._refitted(replace(guess, ridge=max(_RIDGE_STEP * highest, request.ridge or 0)))
+        self.best = self._refitted(
+            replace(guess, ridge=max(_RIDGE_STEP * highest, request.ridge or 0))
+        )
 
     def descend(self) -> None:
         """Follows the ridge down to the one asked for, or until the error has clearly turned."""
@@ -59,17 +61,23 @@ class Search:
         self.curve[trial.ridge] = trial.error
         while trial.ridge > (asked or 0) and rises < 2:
             lower = max(_RIDGE_STEP * trial.ridge, asked or 0)
-            previous, trial = trial, self._tried(trial, ridge=lower if lower > self._lowest else asked or 0.0)
+            previous, trial = (
+                trial,
+                self._tried(trial, ridge=lower if lower > self._lowest else asked or 0.0),
+            )
             self.curve[trial.ridge] = trial.error
             if trial.error <= self.best.error:
                 self.best, rises = trial, 0
             elif trial.error > previous.error:
                 rises += 1 if trial.error < 1.005 * self.best.error else 2
         if asked is not None:
+            self._choose_bias_ridge()
             self._choose_rank()
             while self.best.ridge > asked:
                 lower = 0.2 * self.best.ridge
-                self.best = self._tried(self.best, ridge=lower if lower > max(self._lowest, asked) else asked)
+                self.best = self._tried(
+                    self.best, ridge=lower if lower > max(self._lowest, asked) else asked
+                )
 
     def refine(self, least_gain: float | None) -> None:
         """A lower rank must gain `least_gain`; given None, it need only not lose."""
@@ -88,16 +96,13 @@ class Search:
         return bool(errors[-1] < 0.995 * errors[2 * (len(errors) - 1) // 3])
 
     def _choose_ridge(self) -> None:
-        if self._request.ridge is None and self.best.ridge > 0:
-            step = math.sqrt(_RIDGE_STEP)
-            _ = self._walk("ridge", step, self._lowest, math.inf) or self._walk("ridge", 1 / step, 0, math.inf)
+        if self._request.ridge is None:
+            self._walk("ridge", math.sqrt(_RIDGE_STEP), self._lowest, math.inf)
 
     def _choose_bias_ridge(self) -> None:
-        if self._request.bias_ridge is None and self.best.bias_ridge:
+        if self._request.bias_ridge is None:
             lowest, highest = (x * self.folds[0].observed.frame.weight_unit for x in _BIAS_RANGE)
-            for step in (_BIAS_STEP, 1 / _BIAS_STEP):
-                if self._walk("bias_ridge", step, lowest, highest):
-                    break
+            self._walk("bias_ridge", 1 / _BIAS_STEP, lowest, highest)
 
     def _choose_rank(self, least_gain: float | None = None) -> None:
         if self._request.rank is not None:
@@ -106,23 +111,30 @@ class Search:
         rank = 1 + int(np.argmax(errors <= (1 + _PARSIMONY) * errors.min()))
         if rank < self.best.rank:
             trial = self._tried(self.best, rank=rank)
-            if trial.error <= (1 + 2 * _PARSIMONY if least_gain is None else 1 - least_gain) * self.best.error:
+            if (
+                trial.error
+                <= (1 + 2 * _PARSIMONY if least_gain is None else 1 - least_gain) * self.best.error
+            ):
                 self.best = trial
 
-    def _walk(self, name: str, step: float, lowest: float, highest: float) -> bool:
-        """Multiplies one choice by `step` while that helps; below `lowest` comes 0. True if it did."""
-        start = self.best
-        while 0 < (value := getattr(self.best, name) * step) <= highest:
-            trial = self._tried(self.best, **{name: value if value > lowest else 0.0})
-            if not trial.error < (1 - _WORTH_IT) * self.best.error:
+    def _walk(self, name: str, step: float, lowest: float, highest: float) -> None:
+        """Multiplies or divides one choice by `step` while that helps. Below `lowest` comes 0."""
+        steps = [step, 1 / step]
+        while (value := getattr(self.best, name)) and value <= highest:
+            # Further sweeps alone may help a little, so at first both directions must compete.
+            trials = {
+                x: self._tried(self.best, **{name: value * x if value * x > lowest else 0.0})
+                for x in steps
+            }
+            step = min(trials, key=lambda x: trials[x].error)
+            if not trials[step].error < (1 - _WORTH_IT) * self.best.error:
                 break
-            self.best = trial
-        return self.best is not start
+            self.best, steps = trials[step], [step]
 
     def _errors_by_rank(self) -> Floats:
         each = [f.squares_by_rank(s) for f, s in zip(self.folds, self.best.sketches, strict=True)]
         shortest = min(map(len, each))
-        return np.sqrt(np.sum([squares[:shortest] for squares in each], axis=0))
+        return np.asarray(np.sqrt(sum(squares[:shortest] for squares in each)))
 
     def _tried(self, neighbour: Trial, **changes: Any) -> Trial:
         self._session.check()

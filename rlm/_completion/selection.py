@@ -143,8 +143,16 @@ class Selector:
         for index in (triplets.rows, triplets.cols):
             counts = np.bincount(index)
             by_means = np.sum(np.bincount(index, values) ** 2 / np.maximum(counts, 1))
-            explained = max(explained, by_means / (values @ values or 1.0) - np.count_nonzero(counts) / len(values))
-        return [True] if explained > 0.1 and self._request.ridge is None and self._scalings == [False] else [False, True]
+            explained = max(
+                explained,
+                float(by_means / (values @ values or 1.0))
+                - int(np.count_nonzero(counts)) / len(values),
+            )
+        return (
+            [True]
+            if explained > 0.1 and self._request.ridge is None and self._scalings == [False]
+            else [False, True]
+        )
 
     def _count_choices(self) -> list[bool]:
         for index in (self._triplets.rows, self._triplets.cols):
@@ -167,7 +175,9 @@ class Selector:
             elif True in self._scalings:
                 weights = 1.0 if held.weights is None else held.weights
                 held = replace(held, weights=weights / self._spreads[held.cols] ** 2)
-            observed = observe(training, rank + 2, self._threads, centre=kind.biases, by_count=kind.by_count)
+            observed = observe(
+                training, rank + 2, self._threads, centre=kind.biases, by_count=kind.by_count
+            )
             folds.append(Fold(observed, held, weight))
         return folds
 
@@ -177,9 +187,12 @@ class Selector:
         squares = weight = 0.0
         for fold, sketch, (_, held) in zip(search.folds, best.sketches, self._splits, strict=True):
             factors, frame = fold.observed.in_double(sketch.factors), fold.observed.frame
-            estimate = Estimate.outward(frame, thin_svd(factors, self._threads), factors.offsets, scales)
+            estimate = Estimate.outward(
+                frame, thin_svd(factors, self._threads), factors.offsets, scales
+            )
             weights = np.ones(len(held.values)) if held.weights is None else held.weights
-            squares += weights @ (estimate.at(held.rows, held.cols, self._threads) - held.values) ** 2
+            errors = estimate.at(held.rows, held.cols, self._threads) - held.values
+            squares += float(weights @ errors**2)
             weight += weights.sum()
 
         # The noise's spectral norm, which the ridge must match, grows as the root of the entries.

@@ -5,9 +5,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from rlm._completion.balance import Factors, OffsetColumns, thin_svd
+from rlm._completion.balance import Factors, OffsetColumns, centred, thin_svd
 from rlm._completion.descent import Descent
-from rlm._completion.divergence import diverged, verdict
+from rlm._completion.divergence import explained, verdict
 from rlm._completion.embedded import EmbeddedIterate
 from rlm._completion.evaluation import evaluate
 from rlm._completion.observed import Observed
@@ -22,7 +22,6 @@ from rlm._solvers.report import Status, Stop
 from rlm._solvers.restarts import Run
 from rlm._solvers.stopping import Convergence, confirmed
 
-_FAR_OFF = 1e4  # an amplification that explains why a run met its limit
 _NOTHING_TO_FIT = Stop(Status.EXACT_FIT, "The data leaves nothing for the factors to fit.")
 
 
@@ -49,9 +48,7 @@ class Task:
         monitor, rng = Monitor(self.session), np.random.default_rng([self.entropy, number])
         method = self._reduced if self.session.settings.method == "rlm" else self._embedded
         fit, stop = method(min(self.rank, *self.observed.shape), number, monitor, rng)
-        amplification = self.observed.amplification(fit.point.s)
-        if stop.status is Status.MAX_ITER and amplification > _FAR_OFF:
-            stop = diverged(amplification)
+        stop = explained(stop, self.observed.amplification(fit.point.s))
         final = evaluate(self.observed, self.ridges, *fit)
         stop = confirmed(stop, final, self.session.settings)
         return Run(fit, stop, final.stated_cost, final.stated_grad_norm, tuple(monitor.history))
@@ -63,7 +60,9 @@ class Task:
         if observed.data_norm == 0:
             offsets = None if self.ridges.offsets is None else observed.offset_columns()
             return Fit(fixed_rank.zero(observed.shape), offsets), _NOTHING_TO_FIT
-        problem = ReducedProblem.posed(observed, rank, self.ridges, settings.tol, self.session.deadline)
+        problem = ReducedProblem.posed(
+            observed, rank, self.ridges, settings.tol, self.session.deadline
+        )
         descent = Descent(problem, rank, settings, monitor, rng, self.exact_only)
 
         def descend() -> tuple[Factors, Stop]:
@@ -79,7 +78,9 @@ class Task:
         factors, stop = monitor.run(descend)
         factors = observed.in_double(factors)
         point = thin_svd(factors, observed.threads)
-        return Fit(point if problem.ridge else shortest(observed, point), factors.offsets), stop
+        return Fit(
+            point if problem.ridge else shortest(observed, point), centred(factors.offsets)
+        ), stop
 
     def _embedded(
         self, rank: int, number: int, monitor: Monitor, rng: np.random.Generator

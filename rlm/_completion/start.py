@@ -42,7 +42,7 @@ def power_start(
     precision: Precision,
     rng: np.random.Generator,
 ) -> Factors:
-    """P_Ω(A − offsets) on a random basis, turned towards its leading vectors by power iterations."""
+    """P_Ω(A − offsets) on a random basis, which power iterations turn to its leading vectors."""
     by_row, by_col = observed.by_row, observed.by_col
     values = by_row.values, by_col.values
     if offsets is not None:

@@ -2,6 +2,12 @@ from rlm._core.pattern import Pattern
 from rlm._typing import Factor, Floats
 
 def reduced_sums(
-    by_row: Pattern, left: Factor, right: Factor, shift: Floats, metric: Floats, frozen: int = ..., offset_scale: Floats | None = ...
+    by_row: Pattern,
+    left: Factor,
+    right: Factor,
+    shift: Floats,
+    metric: Floats,
+    frozen: int = ...,
+    offset_scale: Floats | None = ...,
 ) -> Floats: ...
 def unpacked(sums: Floats, columns: int, rank: int) -> Floats: ...

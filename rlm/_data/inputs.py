@@ -13,11 +13,15 @@ from rlm._typing import Integers
 BothLabels = tuple[Labels, Labels]
 
 
-def labelled(data: Any, shape: Any = None, weights: Any = None, allow_empty: bool = False) -> tuple[Triplets, BothLabels]:
+def labelled(
+    data: Any, shape: Any = None, weights: Any = None, allow_empty: bool = False
+) -> tuple[Triplets, BothLabels]:
     if isinstance(data, Entries):
         triplets, labels = data._triplets, data._labels
         if shape is not None and tuple(shape) != triplets.shape:
-            raise ValueError(f"shape is {shape}, but the data's own is {triplets.shape}; leave it out")
+            raise ValueError(
+                f"shape is {shape}, but the data's own is {triplets.shape}; leave it out"
+            )
         if weights is None:
             return triplets, labels
         if triplets.weights is not None:
@@ -28,7 +32,9 @@ def labelled(data: Any, shape: Any = None, weights: Any = None, allow_empty: boo
         labels = frame_labels(data)
         if is_frame(weights):
             if not (weights.index.equals(data.index) and weights.columns.equals(data.columns)):
-                raise ValueError("weights must have the table's index and columns, in the same order")
+                raise ValueError(
+                    "weights must have the table's index and columns, in the same order"
+                )
             weights = frame_values(weights)
         return checked_triplets(frame_values(data), shape, weights, labels, allow_empty), labels
     triplets = checked_triplets(data, shape, weights, None, allow_empty)
@@ -64,9 +70,13 @@ def new_rows(data: Any, weights: Any, columns: Labels) -> tuple[Triplets, Labels
     if not _is_bare_matrix(data):
         cols = translated("the data's columns", cols, theirs[1], columns)
     elif triplets.shape[1] != columns.size:
-        raise ValueError(f"the data must have the model's {columns.size} columns, not {triplets.shape[1]}")
+        raise ValueError(
+            f"the data must have the model's {columns.size} columns, not {triplets.shape[1]}"
+        )
     rows, cols = triplets.rows.astype(np.int64), cols.astype(np.int64)
-    return Triplets(rows, cols, triplets.values, triplets.weights, (theirs[0].size, columns.size)), theirs[0]
+    return Triplets(
+        rows, cols, triplets.values, triplets.weights, (theirs[0].size, columns.size)
+    ), theirs[0]
 
 
 def _is_bare_matrix(data: Any) -> bool:

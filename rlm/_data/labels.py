@@ -62,14 +62,19 @@ class Labels:
         result = cls(len(ids), ids)
         if len(repeated := np.flatnonzero(result._find(ids) != np.arange(len(ids)))):
             raise ValueError(
-                f"{name} has the label {result.name(repeated[0])!r} more than once; make them unique"
+                f"{name} has the label {result.name(repeated[0])!r} more than once; "
+                "make them unique"
             )
         return result
 
     @classmethod
     def found_in(cls, name: str, labels: NDArray[Any]) -> tuple[Self, Integers]:
         """The distinct labels, sorted if they can be, and each one's position among them."""
-        if labels.dtype.kind == "i" and len(labels) and int(labels.max()) - int(labels.min()) < 4 * len(labels):
+        if (
+            labels.dtype.kind == "i"
+            and len(labels)
+            and int(labels.max()) - int(labels.min()) < 4 * len(labels)
+        ):
             shifted = labels - labels.min()
             seen = np.bincount(shifted) > 0
             ids, positions = np.flatnonzero(seen) + labels.min(), (np.cumsum(seen) - 1)[shifted]
@@ -159,4 +164,6 @@ class Labels:
 
 def _require_present(name: str, ids: NDArray[Any]) -> None:
     if ids.dtype.kind != "i" and any(_is_missing(label) for label in ids.tolist()):
-        raise ValueError(f"{name} has a missing label (None or NaN); drop those entries, or name them")
+        raise ValueError(
+            f"{name} has a missing label (None or NaN); drop those entries, or name them"
+        )

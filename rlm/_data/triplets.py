@@ -38,7 +38,13 @@ def is_sparse(data: object) -> bool:
     return "scipy.sparse" in sys.modules and bool(sys.modules["scipy.sparse"].issparse(data))
 
 
-def checked_triplets(data: object, shape: object = None, weights: object = None, labels: tuple[Labels, Labels] | None = None, allow_empty: bool = False) -> Triplets:
+def checked_triplets(
+    data: object,
+    shape: object = None,
+    weights: object = None,
+    labels: tuple[Labels, Labels] | None = None,
+    allow_empty: bool = False,
+) -> Triplets:
     """`labels` serve to name a bad entry."""
     if is_sparse(data):
         listed = _from_sparse(data, weights)
@@ -67,7 +73,9 @@ def checked_triplets(data: object, shape: object = None, weights: object = None,
     if triplets.weights is not None and not triplets.weights.all():
         triplets = triplets.take(triplets.weights > 0)
     if len(triplets.values) == 0 and not allow_empty:
-        raise ValueError("the data has no observed entries; give at least one with a weight above 0")
+        raise ValueError(
+            "the data has no observed entries; give at least one with a weight above 0"
+        )
     _check_values(triplets, labels or (Labels(triplets.shape[0]), Labels(triplets.shape[1])))
     return triplets
 
@@ -132,8 +140,9 @@ def _from_tuple(data: tuple[Any, ...], weights: object) -> _Listed:
 def _from_dense(data: Any, weights: object) -> _Listed:
     if data is None or isinstance(data, str | bytes | dict) or hasattr(data, "__fspath__"):
         raise TypeError(
-            "data must be a sparse array, an array or DataFrame with NaN for missing cells, a tuple "
-            f"(rows, cols, values) or Entries, not {type(data).__name__}; rlm.read opens a file"
+            "data must be a sparse array, an array or DataFrame with NaN for missing cells, a "
+            f"tuple (rows, cols, values) or Entries, not {type(data).__name__}; "
+            "rlm.read opens a file"
         )
     array = _checks.real_array("data", data)
     if array.ndim != 2:

@@ -70,7 +70,7 @@ class Monitor:
         self._best: tuple[float, Any] = (math.inf, None)
 
     def run(self, solver: Callable[[], tuple[Any, Stop]]) -> tuple[Any, Stop]:
-        """The point at which `solver` ends or, after a limit or Ctrl-C, the best that it offered."""
+        """The point at which `solver` ends or, after a limit or Ctrl-C, the best on offer."""
         try:
             return solver()
         except Halt as halt:

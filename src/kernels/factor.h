@@ -103,7 +103,7 @@ static void strips_to_lanes(const vec *strips, int rank, int count, vec *block, 
     }
 }
 
-/* Takes a component held at `value` out of the right-hand side x. Returns the squares it explains. */
+/* Takes a component held at `value` out of the right-hand side. Returns the squares explained. */
 static double hold(const vec *block, vec *x, int rank, int held, vec value)
 {
     const vec explained = value * (2 * x[held] - value * block[triangle(held) + held]);

@@ -40,7 +40,7 @@ cdef inline void add_scaled(double scale, const double *x, double *y, int64_t co
 
 
 cdef void orthonormalise(Job *job, int64_t row, double *y, int64_t count) noexcept nogil:
-    """Turns the columns of √W R_i, stacked on √shift, into orthonormal ones. Then K = √W (I − y yᵀ) √W.
+    """Orthonormalises √W R_i stacked on √shift, after which K = √W (I − y yᵀ) √W.
 
     Modified Gram-Schmidt keeps K semidefinite where a Cholesky factor of G_i would not.
     """
@@ -78,9 +78,10 @@ cdef void add_rows(Job job, Pattern by_row, int part, double *scratch,
     cdef double *coupling = roots + job.longest
     cdef double *y = coupling + job.longest
     cdef double *target
+    cdef const double *own
     cdef const int64_t *starts
     for row in range(by_row.lines):
-        count = 0
+        count, own = 0, job.left + row * job.stride
         for panel in range(by_row.c.panels):
             starts = by_row.c.starts + panel * by_row.lines + row
             for e in range(starts[0], starts[1]):
@@ -91,7 +92,7 @@ cdef void add_rows(Job job, Pattern by_row, int part, double *scratch,
             for e in range(count):
                 y[a * (count + k) + e] = roots[e] * job.right[columns[e] * job.stride + a]
             for b in range(a + 1):
-                outer[triangle(a) + b] = job.left[row * job.stride + a] * job.left[row * job.stride + b]
+                outer[triangle(a) + b] = own[a] * own[b]
         orthonormalise(&job, row, y, count)
 
         for e in range(count):
@@ -104,7 +105,8 @@ cdef void add_rows(Job job, Pattern by_row, int part, double *scratch,
                 add_scaled(-y[a * (count + k) + e], y + a * (count + k), coupling, e + 1)
             target = job.sums + triangle(columns[e]) * pairs
             for f in range(e + 1):
-                add_scaled(coupling[f] * roots[e] * roots[f], outer, target + columns[f] * pairs, pairs)
+                add_scaled(coupling[f] * roots[e] * roots[f], outer,
+                           target + columns[f] * pairs, pairs)
 
 
 def reduced_sums(Pattern by_row, left, right, shift, metric, int frozen=-1, offset_scale=None):
@@ -137,13 +139,16 @@ def unpacked(sums, int64_t columns, int64_t rank):
     cdef int64_t size = columns * rank, i, j, a, b
     matrix = np.zeros((size, size))
     cdef double *out = <double *>address(matrix, np.float64, 0)
-    cdef const double *packed = <double *>address(sums, np.float64, triangle(columns) * triangle(rank))
+    cdef int64_t pairs = triangle(rank)
+    cdef const double *packed = <double *>address(sums, np.float64, triangle(columns) * pairs)
     cdef const double *block
     with nogil:
         for i in range(columns):
             for j in range(i, columns):
-                block = packed + (triangle(j) + i) * triangle(rank)
+                block = packed + (triangle(j) + i) * pairs
                 for a in range(rank):
                     for b in range(rank):
-                        out[(i * rank + a) * size + j * rank + b] = block[triangle(max(a, b)) + min(a, b)]
+                        out[(i * rank + a) * size + j * rank + b] = block[
+                            triangle(max(a, b)) + min(a, b)
+                        ]
     return matrix

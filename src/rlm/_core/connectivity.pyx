@@ -1,4 +1,4 @@
-"""The connected parts of the graph whose nodes are rows and columns, and whose edges are entries."""
+"""The connected parts of the graph with rows and columns as nodes, and entries as edges."""
 
 import numpy as np
 

@@ -1,4 +1,4 @@
-"""Moves R → R M that L can undo, and that so change nothing. Newton's matrix is indefinite there."""
+"""Moves R → R M that L can undo, and so change nothing. Newton's matrix is indefinite there."""
 
 import numpy as np
 

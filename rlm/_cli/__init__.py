@@ -1,0 +1,58 @@
+"""The command line. Each command parses, calls the library and prints."""
+
+import argparse
+import os
+import sys
+import warnings
+from collections.abc import Sequence
+from typing import Any, NoReturn
+
+import rlm
+from rlm._cli import complete, predict
+
+_BAD_INPUT, _INTERRUPTED, _PIPE_CLOSED = 2, 130, 141
+
+
+class _Parser(argparse.ArgumentParser):
+    def error(self, message: str) -> NoReturn:
+        self.exit(_BAD_INPUT, f"{self.prog}: error: {message}; see {self.prog} --help\n")
+
+
+def main(arguments: Sequence[str] | None = None) -> int:
+    parser = _Parser(
+        prog="rlm", description="Riemannian Levenberg-Marquardt for low-rank problems."
+    )
+    parser.add_argument("--version", action="version", version=f"rlm {rlm.__version__}")
+    commands = parser.add_subparsers(required=True, metavar="COMMAND")
+    for command in (complete, predict):
+        command.register(commands)
+    options = parser.parse_args(arguments)
+    for stream in (sys.stdout, sys.stderr):
+        if hasattr(stream, "reconfigure"):
+            stream.reconfigure(errors="backslashreplace")
+    try:
+        with warnings.catch_warnings():
+            warnings.simplefilter("always", UserWarning)
+            warnings.showwarning = _show_warning
+            return int(options.run(options))
+    except BrokenPipeError:
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        return _PIPE_CLOSED
+    except OSError as error:
+        return _fail(f"{error.filename}: {error.strerror}" if error.filename else str(error))
+    except (ValueError, TypeError, ImportError) as error:
+        return _fail(str(error))
+    except MemoryError:
+        return _fail("out of memory; lower the rank, or use a machine with more")
+    except KeyboardInterrupt:
+        print("rlm: interrupted", file=sys.stderr)
+        return _INTERRUPTED
+
+
+def _fail(message: str) -> int:
+    print("rlm: error:", " ".join(message.splitlines()), file=sys.stderr)
+    return _BAD_INPUT
+
+
+def _show_warning(message: Warning | str, *_: Any, **__: Any) -> None:
+    print(f"rlm: warning: {message}", file=sys.stderr)

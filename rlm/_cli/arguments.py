@@ -1,0 +1,108 @@
+"""Flags that several commands share."""
+
+import argparse
+import errno
+import json
+import os
+from collections.abc import Callable
+from typing import Any
+
+from rlm._io.options import Options, checked_options
+from rlm._solvers.settings import DAMPING_RULES
+
+_SOLVER_FLAGS = (
+    "method",
+    "options",
+    "starts",
+    "tol",
+    "cost_target",
+    "grad_target",
+    "max_iter",
+    "max_time",
+    "seed",
+    "threads",
+    "progress",
+)
+
+
+def or_auto(kind: Callable[[str], Any]) -> Callable[[str], Any]:
+    def parse(text: str) -> Any:
+        return text if text == "auto" else kind(text)
+
+    parse.__name__ = f"{kind.__name__} or 'auto'"
+    return parse
+
+
+def add_switch(group: Any, name: str, text: str) -> None:
+    group.add_argument(name, action=argparse.BooleanOptionalAction, help=text)
+
+
+def add_solver_flags(parser: argparse.ArgumentParser) -> None:
+    group = parser.add_argument_group("the solver")
+    group.add_argument("--method", choices=DAMPING_RULES)
+    group.add_argument(
+        "--options", type=json.loads, metavar="JSON", help="such as '{\"eta\": 0.1}'"
+    )
+    group.add_argument("--starts", type=or_auto(int), metavar="N", help="a count, or auto")
+    group.add_argument("--tol", type=float, metavar="X", help="relative tolerance (default 1e-10)")
+    group.add_argument("--cost-target", type=float, metavar="X", help="stop at this cost")
+    group.add_argument("--grad-target", type=float, metavar="X", help="stop at this gradient norm")
+    group.add_argument("--max-iter", type=int, metavar="N", help="iterations a start")
+    group.add_argument("--max-time", type=float, metavar="SECONDS")
+    group.add_argument("--seed", type=int, metavar="N")
+    group.add_argument("--threads", type=int, metavar="N")
+    add_switch(group, "--progress", "a bar (default: on a terminal, in a long run)")
+
+
+def given(options: argparse.Namespace, names: tuple[str, ...] = _SOLVER_FLAGS) -> dict[str, Any]:
+    """Those that the user set. The library's defaults serve for the rest."""
+    return {name: value for name in names if (value := getattr(options, name)) is not None}
+
+
+def add_reader_flags(parser: argparse.ArgumentParser) -> None:
+    def names(text: str) -> list[str]:
+        return text.split(",")
+
+    group = parser.add_argument_group("reading tables (by default, worked out from the file)")
+    group.add_argument("--layout", choices=("auto", "long", "wide"), default="auto")
+    group.add_argument(
+        "--columns",
+        type=names,
+        metavar="A,B,C",
+        help="names, or positions from 0; long: row, column, value[, weight]; wide: those to fit",
+    )
+    group.add_argument("--skip-columns", type=names, metavar="A,B", help="columns not to fit")
+    add_switch(group, "--header", "whether the first line names the columns")
+    add_switch(group, "--row-labels", "whether the first column names the rows")
+    group.add_argument(
+        "--missing", action="append", metavar="CODE", help="such as 99; may be repeated"
+    )
+    group.add_argument("--delimiter", metavar="TEXT", help="such as ';', '::' or tab")
+    group.add_argument("--decimal", choices=(".", ","), metavar="MARK", help="'.' or ','")
+    group.add_argument("--encoding", metavar="NAME")
+    group.add_argument("--sheet", metavar="NAME")
+    group.add_argument("--skip-lines", type=int, metavar="N", help="lines above the table")
+
+
+def reader_options(options: argparse.Namespace) -> Options:
+    names = (
+        "layout columns skip_columns header row_labels missing decimal encoding sheet skip_lines"
+    )
+    delimiter = {"tab": "\t", "\\t": "\t", "space": " "}.get(options.delimiter, options.delimiter)
+    return checked_options(delimiter=delimiter, **{x: getattr(options, x) for x in names.split()})
+
+
+def require_writable(outputs: list[str | None], inputs: list[str | None]) -> None:
+    """Before the work, so that none is lost to a slip in a name."""
+    taken = {os.path.realpath(path): "an input" for path in inputs if path}
+    for path in filter(None, outputs):
+        folder = os.path.dirname(real := os.path.realpath(path))
+        if os.path.isdir(path):
+            raise IsADirectoryError(errno.EISDIR, "it is a folder; name a file", path)
+        if not os.path.isdir(folder):
+            raise FileNotFoundError(errno.ENOENT, "its folder does not exist", path)
+        if not os.access(folder, os.W_OK):
+            raise PermissionError(errno.EACCES, "its folder is not writable", path)
+        if real in taken:
+            raise ValueError(f"{path} is also {taken[real]}; choose another name for the output")
+        taken[real] = "another output"

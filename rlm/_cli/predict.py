@@ -1,0 +1,95 @@
+"""`rlm predict`: values at listed pairs, or each row's best columns, from a saved model."""
+
+import argparse
+import sys
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+
+import rlm
+from rlm import _checks
+from rlm._cli import arguments
+from rlm._data.labels import UNSEEN, Labels
+from rlm._io.cells import is_number, label_ids, unguarded
+from rlm._io.grid import Grid
+from rlm._io.layout import pair_columns
+from rlm._io.options import Options
+from rlm._io.reader import read_grid, read_table
+from rlm._io.tables import Style
+from rlm._io.writer import TABLES, Cells, checked_format, write_rows, write_text
+
+
+def register(commands: Any) -> None:
+    parser = commands.add_parser(
+        "predict",
+        help="predict from a saved model",
+        description="Prints CSV with the model's value at each pair, or each row's best columns.",
+    )
+    parser.set_defaults(run=run)
+    parser.add_argument("model", metavar="MODEL", help="from rlm complete --model")
+    parser.add_argument("pairs", nargs="?", metavar="PAIRS", help="a table of row and column ids")
+    parser.add_argument("--top", type=int, metavar="N", help="each row's N largest predictions")
+    parser.add_argument("--exclude", metavar="FILE", help="with --top: entries to leave out")
+    parser.add_argument("--clip", nargs=2, type=float, metavar=("LOWEST", "HIGHEST"))
+    parser.add_argument("--output", metavar="FILE", help=" ".join(TABLES))
+    arguments.add_reader_flags(parser)
+
+
+def run(options: argparse.Namespace) -> int:
+    if (options.pairs is None) == (options.top is None):
+        raise ValueError("give either a file of pairs or --top N")
+    if options.exclude and options.pairs:
+        raise ValueError("--exclude goes with --top")
+    arguments.require_writable([options.output], [options.model, options.pairs, options.exclude])
+    model, reading = rlm.load(options.model), arguments.reader_options(options)
+    bounds = _checks.bounds("--clip", options.clip)
+    if options.pairs:
+        rows, cols = _pairs(read_grid(options.pairs, reading), model, reading)
+        values = model.predict(rows, cols)
+    else:
+        seen = options.exclude and read_table(options.exclude, reading)
+        exclude = seen and rlm.Entries._of(seen.triplets, seen.labels)
+        ids, best = model.top(model.row_ids, options.top, exclude=exclude)
+        left = best > -np.inf
+        rows, cols, values = np.repeat(model.row_ids, left.sum(axis=1)), ids[left], best[left]
+
+    header = ["row", "column", "prediction"]
+    lines: Iterator[Cells] = map(
+        list, zip(rows.tolist(), cols.tolist(), np.clip(values, *bounds).tolist(), strict=True)
+    )
+    if options.output:
+        checked_format(options.output, TABLES, (len(values), 3))
+        write_rows(options.output, header, lines, Style())
+    else:
+        write_text(sys.stdout, header, lines, Style())
+    return 0
+
+
+def _pairs(grid: Grid, model: rlm.LowRankModel, reading: Options) -> tuple[Any, Any]:
+    columns, header = pair_columns(grid, reading)
+    first = [grid.row(0)[x] for x in columns]
+    if header is None:
+        # A header is two words that the model does not know.
+        known = [
+            x.lookup([unguarded(text)])[0] != UNSEEN
+            for x, text in zip(model._labels, first, strict=True)
+        ]
+        header = not any(known) and not any(map(is_number, first))
+    body = grid.without_first_row() if header else grid
+    rows, cols = (_ids(body, *x) for x in zip(columns, model._labels, strict=True))
+    return rows, cols
+
+
+def _ids(body: Grid, column: int, known: Labels) -> Any:
+    """A file has only text, so its ids take the type of the model's."""
+    codes, inverse = np.unique(body.codes[:, column], return_inverse=True)
+    texts = body.texts[codes].tolist()
+    if known.ids is not None and known.ids.dtype.kind != "i":
+        spelt = dict(zip(map(str, known.ids), known.ids.tolist(), strict=True))
+        return np.fromiter((spelt.get(x, x) for x in map(unguarded, texts)), object)[inverse]
+    if (ids := label_ids(texts)).dtype.kind == "i":
+        return ids[inverse]
+    odd = next((x for x, text in enumerate(texts) if label_ids([text]).dtype == object), 0)
+    line = body.lines[np.argmax(inverse == odd)]
+    raise ValueError(f"line {line}: the id {texts[odd]!r} is text, but the model's are integers")

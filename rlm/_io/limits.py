@@ -1,0 +1,29 @@
+"""How large a file may be. Each limit is far above real use, and stops a runaway early."""
+
+from rlm._memory import memory_limit
+
+LONGEST_LINE = 1 << 26  # bytes
+MOST_CELLS = 2_000_000_000
+MOST_EXPANSION = 500  # of a compressed file, once it is past...
+FREE_EXPANSION = 1 << 28  # ...this many bytes
+MOST_OUTPUT_CELLS = 100_000_000
+SHEET_SHAPE = (1_048_576, 16_384)
+
+
+def most_bytes() -> int:
+    return memory_limit() // 3
+
+
+def require_modest_expansion(packed: int, unpacked: int) -> None:
+    if unpacked > (limit := min(most_bytes(), max(FREE_EXPANSION, MOST_EXPANSION * packed))):
+        raise ValueError(
+            f"it unpacks to more than the limit of {limit:,} bytes; "
+            "if that is its true size, unpack or split it first"
+        )
+
+
+def require_few_cells(cells: int) -> None:
+    if cells > (limit := min(MOST_CELLS, memory_limit() // 32)):
+        raise ValueError(
+            f"it has more than the limit of {limit:,} cells; store it as a sparse .npz"
+        )

@@ -1,0 +1,89 @@
+"""The options of `rlm.read`, checked."""
+
+import codecs
+import numbers
+from collections.abc import Iterable
+from dataclasses import dataclass
+from typing import Any
+
+from rlm import _checks
+from rlm._io.cells import is_number
+
+Column = str | int
+
+
+@dataclass(frozen=True)
+class Options:
+    layout: str = "auto"
+    columns: tuple[Column, ...] | None = None
+    skip_columns: tuple[Column, ...] = ()
+    header: bool | None = None
+    row_labels: bool | None = None
+    missing_texts: frozenset[str] = frozenset()
+    missing_values: tuple[float, ...] = ()
+    delimiter: str | None = None
+    decimal: str | None = None
+    encoding: str | None = None
+    sheet: Column | None = None
+    skip_lines: int | None = None
+
+
+def checked_options(
+    *,
+    layout: Any,
+    columns: Any,
+    skip_columns: Any,
+    header: Any,
+    row_labels: Any,
+    missing: Any,
+    delimiter: Any,
+    decimal: Any,
+    encoding: Any,
+    sheet: Any,
+    skip_lines: Any,
+) -> Options:
+    codes = _listed("missing", missing, numbers.Real)
+    numeric = [
+        x
+        for x in codes
+        if not isinstance(x, str) or (is_number(x) and x.isascii() and not set(x) & set(", '"))
+    ]
+    if delimiter is not None and (
+        not isinstance(delimiter, str)
+        or not 0 < len(delimiter) <= 2
+        or set(delimiter) & set('"\r\n')
+    ):
+        raise ValueError(
+            f"delimiter must be one or two characters, such as ',' or '::', not {delimiter!r}"
+        )
+    if encoding is not None:
+        try:
+            codecs.lookup(encoding)
+            "".encode(encoding)
+        except (LookupError, TypeError):
+            raise ValueError(
+                f"unknown encoding {encoding!r}; try utf-8, cp1252 or shift_jis"
+            ) from None
+    return Options(
+        _checks.choice("layout", layout, ("auto", "long", "wide")),
+        None if columns is None else _listed("columns", columns, numbers.Integral),
+        _listed("skip_columns", skip_columns, numbers.Integral),
+        None if header is None else _checks.flag("header", header),
+        None if row_labels is None else _checks.flag("row_labels", row_labels),
+        frozenset(x for x in codes if isinstance(x, str) and x not in numeric),
+        tuple(map(float, numeric)),
+        delimiter,
+        None if decimal is None else _checks.choice("decimal", decimal, (".", ",")),
+        encoding,
+        sheet if sheet is None or isinstance(sheet, str) else _checks.integer("sheet", sheet, 0),
+        None if skip_lines is None else _checks.integer("skip_lines", skip_lines, 0),
+    )
+
+
+def _listed(name: str, value: Any, kind: type) -> tuple[Any, ...]:
+    if value is None:
+        return ()
+    items = tuple(value) if isinstance(value, Iterable) and not isinstance(value, str) else (value,)
+    if not all(isinstance(x, str | kind) for x in items):
+        raise TypeError(f"{name} must hold texts or numbers, not {value!r}")
+    return items

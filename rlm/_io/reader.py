@@ -1,0 +1,198 @@
+"""`rlm.read`: tells a file's format by its content, and hands it to that format's reader."""
+
+import codecs
+import io
+import itertools
+import zipfile
+from collections.abc import Iterable
+from dataclasses import replace
+from typing import Any
+
+from rlm import _checks
+from rlm._data.duplicates import POLICIES, without_duplicates
+from rlm._data.entries import Entries
+from rlm._data.labels import Labels
+from rlm._files import DAMAGE
+from rlm._io import arrow, matrices
+from rlm._io.grid import Grid, build_grid
+from rlm._io.layout import Long, Wide, detect
+from rlm._io.limits import require_modest_expansion
+from rlm._io.options import Column, Options, checked_options
+from rlm._io.source import content, source_name
+from rlm._io.spreadsheet import sheet_rows
+from rlm._io.tables import Style, Table, long_table, warn_of_codes, wide_table
+from rlm._io.text import DELIMITERS, Text, as_text, decoded
+
+_LARGE = 1 << 21  # bytes; for less, importing pyarrow takes longer than it saves
+_HEAD_BYTES = 1 << 18
+_OTHER_FORMATS = {
+    b"\xd0\xcf\x11\xe0": "an old or encrypted Excel file; save it as plain .xlsx or as CSV",
+    b"\x28\xb5\x2f\xfd": "packed with zstd; unpack it, or pack it with gzip",
+    b"\x89HDF": "an HDF5 file; save the matrix as .npy or .npz",
+    b"MATLAB": "a MATLAB file; save the matrix as Matrix Market or CSV",
+}
+
+
+def read(
+    path: Any,
+    *,
+    layout: str = "auto",
+    columns: Iterable[Column] | None = None,
+    skip_columns: Column | Iterable[Column] | None = None,
+    header: bool | None = None,
+    row_labels: bool | None = None,
+    missing: float | str | Iterable[float | str] | None = None,
+    duplicates: str | None = None,
+    delimiter: str | None = None,
+    decimal: str | None = None,
+    encoding: str | None = None,
+    sheet: Column | None = None,
+    skip_lines: int | None = None,
+) -> Entries:
+    """The observed entries in a file, or in standard input if `path` is "-".
+
+    It reads delimited text, .xlsx, Parquet, Matrix Market, .npz and .npy, each perhaps packed. An
+    option left out is worked out from the file, and the result's `source` says how. Where that
+    cannot be done safely, the error names the line and the option to set.
+
+    Parameters
+    ----------
+    layout
+        "long" has a line an entry; "wide" has a line a row.
+    columns
+        By name, or by position from 0. Long: the row, column, value and perhaps weight. Wide: the
+        columns to fit.
+    skip_columns
+        Columns not to fit.
+    header, row_labels
+        Whether the first line names the columns, and whether the first column names the rows.
+    missing
+        Numbers or texts that mean "missing", besides empty cells, NA, n/a, #N/A and their like.
+    duplicates
+        "error", "mean" or "last". By default, repeated pairs are left to `complete`.
+    delimiter, decimal, encoding, sheet, skip_lines
+        As in other table readers. The delimiter " " stands for any run of spaces and tabs.
+    """
+    options = checked_options(
+        layout=layout,
+        columns=columns,
+        skip_columns=skip_columns,
+        header=header,
+        row_labels=row_labels,
+        missing=missing,
+        delimiter=delimiter,
+        decimal=decimal,
+        encoding=encoding,
+        sheet=sheet,
+        skip_lines=skip_lines,
+    )
+    policy = None if duplicates is None else _checks.choice("duplicates", duplicates, POLICIES)
+    table = read_table(path, options)
+    triplets = (
+        without_duplicates(table.triplets, policy, table.labels) if policy else table.triplets
+    )
+    return Entries._of(triplets, table.labels, table.description)
+
+
+def read_table(source: Any, options: Options) -> Table:
+    name = source_name(source)
+    try:
+        table = _by_format(content(source), options)
+    except (ValueError, TypeError) as error:
+        raise ValueError(f"cannot read {name}: {error}") from None
+    warn_of_codes(table.triplets.values, name)
+    return table
+
+
+def read_grid(source: Any, options: Options) -> Grid:
+    """The cells alone, of any kind of table."""
+    try:
+        data = content(source)
+        if data.startswith(b"PAR1"):
+            return arrow.parquet_grid(data)
+        if data.startswith(b"PK\x03\x04") and _is_workbook(data):
+            return build_grid(
+                iter(sheet_rows(data, options.sheet)[0]), options.skip_lines, ragged=True
+            )
+        return build_grid(as_text(data, options).rows(), options.skip_lines)
+    except ValueError as error:
+        raise ValueError(f"cannot read {source_name(source)}: {error}") from None
+
+
+def _by_format(data: bytes, options: Options) -> Table:
+    if data.startswith(b"PAR1"):
+        return _from(arrow.parquet_table(data, options), "Parquet")
+    if data.startswith(b"\x93NUMPY"):
+        return _matrix(*matrices.npy(data), options)
+    if data.startswith((b"PK\x03\x04", b"PK\x05\x06")):
+        if not _is_workbook(data):
+            return _matrix(*matrices.npz(data), options)
+        rows, sheet = sheet_rows(data, options.sheet)
+        grid = build_grid(iter(rows), options.skip_lines, ragged=True)
+        return _from(
+            _table(grid, detect(grid, options), options, "."), f"the sheet {sheet!r}", grid
+        )
+    for mark, what in _OTHER_FORMATS.items():
+        if data.startswith(mark):
+            raise ValueError(f"it is {what}")
+    if b"%matrixmarket" in data[:200].replace(b"\0", b"").lower():
+        text = decoded(data, options.encoding or _comment_encoding(data))[0].lstrip()
+        return _matrix(
+            *matrices.matrix_market(text if b"\n" in text else text.replace(b"\r", b"\n")), options
+        )
+    return _delimited(as_text(data, options), options)
+
+
+def _comment_encoding(data: bytes) -> str | None:
+    """Only comments can leave ASCII, so any single-byte encoding will do."""
+    return (
+        None if 0 in data[:200] or data.startswith(codecs.BOM_UTF8) or data.isascii() else "latin-1"
+    )
+
+
+def _is_workbook(data: bytes) -> bool:
+    try:
+        with zipfile.ZipFile(io.BytesIO(data)) as archive:
+            require_modest_expansion(len(data), sum(x.file_size for x in archive.infolist()))
+            names = archive.namelist()
+    except DAMAGE as error:
+        raise ValueError(f"it is cut off or damaged ({error})") from None
+    if "[Content_Types].xml" not in names and not any(x.endswith(".npy") for x in names):
+        raise ValueError(
+            "it is a zip archive, but neither .xlsx nor .npz; unpack it, or save it as CSV"
+        )
+    return "[Content_Types].xml" in names
+
+
+def _matrix(matrix: Any, description: str, options: Options) -> Table:
+    if replace(options, missing_values=(), encoding=None) != Options():
+        raise ValueError(f"it is {description}, which takes no table options but a numeric missing")
+    triplets = matrices.as_triplets(matrix, list(options.missing_values))
+    return Table(triplets, (Labels(triplets.shape[0]), Labels(triplets.shape[1])), description)
+
+
+def _delimited(text: Text, options: Options) -> Table:
+    usual, table = "," if text.delimiter == ";" else ".", None
+    if len(text.data) > _LARGE and (rows := text.data.count(b"\n", 0, _HEAD_BYTES)) > 1000:
+        grid = build_grid(itertools.islice(text.rows(), rows), options.skip_lines)
+        if isinstance(layout := detect(grid, options), Long):
+            table = arrow.quick_long_table(text, grid, layout, options, usual)
+    if table is None:
+        grid = build_grid(text.rows(), options.skip_lines)
+        table = _table(grid, detect(grid, options), options, usual)
+    form = f"text separated by {DELIMITERS.get(text.delimiter, repr(text.delimiter))}"
+    form += " with decimal commas" * (table.style.decimal == ",")
+    form += f" in {text.encoding}" * (not text.encoding.startswith("utf-8"))
+    style = Style(text.delimiter, table.style.decimal, text.encoding != "utf-8")
+    return _from(replace(table, style=style), form, grid)
+
+
+def _table(grid: Grid, layout: Long | Wide, options: Options, usual: str) -> Table:
+    if isinstance(layout, Long):
+        return long_table(grid, layout, options, usual)
+    return wide_table(grid, layout, options, usual)
+
+
+def _from(table: Table, form: str, grid: Grid | None = None) -> Table:
+    skipped = f", below a title on line {grid.skipped[-1]}" if grid and grid.skipped else ""
+    return replace(table, description=f"{table.description}, from {form}{skipped}")

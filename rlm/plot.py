@@ -1,0 +1,81 @@
+"""Pictures of a fit. They need matplotlib, and each returns what it drew on."""
+
+from typing import Any
+
+import numpy as np
+
+from rlm._completion.model import LowRankModel
+from rlm._optional import require
+
+__all__ = ["convergence", "held_out", "singular_values", "summary"]
+
+
+def convergence(result: Any, ax: Any = None) -> Any:
+    """The cost and the gradient's norm at each iteration, for any result with a `report`."""
+    ax, history = _axes(ax, "Convergence", "iteration", ""), result.report.history
+    if not history:
+        return _say(ax, "the start was the answer")
+    for name, label in (("cost", "cost"), ("grad_norm", "gradient norm")):
+        values = np.array([getattr(record, name) for record in history])
+        ax.plot(range(1, len(values) + 1), np.where(values > 0, values, np.nan), ".-", label=label)
+    if any(record.cost > 0 for record in history):
+        ax.set_yscale("log")
+    ax.locator_params(axis="x", integer=True)
+    ax.legend(frameon=False)
+    return ax
+
+
+def held_out(model: LowRankModel, ax: Any = None) -> Any:
+    """The held-out error along the ridge path, before the rank and the ridges were refined."""
+    unit = " (standardised)" if model.standardize else ""
+    ax = _axes(ax, "Held-out error", "ridge", f"RMSE{unit}")
+    if model._curve is None or not (model._curve[:, 0] > 0).any():
+        return _say(ax, "no entries were held out")
+    ridges, errors = model._curve[model._curve[:, 0] > 0].T
+    ax.semilogx(ridges, errors, "o-")
+    ax.xaxis.set_minor_formatter("")
+    ax.set_xticks(ticks := ridges[:: -(-len(ridges) // 5)], [f"{x:.3g}" for x in ticks])
+    if model.ridge > 0:
+        ax.axvline(model.ridge, color="0.4", linestyle="--", label=f"in use: {model.ridge:.3g}")
+        ax.legend(frameon=False)
+    return ax
+
+
+def singular_values(model: LowRankModel, ax: Any = None) -> Any:
+    """Those of the components in use."""
+    ax, s = _axes(ax, "Singular values", "component", ""), model.s[model.s > 0]
+    if not len(s):
+        return _say(ax, "no component is in use")
+    ax.plot(range(1, len(s) + 1), s, "o")
+    if s[0] > 30 * s[-1]:
+        ax.set_yscale("log")
+    else:
+        ax.set_ylim(0, 1.08 * s[0])
+    ax.set_xlim(0.5, len(s) + 0.5)
+    ax.locator_params(axis="x", integer=True, min_n_ticks=1)
+    return ax
+
+
+def summary(model: LowRankModel) -> Any:
+    """One figure with every plot that applies. It needs no screen."""
+    plots = [convergence, *[held_out] * (model._curve is not None), singular_values]
+    figure = require("matplotlib.figure", "plot", "plotting").Figure(
+        figsize=(4 * len(plots), 3.2), layout="constrained"
+    )
+    for plot, ax in zip(plots, figure.subplots(1, len(plots)), strict=True):
+        plot(model, ax)
+    return figure
+
+
+def _axes(ax: Any, title: str, xlabel: str, ylabel: str) -> Any:
+    if ax is None:
+        _, ax = require("matplotlib.pyplot", "plot", "plotting").subplots(layout="constrained")
+    ax.set(title=title, xlabel=xlabel, ylabel=ylabel)
+    ax.spines[["top", "right"]].set_visible(False)
+    return ax
+
+
+def _say(ax: Any, text: str) -> Any:
+    ax.text(0.5, 0.5, text, ha="center", transform=ax.transAxes)
+    ax.set(xticks=[], yticks=[])
+    return ax

@@ -1,0 +1,109 @@
+"""A scikit-learn transformer that fills missing values from a low-rank model."""
+
+from collections.abc import Mapping
+from typing import Any, Literal, Self
+
+import numpy as np
+
+from rlm._completion.api import Auto, complete
+from rlm._optional import require
+from rlm._solvers.settings import DEFAULT_TOL, Callback
+from rlm._typing import Floats
+
+require("sklearn", "sklearn", "rlm.sklearn")
+
+from sklearn.base import BaseEstimator, OneToOneFeatureMixin, TransformerMixin  # noqa: E402
+from sklearn.utils import check_random_state  # noqa: E402
+from sklearn.utils.validation import check_is_fitted, validate_data  # noqa: E402
+
+__all__ = ["LowRankImputer"]
+
+
+class LowRankImputer(OneToOneFeatureMixin, TransformerMixin, BaseEstimator):  # type: ignore[misc]
+    """Replaces NaN with the predictions of `rlm.complete`, whose parameters it shares.
+
+    New rows are fitted to the learnt columns. A column without any value is kept, and gets the
+    offsets. Unless the rank, ridge or offsets are set by hand, each column is first centred.
+
+    Attributes
+    ----------
+    model_ : rlm.LowRankModel
+        Of the training data less `means_`.
+    means_ : ndarray of shape (n_features,)
+    n_iter_ : int
+    """
+
+    def __init__(
+        self,
+        rank: int | Auto = "auto",
+        *,
+        ridge: float | Auto = "auto",
+        biases: bool | Auto = "auto",
+        bias_ridge: float | Auto = "auto",
+        ridge_scaling: str = "auto",
+        standardize: bool | Auto = "auto",
+        starts: int | Literal["auto"] = 1,
+        method: str = "rlm",
+        options: Mapping[str, Any] | None = None,
+        tol: float = DEFAULT_TOL,
+        cost_target: float | None = None,
+        grad_target: float | None = None,
+        max_iter: int | None = None,
+        max_time: float | None = None,
+        callback: Callback | None = None,
+        progress: bool | None = None,
+        threads: int | None = None,
+        random_state: Any = 0,
+    ) -> None:
+        self.rank = rank
+        self.ridge = ridge
+        self.biases = biases
+        self.bias_ridge = bias_ridge
+        self.ridge_scaling = ridge_scaling
+        self.standardize = standardize
+        self.starts = starts
+        self.method = method
+        self.options = options
+        self.tol = tol
+        self.cost_target = cost_target
+        self.grad_target = grad_target
+        self.max_iter = max_iter
+        self.max_time = max_time
+        self.callback = callback
+        self.progress = progress
+        self.threads = threads
+        self.random_state = random_state
+
+    def fit(self, X: Any, y: Any = None) -> Self:
+        table = self._checked(X, reset=True)
+        arguments = self.get_params()
+        seed = arguments.pop("random_state")
+        if seed is None or isinstance(seed, np.random.RandomState):
+            seed = int(check_random_state(seed).randint(2**31 - 1))
+        self.means_ = np.zeros(table.shape[1])
+        # Centring adds one to the rank of exact data, so a given rank must do without it.
+        if self.method == "rlm" and self.rank == self.ridge == self.biases == "auto":
+            self.means_ = np.nansum(table, axis=0) / np.maximum(np.isfinite(table).sum(axis=0), 1)
+        self.model_ = complete(table - self.means_, seed=seed, **arguments)
+        self.n_iter_ = max(1, self.model_.report.iterations)
+        return self
+
+    def transform(self, X: Any) -> Floats:
+        check_is_fitted(self)
+        table = self._checked(X, reset=False)
+        holes = np.isnan(table)
+        if (rows := holes.any(axis=1)).any():
+            predicted = self.model_.fold_in(table[rows] - self.means_).to_dense() + self.means_
+            table[holes] = predicted[holes[rows]]
+        return table
+
+    def _checked(self, X: Any, reset: bool) -> Floats:
+        checked: Floats = validate_data(
+            self, X, reset=reset, dtype=np.float64, ensure_all_finite="allow-nan", copy=True
+        )
+        return checked
+
+    def __sklearn_tags__(self) -> Any:
+        tags = super().__sklearn_tags__()
+        tags.input_tags.allow_nan = True
+        return tags
