@@ -53,13 +53,13 @@ class Estimate:
             overall + np.where(new_row, 0, row_offsets[i]) + np.where(new_col, 0, col_offsets[j])
         )
         scales = np.where(new_col, np.median(self.scales) if new_col.any() else 1, self.scales[j])
-        return np.asarray(values * scales)
+        return np.asarray(values * scales, np.float64)
 
     def of_rows(self, rows: Integers) -> Floats:
         """Whole rows."""
         (U, s, V), (overall, row_offsets, col_offsets) = self.point, self.offsets
         known = rows != UNSEEN
-        values = (U[rows] * s * known[:, None]) @ V.T
+        values: Floats = (U[rows] * s * known[:, None]) @ V.T
         if overall or row_offsets[rows].any() or col_offsets.any():
             values += (overall + row_offsets[rows] * known)[:, None]
             values += col_offsets

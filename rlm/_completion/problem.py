@@ -127,6 +127,30 @@ class Penalty:
             keep=not fit,
         )
 
+    def trade_with_offsets(self, factors: Factors) -> None:
+        """Moves constants between the factors and the offsets, in place, to the least penalty.
+
+        R − 1 mᵀ with b + L m predicts as R with b does, and likewise on the other side. Steps and
+        sweeps would take long to find that, for it is a curved valley with a nearly flat floor.
+        """
+        rank = factors.rank
+        if self._bias_ridge is None or rank == 0 or not (self._bias_ridge or self.ridges.any()):
+            return
+        for side in (ROWS, COLUMNS):
+            own, other = (factors.left, factors.right)[:: 1 - 2 * side]
+            ones = other[:, self.frozen(1 - side)]
+            plain = own[:, : rank + 2].astype(np.float64)
+            plain /= plain[:, self.frozen(side), None]
+            plain -= side * plain.mean(axis=0)
+            gram = self._bias_ridge * (plain.T @ plain)
+            matrix = gram[:rank, :rank] + np.diag(self.ridges * float(ones @ ones))
+            matrix += np.diag(1e-5 * np.diag(matrix) + 1e-300)  # so that no column ends all zero
+            move = np.linalg.solve(
+                matrix, self.ridges * (ones @ other[:, :rank]) - gram[:rank, rank + side]
+            )
+            own[:, rank + side] += own[:, :rank] @ move.astype(own.dtype)
+            other[:, :rank] -= np.outer(ones, move.astype(own.dtype))
+
     def _offsets(self, side: int, factor: Factor) -> Floats:
         """b, or c less its mean."""
         values = (

@@ -155,7 +155,7 @@ class ReducedIterate:
         )
         near: tuple[Blocks | None, Blocks | None] = (None, None)
         easy = model is not None and model.precision is self.problem.precision is np.float32
-        if model and easy and move.relative < _SMALL_MOVE and not self._penalty.ridges.any():
+        if model and easy and move.relative < _SMALL_MOVE and not self._penalty.shift(ROWS).any():
             rows = model.known_row_blocks if move.relative < _TINY_MOVE else None
             near = rows, model.preconditioner
         else:
@@ -194,6 +194,7 @@ class ReducedIterate:
         return self._model
 
     def _rebalanced(self, guess: Factors) -> Factors:
+        self._penalty.trade_with_offsets(guess)
         known = spectrum(*grams(guess, self._threads))
         floor = self.problem.smallest_component(self._penalty.ridges.max(initial=0), known.s)
         rank = guess.rank

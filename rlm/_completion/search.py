@@ -90,8 +90,10 @@ class Search:
                 break
             self._choose_bias_ridge()
 
-    def needs_more_rank(self) -> bool:
-        """Whether the last third of the components still earned their place."""
+    def needs_more_than(self, rank: int) -> bool:
+        """Whether the last third of so many components still earned their place."""
+        if self.best.rank < rank:
+            return False
         errors = self._errors_by_rank()
         return bool(errors[-1] < 0.995 * errors[2 * (len(errors) - 1) // 3])
 

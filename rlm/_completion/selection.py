@@ -93,7 +93,9 @@ class Selector:
             self._challenge(kind, self._folds(kind, rank), rank, _PLAINER_WINS)
         assert self._leader is not None
         kind, search = self._leader
-        while request.rank is None and rank < next_rank(rank, shape) and search.needs_more_rank():
+        while (
+            request.rank is None and rank < next_rank(rank, shape) and search.needs_more_than(rank)
+        ):
             rank = next_rank(rank, shape)
             self._challenge(kind, search.folds, rank, 1.0)
             if self._leader[1] is search:

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from rlm._completion.balance import Factors, Spectrum, spectrum
+from rlm._completion.balance import Factors, Spectrum, grams, spectrum
 from rlm._completion.observed import Observed
 from rlm._completion.problem import COLUMNS, ROWS, Penalty
 from rlm._core.factors import inner
@@ -39,11 +39,14 @@ def sweep(
     left_gram = inner(rows.fitted, rows.fitted, width, threads)
     columns = penalty.blocks(COLUMNS, rows.fitted, np.diag(left_gram), fit=True)
     result = factors._replace(left=rows.fitted, right=columns.fitted, rank=rank)
-    grams = left_gram[:rank, :rank], inner(columns.fitted, columns.fitted, rank, threads)
+    both = left_gram[:rank, :rank], inner(columns.fitted, columns.fitted, rank, threads)
 
     total = observed.data_norm**2
     before = total - rows.explained + penalty.of_side(COLUMNS, right, squares)
     after = total - columns.explained + penalty.of_side(ROWS, result.left, np.diag(left_gram))
-    misfit = total - columns.explained - penalty.of_side(COLUMNS, result.right, np.diag(grams[1]))
+    misfit = total - columns.explained - penalty.of_side(COLUMNS, result.right, np.diag(both[1]))
     gain = 1 - after / before if before > 0 else 0.0
-    return Swept(result, spectrum(*grams), math.sqrt(max(misfit, 1e-6 * total)), gain)
+    if factors.has_offsets:
+        penalty.trade_with_offsets(result)
+        both = grams(result, threads)
+    return Swept(result, spectrum(*both), math.sqrt(max(misfit, 1e-6 * total)), gain)

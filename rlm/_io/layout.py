@@ -226,6 +226,11 @@ class _Detector:
         labelled = self._options.row_labels
         if labelled is None:
             labelled = front is not None and self._holds_labels(front, header)
+            texts = (
+                x for x in candidates if self._profiles[x].is_text and self._holds_labels(x, header)
+            )
+            if not labelled and (later := next(texts, None)) is not None:
+                labelled, front = True, later
         values = tuple(x for x in numeric if not (labelled and x == front))
         if len(values) < 2:
             raise ValueError(
@@ -238,7 +243,7 @@ class _Detector:
         profile, name = self._profiles[column], self._first[column]
         if profile.is_text:
             codes = self._grid.codes[int(header) :, column]
-            return len(np.unique(codes)) == len(codes) and "" not in profile.cells
+            return len(np.unique(codes)) == len(codes)
         if profile.has_holes or profile.repeats or not profile.could_be_ids:
             return False
         if profile.is_padded or not profile.is_whole:

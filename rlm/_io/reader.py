@@ -20,7 +20,7 @@ from rlm._io.limits import require_modest_expansion
 from rlm._io.options import Column, Options, checked_options
 from rlm._io.source import content, source_name
 from rlm._io.spreadsheet import sheet_rows
-from rlm._io.tables import Style, Table, long_table, warn_of_codes, wide_table
+from rlm._io.tables import Style, Table, long_table, warn_of_codes, warn_of_totals, wide_table
 from rlm._io.text import DELIMITERS, Text, as_text, decoded
 
 _LARGE = 1 << 21  # bytes; for less, importing pyarrow takes longer than it saves
@@ -100,6 +100,7 @@ def read_table(source: Any, options: Options) -> Table:
         table = _by_format(content(source), options)
     except (ValueError, TypeError) as error:
         raise ValueError(f"cannot read {name}: {error}") from None
+    warn_of_totals(table.labels, name)
     warn_of_codes(table.triplets.values, name)
     return table
 

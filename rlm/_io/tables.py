@@ -16,6 +16,7 @@ from rlm._io.layout import Long, Wide
 from rlm._io.options import Options
 from rlm._typing import Floats, Integers
 
+_TOTALS = ("total", "totals", "grand total", "sum", "mean", "average")
 _USUAL_CODES = (99.0, 999.0, 9999.0, -9.0, -99.0, -999.0, -9999.0)
 
 
@@ -69,6 +70,14 @@ def numbers(
     return values[codes], decimal
 
 
+def _require_ids(body: Grid, column: int) -> None:
+    if (empty := (body.texts == "")[body.codes[:, column]]).any():
+        line = body.lines[empty.argmax()]
+        raise ValueError(
+            f"line {line}, cell {column + 1}: the id is empty; name it, or remove the line"
+        )
+
+
 def long_labels(texts: list[str], codes: Integers) -> tuple[Labels, Integers]:
     """Sorted labels, from distinct texts and each entry's place among them."""
     labels, positions = Labels.found_in("the ids", label_ids(texts))
@@ -101,10 +110,7 @@ def long_table(grid: Grid, layout: Long, options: Options, usual: str) -> Table:
 
     def ids(column: int) -> tuple[Labels, Integers]:
         codes = body.codes[:, column]
-        if (empty := (body.texts == "")[codes]).any():
-            raise ValueError(
-                f"line {body.lines[empty.argmax()]}, cell {column + 1}: the id is empty"
-            )
+        _require_ids(body, column)
         used = np.bincount(codes, minlength=len(body.texts)) > 0
         return long_labels(body.texts[used].tolist(), (np.cumsum(used) - 1)[codes])
 
@@ -119,8 +125,9 @@ def wide_table(grid: Grid, layout: Wide, options: Options, usual: str) -> Table:
     values, decimal = numbers(body, layout.values, options, usual)
     rows, cols = Labels(values.shape[0]), Labels(values.shape[1])
     if layout.labels is not None:
+        _require_ids(body, layout.labels)
         rows = Labels.listed(
-            "the first column", label_ids(body.texts[body.codes[:, layout.labels]].tolist())
+            "the column of row labels", label_ids(body.texts[body.codes[:, layout.labels]].tolist())
         )
     if header is not None:
         cols = Labels.listed(
@@ -141,6 +148,13 @@ def wide_table(grid: Grid, layout: Wide, options: Options, usual: str) -> Table:
     return Table(
         triplets, (rows, cols), f"a wide table ({'; '.join(facts)})", Style(decimal=decimal), sheet
     )
+
+
+def warn_of_totals(labels: BothLabels, name: str) -> None:
+    for side, kind in zip(labels, ("row", "column"), strict=True):
+        if str(last := side.name(side.size - 1)).lower() in _TOTALS:
+            message = f"{name}: the {kind} {last!r} is fitted as data; remove it if it is a sum."
+            warnings.warn(message, stacklevel=4)
 
 
 def warn_of_codes(values: NDArray[Any], name: str) -> None:

@@ -138,7 +138,7 @@ def test_a_huge_shape_is_never_formed():
     assert model.shape == (100_000, 100_000)
     np.testing.assert_allclose(model.predict(rows, cols), VALUES, atol=1e-8)
     wide = rlm.complete((rows, cols, VALUES), 2, shape=(3_000_000, 3_000_000), **PLAIN)
-    with pytest.raises(ValueError, match="72,000.0 GB"):
+    with pytest.raises(ValueError, match=r"72,000\.0 GB"):
         wide.to_dense()
 
 

@@ -115,8 +115,8 @@ def test_a_plain_install_reads_large_text(monkeypatch):
     monkeypatch.setitem(sys.modules, "pyarrow", None)
     monkeypatch.setattr(reader, "_LARGE", 0)
     assert len(read("".join(f"{i % 50} {i // 50} 1.5\n" for i in range(2000)))) == 2000
+    monkeypatch.setitem(sys.modules, "pyarrow.parquet", None)
     with pytest.raises(ImportError, match=r"riemannian-lm\[arrow\]"):
-        monkeypatch.setitem(sys.modules, "pyarrow.parquet", None)
         read(b"PAR1")
 
 
@@ -138,6 +138,7 @@ def test_a_plain_install_reads_large_text(monkeypatch):
             {"layout": "wide", "header": False, "missing": [1, "5"]},
             {(0, 1): 2, (0, 2): 3, (1, 2): 4},
         ),
+        ("a,b,who\n1.5,,x\n,2,y\n", {}, {("x", "a"): 1.5, ("y", "b"): 2}),
         (",0,1\n0,1.5,\n1,,2\n", {}, {(0, 0): 1.5, (1, 1): 2}),
         ("land,2019,2020,2021\nA,1,,\nB,,,2\n", {}, {("A", 2019): 1, ("B", 2021): 2}),
         ('"a" "b"\n"x" 1.5 NA\n"y" NA 2\n', {}, {("x", "a"): 1.5, ("y", "b"): 2}),
@@ -188,6 +189,11 @@ def test_layouts_and_options(content, options, expected):
 def test_a_broken_file_is_refused_with_the_cause(content, cause):
     with pytest.raises(ValueError, match=cause):
         read(content)
+
+
+def test_a_row_of_totals_is_pointed_out():
+    with pytest.warns(UserWarning, match="row 'Total' is fitted as data"):
+        read(WIDE + "Total,-0.75,4,3\n")
 
 
 def test_limits(monkeypatch):
@@ -259,7 +265,8 @@ def test_matrix_market_as_scipy_reads_it(data):
             reason = next(
                 (x for x in ("complex", "pattern", "vector") if x.encode() in banner), None
             )
-            assert reason or any(x in str(error) for x in ("no observed", "infinite", "NaN")), error
+            if not any(x in str(error) for x in (reason or "no observed", "infinite", "NaN")):
+                raise
             continue
         expected, found = scipy.io.mmread(path), np.zeros(entries.shape)
         np.add.at(found, (entries.rows, entries.cols), entries.values)

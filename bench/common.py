@@ -1,0 +1,46 @@
+"""What the benchmarks share: the data folder, a clock, and a Markdown table."""
+
+import os
+import platform
+import re
+import warnings
+from collections.abc import Callable
+from pathlib import Path
+from time import perf_counter
+from typing import Any
+
+import numpy as np
+
+import rlm
+
+DATA = Path(os.environ.get("RLM_DATA", Path(__file__).resolve().parents[2] / "shared" / "data"))
+THREADS = 2
+PLAIN = {"ridge": 0, "biases": False}
+
+
+def begin() -> None:
+    """Prints what the figures were measured on. Each benchmark reports failures in its own way."""
+    warnings.simplefilter("ignore")
+    cpuinfo = Path("/proc/cpuinfo")
+    name = re.search(r"model name\s*: (.*)", cpuinfo.read_text()) if cpuinfo.exists() else None
+    print(f"processor:   {name[1] if name else platform.processor()}")
+    rlm.show_config()
+
+
+def timed(function: Callable[..., Any], *arguments: Any, **named: Any) -> tuple[Any, float]:
+    began = perf_counter()
+    return function(*arguments, **named), perf_counter() - began
+
+
+def rms(errors: Any) -> float:
+    return float(np.sqrt(np.mean(np.square(errors))))
+
+
+def header(*names: str) -> None:
+    print()
+    row(*names)
+    row(*["---"] * len(names))
+
+
+def row(*cells: object) -> None:
+    print("|", " | ".join(map(str, cells)), "|", flush=True)

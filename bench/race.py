@@ -1,0 +1,105 @@
+"""Time to a relative error of 1e-8 over the whole matrix, against cmfrec and pymanopt.
+
+python bench/race.py [--seed N] [--rounds N] [PROBLEM_NUMBER ...]
+"""
+
+import argparse
+import math
+from collections.abc import Callable
+from functools import partial
+from typing import Any
+
+import numpy as np
+from common import PLAIN, THREADS, begin, header, row, timed
+from peers import cmfrec_als, pymanopt_cg
+
+import rlm
+from rlm.datasets import PlantedMatrix, planted_matrix
+
+ACCURACY = 1e-8
+MOST_SWEEPS = 150
+
+Peer = tuple[str, Callable[[], Any]] | None
+
+
+def fastest_cmfrec(planted: PlantedMatrix, rank: int) -> Peer:
+    """Whichever of its two solvers gets there sooner, with just the sweeps that it needs."""
+    best, least = None, math.inf
+    for cg, name in ((True, "CG"), (False, "Cholesky")):
+        fit = partial(cmfrec_als, planted.triplets, planted.shape, rank, cg=cg, threads=THREADS)
+        errors, sweeps = {0: 1.0}, 20 if cg else 5
+        while sweeps not in errors:
+            model, seconds = timed(fit, sweeps)
+            errors[sweeps] = min(planted.error(model), 1e9)
+            if errors[sweeps] > ACCURACY and seconds * max(1, 15 / sweeps) > least:
+                break
+            if errors[sweeps] <= ACCURACY and seconds < least:
+                best, least = (f"cmfrec, {sweeps} {name} sweeps", partial(fit, sweeps)), seconds
+            sweeps = _next_guess(errors, sweeps)
+    return best
+
+
+def _next_guess(errors: dict[int, float], last: int) -> int:
+    """By the linear rate, until one count fails and the next passes."""
+    failed = max(n for n, error in errors.items() if error > ACCURACY)
+    passed = min((n for n, error in errors.items() if error <= ACCURACY), default=MOST_SWEEPS + 1)
+    other = min((n for n in errors if n != last), key=lambda n: abs(n - last))
+    rate = math.log(errors[last] / errors[other]) / (last - other)
+    guess = last + math.log(ACCURACY / errors[last]) / rate if rate < -1e-3 else math.inf
+    return (
+        last
+        if passed - failed <= 1
+        else max(failed + 1, min(passed - 1, math.ceil(min(guess, 4 * last))))
+    )
+
+
+def tuned_pymanopt(planted: PlantedMatrix, rank: int) -> Peer:
+    for misfit in ACCURACY * 0.6 ** np.arange(1, 6):
+        fit = partial(pymanopt_cg, planted.triplets, planted.shape, rank, misfit, 2000)
+        if planted.error(fit()) <= ACCURACY:
+            return "pymanopt CG", fit
+    return None
+
+
+PROBLEMS = [
+    ("20,000², rank 10, oversampling 5", (20_000, 20_000), 10, 5, 0.0, fastest_cmfrec),
+    ("50,000 × 10,000, rank 10, power law", (50_000, 10_000), 10, 7.2, 0.7, fastest_cmfrec),
+    ("10,000², rank 32, oversampling 3", (10_000, 10_000), 32, 3, 0.0, fastest_cmfrec),
+    ("10,000², rank 10, oversampling 2", (10_000, 10_000), 10, 2, 0.0, fastest_cmfrec),
+    ("5,000², rank 10, oversampling 5", (5_000, 5_000), 10, 5, 0.0, tuned_pymanopt),
+]
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("numbers", nargs="*", type=int, default=range(1, len(PROBLEMS) + 1))
+    parser.add_argument("--seed", type=int, default=0)
+    parser.add_argument("--rounds", type=int, default=3)
+    options = parser.parse_args()
+    begin()
+    header("problem", "rlm", "error", "one thread / two", "peer", "its time", "ratio")
+    for name, shape, rank, oversampling, power_law, tuned in (
+        PROBLEMS[x - 1] for x in options.numbers
+    ):
+        planted = planted_matrix(shape, rank, oversampling, power_law=power_law, seed=options.seed)
+        peer = tuned(planted, rank)
+        ours = partial(rlm.complete, planted.triplets, rank, **PLAIN)
+        runs = [
+            partial(ours, threads=1),
+            partial(ours, threads=THREADS),
+            *([peer[1]] if peer else []),
+        ]
+        # In turns, so that a slow spell of the machine falls on all alike.
+        one, two, *other = np.median(
+            [[timed(run)[1] for run in runs] for _ in range(options.rounds)], axis=0
+        )
+        theirs = (
+            (peer[0], f"{other[0]:.1f} s", f"{other[0] / two:.1f}×")
+            if peer
+            else ("cmfrec", f"not in {MOST_SWEEPS} sweeps", "")
+        )
+        row(name, f"{two:.2f} s", f"{planted.error(ours()):.0e}", f"{one / two:.2f}", *theirs)
+
+
+if __name__ == "__main__":
+    main()
