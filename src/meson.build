@@ -49,7 +49,7 @@ cython_flags = [
 ]
 modules = [
   'assembly', 'blocks', 'cg', 'cholesky', 'connectivity', 'dispatch', 'factors', 'gauge',
-  'memory', 'pattern', 'reduced', 'sampling', 'tangent',
+  'memory', 'pattern', 'reduced', 'sampling', 'scan', 'tangent',
 ]
 foreach module : modules
   py.extension_module(

@@ -10,6 +10,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from rlm import _checks
+from rlm._core.pattern import occupied
 from rlm._typing import Integers
 
 UNSEEN = -1
@@ -75,13 +76,18 @@ class Labels:
             and len(labels)
             and int(labels.max()) - int(labels.min()) < 4 * len(labels)
         ):
-            shifted = labels - labels.min()
-            seen = np.bincount(shifted) > 0
-            ids, positions = np.flatnonzero(seen) + labels.min(), (np.cumsum(seen) - 1)[shifted]
+            shifted = labels - (least := labels.min())
+            seen = occupied(shifted, int(shifted.max()) + 1, 1)
+            ids, places = np.flatnonzero(seen) + least, np.cumsum(seen, dtype=shifted.dtype) - 1
+            positions = shifted if seen.all() else places.take(shifted)
         elif labels.dtype.kind != "O":
             ids, positions = np.unique(labels, return_inverse=True)
+            ids = label_array(name, ids)
+        elif len(set(listed := labels.tolist())) == len(listed) and set(map(type, listed)) == {str}:
+            order = np.array(sorted(range(len(listed)), key=listed.__getitem__))
+            return cls(len(order), labels[order]), np.argsort(order)
         else:
-            distinct = list(dict.fromkeys(labels))
+            distinct = list(dict.fromkeys(listed))
             with contextlib.suppress(TypeError):  # mixed types keep their order of appearance
                 distinct = sorted(distinct)
             ids = np.fromiter(distinct, object, len(distinct))
@@ -163,7 +169,9 @@ class Labels:
 
 
 def _require_present(name: str, ids: NDArray[Any]) -> None:
-    if ids.dtype.kind != "i" and any(_is_missing(label) for label in ids.tolist()):
+    if ids.dtype.kind != "i" and any(
+        not isinstance(x, str) and _is_missing(x) for x in ids.tolist()
+    ):
         raise ValueError(
             f"{name} has a missing label (None or NaN); drop those entries, or name them"
         )

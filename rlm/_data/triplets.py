@@ -103,7 +103,7 @@ def _checked_weights(weights: object) -> Floats:
 def _check_values(triplets: Triplets, labels: tuple[Labels, Labels]) -> None:
     values = triplets.values
     with np.errstate(over="ignore", invalid="ignore"):
-        if np.isfinite(values @ values):
+        if np.isfinite(values.sum()):  # not BLAS, whose threads would then spin against ours
             return
     for is_bad, kind, remedy in [
         (np.isinf, "infinite", "remove them or give them a weight of 0"),

@@ -1,5 +1,6 @@
 """What one cell's text means: a number, a missing value, a label."""
 
+import itertools
 import re
 from collections.abc import Collection
 from typing import Any
@@ -48,6 +49,9 @@ _TO_PLAIN = {
 }
 _PLAIN = re.compile(r"[-+.0-9eE\n]*")
 _WHOLE = re.compile(r"(0|-?[1-9]\d{0,17})(?:[.,]0+)?", re.ASCII)
+
+
+_ALL_WHOLE = re.compile(r"(?:(?:0|-?[1-9][0-9]{0,17})\n)++")
 
 
 class CellError(ValueError):
@@ -119,12 +123,14 @@ def _decimal_mark(texts: list[str], usual: str) -> str:
 
 def label_ids(texts: list[str]) -> NDArray[Any]:
     """Integers if all of them are, written plainly. Otherwise the texts, so that 007 stays 007."""
-    wholes = list(map(_WHOLE.fullmatch, texts))
-    if all(wholes):
+    if _ALL_WHOLE.fullmatch(joined := "\n".join(texts) + "\n") and joined.count("\n") == len(texts):
+        return np.array(list(map(int, texts)), np.int64)
+    wholes = list(itertools.takewhile(bool, map(_WHOLE.fullmatch, texts)))
+    if len(wholes) == len(texts):
         numbers = [int(match[1]) for match in wholes if match]
         if len(set(numbers)) == len(set(texts)):
             return np.array(numbers, np.int64)
-    return np.fromiter(map(unguarded, texts), object, len(texts))
+    return np.fromiter(map(unguarded, texts) if "'" in joined else texts, object, len(texts))
 
 
 def guarded(text: str) -> str:

@@ -13,18 +13,19 @@ from rlm._data.duplicates import POLICIES, without_duplicates
 from rlm._data.entries import Entries
 from rlm._data.labels import Labels
 from rlm._files import DAMAGE
-from rlm._io import arrow, matrices
+from rlm._io import matrices, parquet
 from rlm._io.grid import Grid, build_grid
 from rlm._io.layout import Long, Wide, detect
 from rlm._io.limits import require_modest_expansion
 from rlm._io.options import Column, Options, checked_options
+from rlm._io.quick import quick_long_table
 from rlm._io.source import content, source_name
 from rlm._io.spreadsheet import sheet_rows
 from rlm._io.tables import Style, Table, long_table, warn_of_codes, warn_of_totals, wide_table
 from rlm._io.text import DELIMITERS, Text, as_text, decoded
 
-_LARGE = 1 << 21  # bytes; for less, importing pyarrow takes longer than it saves
-_HEAD_BYTES = 1 << 18
+_LARGE = 1 << 19  # bytes
+_HEAD_BYTES = 1 << 16
 _OTHER_FORMATS = {
     b"\xd0\xcf\x11\xe0": "an old or encrypted Excel file; save it as plain .xlsx or as CSV",
     b"\x28\xb5\x2f\xfd": "packed with zstd; unpack it, or pack it with gzip",
@@ -110,7 +111,7 @@ def read_grid(source: Any, options: Options) -> Grid:
     try:
         data = content(source)
         if data.startswith(b"PAR1"):
-            return arrow.parquet_grid(data)
+            return parquet.parquet_grid(data)
         if data.startswith(b"PK\x03\x04") and _is_workbook(data):
             return build_grid(
                 iter(sheet_rows(data, options.sheet)[0]), options.skip_lines, ragged=True
@@ -122,7 +123,7 @@ def read_grid(source: Any, options: Options) -> Grid:
 
 def _by_format(data: bytes, options: Options) -> Table:
     if data.startswith(b"PAR1"):
-        return _from(arrow.parquet_table(data, options), "Parquet")
+        return _from(parquet.parquet_table(data, options), "Parquet")
     if data.startswith(b"\x93NUMPY"):
         return _matrix(*matrices.npy(data), options)
     if data.startswith((b"PK\x03\x04", b"PK\x05\x06")):
@@ -174,10 +175,10 @@ def _matrix(matrix: Any, description: str, options: Options) -> Table:
 
 def _delimited(text: Text, options: Options) -> Table:
     usual, table = "," if text.delimiter == ";" else ".", None
-    if len(text.data) > _LARGE and (rows := text.data.count(b"\n", 0, _HEAD_BYTES)) > 1000:
+    if len(text.data) > _LARGE and (rows := text.data.count(b"\n", 0, _HEAD_BYTES)) > 200:
         grid = build_grid(itertools.islice(text.rows(), rows), options.skip_lines)
         if isinstance(layout := detect(grid, options), Long):
-            table = arrow.quick_long_table(text, grid, layout, options, usual)
+            table = quick_long_table(text, grid, layout, options, usual)
     if table is None:
         grid = build_grid(text.rows(), options.skip_lines)
         table = _table(grid, detect(grid, options), options, usual)

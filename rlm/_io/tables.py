@@ -81,7 +81,7 @@ def _require_ids(body: Grid, column: int) -> None:
 def long_labels(texts: list[str], codes: Integers) -> tuple[Labels, Integers]:
     """Sorted labels, from distinct texts and each entry's place among them."""
     labels, positions = Labels.found_in("the ids", label_ids(texts))
-    return labels, positions.astype(np.int32)[codes]
+    return labels, positions.astype(np.int32).take(codes)
 
 
 def long_entries(

@@ -104,17 +104,36 @@ def test_the_quick_reader_agrees_with_the_careful_one(form, monkeypatch):
     content = FORMS[form]("user,item,rating\n" + "".join(lines))
     careful = read(content)
     monkeypatch.setattr(reader, "_LARGE", 0)
-    if form in ("plain", "semicolons", "colons", "title", "windows"):
+    if form in ("plain", "semicolons", "colons", "title", "windows", "spaces", "quoted"):
         monkeypatch.setattr(reader, "long_table", None)
     quick = read(content)
     assert (cells(quick), quick.source) == (cells(careful), careful.source)
     assert len(quick) == 1999
 
 
-def test_a_plain_install_reads_large_text(monkeypatch):
+def test_the_quick_reader_rounds_as_python_does(monkeypatch):
+    monkeypatch.setattr(reader, "long_table", None)
+    rng = np.random.default_rng(0)
+    values = rng.standard_normal(20_000) * 10.0 ** rng.integers(-30, 30, 20_000)
+    texts = [
+        format(x, form) for x in values.tolist() for form in ("", ".18e", ".3f", ".15g", ".25g")
+    ]
+    entries = read("".join(f"a long name {i % 999},{i // 999},{x}\n" for i, x in enumerate(texts)))
+    assert entries.values.tolist() == list(map(float, texts))
+    assert entries.rows.tolist() == [f"a long name {i % 999}" for i in range(len(texts))]
+
+
+def test_a_fault_deep_in_a_large_file_is_named():
+    lines = "".join(f"{i % 999},{i // 999},1.5\n" for i in range(100_000))
+    for fault in ("1,2,x\n", "1,2\n", ",2,3\n", "1,2,3,4\n"):
+        with pytest.raises(ValueError, match="line 100001"):
+            read(lines + fault)
+
+
+def test_a_plain_install_reads_text(monkeypatch):
     monkeypatch.setitem(sys.modules, "pyarrow", None)
-    monkeypatch.setattr(reader, "_LARGE", 0)
-    assert len(read("".join(f"{i % 50} {i // 50} 1.5\n" for i in range(2000)))) == 2000
+    monkeypatch.setitem(sys.modules, "pandas", None)
+    assert cells(read(LONG)) == EXPECTED
     monkeypatch.setitem(sys.modules, "pyarrow.parquet", None)
     with pytest.raises(ImportError, match=r"riemannian-lm\[arrow\]"):
         read(b"PAR1")

@@ -1,4 +1,4 @@
-"""Parquet files, and large long tables at the speed of pyarrow."""
+"""Parquet files, through pyarrow."""
 
 import io
 import itertools
@@ -8,82 +8,22 @@ from typing import Any
 import numpy as np
 
 from rlm._data.labels import Labels, label_array
-from rlm._io.cells import MISSING
-from rlm._io.grid import Grid, Row, build_grid, trimmed
+from rlm._io.grid import Grid, Row, build_grid
 from rlm._io.layout import Long, detect
 from rlm._io.limits import require_few_cells, require_modest_expansion
 from rlm._io.options import Options
 from rlm._io.spreadsheet import cell_text
 from rlm._io.tables import (
-    Style,
     Table,
     describe_long,
     long_entries,
-    long_labels,
     long_table,
-    numbers,
     wide_table,
 )
-from rlm._io.text import Text
 from rlm._optional import require
 from rlm._typing import Floats, Integers
 
 _HEAD_ROWS = 20_000
-
-
-def quick_long_table(
-    text: Text, head: Grid, layout: Long, options: Options, usual: str
-) -> Table | None:
-    """None without pyarrow, or at anything irregular, which the careful reader then takes up."""
-    try:
-        import pyarrow
-        from pyarrow import csv
-    except ImportError:
-        return None
-    body = head.without_first_row() if layout.header else head
-    decimal = numbers(body, layout.columns[2:], options, usual)[1]
-    # A doubled delimiter is a single one with an empty column between.
-    if len(set(text.delimiter)) > 1:
-        return None
-    step, width = (
-        len(text.delimiter),
-        len(next(x for line, x in text.rows() if line == body.lines[0])),
-    )
-    names = [str(x) for x in range(step * (width - 1) + 1)]
-    wanted = [names[step * x] for x in layout.columns]
-    ids = pyarrow.dictionary(pyarrow.int32(), pyarrow.string())
-    spellings = {spell(x) for x in MISSING for spell in (str.lower, str.upper, str.title)}
-    try:
-        table = csv.read_csv(
-            pyarrow.BufferReader(text.data),
-            read_options=csv.ReadOptions(
-                column_names=names, skip_rows=int(body.lines[0]) - 1, block_size=1 << 24
-            ),
-            parse_options=csv.ParseOptions(
-                delimiter=text.delimiter[0], newlines_in_values=b'"' in text.data
-            ),
-            convert_options=csv.ConvertOptions(
-                column_types=dict(zip(wanted, [ids, ids, *[pyarrow.float64()] * 2], strict=False)),
-                include_columns=wanted,
-                null_values=[*spellings, *options.missing_texts],
-                decimal_point=decimal,
-            ),
-        )
-    except pyarrow.ArrowException:
-        return None
-    sides, measured = [], [_floats(column, options) for column in table.columns[2:]]
-    for column in table.columns[:2]:
-        encoded = column.combine_chunks()
-        texts = [trimmed(x) for x in encoded.dictionary.to_pylist()]
-        if "" in texts or any('"' in x or "\n" in x for x in texts):
-            return None
-        sides.append(long_labels(texts, encoded.indices.to_numpy()))
-    if any(np.isinf(x).any() for x in measured):
-        return None
-    triplets, labels, remark = long_entries(sides, measured)
-    return Table(
-        triplets, labels, describe_long(layout, head.row(0)) + remark, Style(decimal=decimal)
-    )
 
 
 def parquet_grid(data: bytes) -> Grid:
