@@ -34,9 +34,7 @@ def planted_matrix() -> None:
     model = rlm.complete(planted.triplets, rank=10, ridge=0, biases=False)
     seconds = perf_counter() - began
     print(model)
-    print(
-        f"Time: {seconds:.2f} s. Relative error over all cells, 99.5% unseen: {planted.error(model):.1e}"
-    )
+    print(f"Time: {seconds:.2f} s. Relative error over all cells: {planted.error(model):.1e}")
 
 
 if __name__ == "__main__":

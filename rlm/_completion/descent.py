@@ -8,7 +8,7 @@ import numpy as np
 from rlm._completion.balance import Factors, thin_svd
 from rlm._completion.divergence import Runaway, verdict
 from rlm._completion.growth import grown, without_fading
-from rlm._completion.path import PACES, RESTART_PACES, RidgePath
+from rlm._completion.path import BRISK, LOOSE, MOST_PATIENT, PATIENT, THOROUGH, RidgePath
 from rlm._completion.problem import ReducedProblem
 from rlm._completion.reduced import ReducedIterate
 from rlm._completion.start import POWER_ITERATIONS, first_offsets, power_start
@@ -49,8 +49,9 @@ class Descent:
     def from_spectrum(self) -> Outcome:
         """Goes briskly, and backs up for a slower pace if it seems to have ended in a trap."""
         start, best = self._start(POWER_ITERATIONS, self._problem.precision), None
-        steps = _TRIAL_STEPS * (1 if self._is_sparse(self._rank) else 6)
-        for pace in PACES:
+        sparse = self._is_sparse(self._rank)
+        steps = _TRIAL_STEPS * (1 if sparse else 3)
+        for pace in (BRISK, PATIENT, MOST_PATIENT) if sparse else (BRISK, THOROUGH):
             path = RidgePath(self._problem, start, pace, self._monitor, self._exact_only)
             guess = path.follow(self._settings.new_damping())
             if self._exact_only and path.misfit > _NOISY * self._problem.observed.data_norm:
@@ -67,7 +68,7 @@ class Descent:
 
     def from_random(self, number: int) -> Outcome:
         start = self._start(0, np.float64)
-        pace = RESTART_PACES[(number - 1) % len(RESTART_PACES)]
+        pace = THOROUGH if number % 4 else LOOSE
         path = RidgePath(self._problem, start, pace, self._monitor)
         return self.directly(path.follow(self._settings.new_damping()))
 

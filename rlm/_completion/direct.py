@@ -17,8 +17,8 @@ _LARGEST = 6000  # unknowns; about 400 MB
 
 # Nanoseconds on one core. Only their ratios matter, and only to a factor of two.
 _CHOLESKY_FLOP = 0.035
-_ASSEMBLY_TERM = 0.5
-_MATRIX_ENTRY = 3.0
+_ASSEMBLY_TERM = 0.3
+_MATRIX_ENTRY = 2.0
 _SWEEP_TERM = 0.8
 _SWEEP_LINE = 30.0
 
@@ -44,9 +44,7 @@ def factorised(
     basis = np.linalg.qr(right)[0]
     projector = basis @ basis.T
     for jitter in (1e-13, 1e-10, 1e-7):
-        matrix = unpacked(sums, columns, rank)
-        for c in np.flatnonzero(gauge):
-            matrix[c::rank, c::rank] += gauge[c] * projector
+        matrix = unpacked(sums, columns, rank, projector, np.pad(gauge, (0, rank - len(gauge))))
         damping = diagonal.ravel() + jitter * np.abs(np.diag(matrix))
         if (factor := DampedCholesky(matrix, damping, overwrite=True)).positive:
             return factor

@@ -49,18 +49,13 @@ class Pace:
     sweeps: bool = False
 
 
-PACES = (
-    Pace(shrink=_SHRINK, steps=4, gain=1e-2, knee=1.0, emerged=30, sweeps=True),
-    Pace(shrink=0.85, steps=8, gain=1e-3, knee=1.0, emerged=1e3),
-    Pace(shrink=0.93, steps=8, gain=1e-3, knee=0.5, emerged=1e3),
-)
-"""From brisk to patient."""
-
-RESTART_PACES = (
-    Pace(shrink=0.3, steps=4, gain=1e-2, knee=1e9, emerged=1e4, first=0.01),
-    Pace(shrink=0.6, steps=6, gain=3e-3, knee=1.0, emerged=1e3),
-)
-"""From a random basis. A plain ridge that starts low forgets little of it, so starts differ."""
+BRISK = Pace(shrink=_SHRINK, steps=4, gain=1e-2, knee=1.0, emerged=30, sweeps=True)
+THOROUGH = Pace(shrink=0.6, steps=6, gain=3e-3, knee=1.0, emerged=1e3)
+"""For gaps with structure, where single rows stay nearly singular long after all has emerged."""
+PATIENT = Pace(shrink=0.85, steps=8, gain=1e-3, knee=1.0, emerged=1e3)
+MOST_PATIENT = Pace(shrink=0.93, steps=8, gain=1e-3, knee=0.5, emerged=1e3)
+LOOSE = Pace(shrink=0.3, steps=4, gain=1e-2, knee=1e9, emerged=1e4, first=0.01)
+"""A plain ridge that starts low. It forgets little of a random basis, so such starts differ."""
 
 
 class RidgePath:

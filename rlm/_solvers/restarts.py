@@ -12,6 +12,8 @@ from rlm._solvers.monitor import Session
 from rlm._solvers.report import Iteration, Report, Status, Stop
 
 MOST_STARTS = 200
+_IF_ROUGH = 16
+_AMID_DISSENT = 40
 _AGREEMENT = 1e-6
 _ENDS_ALL = (Status.MAX_TIME, Status.CALLBACK, Status.INTERRUPTED)
 _UNBEATABLE = (Status.EXACT_FIT, Status.COST_TARGET)
@@ -63,15 +65,22 @@ def same_cost(a: float, b: float) -> bool:
     return math.isclose(a, b, rel_tol=_AGREEMENT)
 
 
+def _was_rough(run: Run[Point]) -> bool:
+    """The last steps may fail by rounding alone."""
+    return not all(record.accepted for record in run.history[:-2])
+
+
 class _Tally(Generic[Point]):
     """Keeps the best run whole, and of the others just the cost."""
 
     def __init__(self, first: Run[Point]) -> None:
         self.best = first
         self.results = [(first.cost, first.stop.status)]
+        self._rough = _was_rough(first)
 
     def add(self, run: Run[Point]) -> None:
         self.results.append((run.cost, run.stop.status))
+        self._rough |= _was_rough(run)
         if run.stop.converged != self.best.stop.converged and same_cost(run.cost, self.best.cost):
             self.best = run if run.stop.converged else self.best
         elif run.cost < self.best.cost:
@@ -87,11 +96,11 @@ class _Tally(Generic[Point]):
 
     @property
     def settled(self) -> bool:
-        """Where starts disagree, a false minimum is easily reached twice, so more are needed."""
-        dissenting = len(self.results) - self.agreeing
-        if self.best.stop.status in _UNBEATABLE:
-            dissenting = 0
-        return self.agreeing >= 2 and (dissenting == 0 or len(self.results) >= 30)
+        """In rough country a false minimum is easily reached twice, so more starts are needed."""
+        least = _AMID_DISSENT if self.agreeing < len(self.results) else _IF_ROUGH * self._rough
+        return self.agreeing >= 2 and (
+            len(self.results) >= least or self.best.stop.status in _UNBEATABLE
+        )
 
 
 def best_of(

@@ -1,4 +1,4 @@
-/* The vector updates of conjugate gradients, on whole factor rows. */
+/* Updates of whole padded rows. */
 
 static void combine(double alpha, const void *x, double beta, void *y, int64_t count)
 {
@@ -24,4 +24,30 @@ static double shift(const double *diagonal, int stride, const void *x, void *y, 
         sum += total(products);
     }
     return sum;
+}
+
+INLINE void scatter_part(const double *scale, const int64_t *index, int64_t count, const vec *x,
+                         int vectors, vec *rows, const int width)
+{
+    vec held[6];
+    UNROLL for (int v = 0; v < width; v++) held[v] = x[v];
+    for (int64_t i = 0; i < count; i++) {
+        vec *row = rows + index[i] * vectors;
+        const real factor = scale[i];
+        UNROLL for (int v = 0; v < width; v++) row[v] += factor * held[v];
+    }
+}
+
+static void scatter(const double *scale, const int64_t *index, int64_t count, const void *x,
+                    int stride, void *rows)
+{
+    const int vectors = stride / LANES;
+    int v = 0;
+#define PARTS(width)                           \
+    for (; v + width <= vectors; v += width)   \
+    scatter_part(scale, index, count, (const vec *)x + v, vectors, (vec *)rows + v, width)
+    PARTS(6);
+    PARTS(3);
+    PARTS(1);
+#undef PARTS
 }

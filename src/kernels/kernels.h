@@ -75,6 +75,9 @@ typedef struct {
     /* y += diag(shift) x, with `stride` numbers in shift. Returns sum(x . y). */
     double (*shift)(const double *shift, int stride, const void *x, void *y, int64_t begin,
                     int64_t end);
+    /* Row index[i] of `rows` += scale[i] x, for `count` values of i. */
+    void (*scatter)(const double *scale, const int64_t *index, int64_t count, const void *x,
+                    int stride, void *rows);
 } rlm_kernels;
 
 static inline int64_t rlm_scratch_bytes(int64_t stride)

@@ -7,4 +7,4 @@
 #include "factor.h"
 #include "sweep.h"
 
-const rlm_kernels VARIANT = {sweep, factor, solve, combine, shift};
+const rlm_kernels VARIANT = {sweep, factor, solve, combine, shift, scatter};

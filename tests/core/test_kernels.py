@@ -183,8 +183,13 @@ def test_assembled_matrix_and_both_preconditioners(rank):
     case, shift = Case(rank), np.full(rank, 0.5)
     matrix, follow = case.reduced_matrix(shift, newton=False)
     sums = reduced_sums(case.by_row, case.pad(case.L), case.pad(case.R), shift, np.ones(rank))
-    assembled = unpacked(sums, case.shape[1], rank)
+    assembled = unpacked(sums, case.shape[1], rank, np.zeros((21, 21)), shift)
     case.check(np.triu(assembled), np.triu(matrix))
+    extra = case.R @ case.R.T
+    case.check(
+        np.triu(unpacked(sums, 21, rank, extra, shift)),
+        np.triu(matrix + np.kron(extra, np.diag(shift))),
+    )
 
     rhs = case.random(1)
     expected = np.linalg.solve(matrix + 0.5 * np.eye(len(matrix)), rhs.ravel())

@@ -11,14 +11,17 @@ from cython.parallel cimport prange
 from libc.math cimport sqrt
 from libc.stdint cimport int64_t
 
-from rlm._core.dispatch cimport address
+from rlm._core.dispatch cimport address, kernels_for
+from rlm._core.kernels cimport rlm_kernels
 from rlm._core.pattern cimport Pattern
 
 from rlm._core.blocks import GUARD
+from rlm._core.memory import aligned_empty
 
 
 cdef struct Job:
-    int64_t rank, stride, longest
+    const rlm_kernels *kernels
+    int64_t rank, stride, pairs, longest
     int parts, frozen
     double guard
     const double *left
@@ -72,7 +75,7 @@ cdef void orthonormalise(Job *job, int64_t row, double *y, int64_t count) noexce
 cdef void add_rows(Job job, Pattern by_row, int part, double *scratch,
                    int64_t *columns) noexcept nogil:
     """Each part owns the pairs whose larger column it owns, so that parts share no output."""
-    cdef int64_t k = job.rank, pairs = triangle(k), row, panel, e, f, a, b, count
+    cdef int64_t k = job.rank, pairs = job.pairs, row, panel, e, f, a, b, count
     cdef double *outer = scratch
     cdef double *roots = outer + pairs
     cdef double *coupling = roots + job.longest
@@ -105,8 +108,8 @@ cdef void add_rows(Job job, Pattern by_row, int part, double *scratch,
                 add_scaled(-y[a * (count + k) + e], y + a * (count + k), coupling, e + 1)
             target = job.sums + triangle(columns[e]) * pairs
             for f in range(e + 1):
-                add_scaled(coupling[f] * roots[e] * roots[f], outer,
-                           target + columns[f] * pairs, pairs)
+                coupling[f] *= roots[e] * roots[f]
+            job.kernels.scatter(coupling, columns, e + 1, outer, pairs, target)
 
 
 def reduced_sums(Pattern by_row, left, right, shift, metric, int frozen=-1, offset_scale=None):
@@ -117,9 +120,13 @@ def reduced_sums(Pattern by_row, left, right, shift, metric, int frozen=-1, offs
     job.parts, job.guard = by_row.threads, GUARD["d"]
     if job.rank > job.stride:
         raise ValueError(f"the factors have fewer than {job.rank} columns")
-    cdef int64_t room = triangle(job.rank) + (job.longest + job.rank) * (job.rank + 2)
-    sums = np.zeros((triangle(by_row.others), triangle(job.rank)))
-    scratch, columns = np.empty((job.parts, room)), np.empty((job.parts, room), np.int64)
+    job.pairs = (triangle(job.rank) + 3) // 4 * 4
+    cdef int64_t room = (job.pairs + (job.longest + job.rank) * (job.rank + 2) + 7) // 8 * 8
+    sums = aligned_empty(triangle(by_row.others), job.pairs, np.float64)
+    scratch = aligned_empty(job.parts, room, np.float64)
+    columns = np.empty((job.parts, room), np.int64)
+    sums[:] = scratch[:] = 0
+    job.kernels = kernels_for(sums)
     job.left = <double *>address(left, np.float64, by_row.lines * job.stride)
     job.right = <double *>address(right, np.float64, by_row.others * job.stride)
     job.shift = <double *>address(shift, np.float64, job.rank)
@@ -134,12 +141,18 @@ def reduced_sums(Pattern by_row, left, right, shift, metric, int frozen=-1, offs
     return sums
 
 
-def unpacked(sums, int64_t columns, int64_t rank):
-    """The matrix over the entries of R in C order. Only its upper triangle is set."""
+def unpacked(sums, int64_t columns, int64_t rank, const double[:, ::1] extra,
+             const double[::1] weights):
+    """The matrix over the entries of R in C order, plus extra ⊗ diag(weights).
+
+    Only its upper triangle is set.
+    """
     cdef int64_t size = columns * rank, i, j, a, b
-    matrix = np.zeros((size, size))
+    if not extra.shape[0] == extra.shape[1] == columns or weights.shape[0] != rank:
+        raise ValueError("the extra term has the wrong shape")
+    matrix = aligned_empty(size, size, np.float64)
     cdef double *out = <double *>address(matrix, np.float64, 0)
-    cdef int64_t pairs = triangle(rank)
+    cdef int64_t pairs = max(sums.shape[1], triangle(rank))
     cdef const double *packed = <double *>address(sums, np.float64, triangle(columns) * pairs)
     cdef const double *block
     with nogil:
@@ -151,4 +164,5 @@ def unpacked(sums, int64_t columns, int64_t rank):
                         out[(i * rank + a) * size + j * rank + b] = block[
                             triangle(max(a, b)) + min(a, b)
                         ]
+                    out[(i * rank + a) * size + j * rank + a] += extra[i, j] * weights[a]
     return matrix

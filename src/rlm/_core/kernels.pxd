@@ -59,6 +59,9 @@ cdef extern from "kernels.h" nogil:
         double (*shift)(
             const double *, int, const void *, void *, int64_t, int64_t
         ) noexcept nogil
+        void (*scatter)(
+            const double *, const int64_t *, int64_t, const void *, int, void *
+        ) noexcept nogil
 
     int64_t rlm_scratch_bytes(int64_t stride)
 
