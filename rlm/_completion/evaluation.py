@@ -32,7 +32,7 @@ def evaluate(
     penalty = Penalty(observed, np.full(rank, ridges.factors), ridges.offsets)
     cost = squares / 2 + ridges.factors * float(s.sum()) + penalty.of_offsets(factors)
 
-    # The gradient G = Z + ridge U Vᵀ, times V and U. A zero component adds no tangent direction.
+    # The gradient G = Z + ridge U Vᵀ, times V and U.
     in_left = penalty.gradient(ROWS, by_row, factors.left, np.float64)
     in_right = penalty.gradient(COLUMNS, by_col, factors.right, np.float64)
     unit = np.divide(1, np.sqrt(s), out=np.zeros(rank), where=s > 0)

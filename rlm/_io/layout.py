@@ -2,13 +2,13 @@
 
 import re
 from dataclasses import dataclass
-from functools import cached_property
 
 import numpy as np
 
 from rlm._io.cells import is_missing, is_number, is_whole
 from rlm._io.grid import Grid
 from rlm._io.options import Column, Options
+from rlm._io.profile import Profile, looks_numeric
 
 _SAMPLE_CELLS = 100_000
 _WIDEST_UNNAMED_LONG = 8
@@ -41,55 +41,8 @@ class Wide:
     values: tuple[int, ...]
 
 
-class _Profile:
-    """One column's cells below the first row."""
-
-    def __init__(self, cells: list[str], options: Options) -> None:
-        self.cells = cells
-        self.present = [x for x in cells if not is_missing(x, options.missing_texts)]
-        self.has_holes = len(self.present) < len(cells)
-
-    @cached_property
-    def is_text(self) -> bool:
-        """A few stray texts make a broken column of numbers, and not one of text."""
-        sample = self.present[:300]
-        return 2 * sum(map(_starts_as_number, sample)) < len(sample)
-
-    @cached_property
-    def is_whole(self) -> bool:
-        return all(map(is_whole, self.present))
-
-    @property
-    def is_padded(self) -> bool:
-        return self.is_whole and any(
-            len(x) > 1 and x[0] == "0" and x.isdigit() for x in self.present
-        )
-
-    @property
-    def could_be_ids(self) -> bool:
-        mostly_there = 20 * self.cells.count("") <= len(self.cells)
-        return (
-            mostly_there
-            and (self.is_text or not self.has_holes or self.cells.count("") > 0)
-            and (self.is_text or all(is_whole(x) or not is_number(x) for x in self.present))
-        )
-
-    @property
-    def repeats(self) -> bool:
-        return len(set(self.cells)) < len(self.cells)
-
-    @property
-    def is_time(self) -> bool:
-        return self.is_whole and bool(self.present) and all(len(x) >= 9 for x in self.present)
-
-
 def _names_labels(name: str) -> bool:
     return any(pattern.fullmatch(name) for pattern in (_LABEL_NAME, *_ROLES[:2]))
-
-
-def _starts_as_number(text: str) -> bool:
-    """With a unit too, so that 5% is refused as a value and not passed over as text."""
-    return is_number(text.strip("$€£%() \xa0"))
 
 
 def detect(grid: Grid, options: Options, typed_header: bool = False) -> Long | Wide:
@@ -110,7 +63,7 @@ class _Detector:
         self._body = (
             grid.codes[1 : 1 + max(100, _SAMPLE_CELLS // width)] if height > 1 else grid.codes
         )
-        self._profiles = [_Profile(list(grid.texts[x]), options) for x in self._body.T]
+        self._profiles = [Profile(list(grid.texts[x]), options) for x in self._body.T]
         skipped = self._positions("skip_columns", options.skip_columns)
         self._open = [x for x in range(width) if x not in skipped]
         self._chosen = self._positions("columns", options.columns or ())
@@ -130,7 +83,7 @@ class _Detector:
         if not columns:
             return self._wide()
         value = self._first[columns[2]]
-        named = not _starts_as_number(value) and not is_missing(value, self._options.missing_texts)
+        named = not looks_numeric(value) and not is_missing(value, self._options.missing_texts)
         return Long(named if self._header is None else self._header, tuple(columns))
 
     def pairs(self) -> tuple[list[int], bool | None]:
@@ -197,7 +150,7 @@ class _Detector:
             )
         return [columns[0], columns[1], (named or values)[0]]
 
-    def _looks_long(self, rows: _Profile, cols: _Profile, values: list[int], width: int) -> bool:
+    def _looks_long(self, rows: Profile, cols: Profile, values: list[int], width: int) -> bool:
         if not (rows.could_be_ids and cols.could_be_ids):
             return False
         if len(values) == 1:
@@ -256,7 +209,7 @@ class _Detector:
     def _has_header(self, numeric: list[int]) -> bool:
         missing = self._options.missing_texts
         cells = [self._first[x] for x in numeric]
-        words = sum(not (_starts_as_number(x) or is_missing(x, missing)) for x in cells)
+        words = sum(not (looks_numeric(x) or is_missing(x, missing)) for x in cells)
         names = [x for position, x in zip(numeric, cells, strict=True) if position != self._open[0]]
         if 2 * words >= len(cells) > 0:
             return True

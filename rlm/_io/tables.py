@@ -74,7 +74,8 @@ def _require_ids(body: Grid, column: int) -> None:
     if (empty := (body.texts == "")[body.codes[:, column]]).any():
         line = body.lines[empty.argmax()]
         raise ValueError(
-            f"line {line}, cell {column + 1}: the id is empty; name it, or remove the line"
+            f"line {line}, cell {column + 1}: the id is empty; name it, remove the line, or "
+            "correct the options layout and row_labels"
         )
 
 

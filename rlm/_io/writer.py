@@ -127,13 +127,8 @@ def _opened(stack: ExitStack, path: str) -> Any:
 def _sheet_rows(sheet: Sheet, filled: Floats, as_text: bool) -> Iterator[Cells]:
     body, columns = sheet.body, list(sheet.value_columns)
     others = {
-        column: (
-            label_ids(list(texts))
-            if not as_text and all(texts)
-            else np.array([unguarded(x) for x in texts], object)
-        ).tolist()
+        column: _unfitted(body.texts[body.codes[:, column]].tolist(), as_text)
         for column in set(range(body.codes.shape[1])) - set(columns)
-        for texts in [body.texts[body.codes[:, column]]]
     }
     verbatim = np.array([_Verbatim(text) for text in body.texts] if as_text else [], object)
     for position, values in enumerate(filled):
@@ -145,6 +140,11 @@ def _sheet_rows(sheet: Sheet, filled: Floats, as_text: bool) -> Iterator[Cells]:
         for column, texts in others.items():
             cells[column] = texts[position]
         yield cells.tolist()
+
+
+def _unfitted(texts: list[str], as_text: bool) -> Cells:
+    """Where cells have types, whole numbers get theirs back."""
+    return list(map(unguarded, texts)) if as_text else list(label_ids(texts).tolist())
 
 
 def _write_matrix(file: IO[bytes], suffix: str, matrix: Floats) -> None:

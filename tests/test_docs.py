@@ -1,0 +1,49 @@
+"""The examples in the README and the docs run as written."""
+
+import re
+import shlex
+import shutil
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+
+import rlm
+from rlm._cli import main
+
+ROOT = Path(__file__).parents[1]
+PAGES = [ROOT / "README.md", ROOT / "docs" / "completion.md", ROOT / "docs" / "files.md"]
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_examples(page, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    shutil.copytree(ROOT / "examples", "examples")
+    text, names = page.read_text("utf-8"), {}
+    blocks = re.findall(r"```python\n(.*?)```", text, re.DOTALL)
+    assert blocks
+    for block in blocks:
+        exec(block, names)
+    for command in re.findall(r"^rlm ((?:complete|predict) .*)", text, re.MULTILINE):
+        assert main(shlex.split(command)) == 0
+
+
+def test_no_page_has_examples_that_do_not_run():
+    assert {x for x in (ROOT / "docs").glob("*.md") if "```python" in x.read_text("utf-8")} <= set(
+        PAGES
+    )
+
+
+def test_every_public_name_is_listed():
+    page = (ROOT / "docs" / "api.md").read_text("utf-8")
+    assert [name for name in rlm.__all__ if name not in page] == []
+
+
+def test_importing_is_light(tmp_path):
+    heavy = "{'pandas', 'pyarrow', 'sklearn', 'matplotlib', 'tqdm', 'openpyxl'}"
+    code = f"import sys, rlm; assert not {heavy} & set(sys.modules); rlm.show_config()"
+    done = subprocess.run(
+        [sys.executable, "-c", code], cwd=tmp_path, capture_output=True, check=True
+    )
+    assert b"vector path" in done.stdout
