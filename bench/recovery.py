@@ -62,19 +62,15 @@ def curves(pool: ProcessPoolExecutor, seeds: range, path: str) -> None:
     header("condition", "solver", *map(str, OVERSAMPLINGS))
     for ax, condition in zip(figure.subplots(1, 2, sharey=True), (10, 1e5), strict=True):
         for solver, style in (("rlm", "o-"), ("cmfrec", "s--"), ("pymanopt CG", "x:")):
-            shares = [
-                np.mean(
-                    [
-                        found
-                        for found, _ in pool.map(
-                            partial(trial, solver, 1000, 5, x, condition), seeds
-                        )
-                    ]
-                )
-                for x in OVERSAMPLINGS
-            ]
-            row(f"{condition:g}", solver, *(f"{share:.0%}" for share in shares))
-            ax.semilogx(OVERSAMPLINGS, 100 * np.array(shares), style, label=solver, markersize=5)
+            shares: list[float] = []
+            # From the easy end, until two points in a row show no success.
+            while len(shares) < len(OVERSAMPLINGS) and shares[:2] != [0, 0]:
+                run = partial(trial, solver, 1000, 5, OVERSAMPLINGS[-1 - len(shares)], condition)
+                shares.insert(0, np.mean([found for found, _ in pool.map(run, seeds)]))
+            skipped = len(OVERSAMPLINGS) - len(shares)
+            row(f"{condition:g}", solver, *[""] * skipped, *(f"{share:.0%}" for share in shares))
+            percent = 100 * np.array(shares)
+            ax.semilogx(OVERSAMPLINGS[skipped:], percent, style, label=solver, markersize=5)
         ax.set(
             title=f"1000 × 1000, rank 5, condition {condition:,.0f}",
             xlabel="entries a degree of freedom",

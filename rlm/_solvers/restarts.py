@@ -12,8 +12,8 @@ from rlm._solvers.monitor import Session
 from rlm._solvers.report import Iteration, Report, Status, Stop
 
 MOST_STARTS = 200
-_IF_ROUGH = 16
-_AMID_DISSENT = 40
+_CONVINCING = 10  # starts that agree
+_MANY_STARTS = 40
 _AGREEMENT = 1e-6
 _ENDS_ALL = (Status.MAX_TIME, Status.CALLBACK, Status.INTERRUPTED)
 _UNBEATABLE = (Status.EXACT_FIT, Status.COST_TARGET)
@@ -97,10 +97,9 @@ class _Tally(Generic[Point]):
     @property
     def settled(self) -> bool:
         """In rough country a false minimum is easily reached twice, so more starts are needed."""
-        least = _AMID_DISSENT if self.agreeing < len(self.results) else _IF_ROUGH * self._rough
-        return self.agreeing >= 2 and (
-            len(self.results) >= least or self.best.stop.status in _UNBEATABLE
-        )
+        agreeing, starts = self.agreeing, len(self.results)
+        smooth = (agreeing == starts and not self._rough) or self.best.stop.status in _UNBEATABLE
+        return agreeing >= (2 if smooth or starts >= _MANY_STARTS else _CONVINCING)
 
 
 def best_of(
