@@ -8,7 +8,7 @@ from collections.abc import Iterator
 from typing import Any
 
 from rlm._io.grid import Row
-from rlm._io.limits import SHEET_SHAPE, require_modest_expansion
+from rlm._io.limits import SHEET_SHAPE
 from rlm._io.options import Column
 from rlm._optional import require
 
@@ -16,12 +16,10 @@ from rlm._optional import require
 def sheet_rows(data: bytes, sheet: Column | None) -> tuple[list[Row], str]:
     """A sheet's rows as text, and its name. Unless named, it is the only one with a table."""
     openpyxl = require("openpyxl", "excel", "reading .xlsx files")
-    with zipfile.ZipFile(io.BytesIO(data)) as archive:
-        require_modest_expansion(len(data), sum(x.file_size for x in archive.infolist()))
-        uncomputed = any(
-            _lacks_results(archive.read(x)) for x in archive.namelist() if "worksheets/sheet" in x
-        )
     try:
+        with zipfile.ZipFile(io.BytesIO(data)) as archive:
+            sheets = (name for name in archive.namelist() if "worksheets/sheet" in name)
+            uncomputed = any(_lacks_results(archive.read(name)) for name in sheets)
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", UserWarning)  # about styles and extensions
             book = openpyxl.load_workbook(io.BytesIO(data), read_only=True, data_only=True)

@@ -215,6 +215,13 @@ def test_a_row_of_totals_is_pointed_out():
         read(WIDE + "Total,-0.75,4,3\n")
 
 
+def test_a_workbook_with_a_damaged_sheet():
+    content = bytearray(workbook(WIDE))
+    content[content.index(b"sheet1.xml") + 40] ^= 0xFF
+    with pytest.raises(ValueError, match="damaged"):
+        read(bytes(content))
+
+
 def test_limits(monkeypatch):
     monkeypatch.setattr(limits, "FREE_EXPANSION", 1000)
     with pytest.raises(ValueError, match="unpacks to more"):
