@@ -22,5 +22,6 @@ install_subdir(
     '_io/__pycache__',
     '_manifolds/__pycache__',
     '_solvers/__pycache__',
+    '_tensors/__pycache__',
   ],
 )

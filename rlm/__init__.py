@@ -12,16 +12,27 @@ except ModuleNotFoundError as error:
     ) from error
 
 from rlm import datasets, plot
-from rlm._completion.api import complete, load
-from rlm._completion.diagnosis import UnderdeterminedWarning
+from rlm._completion.api import complete
 from rlm._completion.model import LowRankModel, UnseenIdWarning
 from rlm._config import show_config
 from rlm._data.entries import Entries
 from rlm._io.reader import read
-from rlm._solvers.report import ConvergenceWarning, Iteration, Report, Status
+from rlm._load import load
+from rlm._solvers.report import (
+    ConvergenceWarning,
+    Iteration,
+    Report,
+    Status,
+    UnderdeterminedWarning,
+)
+from rlm._tensors.api import cp
+from rlm._tensors.degeneracy import DegeneracyWarning
+from rlm._tensors.result import CPDecomposition
 
 __all__ = [
+    "CPDecomposition",
     "ConvergenceWarning",
+    "DegeneracyWarning",
     "Entries",
     "Iteration",
     "LowRankModel",
@@ -30,6 +41,7 @@ __all__ = [
     "UnderdeterminedWarning",
     "UnseenIdWarning",
     "complete",
+    "cp",
     "datasets",
     "load",
     "plot",

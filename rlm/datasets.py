@@ -1,5 +1,7 @@
 """Problems with a known answer, for tests, demos and benchmarks."""
 
+import math
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Protocol
 
@@ -7,10 +9,11 @@ import numpy as np
 
 from rlm import _checks
 from rlm._core.sampling import sample
+from rlm._manifolds import segre
 from rlm._memory import require_memory
 from rlm._typing import Floats, Integers, Seed
 
-__all__ = ["PlantedMatrix", "planted_matrix"]
+__all__ = ["PlantedMatrix", "PlantedTensor", "planted_matrix", "planted_tensor"]
 
 
 class _ThinSVD(Protocol):
@@ -138,3 +141,64 @@ def _with_full_lines(
         f"found no sample with {least} entries in every row and column; "
         "raise oversampling or lower min_entries"
     )
+
+
+@dataclass(frozen=True, eq=False)
+class PlantedTensor:
+    """`tensor` is the sum of the terms `(weights, factors)`, which has norm 1, plus noise."""
+
+    tensor: Floats
+    weights: Floats
+    factors: list[Floats]
+
+    def error(self, result: tuple[Floats, Sequence[Floats]]) -> float:
+        """The Frobenius distance from a decomposition's tensor to the one without noise."""
+        difference = segre.to_dense(*result) - segre.to_dense(self.weights, self.factors)
+        return float(np.linalg.norm(difference))
+
+
+def planted_tensor(
+    shape: Sequence[int],
+    rank: int,
+    *,
+    difficulty: float | None = None,
+    inner: int = 3,
+    noise: float = 0.0,
+    missing: float = 0.0,
+    seed: Seed = 0,
+) -> PlantedTensor:
+    """A random tensor of low rank, plus Gaussian noise of norm `noise`.
+
+    The factors are standard normal. Given a `difficulty` s, they follow Model 2 of Breiding and
+    Vannieuwenhoven (SIOPT 2018), where a larger s makes the terms more alike:
+
+        N (10^((2 − s)/2) I + X Yᵀ) diag(1, …, 5),
+
+    with standard normal N, X and Y, the last two of `inner` columns. Each cell is NaN with the
+    probability `missing`.
+    """
+    sides = tuple(_checks.integer("each side of shape", side, 1) for side in shape)
+    if len(sides) < 3:
+        raise ValueError(f"shape must have 3 or more sides, not {len(sides)}")
+    if _checks.number("missing", missing) >= 1:
+        raise ValueError(f"missing is a share of the cells, so it must be below 1, not {missing}")
+    rank, inner = _checks.integer("rank", rank, 1), _checks.integer("inner", inner, 1)
+    require_memory(24.0 * math.prod(sides) + 8 * rank**2, "this tensor", "ask for a smaller one")
+    rng, factors = _checks.generator(seed), []
+    for side in sides:
+        factor = rng.standard_normal((side, rank))
+        if difficulty is not None:
+            x, y = rng.standard_normal((2, rank, inner))
+            mixing = 10 ** (1 - _checks.number("difficulty", difficulty) / 2) * np.eye(rank)
+            factor = factor @ (mixing + x @ y.T) * np.geomspace(1, 5, rank)
+        factors.append(factor)
+    terms = segre.from_factors(factors)
+    tensor = segre.to_dense(terms.weights, terms.factors)
+    tensor /= (norm := np.linalg.norm(tensor))
+    if _checks.number("noise", noise):
+        errors = rng.standard_normal(sides)
+        errors *= noise / np.linalg.norm(errors)
+        tensor += errors
+    if missing:
+        tensor[rng.random(sides) < missing] = np.nan
+    return PlantedTensor(tensor, terms.weights / norm, terms.factors)

@@ -48,8 +48,8 @@ cython_flags = [
   '-Xboundscheck=False', '-Xwraparound=False', '-Xcdivision=True', '-Xinitializedcheck=False',
 ]
 modules = [
-  'assembly', 'blocks', 'cg', 'cholesky', 'connectivity', 'dispatch', 'factors', 'gauge',
-  'memory', 'pattern', 'reduced', 'sampling', 'scan', 'tangent',
+  'assembly', 'blocks', 'cg', 'cholesky', 'connectivity', 'contraction', 'dispatch', 'factors',
+  'gauge', 'memory', 'pattern', 'reduced', 'sampling', 'scan', 'segre', 'tangent',
 ]
 foreach module : modules
   py.extension_module(

@@ -1,22 +1,19 @@
-"""`rlm.complete` and `rlm.load`: the public boundary, where arguments are checked."""
+"""`rlm.complete`: the public boundary, where arguments are checked."""
 
-import os
 import warnings
 from collections.abc import Mapping
 from time import perf_counter
 from typing import Any, Literal
 
 from rlm import _checks
-from rlm._completion import model_file
 from rlm._completion.choices import checked_request
-from rlm._completion.diagnosis import UnderdeterminedWarning
 from rlm._completion.job import Job
 from rlm._completion.model import LowRankModel
 from rlm._completion.warm_start import checked_init
 from rlm._data.duplicates import POLICIES
 from rlm._data.inputs import aligned, labelled, seen_only
 from rlm._solvers.monitor import Session
-from rlm._solvers.report import ConvergenceWarning
+from rlm._solvers.report import ConvergenceWarning, UnderdeterminedWarning
 from rlm._solvers.restarts import Starts, checked_starts
 from rlm._solvers.settings import DEFAULT_TOL, Callback, checked_settings
 from rlm._threads import solving, thread_count
@@ -133,8 +130,3 @@ def complete(
     if not model.report.converged:
         warnings.warn(model.report.message, ConvergenceWarning, stacklevel=2)
     return model
-
-
-def load(path: str | os.PathLike[str]) -> LowRankModel:
-    """Reads a model that `save` wrote, in this release or any earlier one."""
-    return LowRankModel(*model_file.read(path))

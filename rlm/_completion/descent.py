@@ -53,7 +53,7 @@ class Descent:
         steps = _TRIAL_STEPS * (1 if sparse else 3)
         for pace in (BRISK, PATIENT, MOST_PATIENT) if sparse else (BRISK, THOROUGH):
             path = RidgePath(self._problem, start, pace, self._monitor, self._exact_only)
-            guess = path.follow(self._settings.new_damping())
+            guess = path.follow(self._settings.new_rule())
             if self._exact_only and path.misfit > _NOISY * self._problem.observed.data_norm:
                 return Outcome(guess, Progressing.STUCK, path.misfit**2 / 2, path.misfit)
             outcome = self.directly(guess, steps)
@@ -70,11 +70,11 @@ class Descent:
         start = self._start(0, np.float64)
         pace = THOROUGH if number % 4 else LOOSE
         path = RidgePath(self._problem, start, pace, self._monitor)
-        return self.directly(path.follow(self._settings.new_damping()))
+        return self.directly(path.follow(self._settings.new_rule()))
 
     def directly(self, guess: Factors, steps: float = math.inf) -> Outcome:
         """Minimises from `guess`, dropping and adding components until none is amiss."""
-        problem, damping = self._problem, self._settings.new_damping()
+        problem, damping = self._problem, self._settings.new_rule()
         stopping: Stopping = Runaway(Budget(Convergence(self._settings), steps))
         if self._exact_only:
             stopping = Progressing(stopping)

@@ -6,10 +6,6 @@ from rlm._completion.observed import Observed
 from rlm._core.connectivity import count_blocks
 
 
-class UnderdeterminedWarning(UserWarning):
-    """The observed entries do not determine all of the matrix."""
-
-
 def doubts(observed: Observed, rank: int, ridge: float) -> str | None:
     """One sentence with all the findings, or None. A ridge settles what few entries leave open."""
     counts = [observed.by_row.counts, observed.by_col.counts]

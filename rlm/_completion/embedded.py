@@ -2,7 +2,6 @@
 
 import math
 from functools import cached_property
-from time import perf_counter
 
 import numpy as np
 
@@ -13,6 +12,7 @@ from rlm._core.sampling import residual_gradient
 from rlm._core.tangent import normal_matrix, normal_product
 from rlm._manifolds import fixed_rank
 from rlm._manifolds.fixed_rank import Point
+from rlm._solvers.cg import conjugate_gradients
 from rlm._solvers.iterate import Step
 from rlm._typing import Floats
 
@@ -104,20 +104,15 @@ class EmbeddedIterate:
         return self._step(tangent.reshape(-1, self._rank))
 
     def _solve_by_cg(self, damping: float) -> Step:
-        # SciPy's cg cannot hand back its iterate when time runs out.
-        residual = -self.gradient
-        tangent, direction = np.zeros_like(residual), residual.copy()
-        energy = float(np.vdot(residual, residual))
         # The gradient's own rounding error is not worth solving for.
-        rounding = (np.finfo(np.float64).eps * self.data_norm) ** 2 * self.curvature / 100
-        goal, iterations = max(_CG_TOLERANCE**2 * energy, min(rounding, energy / 100)), 0
-        while energy > goal and iterations < 2 * residual.size and perf_counter() < self._deadline:
-            product = self.normal_product(direction) + damping * direction
-            length = energy / float(np.vdot(direction, product))
-            tangent += length * direction
-            residual -= length * product
-            energy, previous = float(np.vdot(residual, residual)), energy
-            direction *= energy / previous
-            direction += residual
-            iterations += 1
-        return self._step(tangent, iterations, energy <= goal)
+        rounding = np.finfo(np.float64).eps * self.data_norm * math.sqrt(self.curvature) / 10
+        length = float(np.linalg.norm(self.gradient)) or 1.0
+        tolerance = max(_CG_TOLERANCE, min(float(rounding) / length, 0.1))
+        solution = conjugate_gradients(
+            lambda tangent: self.normal_product(tangent) + damping * tangent,
+            -self.gradient,
+            tolerance,
+            2 * self.gradient.size,
+            self._deadline,
+        )
+        return self._step(*solution)

@@ -1,22 +1,21 @@
-"""A model as an .npz archive of plain arrays and one JSON header. docs/files.md has the format."""
+"""What a completion model's file holds. docs/files.md has the format."""
 
-import dataclasses
 import datetime
-import json
-import os
+import functools
 from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
+from rlm import _archive
 from rlm._completion.choices import Choices
 from rlm._completion.estimate import Estimate
 from rlm._completion.frame import Offsets
 from rlm._data.inputs import BothLabels
 from rlm._data.labels import Labels
-from rlm._files import PathLike, read_npz, replacing
+from rlm._files import PathLike
 from rlm._manifolds.fixed_rank import Point
-from rlm._solvers.report import Iteration, Report, Status
+from rlm._solvers.report import Report
 from rlm._typing import Floats
 
 FORMAT = "rlm-completion"
@@ -39,12 +38,9 @@ class Parts(NamedTuple):
 def write(path: PathLike, parts: Parts) -> None:
     (U, s, V), (offset, row_offsets, col_offsets) = parts.estimate.point, parts.estimate.offsets
     header = {
-        "format": FORMAT,
-        "version": VERSION,
         "offset": offset,
         "choices": parts.choices._asdict(),
         "validation_rmse": parts.validation_rmse,
-        "report": dataclasses.asdict(parts.report),
     }
     arrays: dict[str, Any] = {
         "U": U,
@@ -61,36 +57,11 @@ def write(path: PathLike, parts: Parts) -> None:
             header[name] = labels.ids.tolist()
         else:
             arrays[name] = labels.ids
-    arrays["header"] = np.frombuffer(json.dumps(header, default=_encoded).encode(), np.uint8)
-    with replacing(path) as file:
-        np.savez(file, **{name: array for name, array in arrays.items() if array is not None})
+    _archive.write(path, FORMAT, VERSION, parts.report, header, arrays, _encoded)
 
 
-def read(path: PathLike) -> Parts:
-    with open(path, "rb") as file:
-        try:
-            arrays = read_npz(file)
-            header = json.loads(arrays["header"].tobytes()) if "header" in arrays else {}
-            if header.get("format") != FORMAT:
-                raise ValueError("it is not a model that rlm saved")
-            if header["version"] > VERSION:
-                raise ValueError(
-                    f"it has format version {header['version']}, from a newer rlm; "
-                    f"this one reads up to version {VERSION}, so upgrade riemannian-lm"
-                )
-            return _parts(header, arrays)
-        except ValueError as error:
-            raise ValueError(f"cannot load {os.fspath(path)}: {error}") from None
-        except (KeyError, TypeError, AttributeError, IndexError, RecursionError) as error:
-            raise ValueError(f"cannot load {os.fspath(path)}: it is damaged ({error!r})") from None
-
-
-def _parts(header: dict[str, Any], arrays: dict[str, NDArray[Any]]) -> Parts:
-    def floats(name: str, *shape: int) -> Floats:
-        array = arrays[name]
-        if array.dtype.kind != "f" or array.shape != shape or not np.isfinite(array).all():
-            raise ValueError(f"it is damaged: {name} should be finite numbers of shape {shape}")
-        return np.ascontiguousarray(array, np.float64)
+def read(header: dict[str, Any], arrays: dict[str, NDArray[Any]]) -> Parts:
+    floats = functools.partial(_archive.floats, arrays)
 
     def labels(name: str, size: int) -> Labels:
         if name not in header and name not in arrays:
@@ -103,17 +74,13 @@ def _parts(header: dict[str, Any], arrays: dict[str, NDArray[Any]]) -> Parts:
     m, n, rank = len(arrays["U"]), len(arrays["V"]), len(arrays["s"])
     offsets = Offsets(float(header["offset"]), floats("row_offsets", m), floats("col_offsets", n))
     point = Point(floats("U", m, rank), floats("s", rank), floats("V", n, rank))
-    report = header["report"] | {
-        "status": Status(header["report"]["status"]),
-        "history": tuple(Iteration(**record) for record in header["report"]["history"]),
-    }
     kinds = Choices.__annotations__
     right = arrays.get("column_factor")
     return Parts(
         Estimate(point, offsets, floats("col_scales", n)),
         (labels("row_ids", m), labels("col_ids", n)),
         Choices(**{name: kind(header["choices"][name]) for name, kind in kinds.items()}),
-        Report(**report),
+        _archive.report(header),
         None if header["validation_rmse"] is None else float(header["validation_rmse"]),
         floats("curve", len(arrays["curve"]), 2) if "curve" in arrays else None,
         None if right is None else floats("column_factor", n, right.shape[1]),

@@ -18,9 +18,9 @@ from rlm._completion.balance import Factors, Spectrum, balanced, grams, spectrum
 from rlm._completion.problem import ReducedProblem
 from rlm._completion.reduced import ReducedIterate
 from rlm._completion.sweeps import sweep
-from rlm._solvers.damping import PaperDamping
 from rlm._solvers.loop import minimize
 from rlm._solvers.monitor import Monitor
+from rlm._solvers.rule import Rule
 from rlm._solvers.stopping import Stage
 from rlm._typing import Floats
 
@@ -78,7 +78,7 @@ class RidgePath:
         self._alpha = pace.first * float(s[0])
         self.misfit = observed.data_norm
 
-    def follow(self, damping: PaperDamping) -> Factors:
+    def follow(self, damping: Rule) -> Factors:
         """A start for the problem as posed."""
         if self._alpha == 0:
             return self._observed.in_double(self._balanced(0))
@@ -126,7 +126,7 @@ class RidgePath:
         threads = self._observed.threads
         return balanced(self._factors, self._spectrum, self._threshold, threads, rank)
 
-    def _stage(self, damping: PaperDamping) -> None:
+    def _stage(self, damping: Rule) -> None:
         start = ReducedIterate(self._problem, self._balanced(), self._ridges())
         last, _ = minimize(start, damping, Stage(self._pace.steps, self._pace.gain), self._monitor)
         self._factors, self._spectrum, self.misfit = last.point, last.spectrum, last.residual_norm

@@ -97,7 +97,7 @@ class Task:
 
         def descend() -> tuple[Point, Stop]:
             start = EmbeddedIterate(observed, first, self.session.deadline)
-            last, stop = minimize(start, settings.new_damping(), Convergence(settings), monitor)
+            last, stop = minimize(start, settings.new_rule(), Convergence(settings), monitor)
             return last.point, verdict(last, stop)
 
         point, stop = monitor.run(descend)

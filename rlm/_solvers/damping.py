@@ -3,6 +3,7 @@
 from dataclasses import dataclass
 
 from rlm._solvers.iterate import Iterate, Step
+from rlm._solvers.rule import Rule, require_share
 
 
 @dataclass(frozen=True)
@@ -14,26 +15,33 @@ class Constants:
     mu_min: float = 0.1
     nonzero_residual: bool = False
 
+    def __post_init__(self) -> None:
+        require_share("eta", self.eta)
+        if self.beta <= 1:
+            raise ValueError(f"option beta must be above 1, not {self.beta}")
 
-class PaperDamping:
+
+class PaperDamping(Rule):
     """λ = μ‖F‖², from Algorithm 1 of Adachi, Okuno and Takeda."""
 
     defaults = Constants()
-    trusts_gradient = False
-    """Whether a step too small for the cost to judge may be judged by the gradient."""
 
     def __init__(self, constants: Constants) -> None:
-        self.constants = constants
+        super().__init__(constants)
         self.mu = constants.mu_min
 
     def value(self, at: Iterate) -> float:
         return self.mu * at.residual_norm**2
 
-    def accept(self) -> None:
+    def propose(self, at: Iterate) -> tuple[Step | None, float]:
+        damping = self.value(at)
+        return at.solve(damping), damping
+
+    def accept(self, at: Iterate, step: Step, ratio: float) -> None:
         if not self.constants.nonzero_residual:
             self.mu = max(self.constants.mu_min, self.mu / self.constants.beta)
 
-    def reject(self, at: Iterate, step: Step | None) -> None:
+    def reject(self, at: Iterate, step: Step | None, ratio: float) -> None:
         self.mu *= self.constants.beta
 
 
@@ -52,7 +60,7 @@ class ScaleFreeDamping(PaperDamping):
     def value(self, at: Iterate) -> float:
         return self.mu * at.curvature * (at.residual_norm / at.data_norm) ** 2
 
-    def reject(self, at: Iterate, step: Step | None) -> None:
+    def reject(self, at: Iterate, step: Step | None, ratio: float) -> None:
         """From so low a floor, many increases by β would pass before the step changed at all."""
         if step is None:
             self.mu *= self.constants.beta**2

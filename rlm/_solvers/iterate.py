@@ -3,6 +3,8 @@
 from dataclasses import dataclass
 from typing import Any, Protocol, Self
 
+from rlm._typing import Floats
+
 
 @dataclass(frozen=True)
 class Step:
@@ -15,6 +17,8 @@ class Step:
     inner_iterations: int = 0
     solved: bool = True
     """False if an inner solver gave up early, so that more could have been predicted."""
+    exact: bool = True
+    """False if it is not that solution at all, but a rival method's step."""
 
 
 class Measured(Protocol):
@@ -59,3 +63,13 @@ class Iterate(Measured, Protocol):
 
     def hides_decrease(self, amount: float) -> bool:
         """Whether the cost can fall by over `amount` in a way that `solve` does not see."""
+
+
+class VectorIterate(Iterate, Protocol):
+    """For the rival methods. Tangent vectors are arrays, with the Euclidean inner product."""
+
+    @property
+    def gradient(self) -> Floats: ...
+
+    def normal_product(self, tangent: Floats) -> Floats:
+        """J*J tangent."""

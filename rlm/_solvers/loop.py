@@ -2,15 +2,16 @@
 
 To minimise f = ½‖F‖², solve (J*J + λ) s = −grad f on the tangent space, retract, and compare the
 decrease in f with the one that the damped model predicted. Their ratio ρ decides the step and λ.
+The rival methods run in the same loop, with rules that make their steps in other ways.
 """
 
 import math
 from typing import TypeVar
 
-from rlm._solvers.damping import PaperDamping
 from rlm._solvers.iterate import Iterate, Step
 from rlm._solvers.monitor import Monitor
 from rlm._solvers.report import Status, Stop
+from rlm._solvers.rule import Rule
 from rlm._solvers.stopping import Stopping, cost_resolution
 
 AnyIterate = TypeVar("AnyIterate", bound=Iterate)
@@ -24,38 +25,37 @@ _STALLED = Stop(
 
 
 def minimize(
-    current: AnyIterate, damping: PaperDamping, stopping: Stopping, monitor: Monitor
+    current: AnyIterate, rule: Rule, stopping: Stopping, monitor: Monitor
 ) -> tuple[AnyIterate, Stop]:
     """Iterates until `stopping` is met or no step helps. The monitor raises `Halt` at a limit."""
     monitor.offer(current.stated_cost, current.point)
     stop, failures = stopping.at(current), 0
     while stop is None:
         monitor.check_limits()
-        value = damping.value(current)
-        step = current.solve(value)
+        step, damping = rule.propose(current)
         previous, ratio, spent = current, -math.inf, False
         if step is not None:
-            current, ratio = _try_step(current, step, damping)
+            current, ratio = _try_step(current, step, rule)
             spent = step.predicted_decrease <= cost_resolution(previous)
 
         accepted = current is not previous
-        if accepted:
-            damping.accept()
+        if accepted and step is not None:
+            rule.accept(previous, step, ratio)
         else:
-            damping.reject(current, step)
+            rule.reject(current, step, ratio)
         failures = 0 if accepted else failures + 1
-        monitor.record(current, step, value, ratio, accepted)
+        monitor.record(current, step, damping, ratio, accepted)
 
         stop = stopping.at(current)
         if stop is None and step is not None:
-            stop = stopping.after(previous, current, step, value)
+            stop = stopping.after(previous, current, step, damping)
         if stop is None and not accepted and (spent or failures == _MOST_FAILURES):
             stop = _STALLED
         del previous, step
     return current, stop
 
 
-def _try_step(current: AnyIterate, step: Step, rule: PaperDamping) -> tuple[AnyIterate, float]:
+def _try_step(current: AnyIterate, step: Step, rule: Rule) -> tuple[AnyIterate, float]:
     """The next iterate, which is `current` if the step is rejected, and ρ."""
     if not step.predicted_decrease > 0:
         return current, 0.0
@@ -68,4 +68,4 @@ def _try_step(current: AnyIterate, step: Step, rule: PaperDamping) -> tuple[AnyI
         # ρ is rounding noise here, but the gradient still has digits.
         closer = trial.stated_grad_norm < 0.9 * current.stated_grad_norm
         return (trial if closer and trial.cost <= current.cost + resolution else current), ratio
-    return (trial if ratio >= rule.constants.eta else current), ratio
+    return (trial if ratio >= rule.eta else current), ratio

@@ -9,6 +9,10 @@ class ConvergenceWarning(UserWarning):
     """A solver returned a point that met no stopping test."""
 
 
+class UnderdeterminedWarning(UserWarning):
+    """The data does not determine all of the answer."""
+
+
 class Status(enum.StrEnum):
     """Why a run stopped. The first four mean that it converged."""
 

@@ -7,12 +7,14 @@ from dataclasses import dataclass
 from typing import Any
 
 from rlm import _checks
-from rlm._solvers.damping import Constants, PaperDamping, ScaleFreeDamping
+from rlm._solvers.damping import PaperDamping, ScaleFreeDamping
 from rlm._solvers.report import Iteration
+from rlm._solvers.rule import Rule
 
 DEFAULT_TOL = 1e-10
 DEFAULT_MAX_ITER = 2000
-DAMPING_RULES: dict[str, type[PaperDamping]] = {"rlm": ScaleFreeDamping, "rlm-paper": PaperDamping}
+Methods = Mapping[str, type[Rule]]
+DAMPING_RULES: Methods = {"rlm": ScaleFreeDamping, "rlm-paper": PaperDamping}
 
 Callback = Callable[[Iteration], object]
 
@@ -20,7 +22,8 @@ Callback = Callable[[Iteration], object]
 @dataclass(frozen=True)
 class Settings:
     method: str
-    constants: Constants
+    rule: type[Rule]
+    constants: Any
     tol: float
     cost_target: float | None
     grad_target: float | None
@@ -33,11 +36,12 @@ class Settings:
     def has_target(self) -> bool:
         return self.cost_target is not None or self.grad_target is not None
 
-    def new_damping(self) -> PaperDamping:
-        return DAMPING_RULES[self.method](self.constants)
+    def new_rule(self) -> Rule:
+        return self.rule(self.constants)
 
 
 def checked_settings(
+    methods: Methods = DAMPING_RULES,
     *,
     method: str = "rlm",
     options: Mapping[str, Any] | None = None,
@@ -49,14 +53,15 @@ def checked_settings(
     callback: Callback | None = None,
     progress: bool | None = None,
 ) -> Settings:
-    _checks.choice("method", method, DAMPING_RULES)
+    _checks.choice("method", method, methods)
     if _checks.number("tol", tol) >= 1:
         raise ValueError(f"tol is a relative tolerance, so it must be below 1, not {tol}")
     if callback is not None and not callable(callback):
         raise TypeError(f"callback must be a function of one iteration's record, not {callback!r}")
     return Settings(
         method,
-        _checked_constants(method, {} if options is None else options),
+        methods[method],
+        _checked_constants(method, methods[method].defaults, {} if options is None else options),
         float(tol),
         None if cost_target is None else _checks.number("cost_target", cost_target),
         None if grad_target is None else _checks.number("grad_target", grad_target),
@@ -67,20 +72,17 @@ def checked_settings(
     )
 
 
-def _checked_constants(method: str, options: object) -> Constants:
+def _checked_constants(method: str, defaults: Any, options: object) -> Any:
     if not isinstance(options, Mapping):
         raise TypeError(f"options must be a dict, not {options!r}")
-    values = dataclasses.asdict(DAMPING_RULES[method].defaults)
+    values = dataclasses.asdict(defaults)
     for key, value in options.items():
         if key not in values:
             raise ValueError(f"unknown option {key!r}; method {method!r} takes {', '.join(values)}")
         if isinstance(values[key], bool):
             values[key] = _checks.flag(f"option {key}", value)
+        elif isinstance(values[key], int):
+            values[key] = _checks.integer(f"option {key}", value, 0)
         else:
             values[key] = _checks.number(f"option {key}", value, positive=True)
-    constants = Constants(**values)
-    if constants.eta >= 1:
-        raise ValueError(f"option eta must lie between 0 and 1, not {constants.eta}")
-    if constants.beta <= 1:
-        raise ValueError(f"option beta must be above 1, not {constants.beta}")
-    return constants
+    return type(defaults)(**values)

@@ -78,7 +78,7 @@ def _is_stationary(at: Iterate, step: Step, damping: float, negligible: float) -
     if step.predicted_decrease > negligible or not step.solved:
         return False
     slight = slight_damping(at)
-    if damping > 2 * slight:
+    if damping > 2 * slight or not step.exact:
         free = at.solve(slight)
         if free is None or not free.solved or free.predicted_decrease > negligible:
             return False

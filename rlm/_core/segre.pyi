@@ -1,0 +1,9 @@
+from rlm._typing import Floats, Integers
+
+def retract(
+    weights: Floats, vectors: Floats, tangent: Floats, edges: Integers
+) -> tuple[Floats, Floats]: ...
+def gram_products(grams: Floats) -> Floats: ...
+def schur_complement(
+    vectors: Floats, edges: Integers, grams: Floats, products: Floats, lower: Floats
+) -> Floats: ...

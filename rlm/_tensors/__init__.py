@@ -1,0 +1,1 @@
+"""CP decomposition: sums of rank-one tensors, fitted on the Segre manifold."""

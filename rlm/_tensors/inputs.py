@@ -1,0 +1,157 @@
+"""The user's tensor, mask and start, checked and put in the solver's order of modes and units."""
+
+import math
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from rlm import _checks
+from rlm._manifolds import segre
+from rlm._manifolds.segre import Shape, Terms
+from rlm._memory import require_memory
+from rlm._tensors.target import Target
+from rlm._typing import Flags, Floats
+
+_MOST_EXPONENT = 150  # of two; within it, fourth powers of the data stay in range
+
+
+class Posed(NamedTuple):
+    target: Target
+    modes: list[int]
+    """The user's mode for each of the solver's. The longest comes first, to be eliminated."""
+
+    def start(self, init: Any, rank: int) -> Terms | str:
+        if isinstance(init, str):
+            return _checks.choice("init", init, ("auto", "random"))
+        try:
+            weights, factors = init
+            factors = list(factors)
+        except (TypeError, ValueError):
+            raise TypeError("init must be 'auto', 'random' or a pair (weights, factors)") from None
+        if len(factors) != len(self.modes):
+            raise ValueError(f"init has {len(factors)} factors; give {len(self.modes)}, one a mode")
+        weights = np.ones(rank) if weights is None else _finite("init's weights", weights, (rank,))
+        columns = []
+        for mode, side in zip(self.modes, self.target.shape, strict=True):
+            factor = _finite(f"init's factor {mode}", factors[mode], (side, rank))
+            largest = np.abs(factor).max(axis=0)
+            columns.append(factor / np.where(largest > 0, largest, 1))
+            with np.errstate(over="ignore", invalid="ignore"):
+                weights = weights * largest
+        if not np.abs(weights).max() / 1e50 <= self.target.unit * (self.target.norm or math.inf):
+            raise ValueError("init's terms are far larger than the tensor; scale its weights down")
+        return segre.from_factors(columns, weights / self.target.unit)
+
+    def stated(self, terms: Terms) -> tuple[Floats, list[Floats]]:
+        """In the user's order and units. Past the first factor, columns lean to the positive."""
+        order = np.argsort(-terms.weights, kind="stable")
+        factors = [terms.factors[k].take(order, axis=1) for k in np.argsort(self.modes)]
+        for factor in factors[1:]:
+            signs = np.where((factor**3).sum(axis=0) < 0, -1.0, 1.0)
+            factor *= signs
+            factors[0] *= signs
+        return terms.weights[order] * self.target.unit, factors
+
+
+def _finite(name: str, value: Any, shape: Shape) -> Floats:
+    array = _checks.real_array(name, value)
+    if array.shape != shape:
+        raise ValueError(f"{name} must have the shape {shape}, not {array.shape}")
+    if not np.isfinite(array).all():
+        raise ValueError(f"{name} must be finite, but holds NaN or infinity")
+    return array.astype(np.float64)
+
+
+def posed(tensor: Any, mask: Any, rank: int, threads: int) -> Posed:
+    if hasattr(tensor, "todense"):
+        raise TypeError("tensor is sparse; pass tensor.todense(), with a mask if cells are missing")
+    array = _checks.real_array("tensor", tensor)
+    if array.ndim < 3:
+        raise ValueError(
+            f"tensor must have order 3 or more, not {array.ndim}; for a matrix, use rlm.complete"
+        )
+    if 0 in array.shape:
+        raise ValueError(f"mode {array.shape.index(0)} of the shape {array.shape} is empty")
+    _require_room(array.shape, rank, masked=mask is not None)
+    seen = _seen(tensor, array, mask)
+    longest = int(np.argmax(array.shape))
+    modes = [longest, *(k for k in range(array.ndim) if k != longest)]
+
+    values = array.transpose(modes)
+    if seen is None:
+        values = np.ascontiguousarray(values, np.float64)
+    else:
+        _require_room(array.shape, rank, masked=True)
+        seen = np.ascontiguousarray(seen.transpose(modes))
+        values, given = np.zeros(values.shape), values
+        np.copyto(values, given, where=seen)
+    largest = max(float(values.max()), -float(values.min()))
+    if math.isinf(largest):
+        cell = np.argwhere(np.isinf(values))[0][np.argsort(modes)]
+        raise ValueError(
+            f"tensor is infinite at {tuple(cell.tolist())}; set such cells to NaN to leave them out"
+        )
+    if math.isinf(largest * math.sqrt(values.size)):
+        raise ValueError(
+            f"tensor holds {largest:.3g}, so its weights would overflow; scale it down"
+        )
+    unit = 1.0
+    if abs(exponent := math.frexp(largest)[1]) > _MOST_EXPONENT:
+        values, unit = np.ldexp(values, 1 - exponent), math.ldexp(1, exponent - 1)
+    return Posed(Target(values, seen, unit, threads), modes)
+
+
+def _seen(tensor: Any, array: NDArray[Any], mask: Any) -> Flags | None:
+    """None if every cell is."""
+    parts = []
+    if mask is not None:
+        given = _checks.real_array("mask", mask)
+        if given.shape != array.shape:
+            raise ValueError(f"mask must have the tensor's shape {array.shape}, not {given.shape}")
+        parts.append(given != 0)
+        if given.dtype != bool and not np.array_equal(given, parts[0]):
+            raise ValueError("mask must hold only true or 1 (observed) and false or 0 (missing)")
+    if isinstance(tensor, np.ma.MaskedArray):
+        parts.append(~np.ma.getmaskarray(tensor))
+    if array.dtype.kind == "f" and np.isnan(array.max()):
+        parts.append(~np.isnan(array))
+    if not parts:
+        return None
+    seen: Flags = np.logical_and.reduce(parts)
+    if not seen.any():
+        raise ValueError("no cell is observed: each is NaN, or false in the mask")
+    return None if seen.all() else seen
+
+
+def _require_room(shape: Shape, rank: int, masked: bool) -> None:
+    cells, cut = math.prod(shape), segre.squarest_cut(shape)
+    sides = math.prod(shape[:cut]) + math.prod(shape[cut:])
+    grams = (2 * len(shape) ** 2 + 4 * masked * sum(shape)) * rank**2
+    require_memory(
+        8.0 * ((2 + 2 * masked) * cells + 8 * sides * rank + grams),
+        f"a decomposition of {' × '.join(f'{x:,}' for x in shape)} at rank {rank:,}",
+        "lower the rank, or take a part of the tensor",
+    )
+
+
+def doubts(problem: Posed, rank: int) -> str | None:
+    """Why the observed cells cannot determine the missing ones, if they cannot."""
+    target, findings = problem.target, []
+    if target.mask is None:
+        return None
+    for k, mode in enumerate(problem.modes):
+        counts = target.mask.sum(axis=tuple(x for x in range(target.mask.ndim) if x != k))
+        if short := np.count_nonzero(counts < min(rank, target.mask.size // len(counts))):
+            findings.append(
+                f"mode {mode} has {short:,} slice{'s' * (short != 1)} with fewer cells than the "
+                f"rank, {rank}"
+            )
+    if target.cells < (freedom := rank * segre.dimension(target.shape)):
+        findings.append(f"{target.cells:,} cells are fewer than {freedom:,} degrees of freedom")
+    if not findings:
+        return None
+    return (
+        f"The data does not determine the whole tensor: {'; '.join(findings)}. "
+        "Add cells, or lower the rank."
+    )

@@ -1,0 +1,82 @@
+"""A CP decomposition as the user gets it, and its file."""
+
+from functools import cached_property
+from math import prod
+from typing import Any, Self
+
+from rlm import _archive
+from rlm._files import PathLike
+from rlm._manifolds import segre
+from rlm._memory import require_memory
+from rlm._solvers.report import Report
+from rlm._tensors.condition import condition_number
+from rlm._threads import solving
+from rlm._typing import Floats
+
+FORMAT = "rlm-cp"
+VERSION = 1
+
+
+class CPDecomposition(tuple[Floats, list[Floats]]):
+    """The pair `(weights, factors)`, as TensorLy takes it.
+
+    Term i is `weights[i]` times the outer product of the factors' columns i. Columns have unit
+    norm, and weights descend. The first factor carries each term's sign.
+    """
+
+    report: Report
+
+    def __new__(cls, weights: Floats, factors: list[Floats], report: Report) -> Self:
+        self = super().__new__(cls, (weights, factors))
+        self.report = report
+        return self
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return type(self), (*self, self.report)
+
+    @property
+    def weights(self) -> Floats:
+        return self[0]
+
+    @property
+    def factors(self) -> list[Floats]:
+        return self[1]
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return tuple(map(len, self.factors))
+
+    @property
+    def rank(self) -> int:
+        return len(self.weights)
+
+    @cached_property
+    def condition_number(self) -> float:
+        """How far the terms can move for a unit change in their sum; infinite if not unique."""
+        with solving():
+            return condition_number(self.factors)
+
+    def to_dense(self) -> Floats:
+        require_memory(8.0 * prod(self.shape), "the whole tensor", "work with the factors")
+        return segre.to_dense(*self)
+
+    def save(self, path: PathLike) -> None:
+        """Writes a file for `rlm.load`, whole or not at all."""
+        arrays = {"weights": self.weights} | {f"factor_{k}": x for k, x in enumerate(self.factors)}
+        _archive.write(path, FORMAT, VERSION, self.report, {"shape": self.shape}, arrays)
+
+    def __repr__(self) -> str:
+        shown = ", ".join(f"{x:.4g}" for x in self.weights[:8]) + ", …" * (self.rank > 8)
+        return (
+            f"CP decomposition of {' × '.join(map(str, self.shape))} at rank {self.rank}\n"
+            f"weights {shown}; condition number {self.condition_number:.3g}\n{self.report}"
+        )
+
+
+def read(header: dict[str, Any], arrays: _archive.Arrays) -> CPDecomposition:
+    rank, shape = len(arrays["weights"]), header["shape"]
+    if len(shape) < 3 or min(rank, *shape) < 1:
+        raise ValueError(f"it is damaged: it claims the shape {shape} and the rank {rank}")
+    factors = [_archive.floats(arrays, f"factor_{k}", side, rank) for k, side in enumerate(shape)]
+    weights = _archive.floats(arrays, "weights", rank)
+    return CPDecomposition(weights, factors, _archive.report(header))

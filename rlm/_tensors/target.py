@@ -1,0 +1,87 @@
+"""The tensor to be fitted, and every pass over its cells."""
+
+import math
+from collections.abc import Sequence
+
+import numpy as np
+
+from rlm._core.contraction import contract
+from rlm._manifolds import segre
+from rlm._manifolds.segre import Terms, khatri_rao
+from rlm._typing import Flags, Floats
+
+
+class Target:
+    """`values` is in C order, and zero where `mask` is false. The user's are `unit` times these."""
+
+    def __init__(
+        self, values: Floats, mask: Flags | None = None, unit: float = 1.0, threads: int = 1
+    ) -> None:
+        self.values, self.mask, self.unit, self.threads = values, mask, unit, threads
+        self.shape = values.shape
+        self.norm = float(np.linalg.norm(values.reshape(-1)))
+        self.cells = values.size if mask is None else int(np.count_nonzero(mask))
+        self.density = self.cells / values.size
+        self._cut = segre.squarest_cut(self.shape)
+
+    def residual_gradient(self, terms: Terms) -> tuple[float, Floats]:
+        """‖E‖² and the MTTKRPs of the residual E itself, which keeps its digits when small."""
+        factors = terms.factors
+        left, right = self._halves(factors)
+        return self._mttkrps(self.values, left * terms.weights, right, factors, left, right)
+
+    def normal_product(self, terms: Terms, tangent: Floats) -> Floats:
+        """The MTTKRPs of a tangent tensor's observed cells."""
+        factors, changes, cut = terms.factors, segre.split(tangent, self.shape), self._cut
+        left, right = self._halves(factors)
+        model_left = np.hstack([_derivative(factors[:cut], changes[:cut]), left])
+        model_right = np.hstack([right, _derivative(factors[cut:], changes[cut:])])
+        return self._mttkrps(None, model_left, model_right, factors, left, right)[1]
+
+    def mask_products(self, factors: Sequence[Floats]) -> Floats:
+        """The MTTKRPs of the mask."""
+        left, right = self._halves(factors)
+        ones = np.ones((len(left), 1)), np.ones((len(right), 1))
+        return self._mttkrps(None, *ones, factors, left, right)[1]
+
+    def filled(self, terms: Terms) -> Floats:
+        """The tensor, with its missing cells taken from `terms`."""
+        assert self.mask is not None
+        whole = segre.to_dense(terms.weights, terms.factors)
+        np.copyto(whole, self.values, where=self.mask)
+        return whole
+
+    def _halves(self, factors: Sequence[Floats]) -> tuple[Floats, Floats]:
+        return khatri_rao(factors[: self._cut]), khatri_rao(factors[self._cut :])
+
+    def _mttkrps(
+        self,
+        values: Floats | None,
+        model_left: Floats,
+        model_right: Floats,
+        factors: Sequence[Floats],
+        left: Floats,
+        right: Floats,
+    ) -> tuple[float, Floats]:
+        squares, rows, cols = contract(
+            values, self.mask, model_left, model_right, left, right, self.threads
+        )
+        parts = _finished(rows, factors[: self._cut]) + _finished(cols, factors[self._cut :])
+        return squares, np.concatenate(parts)
+
+
+def _finished(partial: Floats, factors: Sequence[Floats]) -> list[Floats]:
+    """Each mode's MTTKRP, from a product that has the other half of the modes summed out."""
+    if len(factors) == 1:
+        return [partial]
+    partial = partial.reshape(len(factors[0]), math.prod(map(len, factors[1:])), -1)
+    first = np.einsum("pqi,qi->pi", partial, khatri_rao(factors[1:]))
+    return [first, *_finished(np.einsum("pqi,pi->qi", partial, factors[0]), factors[1:])]
+
+
+def _derivative(factors: Sequence[Floats], changes: Sequence[Floats]) -> Floats:
+    """Of the Khatri-Rao product, by the product rule."""
+    if len(factors) == 1:
+        return changes[0]
+    earlier = khatri_rao([_derivative(factors[:-1], changes[:-1]), factors[-1]])
+    return earlier + khatri_rao([*factors[:-1], changes[-1]])
