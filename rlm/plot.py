@@ -1,5 +1,6 @@
 """Pictures of a fit. They need matplotlib, and each returns what it drew on."""
 
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -7,7 +8,9 @@ import numpy as np
 from rlm._completion.model import LowRankModel
 from rlm._optional import require
 
-__all__ = ["convergence", "held_out", "singular_values", "summary"]
+__all__ = ["convergence", "factors", "held_out", "singular_values", "summary"]
+
+_MOST_TERMS = 10  # as many as there are colours
 
 
 def convergence(result: Any, ax: Any = None) -> Any:
@@ -59,11 +62,32 @@ def singular_values(model: LowRankModel, ax: Any = None) -> Any:
 def summary(model: LowRankModel) -> Any:
     """One figure with every plot that applies. It needs no screen."""
     plots = [convergence, *[held_out] * (model._curve is not None), singular_values]
-    figure = require("matplotlib.figure", "plot", "plotting").Figure(
-        figsize=(4 * len(plots), 3.2), layout="constrained"
-    )
-    for plot, ax in zip(plots, figure.subplots(1, len(plots)), strict=True):
+    figure = _figure(len(plots))
+    for plot, ax in zip(plots, figure.axes, strict=True):
         plot(model, ax)
+    return figure
+
+
+def factors(result: tuple[Any, Sequence[Any]]) -> Any:
+    """A figure of a CP decomposition: a panel a mode, and a line a term, up to ten."""
+    weights, matrices = result
+    figure = _figure(len(matrices))
+    for mode, (matrix, ax) in enumerate(zip(matrices, figure.axes, strict=True)):
+        _axes(ax, f"Mode {mode}", "index", "" if mode else "entry of the unit vector")
+        ax.axhline(0, color="0.85", linewidth=0.8)
+        lines = ax.plot(matrix[:, :_MOST_TERMS], "o-" if len(matrix) <= 20 else "-", markersize=4)
+        ax.locator_params(axis="x", integer=True, min_n_ticks=1)
+    shown = f"\n(first {len(lines)} of {len(weights)})" * (len(weights) > len(lines))
+    labels = [f"{i}: {weights[i]:.4g}" for i in range(len(lines))]
+    figure.legend(lines, labels, title=f"term: weight{shown}", loc="outside right", frameon=False)
+    return figure
+
+
+def _figure(panels: int) -> Any:
+    figure = require("matplotlib.figure", "plot", "plotting").Figure(
+        figsize=(4 * panels, 3.2), layout="constrained"
+    )
+    figure.subplots(1, panels)
     return figure
 
 

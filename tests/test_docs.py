@@ -13,7 +13,7 @@ import rlm
 from rlm._cli import main
 
 ROOT = Path(__file__).parents[1]
-PAGES = [ROOT / "README.md", ROOT / "docs" / "completion.md", ROOT / "docs" / "files.md"]
+PAGES = [ROOT / "README.md", *(ROOT / "docs" / f"{x}.md" for x in ("completion", "cp", "files"))]
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
@@ -25,7 +25,7 @@ def test_examples(page, tmp_path, monkeypatch):
     assert blocks
     for block in blocks:
         exec(block, names)
-    for command in re.findall(r"^rlm ((?:complete|predict) .*)", text, re.MULTILINE):
+    for command in re.findall(r"^rlm ((?:complete|predict|cp) .*)", text, re.MULTILINE):
         assert main(shlex.split(command)) == 0
 
 

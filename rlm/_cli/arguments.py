@@ -5,11 +5,13 @@ import errno
 import json
 import os
 from collections.abc import Callable
-from typing import Any
+from typing import Any, TypeVar
 
 from rlm._io.options import Options, checked_options
-from rlm._solvers.settings import DAMPING_RULES
+from rlm._load import load
+from rlm._solvers.settings import Methods
 
+_Result = TypeVar("_Result")
 _SOLVER_FLAGS = (
     "method",
     "options",
@@ -33,13 +35,26 @@ def or_auto(kind: Callable[[str], Any]) -> Callable[[str], Any]:
     return parse
 
 
+def sides(text: str) -> tuple[int, ...]:
+    parts = text.lower().replace("x", ",").split(",")
+    if not all(part.strip().isdecimal() for part in parts):
+        raise argparse.ArgumentTypeError(f"expected sizes such as 100,50, not {text!r}")
+    return tuple(map(int, parts))
+
+
+def loaded(path: str, kind: type[_Result]) -> _Result:
+    if not isinstance(result := load(path), kind):
+        raise ValueError(f"{path} holds a {type(result).__name__}; this needs a {kind.__name__}")
+    return result
+
+
 def add_switch(group: Any, name: str, text: str) -> None:
     group.add_argument(name, action=argparse.BooleanOptionalAction, help=text)
 
 
-def add_solver_flags(parser: argparse.ArgumentParser) -> None:
+def add_solver_flags(parser: argparse.ArgumentParser, methods: Methods) -> None:
     group = parser.add_argument_group("the solver")
-    group.add_argument("--method", choices=DAMPING_RULES)
+    group.add_argument("--method", choices=methods)
     group.add_argument(
         "--options", type=json.loads, metavar="JSON", help="such as '{\"eta\": 0.1}'"
     )

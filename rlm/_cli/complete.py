@@ -1,28 +1,23 @@
 """`rlm complete`: fits a model to one or more files."""
 
 import argparse
-import json
 import math
-import os
 import sys
 from typing import Any
 
 import numpy as np
 
 import rlm
-from rlm._cli import arguments
+from rlm._cli import arguments, output
 from rlm._data.duplicates import POLICIES, without_duplicates
 from rlm._data.triplets import Triplets
-from rlm._files import replacing
 from rlm._io.joining import joined
 from rlm._io.reader import read_table
 from rlm._io.writer import MATRICES, TABLES, checked_format, write_filled
-from rlm._optional import require
+from rlm._solvers.settings import DAMPING_RULES
 from rlm._threads import thread_count
 
-_NOT_CONVERGED = 3
 _MODEL_FLAGS = ("rank", "ridge", "biases", "bias_ridge", "ridge_scaling", "standardize")
-_PLOTS = ("png", "svg", "pdf")
 _BATCH = 1 << 20
 
 
@@ -62,21 +57,21 @@ def register(commands: Any) -> None:
     )
     group.add_argument("--validation", metavar="FILE", help="entries on which to judge the choices")
     group.add_argument("--init", metavar="MODEL", help="an earlier model to start from")
-    arguments.add_solver_flags(parser)
+    arguments.add_solver_flags(parser, DAMPING_RULES)
     arguments.add_reader_flags(parser)
 
 
 def _shape(text: str) -> tuple[int, int]:
-    sides = text.lower().replace("x", ",").split(",")
-    if len(sides) != 2 or not all(side.strip().isdecimal() for side in sides):
+    if len(sides := arguments.sides(text)) != 2:
         raise argparse.ArgumentTypeError(f"expected rows,columns such as 100,50, not {text!r}")
-    return int(sides[0]), int(sides[1])
+    return sides[0], sides[1]
 
 
 def run(options: argparse.Namespace) -> int:
     outputs = [options.output, options.model, options.plot]
     arguments.require_writable(outputs, [*options.inputs, options.validation])
-    plot_format = options.plot and _plot_format(options.plot)
+    if options.plot:
+        output.plot_format(options.plot)
     reading, tables = arguments.reader_options(options), []
     for path in options.inputs:
         tables.append(table := read_table(path, reading))
@@ -92,7 +87,7 @@ def run(options: argparse.Namespace) -> int:
     model = rlm.complete(
         rlm.Entries._of(observed, table.labels),
         validation=held and rlm.Entries._of(held.triplets, held.labels),
-        init=options.init and rlm.load(options.init),
+        init=options.init and arguments.loaded(options.init, rlm.LowRankModel),
         **arguments.given(options, _MODEL_FLAGS),
         **arguments.given(options),
     )
@@ -101,24 +96,8 @@ def run(options: argparse.Namespace) -> int:
     if options.output:
         write_filled(options.output, table, observed, model)
     if options.plot:
-        with replacing(options.plot) as file:
-            rlm.plot.summary(model).savefig(file, format=plot_format, dpi=130)
-
-    facts = _facts(model, observed)
-    entries = f"RMSE {facts['rmse']:.7g} on the {facts['entries']:,} observed entries"
-    print(
-        json.dumps({k: _finite(v) for k, v in facts.items()})
-        if options.json
-        else f"{model}\n{entries}"
-    )
-    return 0 if model.report.converged else _NOT_CONVERGED
-
-
-def _plot_format(path: str) -> str:
-    if (suffix := os.path.splitext(path)[1][1:].lower()) not in _PLOTS:
-        raise ValueError(f"cannot tell the format of {path}; end its name in .png, .svg or .pdf")
-    require("matplotlib", "plot", "--plot")
-    return suffix
+        output.save_plot(rlm.plot.summary(model), options.plot)
+    return output.conclude(model, _facts(model, observed), options.json)
 
 
 def _facts(model: rlm.LowRankModel, observed: Triplets) -> dict[str, Any]:
@@ -129,16 +108,10 @@ def _facts(model: rlm.LowRankModel, observed: Triplets) -> dict[str, Any]:
         errors -= observed.values[part]
         largest = float(np.abs(errors).max()) or 1.0
         norm = math.hypot(norm, largest * np.linalg.norm(errors / largest))
-    report = model.report
     return {
         "shape": model.shape,
         "entries": size,
         **{name: getattr(model, name) for name in _MODEL_FLAGS},
         "rmse": norm / math.sqrt(size),
         "validation_rmse": model.validation_rmse,
-        **{name: value for name, value in vars(report).items() if name != "history"},
     }
-
-
-def _finite(value: Any) -> Any:
-    return None if isinstance(value, float) and not math.isfinite(value) else value

@@ -42,7 +42,8 @@ def run(options: argparse.Namespace) -> int:
     if options.exclude and options.pairs:
         raise ValueError("--exclude goes with --top")
     arguments.require_writable([options.output], [options.model, options.pairs, options.exclude])
-    model, reading = rlm.load(options.model), arguments.reader_options(options)
+    model = arguments.loaded(options.model, rlm.LowRankModel)
+    reading = arguments.reader_options(options)
     bounds = _checks.bounds("--clip", options.clip)
     if options.pairs:
         rows, cols = _pairs(read_grid(options.pairs, reading), model, reading)

@@ -51,22 +51,17 @@ def dimension(shape: Shape) -> int:
 
 def from_factors(factors: Sequence[Floats], weights: Floats | float = 1.0) -> Terms:
     """Columns of any length and weights of any sign. A zero column gets weight 0."""
-    shape, vectors = tuple(len(x) for x in factors), np.ascontiguousarray(np.concatenate(factors))
-    tops = edges(shape)[:-1]
-    lengths = np.sqrt(np.add.reduceat(vectors * vectors, tops))
-    product = weights * lengths.prod(axis=0)
-    if not lengths.all():
-        vectors[tops] += lengths == 0
-        lengths[lengths == 0] = 1
-    lengths[0] = np.copysign(lengths[0], product)
-    return Terms(np.abs(product), vectors / np.repeat(lengths, shape, axis=0), shape)
+    shape, vectors = tuple(map(len, factors)), np.ascontiguousarray(np.concatenate(factors))
+    scaled = np.empty(vectors.shape[1])
+    scaled[:] = weights
+    _kernels.normalize(scaled, vectors, edges(shape))
+    return Terms(scaled, vectors, shape)
 
 
 def project(terms: Terms, stack: Floats) -> Floats:
-    """Takes out, in place, each term's own vector from all modes but the first."""
-    along = np.add.reduceat(terms.vectors * stack, edges(terms.shape)[:-1])
-    along[0] = 0
-    stack -= np.repeat(along, terms.shape, axis=0) * terms.vectors
+    """The tangent part of a stack, which it may overwrite."""
+    stack = np.ascontiguousarray(stack)
+    _kernels.project(terms.vectors, stack, edges(terms.shape))
     return stack
 
 

@@ -17,7 +17,8 @@ from rlm._tensors.iterate import SegreIterate
 from rlm._typing import Floats
 
 _ALIKE = 0.98  # the cosine between two terms
-_SUSPECT = 10.0
+_SUSPECT = 5.0
+_RUNAWAY = 30.0
 _BEYOND_TRUST = 300.0
 _MOVING = 1e-3
 _WINDOW = 15  # iterations
@@ -52,7 +53,7 @@ def is_diverging(at: SegreIterate) -> bool:
 def described(at: SegreIterate) -> str:
     """Names the terms by their places in the result."""
     sizes = amplifications(at)[np.argsort(-at.terms.weights, kind="stable")]
-    *others, last = map(str, np.flatnonzero(sizes > _SUSPECT / 3))
+    *others, last = map(str, np.flatnonzero(sizes > _SUSPECT / 2))
     if others:
         what = f"Terms {', '.join(others)} and {last} (counted from 0) diverge while they cancel"
     else:
@@ -68,8 +69,8 @@ def described(at: SegreIterate) -> str:
 class Runaway:
     """Another test, which also ends a run in which the weights climb while the cost creeps."""
 
-    def __init__(self, test: Stopping, creep: float) -> None:
-        self._test, self._creep = test, creep
+    def __init__(self, test: Stopping) -> None:
+        self._test = test
         self._past: deque[tuple[float, float]] = deque(maxlen=_WINDOW)
 
     def at(self, point: Iterate) -> Stop | None:
@@ -78,8 +79,11 @@ class Runaway:
     def after(self, old: Iterate, new: Iterate, step: Step, damping: float) -> Stop | None:
         if (stop := self._test.after(old, new, step, damping)) is not None:
             return stop
-        size = float(amplifications(cast(SegreIterate, new)).max())
+        size = float(amplifications(at := cast(SegreIterate, new)).max())
         self._past.append((new.cost, size))
         cost, earlier = self._past[0]
-        climbing = len(self._past) == _WINDOW and size > max(earlier, 3 * _SUSPECT)
-        return DIVERGING if climbing and cost - new.cost < self._creep * cost else None
+        if len(self._past) < _WINDOW or size <= max(earlier, _SUSPECT):
+            return None
+        if size > _BEYOND_TRUST or at.is_held_by_rounding(step):
+            return DIVERGING if new.cost > 0.7 * cost else None
+        return DIVERGING if size > _RUNAWAY and new.cost > (1 - 1e-4) * cost else None

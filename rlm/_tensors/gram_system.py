@@ -39,7 +39,7 @@ class GramSystem:
         ]
         return segre.project(self._terms, np.concatenate(parts))
 
-    def solve_first(self, rhs: Floats, damping: float) -> Floats | None:
+    def solve_first(self, rhs: Floats, damping: Floats | float) -> Floats | None:
         lower = self._lower(0, damping)
         return None if lower is None else _divided(rhs, lower)
 

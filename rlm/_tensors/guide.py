@@ -20,7 +20,7 @@ from rlm._solvers.monitor import Monitor
 from rlm._solvers.stopping import Budget, Convergence
 from rlm._tensors.compression import Core, compressed, whitened
 from rlm._tensors.iterate import Problem, ProjectedIterate, SegreIterate
-from rlm._tensors.start import pencil_terms
+from rlm._tensors.start import pencil_terms, random_terms
 from rlm._tensors.target import Target
 
 _STAGES = 3
@@ -29,7 +29,8 @@ _STAGE_TOL = 1e-3
 _LEAST_NOISE = 1e-8
 _TOO_NOISY = 0.3  # to whiten
 _PENCILS = 4
-_PAYS = 20  # cells of the tensor to one of the core
+_NEAR = 0.3
+_DEAR_PASS = 2_000_000  # multiply-adds; above, the core is solved to the end first
 
 
 @dataclass(frozen=True)
@@ -84,34 +85,39 @@ class Guide:
         self._outside = tensor.size - small.cells - turns
 
     def algebraic_start(self) -> Terms | None:
-        if self._small.norm == 0:
-            return None
-        white = whitened(self.core.values, self._noise * 10)
-        problem = Problem(Target(white.values), self._problem.deadline)
-        best = None
-        for terms in pencil_terms(white.values, self._rank, _PENCILS, self._rng):
+        """In the core."""
+        problem, best = Problem(self._small, self._problem.deadline), None
+        for terms in pencil_terms(self.core.values, self._rank, _PENCILS, self._rng):
             fit = ProjectedIterate(problem, terms).refitted()
             best = fit if best is None or fit.cost < best.cost else best
-            if best.residual_norm < _STAGE_TOL * best.data_norm:
+            if self._is_near(best.cost + self._tail / 2):
                 break
-        return best and self.core.lifted(white.lifted(best.terms))
+        return None if best is None else best.terms
 
-    def improved(self, guess: Terms, boldness: float, monitor: Monitor) -> Terms:
+    def guess(self, algebraic: bool, boldness: float, monitor: Monitor) -> Terms:
         """The first stage raises what lies above `boldness` times the noise."""
-        if self._small.norm == 0:
-            return guess
-        terms, level = self.core.lowered(guess), self._noise * boldness
-        for _ in range(_STAGES):
-            if level > _TOO_NOISY:
+        terms = self.algebraic_start() if algebraic else None
+        if terms is None or not self._is_near(self.judged(terms)[0]):
+            terms = terms or random_terms(self._small.shape, self._rank, self._rng)
+            terms = self._through_stages(terms, boldness, monitor)
+        if self._problem.target.values.size * self._rank > _DEAR_PASS and self._small.norm > 0:
+            terms = self._descend(None, terms, 1e-9, monitor).terms
+        return self.core.lifted(terms)
+
+    def _through_stages(self, terms: Terms, boldness: float, monitor: Monitor) -> Terms:
+        for stage in range(_STAGES if self._small.norm > 0 else 0):
+            if (level := self._noise * boldness * 10**stage) > _TOO_NOISY:
                 break
             white = whitened(self.core.values, level)
             last = self._descend(white, white.lowered(terms), _STAGE_TOL, monitor)
-            terms, level = last.in_core, 10 * level
-            if self.leaves_noise(last.stated[0], slack=10):
+            terms = last.in_core
+            if self._is_near(last.stated[0]):
                 break
-        if self._problem.target.values.size > _PAYS * self._small.cells:
-            terms = self._descend(None, terms, 1e-9, monitor).terms
-        return self.core.lifted(terms)
+        return terms
+
+    def _is_near(self, cost: float) -> bool:
+        """Whether what is left to fit is small beside the weakest slice."""
+        return 2 * cost - self._tail < _NEAR**2 * self._weakest or self.leaves_noise(cost, 10)
 
     def judged(self, terms: Terms) -> tuple[float, float]:
         """The cost of terms in the core, and the stated gradient norm within it."""
@@ -130,6 +136,12 @@ class Guide:
         return 2 * cost - self._tail <= slack * margin * inside * self._tail / self._outside
 
     @cached_property
+    def _weakest(self) -> float:
+        """The least sum of squares of a slice of the core."""
+        slices = (self.core.values.take(-1, mode) for mode in range(self.core.values.ndim))
+        return min(float(np.vdot(x, x)) for x in slices)
+
+    @cached_property
     def _noise(self) -> float:
         """In the core, as a share of its norm."""
         small = self._small
@@ -137,8 +149,7 @@ class Guide:
             squares = small.cells * self._tail / self._outside
         else:
             # The weakest slice bounds the noise, and is mostly well above it.
-            slices = (np.take(small.values, -1, k) for k in range(len(small.shape)))
-            squares = min(small.cells * float(np.mean(x**2)) for x in slices) / 1e3
+            squares = self._weakest * min(small.shape) / 1e3
         return max(math.sqrt(squares) / small.norm, _LEAST_NOISE)
 
     def _descend(self, white: Core | None, terms: Terms, tol: float, monitor: Monitor) -> _StandIn:

@@ -142,7 +142,7 @@ def doubts(problem: Posed, rank: int) -> str | None:
         return None
     for k, mode in enumerate(problem.modes):
         counts = target.mask.sum(axis=tuple(x for x in range(target.mask.ndim) if x != k))
-        if short := np.count_nonzero(counts < min(rank, target.mask.size // len(counts))):
+        if short := int((counts < min(rank, target.mask.size // len(counts))).sum()):
             findings.append(
                 f"mode {mode} has {short:,} slice{'s' * (short != 1)} with fewer cells than the "
                 f"rank, {rank}"

@@ -37,7 +37,8 @@ class SegreIterate:
         self.problem, self.terms, self.target = problem, terms, problem.target
         self.data_norm, self.curvature = self.target.norm, self.target.density
         squares, products = self.target.residual_gradient(terms)
-        self.cost, self.residual_norm = squares / 2, math.sqrt(squares)
+        self.cost = self._misfit = squares / 2
+        self.residual_norm = math.sqrt(squares)
         self.gradient = segre.project(terms, products)
 
     @property
@@ -46,7 +47,7 @@ class SegreIterate:
 
     @property
     def stated_cost(self) -> float:
-        return self.cost * self.target.unit * self.target.unit
+        return self._misfit * self.target.unit * self.target.unit
 
     @property
     def stated_grad_norm(self) -> float:
@@ -73,6 +74,11 @@ class SegreIterate:
 
     def hides_decrease(self, amount: float) -> bool:
         return False
+
+    def is_held_by_rounding(self, step: Step) -> bool:
+        """Whether J*J, along the step, is no larger than its own rounding error."""
+        squares = float(np.vdot(step.vector, step.vector))
+        return _ROUNDING * self.curvature * squares > step.predicted_decrease
 
     @cached_property
     def undamped(self) -> Factorization | None:
@@ -105,7 +111,7 @@ class SegreIterate:
         return solved(self.system, rhs, damping, rows, self._cg_tolerance, _MOST_CG, deadline)
 
     def _step(self, solution: Solution) -> Step:
-        tangent = solution.vector
+        tangent = np.ascontiguousarray(solution.vector)
         decrease = -float(np.vdot(self.gradient, tangent)) / 2
         return Step(tangent, self._norm(tangent), decrease, solution.iterations, solution.solved)
 
@@ -132,7 +138,7 @@ class ProjectedIterate(SegreIterate):
     def refitted(self, negligible: float = 0.0) -> Self:
         """With the best mode 0 for the other vectors, unless that gains no more than given."""
         slope = self.gradient[: self.terms.shape[0]]
-        change = self.system.solve_first(-slope, self._floor)
+        change = self.system.solve_first(-slope, self._damping(0.0).first)
         if change is None or not -np.vdot(slope, change) / 2 > negligible:
             return self
         refitted = self._changed_first(self.terms, change)
@@ -142,10 +148,6 @@ class ProjectedIterate(SegreIterate):
         first, *rest = terms.factors
         return type(self)(self.problem, segre.from_factors([first * terms.weights + change, *rest]))
 
-    @property
-    def _floor(self) -> float:
-        return _ROUNDING * self.curvature
-
     @cached_property
     def _metric(self) -> Floats:
         typical = self.data_norm / math.sqrt(self.curvature * len(self.terms.weights))
@@ -153,7 +155,8 @@ class ProjectedIterate(SegreIterate):
 
     def _damping(self, damping: float) -> Damping:
         # Mode 0 gets a trace of it, so that rejections can cure a singular block there too.
-        return Damping(self._floor + 1e-8 * damping, self._floor + damping * self._metric)
+        floor = _ROUNDING * self.curvature
+        return Damping(floor + 1e-8 * damping, floor + damping * self._metric)
 
     def _norm(self, tangent: Floats) -> float:
         rest = tangent[self.terms.shape[0] :]

@@ -12,7 +12,7 @@ from rlm._solvers.cg import Operator
 from rlm._tensors.gram_system import GramSystem
 from rlm._tensors.system import Damping, Factorization
 from rlm._tensors.target import Target
-from rlm._typing import Floats
+from rlm._typing import Floats, Integers
 
 _LARGEST_DIRECT = 400  # unknowns outside mode 0
 _MOST_COUPLINGS = 1 << 21
@@ -31,7 +31,7 @@ class MaskedSystem:
     def product(self, tangent: Floats) -> Floats:
         return segre.project(self._terms, self._target.normal_product(self._terms, tangent))
 
-    def solve_first(self, rhs: Floats, damping: float) -> Floats | None:
+    def solve_first(self, rhs: Floats, damping: Floats | float) -> Floats | None:
         blocks = self._line_grams[: self._first] + damping * np.eye(self._rank)
         try:
             return np.asarray(np.linalg.solve(blocks, rhs[:, :, None])[:, :, 0])
@@ -57,7 +57,7 @@ class MaskedSystem:
             own = (half - scaled @ others).reshape(first, 1, rank) @ inverse
             return np.concatenate([own[:, 0], others.reshape(-1, rank)])
 
-        return Factorization(solve, (lower, matrix))
+        return Factorization(solve, (np.asarray(lower, np.float64), matrix))
 
     def preconditioner(self, damping: Damping) -> Operator | None:
         """The full tensor's J*J, which knows how alike the terms are; or else each row's block."""
@@ -78,7 +78,7 @@ class MaskedSystem:
         return bool(np.quantile(traces, 0.1) > _WELL_SEEN * self._rank * self._target.density)
 
     @cached_property
-    def _pairs(self) -> tuple[list[Floats], Floats]:
+    def _pairs(self) -> tuple[list[Floats], Integers]:
         """Each factor's products of two columns, and where the pair (i, j) is among them."""
         i, j = np.triu_indices(self._rank)
         place = np.empty((self._rank, self._rank), np.intp)

@@ -1,6 +1,5 @@
 """`method="rlm"` from one start: guided descents and hot restarts, until the fit looks best."""
 
-import math
 from collections import deque
 from typing import NamedTuple
 
@@ -16,7 +15,8 @@ from rlm._solvers.stopping import Convergence, Stopping
 from rlm._tensors.degeneracy import DIVERGING, Runaway, is_diverging
 from rlm._tensors.guide import Guide
 from rlm._tensors.iterate import Problem, ProjectedIterate
-from rlm._tensors.start import perturbed, random_terms
+from rlm._tensors.ridge_path import along_ridge_path
+from rlm._tensors.start import perturbed
 
 _MOST_RESTARTS = 16
 _FRUITLESS = 5  # restarts in a row
@@ -106,21 +106,19 @@ class Search:
         if number % 2:
             filling = None if best.stop is DIVERGING else best.last.terms
             return self._fresh_guess(algebraic and number % 4 == 1, (number + 1) // 2, filling)
-        return perturbed(best.last.terms, min(0.1 * number, 1.0), self._rng)
+        guess = perturbed(best.last.terms, min(0.1 * number, 1.0), self._rng)
+        if self._problem.target.mask is None:
+            return guess
+        return along_ridge_path(self._problem, guess, self._monitor)
 
     def _fresh_guess(self, algebraic: bool, number: int, filling: Terms | None) -> Terms:
-        target = self._problem.target
-        guess = random_terms(target.shape, self._rank, self._rng)
-        self._monitor.offer(math.inf, guess)
-        if self._guide is None or target.mask is not None:
+        if self._guide is None or self._problem.target.mask is not None:
             self._guide = Guide(self._problem, self._rank, self._rng, filling)
-        if algebraic:
-            guess = self._guide.algebraic_start() or guess
-        return self._guide.improved(guess, _BOLDNESS[number % len(_BOLDNESS)], self._monitor)
+        return self._guide.guess(algebraic, _BOLDNESS[number % len(_BOLDNESS)], self._monitor)
 
     def _descend(self, guess: Terms, patient: bool = False) -> _Outcome:
         test: Stopping = Convergence(self._settings)
-        test = Runaway(test, 1e-4) if patient else _Impatient(test)
+        test = Runaway(test) if patient else _Impatient(test)
         start = ProjectedIterate(self._problem, guess)
         if test.at(start) is None:
             start = start.refitted(_WORTHWHILE * start.cost)

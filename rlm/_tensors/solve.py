@@ -1,6 +1,5 @@
 """One start of any method, and the verdict on the point at which it ends."""
 
-import math
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -77,9 +76,9 @@ class Task:
             terms = self.init
         else:
             terms = random_terms(target.shape, self.rank, rng)
-            monitor.offer(math.inf, terms)
             if number == 0 and self.init == "auto":
-                terms = Guide(self.problem, self.rank, rng).algebraic_start() or terms
+                guide = Guide(self.problem, self.rank, rng)
+                terms = guide.core.lifted(found) if (found := guide.algebraic_start()) else terms
             terms = with_best_weights(target, terms)
         start = SegreIterate(self.problem, terms)
         if settings.method == "rgn-hr":

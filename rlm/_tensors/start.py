@@ -55,7 +55,7 @@ def pencil_terms(core: Floats, rank: int, count: int, rng: np.random.Generator) 
         with contextlib.suppress(np.linalg.LinAlgError):
             values, vectors = np.linalg.eig(np.linalg.solve(other.T, one.T).T)
             first = np.where(values.imag < 0, vectors.imag, vectors.real)
-            rest = np.linalg.solve(first, turned.reshape(rank, -1))
+            rest = np.asarray(np.linalg.solve(first, turned.reshape(rank, -1)), np.float64)
             if np.abs(rest).max() < 1e12 * np.abs(core).max():
                 order = [*modes, *(k for k in range(core.ndim) if k not in modes)]
                 found = [first, *rank_one_factors(rest.reshape(turned.shape))]

@@ -8,10 +8,10 @@ from rlm._typing import Floats
 
 
 class Damping(NamedTuple):
-    first: float
-    """On mode 0."""
+    """On mode 0 and on the other modes: one value, or one a term."""
+
+    first: Floats | float
     rest: Floats
-    """On the other modes, a value a term."""
 
 
 class Factorization(NamedTuple):
@@ -32,7 +32,7 @@ class System(Protocol):
 
     def product(self, tangent: Floats) -> Floats: ...
 
-    def solve_first(self, rhs: Floats, damping: float) -> Floats | None:
+    def solve_first(self, rhs: Floats, damping: Floats | float) -> Floats | None:
         """With mode 0's block alone."""
 
     def factorize(self, damping: Damping) -> Factorization | None: ...

@@ -11,6 +11,42 @@ from libc.stdint cimport int64_t
 from scipy.linalg.cython_blas cimport dsyrk, dtrsm
 
 
+def normalize(double[::1] weights, double[:, ::1] vectors, const int64_t[::1] edges):
+    """In place: unit columns and weights of 0 or more. A zero column becomes the first axis."""
+    cdef Py_ssize_t order = edges.shape[0] - 1, i, k, p
+    cdef double length
+    if vectors.shape[0] != edges[order] or vectors.shape[1] != weights.shape[0]:
+        raise ValueError("the weights and vectors do not match")
+    with nogil:
+        for i in range(weights.shape[0]):
+            for k in range(order):
+                length = 0
+                for p in range(edges[k], edges[k + 1]):
+                    length += vectors[p, i] * vectors[p, i]
+                length = -sqrt(length) if weights[i] < 0 else sqrt(length)
+                weights[i] = fabs(weights[i] * length)
+                if length == 0:
+                    vectors[edges[k], i] = length = 1
+                for p in range(edges[k], edges[k + 1]):
+                    vectors[p, i] /= length
+
+
+def project(const double[:, ::1] vectors, double[:, ::1] stack, const int64_t[::1] edges):
+    """Takes out, in place, each term's own vector from all modes but the first."""
+    cdef Py_ssize_t order = edges.shape[0] - 1, i, k, p
+    cdef double along
+    if not vectors.shape[0] == stack.shape[0] == edges[order] or vectors.shape[1] != stack.shape[1]:
+        raise ValueError("the vectors and the stack do not match")
+    with nogil:
+        for k in range(1, order):
+            for i in range(vectors.shape[1]):
+                along = 0
+                for p in range(edges[k], edges[k + 1]):
+                    along += vectors[p, i] * stack[p, i]
+                for p in range(edges[k], edges[k + 1]):
+                    stack[p, i] -= along * vectors[p, i]
+
+
 def retract(const double[::1] weights, const double[:, ::1] vectors, const double[:, ::1] tangent,
             const int64_t[::1] edges):
     """The weights and vectors of each term plus its tangent, cut to rank one by ST-HOSVD.

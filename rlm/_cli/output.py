@@ -1,0 +1,38 @@
+"""What the fitting commands print, draw and exit with."""
+
+import json
+import math
+import os
+from typing import Any
+
+from rlm._files import replacing
+from rlm._optional import require
+
+_NOT_CONVERGED = 3
+_PLOTS = ("png", "svg", "pdf")
+
+
+def plot_format(path: str) -> str:
+    if (suffix := os.path.splitext(path)[1][1:].lower()) not in _PLOTS:
+        raise ValueError(f"cannot tell the format of {path}; end its name in .png, .svg or .pdf")
+    require("matplotlib", "plot", "--plot")
+    return suffix
+
+
+def save_plot(figure: Any, path: str) -> None:
+    with replacing(path) as file:
+        figure.savefig(file, format=plot_format(path), dpi=130)
+
+
+def conclude(result: Any, facts: dict[str, Any], as_json: bool) -> int:
+    """Prints the summary, and returns the exit code."""
+    if as_json:
+        facts = facts | {k: v for k, v in vars(result.report).items() if k != "history"}
+        print(json.dumps({name: _finite(value) for name, value in facts.items()}))
+    else:
+        print(f"{result}\nRMSE {facts['rmse']:.7g} on the {facts['entries']:,} observed entries")
+    return 0 if result.report.converged else _NOT_CONVERGED
+
+
+def _finite(value: Any) -> Any:
+    return None if isinstance(value, float) and not math.isfinite(value) else value
