@@ -19,6 +19,7 @@ install_subdir(
     '_completion/__pycache__',
     '_core/__pycache__',
     '_data/__pycache__',
+    '_fitting/__pycache__',
     '_io/__pycache__',
     '_manifolds/__pycache__',
     '_solvers/__pycache__',

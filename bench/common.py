@@ -32,6 +32,10 @@ def timed(function: Callable[..., Any], *arguments: Any, **named: Any) -> tuple[
     return function(*arguments, **named), perf_counter() - began
 
 
+def fastest(rounds: int, function: Callable[..., Any], *arguments: Any, **named: Any) -> Any:
+    return min((timed(function, *arguments, **named) for _ in range(rounds)), key=lambda x: x[1])
+
+
 def rms(errors: Any) -> float:
     return float(np.sqrt(np.mean(np.square(errors))))
 

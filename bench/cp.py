@@ -8,6 +8,7 @@ import itertools
 import os
 import tracemalloc
 from collections.abc import Iterator, Sequence
+from time import perf_counter
 from typing import Any
 
 import numpy as np
@@ -45,16 +46,18 @@ def tally(solver: Any, tensors: Sequence[Any], *arguments: Any, **named: Any) ->
     return found, sum(seconds for _, seconds in runs)
 
 
-def als(tensor: Any, rank: int, target: float, **settings: Any) -> Any:
-    """Stops the moment that the cost meets the target, or after 5000 sweeps."""
+def als(tensor: Any, rank: int, target: float, seconds: float = np.inf, **settings: Any) -> Any:
+    """Stops the moment that the cost meets the target, or after 5000 sweeps or `seconds`."""
+    deadline = perf_counter() + seconds
     error = np.sqrt(2 * target) / np.linalg.norm(tensor)
     return parafac(
         tensor,
         rank,
         n_iter_max=5000,
         random_state=0,
-        callback=lambda _, now: bool(now <= error),
-        **{"tol": 1e-300} | settings,
+        callback=lambda _, now: bool(now <= error or perf_counter() > deadline),
+        tol=1e-300,
+        **settings,
     )
 
 
@@ -105,18 +108,20 @@ def race(name: str, tensor: Any, rank: int, target: float) -> None:
     """The best of three rounds for each solver, among those that meet the target."""
 
     def best(solver: Any, *arguments: Any, **settings: Any) -> float:
-        runs = [timed(solver, tensor, rank, *arguments, **settings) for _ in range(3)]
-        return min((s for result, s in runs if cost(tensor, result) <= target), default=np.inf)
+        runs = (timed(solver, tensor, rank, *arguments, **settings) for _ in range(3))
+        met = itertools.takewhile(lambda run: cost(tensor, run[0]) <= target, runs)
+        return min((seconds for _, seconds in met), default=np.inf)
 
     ours = best(rlm.cp)
     tracemalloc.start()
     rlm.cp(tensor, rank)
     extra = tracemalloc.get_traced_memory()[1] / tensor.nbytes
     tracemalloc.stop()
-    # A start that falls into a local minimum ends by TensorLy's own test.
-    settings = [x | {"tol": 1e-12} for x in ALS_SETTINGS]
-    theirs, index = min((best(als, target, **x), k) for k, x in enumerate(settings))
-    times = f"{ours:.3f} s", f"{theirs:.3f} s", named(settings[index]), f"{theirs / ours:.1f}×"
+    theirs, fastest = 30.0, "none in 30 s"
+    for settings in ALS_SETTINGS:
+        if (seconds := best(als, target, theirs, **settings)) < theirs:
+            theirs, fastest = seconds, named(settings)
+    times = f"{ours:.3f} s", f"{theirs:.3f} s", fastest, f"{theirs / ours:.1f}×"
     row(name, *times, f"{extra:.2f}")
 
 

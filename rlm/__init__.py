@@ -11,11 +11,17 @@ except ModuleNotFoundError as error:
         "`pip install --no-build-isolation -e .`"
     ) from error
 
-from rlm import datasets, plot
+from rlm import datasets, manifolds, plot
 from rlm._completion.api import complete
 from rlm._completion.model import LowRankModel, UnseenIdWarning
 from rlm._config import show_config
 from rlm._data.entries import Entries
+from rlm._fitting.api import least_squares
+from rlm._fitting.checkers import Check, check_jacobian, check_manifold
+from rlm._fitting.geodesic import GeodesicFit
+from rlm._fitting.mean import FrechetMean
+from rlm._fitting.result import LeastSquaresResult
+from rlm._fitting.statistics import frechet_mean, geodesic_regression
 from rlm._io.reader import read
 from rlm._load import load
 from rlm._solvers.report import (
@@ -31,19 +37,29 @@ from rlm._tensors.result import CPDecomposition
 
 __all__ = [
     "CPDecomposition",
+    "Check",
     "ConvergenceWarning",
     "DegeneracyWarning",
     "Entries",
+    "FrechetMean",
+    "GeodesicFit",
     "Iteration",
+    "LeastSquaresResult",
     "LowRankModel",
     "Report",
     "Status",
     "UnderdeterminedWarning",
     "UnseenIdWarning",
+    "check_jacobian",
+    "check_manifold",
     "complete",
     "cp",
     "datasets",
+    "frechet_mean",
+    "geodesic_regression",
+    "least_squares",
     "load",
+    "manifolds",
     "plot",
     "read",
     "show_config",

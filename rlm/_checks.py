@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from rlm._typing import Integers
+from rlm._typing import Floats, Integers
 
 
 def integer(name: str, value: object, lowest: int) -> int:
@@ -68,6 +68,16 @@ def real_array(name: str, value: object) -> NDArray[Any]:
     if array.dtype.kind not in "biuf":
         raise TypeError(f"{name} must hold real numbers, not {array.dtype}")
     return array
+
+
+def finite_array(name: str, value: Any, shape: tuple[int, ...]) -> Floats:
+    """A copy in float64."""
+    array = real_array(name, value)
+    if array.shape != shape:
+        raise ValueError(f"{name} must have the shape {shape}, not {array.shape}")
+    if not np.isfinite(array).all():
+        raise ValueError(f"{name} must be finite, but holds NaN or infinity")
+    return np.array(array, np.float64, order="C")
 
 
 def positions(name: str, value: object, size: int | None) -> tuple[Integers, int]:

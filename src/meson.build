@@ -48,8 +48,9 @@ cython_flags = [
   '-Xboundscheck=False', '-Xwraparound=False', '-Xcdivision=True', '-Xinitializedcheck=False',
 ]
 modules = [
-  'assembly', 'blocks', 'cg', 'cholesky', 'connectivity', 'contraction', 'dispatch', 'factors',
-  'gauge', 'memory', 'pattern', 'reduced', 'sampling', 'scan', 'segre', 'tangent',
+  'assembly', 'blocks', 'cg', 'cholesky', 'colouring', 'connectivity', 'contraction', 'dispatch',
+  'factors', 'gauge', 'memory', 'pattern', 'reduced', 'sampling', 'scan', 'segre', 'supernodal',
+  'tangent',
 ]
 foreach module : modules
   py.extension_module(

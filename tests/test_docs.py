@@ -13,7 +13,10 @@ import rlm
 from rlm._cli import main
 
 ROOT = Path(__file__).parents[1]
-PAGES = [ROOT / "README.md", *(ROOT / "docs" / f"{x}.md" for x in ("completion", "cp", "files"))]
+PAGES = [
+    ROOT / "README.md",
+    *(ROOT / "docs" / f"{x}.md" for x in ("completion", "cp", "least-squares", "files")),
+]
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)

@@ -8,6 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from rlm._manifolds.linalg import transposed
 from rlm._typing import Floats
 
 
@@ -20,8 +21,8 @@ class Point(NamedTuple):
 def from_factors(left: Floats, right: Floats) -> Point:
     """The thin SVD of left rightᵀ. Householder QR stays orthonormal when a factor loses rank."""
     (left_basis, left_core), (right_basis, right_core) = np.linalg.qr(left), np.linalg.qr(right)
-    u, s, vt = np.linalg.svd(left_core @ right_core.T, full_matrices=False)
-    return Point(left_basis @ u, s, right_basis @ vt.T)
+    u, s, vt = np.linalg.svd(left_core @ transposed(right_core), full_matrices=False)
+    return Point(left_basis @ u, s, right_basis @ transposed(vt))
 
 
 def zero(shape: tuple[int, int]) -> Point:
@@ -29,18 +30,19 @@ def zero(shape: tuple[int, int]) -> Point:
 
 
 def truncated(point: Point, rank: int) -> Point:
-    return Point(point.U[:, :rank], point.s[:rank], point.V[:, :rank])
+    return Point(point.U[..., :rank], point.s[..., :rank], point.V[..., :rank])
 
 
 def project(point: Point, times_v: Floats, transpose_times_u: Floats) -> tuple[Floats, Floats]:
     """The tangent part (A, B) of a matrix Z, given Z V and Zᵀ U."""
-    return times_v, transpose_times_u - point.V @ (point.V.T @ transpose_times_u)
+    return times_v, transpose_times_u - point.V @ (transposed(point.V) @ transpose_times_u)
 
 
 def retract(point: Point, a: Floats, b: Floats) -> Point:
     """The nearest matrix of rank k to point + tangent, which has rank 2k at most."""
-    total = from_factors(np.hstack([point.U * point.s + a, point.U]), np.hstack([point.V, b]))
-    return truncated(total, len(point.s))
+    sides = (point.U * point.s[..., None, :] + a, point.U), (point.V, b)
+    left, right = (np.concatenate(np.broadcast_arrays(*pair), axis=-1) for pair in sides)
+    return truncated(from_factors(left, right), point.s.shape[-1])
 
 
 def extended(point: Point, rank: int) -> Point:

@@ -31,10 +31,14 @@ class Posed(NamedTuple):
             raise TypeError("init must be 'auto', 'random' or a pair (weights, factors)") from None
         if len(factors) != len(self.modes):
             raise ValueError(f"init has {len(factors)} factors; give {len(self.modes)}, one a mode")
-        weights = np.ones(rank) if weights is None else _finite("init's weights", weights, (rank,))
+        weights = (
+            np.ones(rank)
+            if weights is None
+            else _checks.finite_array("init's weights", weights, (rank,))
+        )
         columns = []
         for mode, side in zip(self.modes, self.target.shape, strict=True):
-            factor = _finite(f"init's factor {mode}", factors[mode], (side, rank))
+            factor = _checks.finite_array(f"init's factor {mode}", factors[mode], (side, rank))
             largest = np.abs(factor).max(axis=0)
             columns.append(factor / np.where(largest > 0, largest, 1))
             with np.errstate(over="ignore", invalid="ignore"):
@@ -52,15 +56,6 @@ class Posed(NamedTuple):
             factor *= signs
             factors[0] *= signs
         return terms.weights[order] * self.target.unit, factors
-
-
-def _finite(name: str, value: Any, shape: Shape) -> Floats:
-    array = _checks.real_array(name, value)
-    if array.shape != shape:
-        raise ValueError(f"{name} must have the shape {shape}, not {array.shape}")
-    if not np.isfinite(array).all():
-        raise ValueError(f"{name} must be finite, but holds NaN or infinity")
-    return array.astype(np.float64)
 
 
 def posed(tensor: Any, mask: Any, rank: int, threads: int) -> Posed:

@@ -1,0 +1,1 @@
+"""Least squares for any residual on any manifold, and the statistics built on it."""

@@ -1,0 +1,247 @@
+"""A point of a least-squares problem, with its local model in the frame's coordinates."""
+
+import math
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any, Self
+
+import numpy as np
+
+from rlm._fitting.dense import Dense
+from rlm._fitting.linear import Linear, Solver, positive
+from rlm._fitting.problem import Problem
+from rlm._manifolds import trees
+from rlm._manifolds.frame import Frame
+from rlm._solvers.iterate import Step
+from rlm._typing import Floats
+
+_VANISHED = 1e-12  # of a coordinate's largest size; a root at 0 is judged against that
+_MOST_RESTRAINT = 1e6  # times the largest norm of a column
+_FELT = 1e-3  # the least share of the residual's terms that a coordinate's size stands for
+_DECAY = 0.5  # of a scale, each iteration
+_TRUSTED = 0.9  # a gain ratio that needs no correction
+_MOST_BEND = 0.5  # of the step's length, in one correction
+_MOST_CORRECTIONS = 4
+
+
+@dataclass(frozen=True)
+class Memory:
+    """What a run has seen so far."""
+
+    first_cost: float
+    restraint: float = 0.0
+    """How strongly the damping resists changes that are large beside the coordinate itself."""
+    central: bool = False
+    """Whether differences are central."""
+    peak_norms: Floats | float = 0.0
+    """Of J's columns."""
+    scales: Floats | float = 0.0
+    peak_sizes: Floats | float = 0.0
+    least_sizes: Floats | float = 0.0
+    """For differences: a coordinate near 0 still needs a step that the residual can feel."""
+    gain: float = 1.0
+    """The last step's, as a share of the cost."""
+
+
+class FitIterate:
+    """The problem as the paper poses it: the damping is in the manifold's metric."""
+
+    curvature = 1.0
+
+    def __init__(
+        self, problem: Problem, point: Any, residual: Floats, memory: Memory | None = None
+    ) -> None:
+        self.problem, self.point, self.residual = problem, point, residual
+        self.frame = Frame(problem.manifold, point)
+        self.cost = problem.cost(residual)
+        self.residual_norm = math.sqrt(2 * abs(self.cost))
+        self.memory = memory or Memory(self.cost)
+
+    @cached_property
+    def sizes(self) -> Floats:
+        return self.problem.manifold._sizes(self.point)
+
+    @cached_property
+    def jacobian(self) -> Any:
+        sizes = np.maximum(self.sizes, self.memory.least_sizes)
+        return self.problem.jacobian(self.frame, self.residual, sizes, self.memory.central)
+
+    @cached_property
+    def _weighted(self) -> tuple[Floats | float, Floats]:
+        """The weights on J's rows, and the residual that gives the true gradient with them."""
+        problem = self.problem
+        if problem.loss is None:
+            return 1 / problem.unit, self.residual / problem.unit
+        caution = min(1.0, max(10 * math.sqrt(self.memory.gain), 1e-2))
+        slope, weights = problem.loss.weights(self.residual, caution)
+        roots = np.sqrt(np.maximum(weights, 1e-300))
+        return roots, slope * self.residual / roots
+
+    @cached_property
+    def linear(self) -> Linear:
+        return self.problem.linear(
+            self.jacobian, self.frame, self._weighted[0], self.memory.central
+        )
+
+    def reweighted_jacobian(self) -> Any:
+        """With the weights of reweighted least squares, which do not depend on the run."""
+        if self.problem.loss is None:
+            return self.linear.matrix
+        roots = np.sqrt(self.problem.loss.weights(self.residual, 1.0)[0])
+        return self.problem.linear(self.jacobian, self.frame, roots, self.memory.central).matrix
+
+    @cached_property
+    def gradient(self) -> Floats:
+        return self.linear.transpose_times(self._weighted[1])
+
+    @cached_property
+    def peak_norms(self) -> Floats:
+        return np.maximum(self.linear.column_norms, self.memory.peak_norms)
+
+    @cached_property
+    def scales(self) -> Floats:
+        return np.ones(self.problem.manifold.dim)
+
+    @cached_property
+    def data_norm(self) -> float:
+        """The size of the terms that make up the residual, where that is not zero."""
+        sizes = np.maximum(self.sizes, _VANISHED * self.memory.peak_sizes)
+        terms = self.linear.term_size(self._weighted[1], sizes) / (self.residual_norm or 1)
+        coarseness = self.problem.functions.epsilon / 2.0**-52
+        return (self.residual_norm + terms) * coarseness
+
+    @property
+    def is_differentiable(self) -> bool:
+        return bool(np.isfinite(self.linear.column_norms).all())
+
+    @property
+    def stated_cost(self) -> float:
+        return self.cost * self.problem.unit * self.problem.unit
+
+    @property
+    def stated_grad_norm(self) -> float:
+        return math.sqrt(self.gradient @ self.gradient) * self.problem.unit * self.problem.unit
+
+    def stated_norm(self, step: Step) -> float:
+        return math.sqrt(step.vector @ step.vector)
+
+    def normal_product(self, tangent: Floats) -> Floats:
+        return self.linear.transpose_times(self.linear.times(tangent))
+
+    def solve(self, damping: float) -> Step | None:
+        return self._step(self._solver(damping))
+
+    @cached_property
+    def free_step(self) -> Step | None:
+        """Gauss-Newton's."""
+        return self._step(self.linear.solver(0.0, positive(self.linear.column_norms), 1e-4))
+
+    def hides_decrease(self, amount: float) -> bool:
+        return self.free_step is None or self.free_step.predicted_decrease > amount
+
+    def moved(self, step: Step) -> Self:
+        return self._vetted(self.at(step.vector))
+
+    def at(self, tangent: Floats) -> Self:
+        """Its cost is infinite if the retraction breaks down."""
+        try:
+            point = self.frame.moved(tangent)
+            valid = trees.finite(point)
+        except np.linalg.LinAlgError:
+            valid = False
+        if not valid:
+            return type(self)(self.problem, self.point, self.residual + np.inf, self.memory)
+        return type(self)(
+            self.problem, point, self.problem.functions.residual(point), self.remembered
+        )
+
+    @cached_property
+    def remembered(self) -> Memory:
+        felt = _FELT * self.data_norm / np.where(self.peak_norms > 0, self.peak_norms, np.inf)
+        return Memory(
+            self.memory.first_cost,
+            self.memory.restraint,
+            self.memory.central,
+            self.peak_norms,
+            _DECAY * self.scales * (self.peak_norms > 0),
+            np.maximum(self.sizes, self.memory.peak_sizes),
+            felt * 2.0**-52 / self.problem.functions.epsilon,
+        )
+
+    def _vetted(self, trial: Self) -> Self:
+        """A point at which J is not finite is as bad as one at which the residual is not."""
+        if trial.cost < self.cost:
+            if self.problem.loss is not None:
+                trial.memory = replace(trial.memory, gain=1 - trial.cost / self.cost)
+            try:
+                trial.frame.chart  # noqa: B018
+            except np.linalg.LinAlgError:
+                trial.cost = math.inf
+            if trial.cost < math.inf and not trial.is_differentiable:
+                trial.cost = math.inf
+        return trial
+
+    def _solver(self, damping: float) -> Solver | None:
+        if not math.isfinite(damping):
+            return None
+        return self.linear.solver(damping, self.scales, self._cg_tolerance)
+
+    @property
+    def _cg_tolerance(self) -> float:
+        return 1e-10
+
+    def _step(self, solver: Solver | None) -> Step | None:
+        if solver is None:
+            return None
+        vector, iterations, solved = solver(self._weighted[1])
+        decrease, scaled = -float(self.gradient @ vector) / 2, self.scales * vector
+        if not math.isfinite(decrease):
+            return None
+        return Step(vector, math.sqrt(scaled @ scaled), decrease, iterations, solved)
+
+
+class ScaledIterate(FitIterate):
+    """`method="rlm"`: free of the parameters' units, and able to follow a curved valley.
+
+    Each coordinate is damped by a fading maximum of its column's norm (after Moré, 1978). Where a
+    step gains less than predicted, the residual at its end shows the valley's bend, and a second
+    solve with the same factor corrects for it, as in geodesic acceleration (Transtrum and Sethna,
+    2012).
+    """
+
+    _last_solver: Solver | None = None
+
+    @cached_property
+    def scales(self) -> Floats:
+        norms = self.linear.column_norms
+        scales = np.maximum(norms, self.memory.scales)
+        if self.memory.restraint and isinstance(self.linear, Dense):
+            sizes = np.maximum(self.sizes, self.memory.peak_sizes) * math.sqrt(len(norms))
+            by_size = self.memory.restraint * self.residual_norm / np.where(sizes, sizes, np.inf)
+            scales = np.maximum(scales, np.minimum(by_size, _MOST_RESTRAINT * self.peak_norms))
+        return positive(scales)
+
+    def solve(self, damping: float) -> Step | None:
+        self._last_solver = self._solver(damping)
+        return self._step(self._last_solver)
+
+    def moved(self, step: Step) -> Self:
+        trial, solver = self.at(step.vector), self._last_solver
+        vector, limit = step.vector, _MOST_BEND * step.norm
+        for _ in range(_MOST_CORRECTIONS):
+            short = self.cost - trial.cost < _TRUSTED * step.predicted_decrease
+            if solver is None or not short or not math.isfinite(trial.cost):
+                break
+            change = self._weighted[0] * (trial.residual - self.residual)
+            correction = solver(change - self.linear.times(step.vector)).vector
+            if not np.linalg.norm(self.scales * correction) < limit:
+                break
+            vector = vector + correction
+            if not (corrected := self.at(vector)).cost < trial.cost:
+                break
+            trial = corrected
+        return self._vetted(trial)
+
+    @property
+    def _cg_tolerance(self) -> float:
+        return 1e-3

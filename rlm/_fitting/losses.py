@@ -1,0 +1,68 @@
+"""Robust losses, as SciPy names them: the cost is ½ Σ C² ρ(z), with z = (f / C)²."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from rlm import _checks
+from rlm._typing import Floats
+
+_Rho = tuple[Floats, Floats, Floats]  # ρ and its two derivatives
+
+
+def _soft_l1(z: Floats) -> _Rho:
+    root = np.sqrt(1 + z)
+    return 2 * z / (root + 1), 1 / root, -0.5 / root**3
+
+
+def _huber(z: Floats) -> _Rho:
+    root = np.sqrt(np.maximum(z, 1))
+    return np.where(z <= 1, z, 2 * root - 1), 1 / root, np.where(z <= 1, 0, -0.5 / root**3)
+
+
+def _cauchy(z: Floats) -> _Rho:
+    return np.log1p(z), 1 / (1 + z), -1 / (1 + z) ** 2
+
+
+def _arctan(z: Floats) -> _Rho:
+    return np.arctan(z), 1 / (1 + z * z), -2 * z / (1 + z * z) ** 2
+
+
+_NAMED = {"soft_l1": _soft_l1, "huber": _huber, "cauchy": _cauchy, "arctan": _arctan}
+
+
+@dataclass(frozen=True)
+class Loss:
+    rho: Callable[[Floats], Any]
+    scale: float
+
+    def cost(self, residual: Floats) -> float:
+        return self.scale**2 * float(self._at(residual)[0].sum()) / 2
+
+    def weights(self, residual: Floats, caution: float) -> tuple[Floats, Floats]:
+        """ρ′, and the weights on J's rows in the model.
+
+        Newton's weights ρ′ + 2 z ρ″ (Triggs et al., 2000) converge fast, but vanish for outliers.
+        They are kept above `caution` times ρ′, the safe weights of reweighted least squares.
+        """
+        _, slope, bend = self._at(residual)
+        return slope, np.fmax(slope + 2 * (residual / self.scale) ** 2 * bend, caution * slope)
+
+    def _at(self, residual: Floats) -> Floats:
+        values = np.asarray(self.rho((residual / self.scale) ** 2), np.float64)
+        if values.shape != (3, len(residual)):
+            raise ValueError(
+                f"loss must return ρ, ρ′, ρ″ in the shape {(3, len(residual))}, not {values.shape}"
+            )
+        return values
+
+
+def checked_loss(loss: Any, f_scale: float) -> Loss | None:
+    """None for plain squares."""
+    scale = _checks.number("f_scale", f_scale, positive=True)
+    if callable(loss):
+        return Loss(loss, scale)
+    name = _checks.choice("loss", loss, ["linear", *_NAMED])
+    return None if name == "linear" else Loss(_NAMED[name], scale)

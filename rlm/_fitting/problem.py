@@ -1,0 +1,94 @@
+"""A residual on a manifold, and its Jacobian in whichever form suits it."""
+
+import math
+from typing import Any
+
+import numpy as np
+
+from rlm._fitting.dense import Dense
+from rlm._fitting.differences import Differences
+from rlm._fitting.functions import Functions
+from rlm._fitting.linear import Linear
+from rlm._fitting.losses import Loss
+from rlm._fitting.matrix_free import PROBES, Along, MatrixFree
+from rlm._fitting.sparse import Analysis, Sparse
+from rlm._manifolds.base import Manifold
+from rlm._manifolds.euclidean import Euclidean
+from rlm._manifolds.frame import Frame, basis_entries
+from rlm._typing import Floats
+
+_EXACT = 1e-14  # the relative error of a Jacobian that the user gives
+_SMALL_DENSE = 2e6  # multiply-adds, below which a sparse matrix is not worth its upkeep
+_FULL = 0.15  # the share of entries from which it is not either
+_LARGEST_BASIS = 200  # entries of an explicit basis, for each entry of the Jacobian
+
+
+class Problem:
+    """The solver sees the residual divided by `unit`."""
+
+    def __init__(
+        self,
+        functions: Functions,
+        manifold: Manifold,
+        residuals: int,
+        sparsity: Any,
+        loss: Loss | None,
+        seed: int,
+        deadline: float,
+    ) -> None:
+        self.functions, self.manifold, self.loss = functions, manifold, loss
+        self.unit, self.is_flat = 1.0, type(manifold) is Euclidean
+        self._seed, self._deadline, self._analysis = seed, deadline, Analysis()
+        self.differences = None
+        if not functions.has_jacobian:
+            epsilon = functions.epsilon
+            self.differences = Differences(
+                functions.residual, manifold, residuals, sparsity, epsilon
+            )
+
+    def cost(self, residual: Floats) -> float:
+        """Of the user's residual, in the solver's units."""
+        if self.loss is not None:
+            return self.loss.cost(residual) if np.isfinite(residual).all() else math.inf
+        scaled = residual if self.unit == 1 else residual / self.unit
+        return float(scaled @ scaled) / 2
+
+    def error(self, central: bool) -> float:
+        return self.differences.error(central) if self.differences else _EXACT
+
+    def jacobian(self, frame: Frame, residual: Floats, sizes: Floats, central: bool) -> Any:
+        """Along the frame, but for an operator, which stays as the user gave it."""
+        if self.differences:
+            return self.differences.jacobian(frame, residual, sizes, central)
+        ambient = self.functions.jacobian(frame.point)
+        if isinstance(ambient, np.ndarray):
+            return frame.pull(ambient)
+        if hasattr(ambient, "matvec") or (
+            not frame.flat and basis_entries(self.manifold) > _LARGEST_BASIS * ambient.nnz
+        ):
+            return _Ambient(ambient)
+        return ambient if frame.flat else ambient @ frame.sparse_basis()
+
+    def linear(self, jacobian: Any, frame: Frame, weights: Floats | float, central: bool) -> Linear:
+        """With its rows times `weights`."""
+        if isinstance(jacobian, _Ambient):
+            operator = Along(jacobian.matrix, frame, weights)
+            if self.manifold.dim > 2 * PROBES:
+                return MatrixFree(operator, self._seed, self._deadline)
+            return Dense(operator.toarray(), self.error(central))
+        if not isinstance(jacobian, np.ndarray):
+            rows, columns = jacobian.shape
+            if rows * columns**2 > _SMALL_DENSE and jacobian.nnz < _FULL * rows * columns:
+                if np.ndim(weights) or weights != 1:
+                    jacobian = jacobian.copy()
+                    jacobian.data *= np.repeat(weights * np.ones(rows), np.diff(jacobian.indptr))
+                return Sparse(jacobian, self.error(central), self._analysis, self._deadline)
+            jacobian = jacobian.toarray()
+        if isinstance(weights, np.ndarray) or weights != 1:
+            jacobian = jacobian * np.reshape(weights, (-1, 1))
+        return Dense(jacobian, self.error(central))
+
+
+class _Ambient:
+    def __init__(self, matrix: Any) -> None:
+        self.matrix = matrix

@@ -1,0 +1,124 @@
+"""A least-squares run from start to end."""
+
+import math
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from rlm._fitting.iterate import FitIterate, Memory, ScaledIterate
+from rlm._fitting.problem import Problem
+from rlm._fitting.result import LeastSquaresResult
+from rlm._fitting.verdict import has_faded, judged, off_plateau
+from rlm._manifolds import trees
+from rlm._solvers.iterate import Iterate, Step
+from rlm._solvers.loop import minimize
+from rlm._solvers.monitor import Monitor, Session
+from rlm._solvers.report import Status, Stop
+from rlm._solvers.restarts import Run, Winner
+from rlm._solvers.stopping import Convergence, cost_resolution
+from rlm._typing import Floats
+
+_ROUGH_TOL = 1e-7  # as far as forward differences are relied on
+_RESTRAINTS = (60.0, 2000.0)
+_MOST_EXPONENT = 300  # of two, in a residual that is squared as it comes
+_NOTHING_TO_MOVE = Stop(Status.STATIONARY, "The manifold has no direction in which to move.")
+
+
+class _Settled(Convergence):
+    """Leaves the test of an undamped step to the iterate, which has one in its own scaling."""
+
+    def after(self, old: Iterate, new: Iterate, step: Step, damping: float) -> Stop | None:
+        return super().after(old, new, step if step.exact else replace(step, exact=True), 0.0)
+
+
+def fitted(problem: Problem, point: Any, residual: Floats, session: Session) -> LeastSquaresResult:
+    monitor = Monitor(session)
+    last, stop = monitor.run(lambda: _solved(problem, point, residual, monitor))
+    if not isinstance(last, FitIterate):  # a limit was reached, and this is the best point
+        last = FitIterate(problem, last, problem.functions.residual(last), Memory(1, central=True))
+    history = tuple(monitor.history)
+    run = Run(last.point, stop, last.stated_cost, last.stated_grad_norm, history)
+    return LeastSquaresResult(
+        trees.mapped(lambda x: x.copy(), last.point),
+        last.residual,
+        Winner(run, 1, 1).report(session.seconds),
+        problem.manifold,
+        last.point,
+        last.reweighted_jacobian(),
+        last.cost,
+        10 * problem.error(last.memory.central),
+    )
+
+
+def _solved(
+    problem: Problem, point: Any, residual: Floats, monitor: Monitor
+) -> tuple[FitIterate, Stop]:
+    """Where the first attempt loses a parameter on a plateau, a more restrained one follows."""
+    problem.unit = _unit(problem, residual)
+    if not math.isfinite(cost := problem.cost(residual)):
+        raise ValueError("the loss is not finite at x0; raise f_scale, or start elsewhere")
+    scaled = monitor.session.settings.method == "rlm"
+    best: tuple[FitIterate, Stop] | None = None
+    for restraint in _RESTRAINTS if scaled and problem.is_flat else (0.0,):
+        memory = Memory(cost, restraint)
+        start = (ScaledIterate if scaled else FitIterate)(problem, point, residual, memory)
+        if not start.is_differentiable:
+            raise ValueError("the Jacobian is not finite at x0, or its squares overflow")
+        if problem.manifold.dim == 0:
+            return start, _NOTHING_TO_MOVE
+        last, stop = _descent(start, monitor)
+        stop = judged(start, last, stop, monitor.session.settings.has_target)
+        if best is None or last.cost < best[0].cost:
+            best = last, stop
+        if stop.converged and (stop.status is not Status.STATIONARY or not has_faded(last).any()):
+            break
+    assert best is not None
+    if not problem.loss and best[0].residual.any() and best[0].cost < 4.0**-_MOST_EXPONENT / 8:
+        return _solved(problem, best[0].point, best[0].residual, monitor)
+    return best
+
+
+def _unit(problem: Problem, residual: Floats) -> float:
+    exponent = math.frexp(np.abs(residual).max())[1]
+    extreme = abs(exponent) > _MOST_EXPONENT and not problem.loss
+    return math.ldexp(1, exponent - 1) if extreme else 1.0
+
+
+def _descent(current: FitIterate, monitor: Monitor) -> tuple[FitIterate, Stop]:
+    settings, problem = monitor.session.settings, current.problem
+    rule = settings.new_rule()
+    if problem.differences and current.cost > 0:
+        tol = max(settings.tol, _ROUGH_TOL)
+        rough = replace(settings, tol=tol, cost_target=None, grad_target=None)
+        current, stop = minimize(
+            current, rule, _Either(_Settled(settings), _Settled(rough)), monitor
+        )
+        if stop.status is Status.STALLED:
+            rule = settings.new_rule()
+        memory = replace(current.remembered, central=True)
+        finer = type(current)(problem, current.point, current.residual, memory)
+        current = finer if finer.is_differentiable else current
+    while True:
+        current, stop = minimize(current, rule, _Settled(settings), monitor)
+        if settings.method != "rlm" or (leap := _leap(current, stop)) is None:
+            return current, stop
+        monitor.record(leap, None, 0.0, 1.0, True)
+        current, rule = leap, settings.new_rule()
+
+
+def _leap(last: FitIterate, stop: Stop) -> FitIterate | None:
+    """A lower point that the loop could not reach."""
+    if stop.status is Status.STALLED and last.free_step:
+        # Damping can make every step too short for the cost to show its gain.
+        leap = last.moved(last.free_step)
+        if leap.cost < last.cost - 10 * cost_resolution(last):
+            return leap
+    return off_plateau(last) if stop.status in (Status.STALLED, Status.STATIONARY) else None
+
+
+class _Either:
+    """The first test at a point, and the second after a step."""
+
+    def __init__(self, first: Convergence, second: Convergence) -> None:
+        self.at, self.after = first.at, second.after

@@ -1,0 +1,78 @@
+"""Many points of one manifold, handled as a batch."""
+
+from typing import Any
+
+import numpy as np
+
+from rlm import _checks
+from rlm._manifolds.base import Batch, BuiltIn, Chart, Manifold, checked_manifold
+from rlm._manifolds.looped import batchable
+from rlm._typing import Floats, Integers
+
+
+class Power(BuiltIn):
+    """`count` points, stacked on a new first axis; of points that are tuples, each part is."""
+
+    def __init__(self, manifold: Manifold, count: int) -> None:
+        self._one = one = batchable(checked_manifold(manifold))
+        self._count = count = _checks.integer("count", count, 1)
+        self._arguments, self.dim, self._requirement = (
+            (manifold, count),
+            count * one.dim,
+            one._requirement,
+        )
+        self.shape, self._unique_mean = self._assembled(iter(self._shapes())), one._unique_mean
+
+    def project(self, x: Any, v: Any) -> Any:
+        return self._one.project(x, v)
+
+    def retract(self, x: Any, v: Any) -> Any:
+        return self._one.retract(x, v)
+
+    def inner(self, x: Any, u: Any, v: Any) -> Any:
+        return self._one.inner(x, u, v).sum(axis=-1)
+
+    def exp(self, x: Any, v: Any) -> Any:
+        return self._one.exp(x, v)
+
+    def log(self, x: Any, y: Any) -> Any:
+        return self._one.log(x, y)
+
+    def contains(self, x: Any) -> bool:
+        return self._one.contains(x)
+
+    def _nearest(self, x: Any) -> Any:
+        return self._one._nearest(x)
+
+    def _embedded(self, x: Any) -> Any:
+        return self._one._embedded(x)
+
+    def _arrays(self, name: str, x: Any, batch: Batch) -> Any:
+        return self._one._arrays(name, x, (*batch, self._count))
+
+    def _random(self, rng: np.random.Generator, batch: Batch) -> Any:
+        return self._one._random(rng, (*batch, self._count))
+
+    def _joined(self, c: Floats) -> Floats:
+        return c.reshape(*c.shape[:-2], self.dim)
+
+    def _chart(self, x: Any) -> Chart:
+        chart = self._one._chart(x)
+        return Chart(
+            lambda c: chart.push(c.reshape(*c.shape[:-1], self._count, self._one.dim)),
+            lambda g: self._joined(chart.pull(g)),
+            lambda v: self._joined(chart.coordinates(v)),
+        )
+
+    def _sizes(self, x: Any) -> Floats:
+        return self._joined(self._one._sizes(x))
+
+    def _blocks(self) -> list[Integers]:
+        firsts = np.arange(self._count)[:, None, None] * self._one.dim
+        return [(firsts + x).reshape(self._count * len(x), -1) for x in self._one._blocks()]
+
+    def _shapes(self) -> list[Batch]:
+        return [(self._count, *shape) for shape in self._one._shapes()]
+
+    def _assembled(self, arrays: Any) -> Any:
+        return self._one._assembled(arrays)
