@@ -43,7 +43,10 @@ def regressions(seed: int) -> None:
                 fun = (
                     problem.residual if rng is None else lambda x, p=problem, u=u: p.residual(x / u)
                 )
-                found.append(nist.digits(solver(fun, start * u).x / u, problem.certified))
+                try:
+                    found.append(nist.digits(solver(fun, start * u).x / u, problem.certified))
+                except ValueError:  # SciPy's SVD met a Jacobian that is not finite
+                    found.append(0)
         return np.array(found)
 
     header("solver", "4 digits", "6 digits", "time", "in other units: 4 digits", "6 digits")

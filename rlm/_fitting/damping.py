@@ -25,7 +25,7 @@ class FittingDamping(PaperDamping):
         self._growth = constants.beta
 
     def value(self, at: Iterate) -> float:
-        return self.mu * math.sqrt(at.cost / cast(FitIterate, at).memory.first_cost)
+        return self.mu * at.curvature * math.sqrt(at.cost / cast(FitIterate, at).memory.first_cost)
 
     def accept(self, at: Iterate, step: Step, ratio: float) -> None:
         undamped = 1 + self.value(at) * step.norm**2 / (2 * step.predicted_decrease)

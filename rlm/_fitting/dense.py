@@ -8,12 +8,13 @@ import numpy as np
 from scipy.linalg import lapack
 
 from rlm._core.cholesky import DampedCholesky
-from rlm._fitting.linear import Linear, Solver, positive
+from rlm._fitting.linear import Bend, Linear, Solver, positive
 from rlm._solvers.cg import Solution
 from rlm._threads import solving
 from rlm._typing import Floats
 
 _LEAST_PIVOT = 1e-3  # with unit columns; the normal equations then keep ten digits or so
+_LEAST_BENT_PIVOT = 1e-5  # six digits, which the next step mends
 _THREADED = (1e5, 3e9)  # multiply-adds between which BLAS's threads cost more than they save
 
 
@@ -24,19 +25,40 @@ class Dense(Linear):
         self.matrix, self._error = matrix, error
         self.column_norms = np.sqrt(np.einsum("ij,ij->j", matrix, matrix))
         self._units = positive(self.column_norms)
+        self._bent_gram: Floats | None = None
 
     def solver(self, damping: float, scales: Floats, tolerance: float) -> Solver | None:
         rows, columns = self.matrix.shape
         with self._threads():
-            if 2 * rows > columns:
-                shifts = damping * (scales / self._units) ** 2 + (self.column_norms == 0)
-                factor = DampedCholesky(gram := self._gram.copy(), shifts, overwrite=True)
-                if factor.positive and gram.diagonal().min() > _LEAST_PIVOT:
-                    units = self._units
-                    return lambda r: Solution(
-                        factor.solve(r @ self.matrix / -units) / units, 0, True
-                    )
+            if 2 * rows > columns and (
+                solver := self._by_cholesky(self._gram, damping, scales, _LEAST_PIVOT)
+            ):
+                return solver
             return self._by_qr(damping, scales)
+
+    def bent_solver(
+        self, bend: Bend, damping: float, scales: Floats, tolerance: float
+    ) -> Solver | None:
+        with self._threads():
+            if self._bent_gram is None:
+                self._bent_gram, units = self._gram.copy(), self._units
+                for x, squares in bend.frame.bend_blocks(bend.gradient):
+                    scaled = squares / units[x][:, None] / units[x][:, :, None]
+                    if x.shape[1] == len(units):
+                        self._bent_gram += scaled[0]
+                    else:
+                        self._bent_gram[x[:, :, None], x[:, None]] += scaled
+            return self._by_cholesky(self._bent_gram, damping, scales, _LEAST_BENT_PIVOT)
+
+    def _by_cholesky(
+        self, matrix: Floats, damping: float, scales: Floats, least_pivot: float
+    ) -> Solver | None:
+        units = self._units
+        shifts = damping * (scales / units) ** 2 + (self.column_norms == 0)
+        factor = DampedCholesky(matrix := matrix.copy(), shifts, overwrite=True)
+        if not (factor.positive and matrix.diagonal().min() > least_pivot):
+            return None
+        return lambda r: Solution(factor.solve(r @ self.matrix / -units) / units, 0, True)
 
     def _threads(self) -> AbstractContextManager[None]:
         work = self.matrix.size * min(self.matrix.shape)
@@ -44,7 +66,8 @@ class Dense(Linear):
 
     @cached_property
     def _gram(self) -> Floats:
-        return np.asarray(self.matrix.T @ self.matrix / self._units / self._units[:, None])
+        scaled = self.matrix / self._units
+        return np.asarray(scaled.T @ scaled)
 
     @cached_property
     def _reduced(self) -> tuple[Floats, Floats]:

@@ -8,11 +8,14 @@ from typing import Any, Self
 import numpy as np
 
 from rlm._fitting.dense import Dense
-from rlm._fitting.linear import Linear, Solver, positive
+from rlm._fitting.linear import Bend, Linear, Solver, positive
+from rlm._fitting.matrix_free import adjoint_times
 from rlm._fitting.problem import Problem
+from rlm._fitting.sparse import Sparse
 from rlm._manifolds import trees
 from rlm._manifolds.frame import Frame
 from rlm._solvers.iterate import Step
+from rlm._solvers.stopping import cost_resolution
 from rlm._typing import Floats
 
 _VANISHED = 1e-12  # of a coordinate's largest size; a root at 0 is judged against that
@@ -22,6 +25,7 @@ _DECAY = 0.5  # of a scale, each iteration
 _TRUSTED = 0.9  # a gain ratio that needs no correction
 _MOST_BEND = 0.5  # of the step's length, in one correction
 _MOST_CORRECTIONS = 4
+_SOFT = 1e-5
 
 
 @dataclass(frozen=True)
@@ -41,12 +45,12 @@ class Memory:
     """For differences: a coordinate near 0 still needs a step that the residual can feel."""
     gain: float = 1.0
     """The last step's, as a share of the cost."""
+    bends: bool = False
+    """Whether the manifold's bend made the last step's gain more predictable."""
 
 
 class FitIterate:
     """The problem as the paper poses it: the damping is in the manifold's metric."""
-
-    curvature = 1.0
 
     def __init__(
         self, problem: Problem, point: Any, residual: Floats, memory: Memory | None = None
@@ -57,14 +61,33 @@ class FitIterate:
         self.residual_norm = math.sqrt(2 * abs(self.cost))
         self.memory = memory or Memory(self.cost)
 
+    @property
+    def curvature(self) -> float:
+        """A graph of poses bends in long, soft waves, which more damping would only hold back."""
+        return _SOFT if isinstance(self.linear, Sparse) and self.problem.manifold._bends else 1.0
+
     @cached_property
     def sizes(self) -> Floats:
         return self.problem.manifold._sizes(self.point)
 
     @cached_property
     def jacobian(self) -> Any:
+        if not (differences := self.problem.differences):
+            return self.problem.along(self._ambient_jacobian, self.frame)
         sizes = np.maximum(self.sizes, self.memory.least_sizes)
-        return self.problem.jacobian(self.frame, self.residual, sizes, self.memory.central)
+        return differences.jacobian(self.frame, self.residual, sizes, self.memory.central)
+
+    @cached_property
+    def _ambient_jacobian(self) -> Any:
+        return self.problem.functions.jacobian(self.point)
+
+    @cached_property
+    def bend(self) -> Bend | None:
+        """Differences along the manifold cannot see the part of the gradient that it needs."""
+        if self.problem.differences or not self.problem.manifold._bends:
+            return None
+        weights, residual = self._weighted
+        return Bend(self.frame, adjoint_times(self._ambient_jacobian, weights * residual))
 
     @cached_property
     def _weighted(self) -> tuple[Floats | float, Floats]:
@@ -222,11 +245,19 @@ class ScaledIterate(FitIterate):
         return positive(scales)
 
     def solve(self, damping: float) -> Step | None:
+        if self.memory.bends and self.bend and math.isfinite(damping):
+            solver = self.linear.bent_solver(self.bend, damping, self.scales, self._cg_tolerance)
+            if (step := self._step(solver)) and step.solved and step.predicted_decrease > 0:
+                self._last_solver = solver
+                return step
         self._last_solver = self._solver(damping)
         return self._step(self._last_solver)
 
     def moved(self, step: Step) -> Self:
         trial, solver = self.at(step.vector), self._last_solver
+        bends = self._bend_predicts(step.vector, self.cost - trial.cost)
+        if bends and not self.memory.bends:
+            self.memory = replace(self.memory, bends=True)  # for a second try from here
         vector, limit = step.vector, _MOST_BEND * step.norm
         for _ in range(_MOST_CORRECTIONS):
             short = self.cost - trial.cost < _TRUSTED * step.predicted_decrease
@@ -240,7 +271,17 @@ class ScaledIterate(FitIterate):
             if not (corrected := self.at(vector)).cost < trial.cost:
                 break
             trial = corrected
+        trial.memory = replace(trial.memory, bends=bends)
         return self._vetted(trial)
+
+    def _bend_predicts(self, step: Floats, decrease: float) -> bool:
+        """A residual's own curvature may cancel the manifold's, so the better model is chosen
+        after each step, as in NL2SOL (Dennis, Gay and Welsch, 1981)."""
+        if self.bend is None or not 100 * cost_resolution(self) < abs(decrease) < math.inf:
+            return self.memory.bends
+        image = self.linear.times(step)
+        excess = decrease + self.gradient @ step + image @ image / 2
+        return bool(abs(excess + step @ self.bend.times(step) / 2) < abs(excess))
 
     @property
     def _cg_tolerance(self) -> float:

@@ -2,15 +2,27 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
+from rlm._manifolds.frame import Frame
 from rlm._solvers.cg import Solution
 from rlm._typing import Floats
 
 Solver = Callable[[Floats], Solution]
 """From r to the s that minimises ‖r + J s‖² + damping · ‖scales ∘ s‖²."""
+
+
+class Bend(NamedTuple):
+    """What the manifold's curve adds to J*J. With it, a linear residual gets Newton's steps."""
+
+    frame: Frame
+    gradient: Floats
+    """The Euclidean one."""
+
+    def times(self, step: Floats) -> Floats:
+        return self.frame.bent(self.gradient, step)
 
 
 class Linear(ABC):
@@ -31,6 +43,12 @@ class Linear(ABC):
     @abstractmethod
     def solver(self, damping: float, scales: Floats, tolerance: float) -> Solver | None:
         """`tolerance` is for an iterative solve."""
+
+    @abstractmethod
+    def bent_solver(
+        self, bend: Bend, damping: float, scales: Floats, tolerance: float
+    ) -> Solver | None:
+        """With `bend` added to J*J. None if that is found not to be safely positive definite."""
 
 
 def positive(norms: Floats) -> Floats:

@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from rlm._fitting.linear import Linear, Solver, positive
+from rlm._fitting.linear import Bend, Linear, Solver, positive
 from rlm._manifolds.frame import Frame
 from rlm._solvers.cg import conjugate_gradients
 from rlm._typing import Floats
@@ -13,18 +13,34 @@ PROBES = 16
 
 
 def cg_solver(
-    linear: Linear, damping: float, scales: Floats, tolerance: float, deadline: float
+    linear: Linear,
+    damping: float,
+    scales: Floats,
+    tolerance: float,
+    deadline: float,
+    bend: Bend | None = None,
 ) -> Solver:
     shifts = damping * scales**2
     diagonal = positive(linear.column_norms) ** 2 + shifts
     return lambda residual: conjugate_gradients(
-        lambda v: linear.transpose_times(linear.times(v)) + shifts * v,
+        lambda v: (
+            linear.transpose_times(linear.times(v)) + shifts * v + (bend.times(v) if bend else 0)
+        ),
         -linear.transpose_times(residual),
         tolerance,
         min(10 * len(scales), 3000),
         deadline,
         lambda r: r / diagonal,
     )
+
+
+def adjoint_times(jacobian: Any, vector: Floats) -> Floats:
+    """For the user's Jacobian, in any form."""
+    try:
+        image = jacobian.rmatvec(vector) if hasattr(jacobian, "matvec") else vector @ jacobian
+    except NotImplementedError as error:
+        raise TypeError("the Jacobian's LinearOperator needs an rmatvec, for Jᵀ r") from error
+    return np.array(image, np.float64).ravel()
 
 
 class Along:
@@ -40,12 +56,7 @@ class Along:
         return np.asarray(self._weights * np.ravel(image), np.float64)
 
     def transpose_times(self, residual: Floats) -> Floats:
-        ambient, vector = self._ambient, self._weights * residual
-        try:
-            image = ambient.rmatvec(vector) if hasattr(ambient, "matvec") else vector @ ambient
-        except NotImplementedError as error:
-            raise TypeError("the Jacobian's LinearOperator needs an rmatvec, for Jᵀ r") from error
-        return self._frame.pull(np.array(image, np.float64).ravel())
+        return self._frame.pull(adjoint_times(self._ambient, self._weights * residual))
 
     def toarray(self) -> Floats:
         columns = (np.eye(1, self.shape[1], j)[0] for j in range(self.shape[1]))
@@ -76,3 +87,6 @@ class MatrixFree(Linear):
 
     def solver(self, damping: float, scales: Floats, tolerance: float) -> Solver:
         return cg_solver(self, damping, scales, tolerance, self._deadline)
+
+    def bent_solver(self, bend: Bend, damping: float, scales: Floats, tolerance: float) -> Solver:
+        return cg_solver(self, damping, scales, tolerance, self._deadline, bend)

@@ -38,7 +38,7 @@ class Problem:
     ) -> None:
         self.functions, self.manifold, self.loss = functions, manifold, loss
         self.unit, self.is_flat = 1.0, type(manifold) is Euclidean
-        self._seed, self._deadline, self._analysis = seed, deadline, Analysis()
+        self._seed, self._deadline, self._analysis = seed, deadline, Analysis(manifold)
         self.differences = None
         if not functions.has_jacobian:
             epsilon = functions.epsilon
@@ -56,11 +56,8 @@ class Problem:
     def error(self, central: bool) -> float:
         return self.differences.error(central) if self.differences else _EXACT
 
-    def jacobian(self, frame: Frame, residual: Floats, sizes: Floats, central: bool) -> Any:
-        """Along the frame, but for an operator, which stays as the user gave it."""
-        if self.differences:
-            return self.differences.jacobian(frame, residual, sizes, central)
-        ambient = self.functions.jacobian(frame.point)
+    def along(self, ambient: Any, frame: Frame) -> Any:
+        """The user's Jacobian along the frame, but for an operator, which stays as it is."""
         if isinstance(ambient, np.ndarray):
             return frame.pull(ambient)
         if hasattr(ambient, "matvec") or (

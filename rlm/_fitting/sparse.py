@@ -7,8 +7,9 @@ from typing import Any
 import numpy as np
 
 from rlm._core.supernodal import Structure
-from rlm._fitting.linear import Linear, Solver, positive
+from rlm._fitting.linear import Bend, Linear, Solver, positive
 from rlm._fitting.matrix_free import cg_solver
+from rlm._manifolds.base import Manifold
 from rlm._memory import memory_limit
 from rlm._solvers.cg import Solution, conjugate_gradients
 from rlm._threads import solving
@@ -17,23 +18,40 @@ from rlm._typing import Floats, Integers
 _ROUNDING = 1e-13  # in J*J, beside its diagonal
 _MOST_REFINEMENTS = 50
 _DEAR = 3e4  # multiply-adds of the factorisation for each entry of J; beyond, CG is tried first
+_LARGEST_GROUP = 12
 _MOST_PRODUCTS = 2e9  # in forming J*J
 
 
 class Analysis:
-    """The factor's structure, kept from one iteration to the next."""
+    """The factor's structure, kept from one iteration to the next.
 
-    def __init__(self) -> None:
+    It is worked out for groups of coordinates, such as those of one pose. That is quicker, and
+    gives the factor wider blocks.
+    """
+
+    def __init__(self, manifold: Manifold) -> None:
         self.structure: Structure | None = None
         self.cg_failed = False
-        self._pattern: Any = None
+        self._manifold = manifold
+        self._pattern: Any = 0
 
     def cover(self, normal: Any) -> Structure:
         """Entries that happen to be zero are not stored, so a pattern may grow."""
-        pattern = normal.copy()
-        pattern.data[:] = 1
-        self._pattern = pattern if self._pattern is None else self._pattern + pattern
-        self.structure = Structure(*_indices(self._pattern), _minimum_degree(self._pattern))
+        from scipy.sparse import csr_array
+
+        size = self._manifold.dim
+        leaders = np.arange(size)
+        for block in self._manifold._blocks():
+            if block.shape[1] <= _LARGEST_GROUP:
+                leaders[block] = block[:, :1]
+        groups = np.unique(leaders, return_inverse=True)[1]
+        members = csr_array((np.ones(size), groups, np.arange(size + 1)))
+        self._pattern = members.T.tocsr() @ abs(normal).sign() @ members + self._pattern
+        places = np.argsort(_minimum_degree(self._pattern.sign()))
+        self.structure = Structure(
+            *_indices(members @ (self._pattern @ members.T)),
+            np.argsort(places[groups], kind="stable"),
+        )
         return self.structure
 
 
@@ -70,32 +88,45 @@ class Sparse(Linear):
         return self.matrix.T.tocsr() @ self.matrix
 
     def solver(self, damping: float, scales: Floats, tolerance: float) -> Solver | None:
-        iterative, analysis = (
-            cg_solver(self, damping, scales, tolerance, self._deadline),
-            self._analysis,
-        )
+        return self.bent_solver(None, damping, scales, tolerance)
+
+    def bent_solver(
+        self, bend: Bend | None, damping: float, scales: Floats, tolerance: float
+    ) -> Solver | None:
+        iterative = cg_solver(self, damping, scales, tolerance, self._deadline, bend)
+        analysis, shifts = self._analysis, damping * scales**2
         if np.sum(np.diff(self.matrix.indptr).astype(float) ** 2) > _MOST_PRODUCTS:
             return iterative
-        structure = analysis.structure or analysis.cover(self._normal)
+        structure = analysis.structure or analysis.cover(self._system(bend))
         if 8 * structure.entries > memory_limit() / 3:
             return iterative
         if analysis.cg_failed or structure.flops < _DEAR * self.matrix.nnz:
-            return self._factorized(damping * scales**2)
+            return self._factorized(shifts, bend)
 
         def solve(residual: Floats) -> Solution:
             if not analysis.cg_failed and (solution := iterative(residual)).solved:
                 return solution
             analysis.cg_failed = True
-            return (self._factorized(damping * scales**2) or iterative)(residual)
+            return (self._factorized(shifts, bend) or iterative)(residual)
 
         return solve
 
-    def _factorized(self, shifts: Floats) -> Solver | None:
+    def _system(self, bend: Bend | None) -> Any:
+        from scipy.sparse import coo_array
+
+        system = self._normal
+        for x, squares in bend.frame.bend_blocks(bend.gradient) if bend else ():
+            rows, columns = np.repeat(x, x.shape[1]), np.tile(x, x.shape[1]).ravel()
+            system = system + coo_array((squares.ravel(), (rows, columns)), system.shape)
+        return system
+
+    def _factorized(self, shifts: Floats, bend: Bend | None) -> Solver | None:
         squares, structure = positive(self.column_norms) ** 2, self._analysis.structure
         assert structure is not None
-        arrays = *_indices(self._normal), self._normal.data, shifts + _ROUNDING * squares
+        system = self._system(bend)
+        arrays = *_indices(system), system.data, shifts + _ROUNDING * squares
         while (factor := structure.scatter(*arrays)) is None:
-            structure = self._analysis.cover(self._normal)
+            structure = self._analysis.cover(system)
         with solving():
             if not structure.factorize(factor):
                 return None
@@ -107,7 +138,9 @@ class Sparse(Linear):
             if _ROUNDING * (squares @ step**2) <= 1e-2 * (rhs @ step):
                 return Solution(step, 0, True)
             return conjugate_gradients(
-                lambda v: self.transpose_times(self.times(v)) + least * v,
+                lambda v: (
+                    self.transpose_times(self.times(v)) + least * v + (bend.times(v) if bend else 0)
+                ),
                 rhs,
                 1e-4,
                 _MOST_REFINEMENTS,

@@ -40,6 +40,7 @@ class Manifold(ABC):
     batched = False
     _requirement = "`retract(x, 0)` must return x"
     _unique_mean = False  # true where the curvature is nowhere positive
+    _bends = False  # whether it has a `_bend`
 
     @abstractmethod
     def project(self, x: Any, v: Any) -> Any:
@@ -126,6 +127,13 @@ class Manifold(ABC):
             lambda g: flat(g) @ basis.T,
             lambda v: flat(v) @ dual.T,
         )
+
+    def _bend(self, x: Any, g: Any, v: Any) -> Any:
+        """What the manifold's own curve adds to the Hessian's product with v, before `pull`.
+
+        g is the Euclidean gradient. This is the Weingarten map (Absil, Mahony and Trumpf, 2013).
+        """
+        return np.zeros_like(v)
 
     def _sizes(self, x: Any) -> Floats:
         """For each coordinate, the length against which a step along it counts as small."""

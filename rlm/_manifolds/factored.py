@@ -3,7 +3,6 @@
 Points are kept in factors. Tangent vectors are whole arrays, as the user's Jacobian is.
 """
 
-import math
 from typing import Any
 
 import numpy as np
@@ -44,7 +43,8 @@ class FixedRank(_Factored):
         return U, s, transposed(V)
 
     def _embedded(self, x: _Svd) -> Floats:
-        return np.asarray(x[0] * x[1][..., None, :] @ x[2], np.float64)
+        product: Floats = x[0] * x[1][..., None, :] @ x[2]
+        return product
 
     def _arrays(self, name: str, x: Any, batch: Batch) -> _Svd:
         (m, n), k = self.shape, self._rank
@@ -79,7 +79,7 @@ class FixedRank(_Factored):
         return Chart(push, pull, pull)
 
     def _sizes(self, x: _Svd) -> Floats:
-        return np.multiply.outer(x[1].max(axis=-1) / math.sqrt(self.dim), np.ones(self.dim))
+        return np.asarray(x[1].max(axis=-1)[..., None] * np.full(self.dim, self.dim**-0.5))
 
 
 class Segre(_Factored):

@@ -8,7 +8,7 @@ import numpy as np
 from rlm._manifolds import trees
 from rlm._manifolds.base import Chart, Manifold
 from rlm._manifolds.euclidean import Euclidean
-from rlm._typing import Floats
+from rlm._typing import Floats, Integers
 
 
 class Frame:
@@ -35,13 +35,31 @@ class Frame:
         """Coordinates in another frame, brought here by projection."""
         return self.chart.coordinates(self.manifold.project(self.point, origin.chart.push(c)))
 
-    def sparse_basis(self) -> Any:
+    def bent(self, g: Floats, c: Floats) -> Floats:
+        """The Weingarten term of the Hessian's product with c, for the Euclidean gradient g."""
+        return self._bent(g, self.chart.push(c))
+
+    def _bent(self, g: Floats, tangent: Any) -> Floats:
+        return self.chart.pull(
+            self.manifold._bend(self.point, self.manifold._unflattened(g), tangent)
+        )
+
+    def bend_blocks(self, g: Floats) -> list[tuple[Integers, Floats]]:
+        """That term's matrix: for each of `_blocks`, its coordinates and a square for each row."""
+        images = self._bent(g, self._axes)
+        return [(x, images[: x.shape[1], x].swapaxes(0, 1)) for x in self.manifold._blocks()]
+
+    @cached_property
+    def _axes(self) -> Any:
         """Independent pieces share a push, so the largest piece's dimension counts the pushes."""
         blocks = self.manifold._blocks()
         selectors = np.zeros((max(x.shape[1] for x in blocks), self.manifold.dim))
         for block in blocks:
             selectors[np.arange(block.shape[1]), block] = 1
-        pairs = zip(trees.leaves(self.chart.push(selectors)), blocks, strict=True)
+        return self.chart.push(selectors)
+
+    def sparse_basis(self) -> Any:
+        pairs = zip(trees.leaves(self._axes), self.manifold._blocks(), strict=True)
         values = [leaf.reshape(len(leaf), -1)[: x.shape[1]].T.ravel() for leaf, x in pairs]
         basis = basis_pattern(self.manifold)
         basis.data = np.concatenate(values)

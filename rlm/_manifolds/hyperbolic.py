@@ -28,6 +28,7 @@ class Hyperbolic(BuiltIn):
 
     _requirement = "a point must have x[0] = sqrt(1 + x[1:] @ x[1:])"
     _unique_mean = True
+    _bends = True
 
     def __init__(self, n: int) -> None:
         self.dim = n = _checks.integer("n", n, 1)
@@ -56,6 +57,9 @@ class Hyperbolic(BuiltIn):
         cosh, chord = -_minkowski(x, y), np.sqrt(np.maximum(_minkowski(x - y, x - y), 0))
         both = np.where(cosh < 2, 2 * np.arcsinh(chord / 2), np.arccosh(np.maximum(cosh, 1)))
         return both[..., 0][()]
+
+    def _bend(self, x: Floats, g: Floats, v: Floats) -> Floats:
+        return np.asarray(_dot(x, g) * np.concatenate([-v[..., :1], v[..., 1:]], axis=-1))
 
     def _nearest(self, x: Floats) -> Floats:
         space = x[..., 1:]

@@ -22,6 +22,7 @@ class Power(BuiltIn):
             one._requirement,
         )
         self.shape, self._unique_mean = self._assembled(iter(self._shapes())), one._unique_mean
+        self._bends = one._bends
 
     def project(self, x: Any, v: Any) -> Any:
         return self._one.project(x, v)
@@ -40,6 +41,9 @@ class Power(BuiltIn):
 
     def contains(self, x: Any) -> bool:
         return self._one.contains(x)
+
+    def _bend(self, x: Any, g: Any, v: Any) -> Any:
+        return self._one._bend(x, g, v)
 
     def _nearest(self, x: Any) -> Any:
         return self._one._nearest(x)

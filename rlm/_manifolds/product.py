@@ -22,6 +22,7 @@ class Product(BuiltIn):
         self.shape, self.dim = tuple(x.shape for x in parts), sum(x.dim for x in parts)
         self._firsts = np.cumsum([0, *(x.dim for x in parts[:-1])])
         self._unique_mean = all(x._unique_mean for x in parts)
+        self._bends = any(x._bends for x in parts)
         curved = (x._requirement for x in parts if x._requirement is not BuiltIn._requirement)
         self._requirement = "; ".join(dict.fromkeys(curved)) or self._requirement
 
@@ -45,6 +46,9 @@ class Product(BuiltIn):
 
     def contains(self, x: _Parts) -> bool:
         return all(self._each("contains", x))
+
+    def _bend(self, x: _Parts, g: _Parts, v: _Parts) -> _Parts:
+        return self._each("_bend", x, g, v)
 
     def _nearest(self, x: _Parts) -> _Parts:
         return self._each("_nearest", x)

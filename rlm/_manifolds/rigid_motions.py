@@ -19,6 +19,7 @@ class RigidMotions(BuiltIn):
     """n × (n + 1) matrices [R t], with R a rotation."""
 
     _requirement = "in a point [R t], R must be orthogonal, with determinant +1"
+    _bends = True
 
     def __init__(self, n: int) -> None:
         self._rotations = rotations = Rotations(n)
@@ -44,6 +45,9 @@ class RigidMotions(BuiltIn):
         method: Callable[[Floats, Floats], Floats], x: Floats, other: Floats, translation: Floats
     ) -> Floats:
         return _joined(method(x[..., :-1], other[..., :-1]), translation)
+
+    def _bend(self, x: Floats, g: Floats, v: Floats) -> Floats:
+        return _joined(self._rotations._bend(x[..., :-1], g[..., :-1], v[..., :-1]), np.zeros(1))
 
     def _nearest(self, x: Floats) -> Floats:
         return _joined(self._rotations._nearest(x[..., :-1]), x[..., -1])

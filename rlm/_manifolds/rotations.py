@@ -23,6 +23,7 @@ class Rotations(BuiltIn):
     """Orthogonal n × n matrices of determinant 1. A turn by θ has the Frobenius length √2 θ."""
 
     _requirement = "a point must be orthogonal, with determinant +1"
+    _bends = True
 
     def __init__(self, n: int) -> None:
         n = _checks.integer("n", n, 1)
@@ -54,6 +55,9 @@ class Rotations(BuiltIn):
         for index in np.argwhere(((cosines < 0) & (sines < _NEAR_HALF_TURN)).any(axis=-1)):
             turn[tuple(index)] = _log_by_schur(relative[tuple(index)])
         return x @ skew(turn)
+
+    def _bend(self, x: Floats, g: Floats, v: Floats) -> Floats:
+        return v @ -symmetric(transposed(x) @ g)
 
     def _nearest(self, x: Floats) -> Floats:
         u, _, vt = np.linalg.svd(x)

@@ -16,6 +16,7 @@ class Sphere(BuiltIn):
     """Unit vectors of length n."""
 
     _requirement = "a point must have norm 1"
+    _bends = True
 
     def __init__(self, n: int) -> None:
         self.shape = self._arguments = (_checks.integer("n", n, 1),)
@@ -43,6 +44,9 @@ class Sphere(BuiltIn):
     def dist(self, x: Floats, y: Floats) -> Floats:
         """Kahan's form, which keeps its digits near 0 and π."""
         return np.asarray(2 * np.arctan2(_length(x - y), _length(x + y))[..., 0])[()]
+
+    def _bend(self, x: Floats, g: Floats, v: Floats) -> Floats:
+        return np.asarray(v * -np.sum(x * g, axis=-1, keepdims=True))
 
     def _nearest(self, x: Floats) -> Floats:
         return x / _length(x)

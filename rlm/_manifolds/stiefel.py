@@ -12,6 +12,7 @@ class Orthonormal(BuiltIn):
     """What the manifolds of n × p matrices with orthonormal columns share."""
 
     _requirement = "a point must have orthonormal columns"
+    _bends = True
 
     def __init__(self, n: int, p: int) -> None:
         self.shape = self._arguments = _checks.integer("n", n, 1), _checks.integer("p", p, 1)
@@ -20,6 +21,9 @@ class Orthonormal(BuiltIn):
 
     def retract(self, x: Floats, v: Floats) -> Floats:
         return polar(x + v)
+
+    def _bend(self, x: Floats, g: Floats, v: Floats) -> Floats:
+        return v @ -symmetric(transposed(x) @ g)
 
     def _nearest(self, x: Floats) -> Floats:
         return polar(x)

@@ -264,3 +264,16 @@ def test_the_jacobian_checker(form, size):
     check = rlm.check_jacobian(broyden, x, lambda x: FORMS[form](broyden_jacobian(x) + fault))
     assert not check
     assert "residual 3" in str(check)
+
+
+@pytest.mark.parametrize("form", [np.asarray, sparse.csr_array, aslinearoperator])
+def test_a_large_residual_that_is_linear_in_the_point_converges_as_newton_does(form):
+    """Gauss-Newton gains a tenth of the error a step here: each target is 0.1 from the centre."""
+    manifold = rlm.manifolds.Power(rlm.manifolds.Sphere(3), 60)
+    truth = manifold.random_point(0)
+    start = manifold.exp(truth, manifold.random_tangent(truth, 1))
+    result = rlm.least_squares(
+        lambda x: x - 0.1 * truth, start, lambda x: form(np.eye(180)), manifold=manifold
+    )
+    assert result.report.iterations <= 8
+    assert np.abs(result.x - truth).max() < 1e-7

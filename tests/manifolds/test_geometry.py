@@ -175,3 +175,18 @@ def test_the_checker_finds_a_fault(fault):
 def test_bad_sizes_are_refused(make):
     with pytest.raises((ValueError, TypeError), match=r"must|needs"):
         make()
+
+
+@pytest.mark.parametrize("manifold", [x for x in EVERY if x._bends], ids=repr)
+def test_the_bend_is_the_second_derivative_of_a_linear_function(manifold):
+    x, rng = manifold.random_point(1), np.random.default_rng(2)
+    frame, c, h = Frame(manifold, x), rng.standard_normal(manifold.dim), 1e-4
+    g = rng.standard_normal(len(flat(manifold, x)))
+    if isinstance(manifold, m.Product):  # SPD's retraction bends too, but not at a minimum
+        g[3:7] = 0
+    values = [g @ flat(manifold, frame.moved(t * c)) for t in (-h, 0, h)]
+    assert c @ frame.bent(g, c) == pytest.approx(np.diff(values, 2)[0] / h**2, rel=1e-4, abs=1e-5)
+    matrix = np.zeros((manifold.dim,) * 2)
+    for block, squares in frame.bend_blocks(g):
+        matrix[block[:, :, None], block[:, None]] += squares
+    assert_allclose(matrix @ c, frame.bent(g, c), atol=1e-12)
