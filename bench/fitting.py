@@ -119,6 +119,7 @@ def manifolds(seed: int) -> None:
     header("problem", "rlm", "pymanopt's best", "its time", "ratio")
     for name, problem in {
         "500 rotations in a chain with loops": rotation_averaging(500, 20, seed),
+        "2000 rotations in a chain with loops": rotation_averaging(2000, 20, seed),
         "500 rotations, random pairs": rotation_averaging(500, 500, seed),
         "Procrustes 30 × 5, condition 1000": procrustes(30, 5, 1e3, seed),
         "Procrustes 100 × 5, condition 1000": procrustes(100, 5, 1e3, seed),
@@ -139,7 +140,8 @@ def manifolds(seed: int) -> None:
             optimizer = solver(min_gradient_norm=GRADIENT, min_step_size=0, verbosity=0, **limits)
             found, seconds = timed(optimizer.run, problem.theirs, initial_point=problem.ours["x0"])
             if found.gradient_norm <= GRADIENT and seconds < theirs:
-                theirs, best = seconds, solver.__name__
+                again = fastest(2, optimizer.run, problem.theirs, initial_point=problem.ours["x0"])
+                theirs, best = min(seconds, again[1]), solver.__name__
         row(name, f"{ours:.3f} s", best, f"{theirs:.3f} s", f"{theirs / ours:.1f}×")
 
 

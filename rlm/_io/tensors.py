@@ -2,7 +2,6 @@
 
 import io
 import math
-import warnings
 from collections.abc import Iterator
 from typing import Any
 
@@ -10,6 +9,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from rlm._files import read_npy, read_npz
+from rlm._io.matlab import read_matlab
 from rlm._io.source import content, source_name
 from rlm._io.text import decoded
 from rlm._memory import require_memory
@@ -31,7 +31,7 @@ def read_tensor(
         elif data.startswith((b"PK\x03\x04", b"PK\x05\x06")):
             arrays = read_npz(io.BytesIO(data))
         elif data.startswith((b"MATLAB", b"\x89HDF")):
-            arrays = _matlab(data)
+            arrays = read_matlab(data)
         else:
             return _frostt(decoded(data, None)[0].decode(), shape, unlisted == "missing")
         if shape or unlisted:
@@ -47,36 +47,6 @@ def _chosen(arrays: dict[str, NDArray[Any]], variable: str | None) -> NDArray[An
         return arrays[variable or names[0]]
     held = ", ".join(f"{name} {array.shape}" for name, array in arrays.items()) or "no arrays"
     raise ValueError(f"it holds {held}; name a tensor of order 3 or more with --variable")
-
-
-def _matlab(data: bytes) -> dict[str, NDArray[Any]]:
-    import scipy.io
-
-    if data.startswith((b"MATLAB 7.3", b"\x89HDF")):
-        raise ValueError("it is an HDF5 or MATLAB 7.3 file; save it with -v7, or as .npy")
-    file: Any = io.BytesIO(data)
-    try:
-        with warnings.catch_warnings(action="ignore"):
-            variables = scipy.io.loadmat(file)
-    except Exception as error:  # its reader raises many kinds
-        raise ValueError(f"it is cut off or damaged ({error})") from None
-    return {
-        name: array
-        for key, value in variables.items()
-        if not key.startswith("__")
-        for name, array in _numeric(key, value)
-    }
-
-
-def _numeric(name: str, value: Any) -> Iterator[tuple[str, NDArray[Any]]]:
-    """Toolboxes keep a tensor's cells in a field of a struct."""
-    if not isinstance(value, np.ndarray):
-        return
-    if value.dtype.names and value.size == 1:
-        for field in value.dtype.names:
-            yield from _numeric(f"{name}.{field}", value[field].item())
-    elif value.dtype.kind in "biufc":
-        yield name, np.asarray(value)
 
 
 def _frostt(text: str, shape: tuple[int, ...] | None, missing: bool) -> Floats:

@@ -1,0 +1,101 @@
+"""The numeric arrays of a Level 5 MAT-file, as in MathWorks' *MAT-File Format*.
+
+`scipy.io.loadmat` trusts the file's type codes and sizes, so one damaged byte can crash it.
+"""
+
+import math
+import struct
+import zlib
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from rlm._memory import require_memory
+
+_HEADER = 128
+_MATRIX, _COMPRESSED = 14, 15
+_TYPES = {
+    1: "i1",
+    2: "u1",
+    3: "i2",
+    4: "u2",
+    5: "i4",
+    6: "u4",
+    7: "f4",
+    9: "f8",
+    12: "i8",
+    13: "u8",
+}
+_STRUCT, _OBJECT, _NUMERIC = 2, 3, range(6, 16)
+_COMPLEX = 0x800
+
+_Element = tuple[int, memoryview]
+
+
+def read_matlab(data: bytes) -> dict[str, NDArray[Any]]:
+    """Toolboxes keep a tensor's cells in a field of a struct, which is named `struct.field`."""
+    if data.startswith((b"MATLAB 7.3", b"\x89HDF")):
+        raise ValueError("it is an HDF5 or MATLAB 7.3 file; save it with -v7, or as .npy")
+    try:
+        order = {b"IM": "<", b"MI": ">"}[data[_HEADER - 2 : _HEADER]]
+        return {
+            name: array
+            for element in _elements(memoryview(data)[_HEADER:], order)
+            for name, array in _arrays(_unpacked(element, order), order, "")
+        }
+    except (ValueError, TypeError, LookupError, struct.error, zlib.error, RecursionError) as error:
+        raise ValueError(f"it is cut off or damaged ({error})") from None
+
+
+def _elements(data: memoryview, order: str) -> Iterator[_Element]:
+    place = 0
+    while place < len(data):
+        kind, size = struct.unpack_from(f"{order}II", data, place)
+        if kind >> 16:  # up to four bytes share a word with their tag
+            kind, size, start, place = kind & 0xFFFF, kind >> 16, place + 4, place + 8
+        else:
+            start, place = place + 8, place + 8 + size + (0 if kind == _COMPRESSED else -size % 8)
+        if start + size > min(place, len(data)):
+            raise ValueError(f"an element of {size:,} bytes does not fit")
+        yield kind, data[start : start + size]
+
+
+def _unpacked(element: _Element, order: str) -> _Element:
+    if element[0] != _COMPRESSED:
+        return element
+    stream = zlib.decompressobj()
+    kind, size = struct.unpack(f"{order}II", stream.decompress(element[1], 8))
+    require_memory(size, "a variable", "use a machine with more")
+    content = stream.decompress(stream.unconsumed_tail, size + 8)
+    if not stream.eof:
+        raise ValueError("a compressed variable does not end")
+    return kind, memoryview(content)
+
+
+def _arrays(element: _Element, order: str, name: str) -> Iterator[tuple[str, NDArray[Any]]]:
+    def numbers(part: _Element) -> NDArray[Any]:
+        return np.frombuffer(part[1], order + _TYPES[part[0]])
+
+    if element[0] != _MATRIX:
+        raise ValueError("a variable is not an array")
+    if not (parts := list(_elements(element[1], order))):
+        return
+    flags = int(numbers(parts[0]).astype(np.uint32, casting="safe")[0])
+    if (kind := flags & 0xFF) not in (_STRUCT, _OBJECT, *_NUMERIC):
+        return
+    shape = numbers(parts[1]).astype(np.int64, casting="safe").tolist()
+    name = name or bytes(parts[2][1]).decode("latin-1")
+    if kind in _NUMERIC:
+        values = (
+            numbers(parts[3]) + 1j * numbers(parts[4]) if flags & _COMPLEX else numbers(parts[3])
+        )
+        if name:
+            yield name, values.reshape(shape, order="F")
+    elif math.prod(shape) == 1:
+        length, names, *fields = parts[3 + (kind == _OBJECT) :]
+        width = int(numbers(length).astype(np.int64, casting="safe")[0])
+        for k, field in enumerate(fields):
+            label = bytes(names[1][k * width : (k + 1) * width]).partition(b"\0")[0]
+            yield from _arrays(field, order, f"{name}.{label.decode('latin-1')}")
