@@ -15,6 +15,7 @@ install_subdir(
   install_dir: py.get_install_dir(),
   exclude_directories: [
     '__pycache__',
+    '_bench/__pycache__',
     '_cli/__pycache__',
     '_completion/__pycache__',
     '_core/__pycache__',

@@ -1,8 +1,6 @@
 """What the benchmarks share: the data folder, a clock, and a Markdown table."""
 
 import os
-import platform
-import re
 import warnings
 from collections.abc import Callable
 from pathlib import Path
@@ -21,9 +19,6 @@ PLAIN = {"ridge": 0, "biases": False}
 def begin() -> None:
     """Prints what the figures were measured on. Each benchmark reports failures in its own way."""
     warnings.simplefilter("ignore")
-    cpuinfo = Path("/proc/cpuinfo")
-    name = re.search(r"model name\s*: (.*)", cpuinfo.read_text()) if cpuinfo.exists() else None
-    print(f"processor:   {name[1] if name else platform.processor()}")
     rlm.show_config()
 
 

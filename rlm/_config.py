@@ -1,6 +1,8 @@
 """What was built, and what it runs on."""
 
 import platform
+import re
+from pathlib import Path
 
 from rlm._core.dispatch import HAS_OPENMP, available_paths, vector_path
 from rlm._threads import blas_libraries, thread_count
@@ -16,6 +18,7 @@ def configuration() -> dict[str, str]:
         "numpy": version("numpy"),
         "scipy": version("scipy"),
         "platform": platform.platform(),
+        "processor": _processor(),
         "vector path": f"{vector_path()} (available: {', '.join(available_paths())})",
         "OpenMP": "yes" if HAS_OPENMP else "no, so every solve uses one thread",
         "threads": str(thread_count()),
@@ -23,7 +26,13 @@ def configuration() -> dict[str, str]:
     }
 
 
+def _processor() -> str:
+    listing = Path("/proc/cpuinfo")
+    name = re.search(r"model name\s*: (.*)", listing.read_text()) if listing.exists() else None
+    return name[1] if name else platform.processor() or platform.machine()
+
+
 def show_config() -> None:
-    """Prints the versions, the vector path in use, the default thread count and the BLAS."""
+    """Prints the versions, the processor and its vector path, the default threads and the BLAS."""
     for name, value in configuration().items():
         print(f"{name + ':':<13}{value}")

@@ -5,8 +5,8 @@ from typing import Any
 
 import numpy as np
 
+from rlm._charts import new_figure, titled_axes
 from rlm._completion.model import LowRankModel
-from rlm._optional import require
 
 __all__ = ["convergence", "factors", "held_out", "singular_values", "summary"]
 
@@ -15,7 +15,7 @@ _MOST_TERMS = 10  # as many as there are colours
 
 def convergence(result: Any, ax: Any = None) -> Any:
     """The cost and the gradient's norm at each iteration, for any result with a `report`."""
-    ax, history = _axes(ax, "Convergence", "iteration", ""), result.report.history
+    ax, history = titled_axes(ax, "Convergence", "iteration", ""), result.report.history
     if not history:
         return _say(ax, "the start was the answer")
     for name, label in (("cost", "cost"), ("grad_norm", "gradient norm")):
@@ -31,7 +31,7 @@ def convergence(result: Any, ax: Any = None) -> Any:
 def held_out(model: LowRankModel, ax: Any = None) -> Any:
     """The held-out error along the ridge path, before the rank and the ridges were refined."""
     unit = " (standardised)" if model.standardize else ""
-    ax = _axes(ax, "Held-out error", "ridge", f"RMSE{unit}")
+    ax = titled_axes(ax, "Held-out error", "ridge", f"RMSE{unit}")
     if model._curve is None or not (model._curve[:, 0] > 0).any():
         return _say(ax, "no entries were held out")
     ridges, errors = model._curve[model._curve[:, 0] > 0].T
@@ -46,7 +46,7 @@ def held_out(model: LowRankModel, ax: Any = None) -> Any:
 
 def singular_values(model: LowRankModel, ax: Any = None) -> Any:
     """Those of the components in use."""
-    ax, s = _axes(ax, "Singular values", "component", ""), model.s[model.s > 0]
+    ax, s = titled_axes(ax, "Singular values", "component", ""), model.s[model.s > 0]
     if not len(s):
         return _say(ax, "no component is in use")
     ax.plot(range(1, len(s) + 1), s, "o")
@@ -62,7 +62,7 @@ def singular_values(model: LowRankModel, ax: Any = None) -> Any:
 def summary(model: LowRankModel) -> Any:
     """One figure with every plot that applies. It needs no screen."""
     plots = [convergence, *[held_out] * (model._curve is not None), singular_values]
-    figure = _figure(len(plots))
+    figure = new_figure(len(plots))
     for plot, ax in zip(plots, figure.axes, strict=True):
         plot(model, ax)
     return figure
@@ -71,9 +71,9 @@ def summary(model: LowRankModel) -> Any:
 def factors(result: tuple[Any, Sequence[Any]]) -> Any:
     """A figure of a CP decomposition: a panel a mode, and a line a term, up to ten."""
     weights, matrices = result
-    figure = _figure(len(matrices))
+    figure = new_figure(len(matrices))
     for mode, (matrix, ax) in enumerate(zip(matrices, figure.axes, strict=True)):
-        _axes(ax, f"Mode {mode}", "index", "" if mode else "entry of the unit vector")
+        titled_axes(ax, f"Mode {mode}", "index", "" if mode else "entry of the unit vector")
         ax.axhline(0, color="0.85", linewidth=0.8)
         lines = ax.plot(matrix[:, :_MOST_TERMS], "o-" if len(matrix) <= 20 else "-", markersize=4)
         ax.locator_params(axis="x", integer=True, min_n_ticks=1)
@@ -81,22 +81,6 @@ def factors(result: tuple[Any, Sequence[Any]]) -> Any:
     labels = [f"{i}: {weights[i]:.4g}" for i in range(len(lines))]
     figure.legend(lines, labels, title=f"term: weight{shown}", loc="outside right", frameon=False)
     return figure
-
-
-def _figure(panels: int) -> Any:
-    figure = require("matplotlib.figure", "plot", "plotting").Figure(
-        figsize=(4 * panels, 3.2), layout="constrained"
-    )
-    figure.subplots(1, panels)
-    return figure
-
-
-def _axes(ax: Any, title: str, xlabel: str, ylabel: str) -> Any:
-    if ax is None:
-        _, ax = require("matplotlib.pyplot", "plot", "plotting").subplots(layout="constrained")
-    ax.set(title=title, xlabel=xlabel, ylabel=ylabel)
-    ax.spines[["top", "right"]].set_visible(False)
-    return ax
 
 
 def _say(ax: Any, text: str) -> Any:

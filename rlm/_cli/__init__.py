@@ -8,7 +8,7 @@ from collections.abc import Sequence
 from typing import Any, NoReturn
 
 import rlm
-from rlm._cli import complete, cp, predict
+from rlm._cli import bench, complete, cp, predict
 
 _BAD_INPUT, _INTERRUPTED, _PIPE_CLOSED = 2, 130, 141
 
@@ -24,7 +24,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
     )
     parser.add_argument("--version", action="version", version=f"rlm {rlm.__version__}")
     commands = parser.add_subparsers(required=True, metavar="COMMAND")
-    for command in (complete, predict, cp):
+    for command in (complete, predict, cp, bench):
         command.register(commands)
     options = parser.parse_args(arguments)
     for stream in (sys.stdout, sys.stderr):

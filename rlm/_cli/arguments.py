@@ -12,6 +12,19 @@ from rlm._load import load
 from rlm._solvers.settings import Methods
 
 _Result = TypeVar("_Result")
+_READER_FLAGS = (
+    "layout",
+    "columns",
+    "skip_columns",
+    "header",
+    "row_labels",
+    "missing",
+    "delimiter",
+    "decimal",
+    "encoding",
+    "sheet",
+    "skip_lines",
+)
 _SOLVER_FLAGS = (
     "method",
     "options",
@@ -33,6 +46,10 @@ def or_auto(kind: Callable[[str], Any]) -> Callable[[str], Any]:
 
     parse.__name__ = f"{kind.__name__} or 'auto'"
     return parse
+
+
+def names(text: str) -> list[str]:
+    return text.split(",")
 
 
 def sides(text: str) -> tuple[int, ...]:
@@ -59,12 +76,16 @@ def add_solver_flags(parser: argparse.ArgumentParser, methods: Methods) -> None:
         "--options", type=json.loads, metavar="JSON", help="such as '{\"eta\": 0.1}'"
     )
     group.add_argument("--starts", type=or_auto(int), metavar="N", help="a count, or auto")
+    group.add_argument("--seed", type=int, metavar="N")
+    add_limit_flags(group)
+
+
+def add_limit_flags(group: Any) -> None:
     group.add_argument("--tol", type=float, metavar="X", help="relative tolerance (default 1e-10)")
     group.add_argument("--cost-target", type=float, metavar="X", help="stop at this cost")
     group.add_argument("--grad-target", type=float, metavar="X", help="stop at this gradient norm")
     group.add_argument("--max-iter", type=int, metavar="N", help="iterations a start")
     group.add_argument("--max-time", type=float, metavar="SECONDS")
-    group.add_argument("--seed", type=int, metavar="N")
     group.add_argument("--threads", type=int, metavar="N")
     add_switch(group, "--progress", "a bar (default: on a terminal, in a long run)")
 
@@ -75,11 +96,8 @@ def given(options: argparse.Namespace, names: tuple[str, ...] = _SOLVER_FLAGS) -
 
 
 def add_reader_flags(parser: argparse.ArgumentParser) -> None:
-    def names(text: str) -> list[str]:
-        return text.split(",")
-
     group = parser.add_argument_group("reading tables (by default, worked out from the file)")
-    group.add_argument("--layout", choices=("auto", "long", "wide"), default="auto")
+    group.add_argument("--layout", choices=("auto", "long", "wide"))
     group.add_argument(
         "--columns",
         type=names,
@@ -99,12 +117,18 @@ def add_reader_flags(parser: argparse.ArgumentParser) -> None:
     group.add_argument("--skip-lines", type=int, metavar="N", help="lines above the table")
 
 
+def reader_flags(options: argparse.Namespace) -> dict[str, Any]:
+    """Those that the user set, as arguments of `rlm.read`."""
+    flags = given(options, _READER_FLAGS)
+    if delimiter := flags.get("delimiter"):
+        flags["delimiter"] = {"tab": "\t", "\\t": "\t", "space": " "}.get(delimiter, delimiter)
+    return flags
+
+
 def reader_options(options: argparse.Namespace) -> Options:
-    names = (
-        "layout columns skip_columns header row_labels missing decimal encoding sheet skip_lines"
+    return checked_options(
+        **dict.fromkeys(_READER_FLAGS) | {"layout": "auto"} | reader_flags(options)
     )
-    delimiter = {"tab": "\t", "\\t": "\t", "space": " "}.get(options.delimiter, options.delimiter)
-    return checked_options(delimiter=delimiter, **{x: getattr(options, x) for x in names.split()})
 
 
 def require_writable(outputs: list[str | None], inputs: list[str | None]) -> None:

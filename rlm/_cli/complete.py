@@ -9,12 +9,12 @@ import numpy as np
 
 import rlm
 from rlm._cli import arguments, output
+from rlm._completion.solve import METHODS
 from rlm._data.duplicates import POLICIES, without_duplicates
 from rlm._data.triplets import Triplets
 from rlm._io.joining import joined
 from rlm._io.reader import read_table
 from rlm._io.writer import MATRICES, TABLES, checked_format, write_filled
-from rlm._solvers.settings import DAMPING_RULES
 from rlm._threads import thread_count
 
 _MODEL_FLAGS = ("rank", "ridge", "biases", "bias_ridge", "ridge_scaling", "standardize")
@@ -57,7 +57,7 @@ def register(commands: Any) -> None:
     )
     group.add_argument("--validation", metavar="FILE", help="entries on which to judge the choices")
     group.add_argument("--init", metavar="MODEL", help="an earlier model to start from")
-    arguments.add_solver_flags(parser, DAMPING_RULES)
+    arguments.add_solver_flags(parser, METHODS)
     arguments.add_reader_flags(parser)
 
 

@@ -9,6 +9,7 @@ from rlm import _checks
 from rlm._completion.choices import checked_request
 from rlm._completion.job import Job
 from rlm._completion.model import LowRankModel
+from rlm._completion.solve import METHODS
 from rlm._completion.warm_start import checked_init
 from rlm._data.duplicates import POLICIES
 from rlm._data.inputs import aligned, labelled, seen_only
@@ -81,8 +82,8 @@ def complete(
     starts
         A count, or "auto" to restart until the best cost has been reached twice.
     method, options
-        "rlm", or "rlm-paper" for Algorithm 1 exactly; and the constants `eta`, `beta`, `mu_min` and
-        `nonzero_residual`.
+        "rlm"; "rlm-paper" for Algorithm 1 exactly; or one of its rivals "rtr", "rsd", "rcg" and
+        "arnt". And a dict of that method's constants.
     tol
         The run ends when the residual is this share of the data, or when a full step would gain
         less than this share of the cost.
@@ -99,6 +100,7 @@ def complete(
     """
     began = perf_counter()
     settings = checked_settings(
+        METHODS,
         method=method,
         options=options,
         tol=tol,

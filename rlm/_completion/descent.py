@@ -47,16 +47,18 @@ class Descent:
         self._monitor, self._rng, self._exact_only = monitor, rng, exact_only
 
     def from_spectrum(self) -> Outcome:
+        return self._finished(self._best_path())
+
+    def _best_path(self) -> Outcome:
         """Goes briskly, and backs up for a slower pace if it seems to have ended in a trap."""
         start, best = self._start(POWER_ITERATIONS, self._problem.precision), None
         sparse = self._is_sparse(self._rank)
-        steps = _TRIAL_STEPS * (1 if sparse else 3)
         for pace in (BRISK, PATIENT, MOST_PATIENT) if sparse else (BRISK, THOROUGH):
             path = RidgePath(self._problem, start, pace, self._monitor, self._exact_only)
             guess = path.follow(self._settings.new_rule())
             if self._exact_only and path.misfit > _NOISY * self._problem.observed.data_norm:
                 return Outcome(guess, Progressing.STUCK, path.misfit**2 / 2, path.misfit)
-            outcome = self.directly(guess, steps)
+            outcome = self.directly(guess, self._trial_steps)
             if best is not None and same_cost(best.cost, outcome.cost):
                 best = min(best, outcome, key=lambda x: (not x.stop.converged, x.cost))
                 break
@@ -64,7 +66,24 @@ class Descent:
             if not self._may_be_trapped(best):
                 break
         assert best is not None
-        return self.directly(best.point) if best.stop is Budget.SPENT else best
+        return best
+
+    def from_guess(self, guess: Factors) -> Outcome:
+        """Stays in the guess's basin, unless that holds no answer and the spectrum leads lower."""
+        if self._problem.ridge or self._exact_only:
+            return self.directly(guess)
+        warm = self.directly(guess, self._trial_steps)
+        if warm.stop.converged or warm.stop.status is Status.STALLED:
+            return warm
+        return self._finished(min(warm, self._best_path(), key=lambda outcome: outcome.cost))
+
+    def _finished(self, trial: Outcome) -> Outcome:
+        unmet = self._settings.has_target and trial.stop.status is Status.DIVERGED
+        return self.directly(trial.point) if trial.stop is Budget.SPENT or unmet else trial
+
+    @property
+    def _trial_steps(self) -> int:
+        return _TRIAL_STEPS * (1 if self._is_sparse(self._rank) else 3)
 
     def from_random(self, number: int) -> Outcome:
         start = self._start(0, np.float64)
@@ -75,7 +94,9 @@ class Descent:
     def directly(self, guess: Factors, steps: float = math.inf) -> Outcome:
         """Minimises from `guess`, dropping and adding components until none is amiss."""
         problem, damping = self._problem, self._settings.new_rule()
-        stopping: Stopping = Runaway(Budget(Convergence(self._settings), steps))
+        stopping: Stopping = Budget(Convergence(self._settings), steps)
+        if not self._settings.has_target:  # a target may be met far out, and it is what was asked
+            stopping = Runaway(stopping)
         if self._exact_only:
             stopping = Progressing(stopping)
         before_growth = math.inf

@@ -5,10 +5,12 @@ from functools import cached_property
 
 import numpy as np
 
+from rlm._completion.balance import Factors
 from rlm._completion.observed import Observed
+from rlm._completion.start import residuals
 from rlm._core.cholesky import DampedCholesky
 from rlm._core.dispatch import padded
-from rlm._core.sampling import residual_gradient
+from rlm._core.sampling import multiply, residual_gradient
 from rlm._core.tangent import normal_matrix, normal_product
 from rlm._manifolds import fixed_rank
 from rlm._manifolds.fixed_rank import Point
@@ -28,7 +30,7 @@ class EmbeddedIterate:
         self.data_norm = observed.data_norm
         self.curvature = observed.density
         self._observed = observed
-        self._deadline = deadline
+        self.deadline = deadline
         self._rank = len(point.s)
         self._u, self._v = padded(point.U), padded(point.V)
         self._us = padded(point.U * point.s)
@@ -59,6 +61,35 @@ class EmbeddedIterate:
         times_u = normal_product(self._observed.by_col, self._v, b, self._u, a)
         return np.vstack(fixed_rank.project(self.point, times_v[:, :k], times_u[:, :k]))
 
+    def hessian_product(self, tangent: Floats) -> Floats:
+        """J*J and the manifold's curvature (Vandereycken, SIOPT 2013, Proposition 2.2)."""
+        (U, s, V), m, k = self.point, len(self._u), self._rank
+        inverse = np.divide(1, s, out=np.zeros(k), where=s > 1e-14 * s[0])
+        across = tangent[:m] - U @ (U.T @ tangent[:m])
+        a = multiply(self._observed.by_row, self._residuals[0], padded(tangent[m:] * inverse))
+        b = multiply(self._observed.by_col, self._residuals[1], padded(across * inverse))
+        bend = a[:, :k] - U @ (U.T @ a[:, :k]), b[:, :k] - V @ (V.T @ b[:, :k])
+        return self.normal_product(tangent) + np.vstack(bend)
+
+    @cached_property
+    def _residuals(self) -> tuple[Floats, Floats]:
+        return residuals(self._observed, Factors(self._us, self._v, self._rank))
+
+    def carried(self, tangent: Floats, origin: "EmbeddedIterate") -> Floats:
+        (U, _, V), (old_u, _, old_v), m = self.point, origin.point, len(self._u)
+        a, b = tangent[:m], tangent[m:]
+        times_v, times_u = (
+            a @ (old_v.T @ V) + old_u @ (b.T @ V),
+            old_v @ (a.T @ U) + b @ (old_u.T @ U),
+        )
+        return np.vstack(fixed_rank.project(self.point, times_v, times_u))
+
+    @property
+    def typical_distance(self) -> float:
+        """Manopt's is the dimension, whatever the units. Large values need more room than that."""
+        dimension = self._rank * (sum(self._observed.shape) - self._rank)
+        return max(float(dimension), self.data_norm / math.sqrt(self.curvature))
+
     def solve(self, damping: float) -> Step | None:
         if not math.isfinite(damping):
             return None
@@ -69,7 +100,7 @@ class EmbeddedIterate:
     def moved(self, step: Step) -> "EmbeddedIterate":
         m = len(self._u)
         point = fixed_rank.retract(self.point, step.vector[:m], step.vector[m:])
-        return EmbeddedIterate(self._observed, point, self._deadline)
+        return EmbeddedIterate(self._observed, point, self.deadline)
 
     def hides_decrease(self, amount: float) -> bool:
         return False
@@ -113,6 +144,6 @@ class EmbeddedIterate:
             -self.gradient,
             tolerance,
             2 * self.gradient.size,
-            self._deadline,
+            self.deadline,
         )
         return self._step(*solution)

@@ -20,8 +20,11 @@ from rlm._solvers.loop import minimize
 from rlm._solvers.monitor import Monitor, Session
 from rlm._solvers.report import Status, Stop
 from rlm._solvers.restarts import Run
+from rlm._solvers.rivals import RIVALS
+from rlm._solvers.settings import DAMPING_RULES, Methods
 from rlm._solvers.stopping import Convergence, confirmed
 
+METHODS: Methods = {**DAMPING_RULES, **RIVALS}
 _NOTHING_TO_FIT = Stop(Status.EXACT_FIT, "The data leaves nothing for the factors to fit.")
 
 
@@ -50,7 +53,9 @@ class Task:
         fit, stop = method(min(self.rank, *self.observed.shape), number, monitor, rng)
         stop = explained(stop, self.observed.amplification(fit.point.s))
         final = evaluate(self.observed, self.ridges, *fit)
-        stop = confirmed(stop, final, self.session.settings)
+        stop, before = confirmed(stop, final, self.session.settings), stop
+        if stop.converged and before.status is Status.DIVERGED:
+            stop = Stop(stop.status, f"{stop.message} {before.message}")
         return Run(fit, stop, final.stated_cost, final.stated_grad_norm, tuple(monitor.history))
 
     def _reduced(
@@ -73,7 +78,7 @@ class Task:
             live = int(np.count_nonzero(init.point.s > 1e-14 * init.point.s[0]))
             offsets = init.offsets or first_offsets(observed, self.ridges.offsets)
             guess = Factors.of(fixed_rank.truncated(init.point, min(rank, live)), offsets)
-            return descent.directly(guess)[:2]
+            return descent.from_guess(guess)[:2]
 
         factors, stop = monitor.run(descend)
         factors = observed.in_double(factors)

@@ -6,6 +6,7 @@ from typing import cast
 from rlm._fitting.iterate import FitIterate
 from rlm._solvers.damping import Constants, PaperDamping
 from rlm._solvers.iterate import Iterate, Step
+from rlm._solvers.rivals import RIVALS
 from rlm._solvers.settings import DAMPING_RULES, Methods
 
 _FIRST_MU = 1e-2
@@ -39,5 +40,5 @@ class FittingDamping(PaperDamping):
         self._growth = min(2 * self._growth, max(1e3, self.constants.beta))
 
 
-METHODS: Methods = {"rlm": FittingDamping, "rlm-paper": PaperDamping}
+METHODS: Methods = {"rlm": FittingDamping, "rlm-paper": PaperDamping, **RIVALS}
 MEAN_METHODS = DAMPING_RULES

@@ -26,6 +26,7 @@ _TRUSTED = 0.9  # a gain ratio that needs no correction
 _MOST_BEND = 0.5  # of the step's length, in one correction
 _MOST_CORRECTIONS = 4
 _SOFT = 1e-5
+_PROBE = 1e-7  # a difference's step, as a share of the coordinates that it moves
 
 
 @dataclass(frozen=True)
@@ -150,6 +151,27 @@ class FitIterate:
 
     def normal_product(self, tangent: Floats) -> Floats:
         return self.linear.transpose_times(self.linear.times(tangent))
+
+    def hessian_product(self, tangent: Floats) -> Floats:
+        """By a difference of gradients. Numerical ones are too rough for that, so J*J stands in."""
+        if self.problem.differences:
+            return self.normal_product(tangent)
+        length = _PROBE * (float(np.linalg.norm(self.sizes * tangent) / (tangent @ tangent)) or 1)
+        near = self.at(length * tangent)
+        if not math.isfinite(near.cost):
+            return self.normal_product(tangent)
+        return (self.carried(near.gradient, near) - self.gradient) / length
+
+    def carried(self, tangent: Floats, origin: Self) -> Floats:
+        return tangent if self.frame.flat else self.frame.carried(tangent, origin.frame)
+
+    @property
+    def deadline(self) -> float:
+        return self.problem.deadline
+
+    @property
+    def typical_distance(self) -> float:
+        return float(np.linalg.norm(np.maximum(self.sizes, 1)))
 
     def solve(self, damping: float) -> Step | None:
         return self._step(self._solver(damping))

@@ -38,7 +38,7 @@ class Problem:
     ) -> None:
         self.functions, self.manifold, self.loss = functions, manifold, loss
         self.unit, self.is_flat = 1.0, type(manifold) is Euclidean
-        self._seed, self._deadline, self._analysis = seed, deadline, Analysis(manifold)
+        self._seed, self.deadline, self._analysis = seed, deadline, Analysis(manifold)
         self.differences = None
         if not functions.has_jacobian:
             epsilon = functions.epsilon
@@ -71,7 +71,7 @@ class Problem:
         if isinstance(jacobian, _Ambient):
             operator = Along(jacobian.matrix, frame, weights)
             if self.manifold.dim > 2 * PROBES:
-                return MatrixFree(operator, self._seed, self._deadline)
+                return MatrixFree(operator, self._seed, self.deadline)
             return Dense(operator.toarray(), self.error(central))
         if not isinstance(jacobian, np.ndarray):
             rows, columns = jacobian.shape
@@ -79,7 +79,7 @@ class Problem:
                 if np.ndim(weights) or weights != 1:
                     jacobian = jacobian.copy()
                     jacobian.data *= np.repeat(weights * np.ones(rows), np.diff(jacobian.indptr))
-                return Sparse(jacobian, self.error(central), self._analysis, self._deadline)
+                return Sparse(jacobian, self.error(central), self._analysis, self.deadline)
             jacobian = jacobian.toarray()
         if isinstance(weights, np.ndarray) or weights != 1:
             jacobian = jacobian * np.reshape(weights, (-1, 1))

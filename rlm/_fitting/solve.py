@@ -9,7 +9,7 @@ import numpy as np
 from rlm._fitting.iterate import FitIterate, Memory, ScaledIterate
 from rlm._fitting.problem import Problem
 from rlm._fitting.result import LeastSquaresResult
-from rlm._fitting.verdict import has_faded, judged, off_plateau
+from rlm._fitting.verdict import SHORT, has_faded, judged, off_plateau
 from rlm._manifolds import trees
 from rlm._solvers.iterate import Iterate, Step
 from rlm._solvers.loop import minimize
@@ -28,8 +28,8 @@ _NOTHING_TO_MOVE = Stop(Status.STATIONARY, "The manifold has no direction in whi
 class _Settled(Convergence):
     """Leaves the test of an undamped step to the iterate, which has one in its own scaling."""
 
-    def after(self, old: Iterate, new: Iterate, step: Step, damping: float) -> Stop | None:
-        return super().after(old, new, step if step.exact else replace(step, exact=True), 0.0)
+    def _is_stationary(self, at: Iterate, step: Step, damping: float, negligible: float) -> bool:
+        return not at.hides_decrease(negligible)
 
 
 def fitted(problem: Problem, point: Any, residual: Floats, session: Session) -> LeastSquaresResult:
@@ -101,8 +101,10 @@ def _descent(current: FitIterate, monitor: Monitor) -> tuple[FitIterate, Stop]:
         current = finer if finer.is_differentiable else current
     while True:
         current, stop = minimize(current, rule, _Settled(settings), monitor)
-        if settings.method != "rlm" or (leap := _leap(current, stop)) is None:
+        if (leap := _leap(current, stop)) is None:
             return current, stop
+        if settings.method != "rlm":
+            return current, SHORT
         monitor.record(leap, None, 0.0, 1.0, True)
         current, rule = leap, settings.new_rule()
 

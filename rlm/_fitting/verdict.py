@@ -16,6 +16,11 @@ _BLIND = Stop(
     "The Jacobian is zero at x0, though the residual is not, so there is no way downhill to be "
     "seen. Start elsewhere.",
 )
+SHORT = Stop(
+    Status.STALLED,
+    "This method's steps no longer lower the cost, though a lower point lies nearby. Go on from "
+    "here with method='rlm'.",
+)
 _STUCK = Stop(
     Status.STALLED,
     "No step lowers the cost, though the gradient is not zero. The residual may be noisy, not "
@@ -24,7 +29,7 @@ _STUCK = Stop(
 
 
 def judged(start: FitIterate, last: FitIterate, stop: Stop, has_target: bool) -> Stop:
-    if stop.status not in (Status.STATIONARY, Status.STALLED):
+    if stop is SHORT or stop.status not in (Status.STATIONARY, Status.STALLED):
         return stop
     if not last.peak_norms.any():
         return _BLIND

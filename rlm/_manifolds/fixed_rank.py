@@ -11,6 +11,9 @@ import numpy as np
 from rlm._manifolds.linalg import transposed
 from rlm._typing import Floats
 
+_WIDE = 16  # the rank from which Gram matrices are quicker than QR
+_WELL_CONDITIONED = 1e-2
+
 
 class Point(NamedTuple):
     U: Floats
@@ -40,9 +43,30 @@ def project(point: Point, times_v: Floats, transpose_times_u: Floats) -> tuple[F
 
 def retract(point: Point, a: Floats, b: Floats) -> Point:
     """The nearest matrix of rank k to point + tangent, which has rank 2k at most."""
+    if a.ndim == point.U.ndim == 2 and len(point.s) >= _WIDE and (near := _by_grams(point, a, b)):
+        return near
     sides = (point.U * point.s[..., None, :] + a, point.U), (point.V, b)
     left, right = (np.concatenate(np.broadcast_arrays(*pair), axis=-1) for pair in sides)
     return truncated(from_factors(left, right), point.s.shape[-1])
+
+
+def _by_grams(point: Point, a: Floats, b: Floats) -> Point | None:
+    """The core of that sum needs only the Gram matrices of the tangent's parts across U and V.
+
+    The new bases come from a division by the singular values, so None if those differ too much.
+    """
+    (U, s, V), k = point, len(point.s)
+    middle = np.diag(s)
+    for _ in range(2):  # once more, lest U's and V's rounding errors feed on themselves
+        along_u, along_v = U.T @ a, V.T @ b
+        a, b, middle = a - U @ along_u, b - V @ along_v, middle + along_u + along_v.T
+    squares, axes = np.linalg.eigh(np.array([a.T @ a, b.T @ b]))
+    root_a, root_b = axes * np.sqrt(np.maximum(squares, 0))[:, None]
+    u, s, vt = np.linalg.svd(np.block([[middle, root_b], [root_a.T, np.zeros((k, k))]]))
+    if not s[k - 1] > _WELL_CONDITIONED * s[0]:
+        return None
+    u, s, v = u[:k, :k], s[:k], vt[:k, :k].T
+    return Point(U @ u + a @ (v / s), s, V @ v + b @ (u / s))
 
 
 def extended(point: Point, rank: int) -> Point:

@@ -19,6 +19,8 @@ class Step:
     """False if an inner solver gave up early, so that more could have been predicted."""
     exact: bool = True
     """False if it is not that solution at all, but a rival method's step."""
+    end: Any = None
+    """The iterate at its end, if a line search has been there already."""
 
 
 class Measured(Protocol):
@@ -73,3 +75,20 @@ class VectorIterate(Iterate, Protocol):
 
     def normal_product(self, tangent: Floats) -> Floats:
         """J*J tangent."""
+
+
+class TangentIterate(VectorIterate, Protocol):
+    """For the rivals that serve any manifold."""
+
+    @property
+    def deadline(self) -> float: ...
+
+    @property
+    def typical_distance(self) -> float:
+        """How far apart two points of interest may lie."""
+
+    def hessian_product(self, tangent: Floats) -> Floats:
+        """With the Riemannian Hessian of the cost."""
+
+    def carried(self, tangent: Floats, origin: Self) -> Floats:
+        """A tangent vector at `origin`, projected on the tangent space here."""

@@ -41,6 +41,7 @@ class Convergence:
         self._cost_target = settings.cost_target
         self._grad_target = settings.grad_target
         self._has_target = settings.has_target
+        self._tiny_steps, self._next_test = 0, 0.0
 
     def at(self, point: Measured) -> Stop | None:
         if self._cost_target is not None and point.stated_cost <= self._cost_target:
@@ -65,24 +66,29 @@ class Convergence:
 
     def after(self, old: Iterate, new: Iterate, step: Step, damping: float) -> Stop | None:
         negligible = max(self._tol * old.cost, cost_resolution(old))
-        if self._has_target or not _is_stationary(old, step, damping, negligible):
+        if self._has_target or step.predicted_decrease > negligible or not step.solved:
+            return None
+        if not step.exact and new is not old:
+            # A rival may take thousands of tiny steps, and the test costs a whole linear solve.
+            self._tiny_steps += 1
+            if self._tiny_steps < self._next_test:
+                return None
+            self._next_test = 1.5 * self._tiny_steps
+        if not self._is_stationary(old, step, damping, negligible):
             return None
         return Stop(
             Status.STATIONARY,
             f"A full step would lower the cost by less than {negligible / old.cost:.2g} of itself.",
         )
 
-
-def _is_stationary(at: Iterate, step: Step, damping: float, negligible: float) -> bool:
-    """A small step proves nothing if damping or a cut-off inner solve is what made it small."""
-    if step.predicted_decrease > negligible or not step.solved:
-        return False
-    slight = slight_damping(at)
-    if damping > 2 * slight or not step.exact:
-        free = at.solve(slight)
-        if free is None or not free.solved or free.predicted_decrease > negligible:
-            return False
-    return not at.hides_decrease(negligible)
+    def _is_stationary(self, at: Iterate, step: Step, damping: float, negligible: float) -> bool:
+        """A small step proves nothing if damping, or a rival's rule, is what made it small."""
+        slight = slight_damping(at)
+        if damping > 2 * slight or not step.exact:
+            free = at.solve(slight)
+            if free is None or not free.solved or free.predicted_decrease > negligible:
+                return False
+        return not at.hides_decrease(negligible)
 
 
 def confirmed(stop: Stop, final: Measured, settings: Settings) -> Stop:

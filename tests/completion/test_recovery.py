@@ -101,3 +101,10 @@ def test_the_diagnosis_counts_what_is_open():
         "100 entries are fewer than the 125",
     ):
         assert finding in message
+
+
+def test_a_start_in_a_false_valley_gives_way_to_the_spectrum():
+    planted, rng = rlm.datasets.planted_matrix((100, 100), 5, 1.7), np.random.default_rng(1)
+    start = rng.standard_normal((100, 5)), np.ones(5), rng.standard_normal((5, 100))
+    model = rlm.complete(planted.triplets, 5, ridge=0, biases=False, init=start)
+    assert planted.error(model) < 1e-8

@@ -1,0 +1,1 @@
+"""Races between the methods: `rlm bench`."""

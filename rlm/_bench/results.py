@@ -1,0 +1,127 @@
+"""The runs of a race, and their JSON file. docs/files.md has the format."""
+
+import json
+import math
+import os
+import types
+import typing
+from dataclasses import asdict, dataclass, field, fields
+from typing import Any, Self
+
+import numpy as np
+
+from rlm._bench.plan import Plan
+from rlm._files import PathLike, replacing
+from rlm._solvers.report import Report
+
+FORMAT = "rlm-bench"
+VERSION = 1
+_CURVE_POINTS = 200
+
+
+@dataclass(frozen=True)
+class Run:
+    """A figure that is not finite is None."""
+
+    method: str
+    seed: int
+    converged: bool
+    status: str
+    iterations: int
+    seconds: float
+    cost: float | None
+    grad_norm: float | None
+    error: float | None
+    curve: list[list[float]]
+    """Iteration, seconds and cost: all iterations of a short run, or a sample of a long one."""
+
+    @classmethod
+    def of(cls, method: str, seed: int, report: Report, error: float | None) -> Self:
+        count = report.iterations
+        spacings = (np.linspace, np.geomspace) if count else ()
+        kept = sorted({round(x) for f in spacings for x in f(1, count, _CURVE_POINTS // 2)})
+        curve = [[k, report.history[k - 1].seconds, report.history[k - 1].cost] for k in kept]
+        curve.append([count, report.seconds, report.cost])
+        cost, grad_norm, error = (
+            x if x is not None and math.isfinite(x) else None
+            for x in (report.cost, report.grad_norm, error)
+        )
+        facts = report.converged, str(report.status), count, report.seconds, cost, grad_norm, error
+        return cls(method, seed, *facts, [x for x in curve if math.isfinite(x[2])])
+
+
+@dataclass
+class Results:
+    """`methods` and `seeds` are those asked for. `runs` holds all that have ended."""
+
+    plan: Plan
+    methods: list[str]
+    seeds: list[int]
+    environment: dict[str, str] = field(default_factory=dict)
+    digest: str = ""
+    runs: list[Run] = field(default_factory=list)
+
+    def of(self, method: str) -> list[Run]:
+        seeds = set(self.seeds)
+        return [run for run in self.runs if run.method == method and run.seed in seeds]
+
+    def missing(self) -> list[tuple[int, str]]:
+        done = {(run.seed, run.method) for run in self.runs}
+        return [(s, m) for s in self.seeds for m in self.methods if (s, m) not in done]
+
+    def to_json(self) -> str:
+        parts = vars(self) | {"plan": asdict(self.plan), "runs": list(map(vars, self.runs))}
+        return json.dumps({"format": FORMAT, "version": VERSION, **parts}, allow_nan=False)
+
+    def save(self, path: PathLike) -> None:
+        with replacing(path) as file:
+            file.write(self.to_json().encode() + b"\n")
+
+    @classmethod
+    def load(cls, path: PathLike) -> Self:
+        with open(path, "rb") as file:
+            content = file.read()
+        try:
+            return cls._parsed(json.loads(content))
+        except (ValueError, TypeError, RecursionError, OverflowError) as error:
+            cause = f"it is damaged, or not JSON ({error})" if _is_syntax(error) else error
+            raise ValueError(
+                f"cannot resume from {os.fspath(path)}: {cause}; delete it, or name another file"
+            ) from None
+
+    @classmethod
+    def _parsed(cls, whole: Any) -> Self:
+        if not isinstance(whole, dict) or whole.pop("format", None) != FORMAT:
+            raise ValueError("it holds no results of rlm bench")
+        if (version := whole.pop("version", None)) != VERSION:
+            raise ValueError(f"it has format version {version}, and this rlm reads {VERSION}")
+        results: Self = _built(cls, whole, "the file")
+        if any(len(point) != 3 for run in results.runs for point in run.curve):
+            raise ValueError("it is damaged: a curve's points should have three numbers")
+        if len({(run.method, run.seed) for run in results.runs}) < len(results.runs):
+            raise ValueError("it is damaged: a run is listed twice")
+        return results
+
+
+def _is_syntax(error: Exception) -> bool:
+    return isinstance(error, json.JSONDecodeError | UnicodeError | RecursionError | OverflowError)
+
+
+def _built(kind: Any, value: Any, name: str) -> Any:
+    """`value`, from JSON, as the annotated type."""
+    origin, arguments = typing.get_origin(kind), typing.get_args(kind)
+    if origin is types.UnionType:
+        return None if value is None else _built(arguments[0], value, name)
+    if origin in (list, tuple) and isinstance(value, list):
+        return origin(_built(arguments[0], x, name) for x in value)
+    if origin is dict and isinstance(value, dict):
+        return {key: _built(arguments[1], x, key) for key, x in value.items()}
+    if kind in (Results, Plan, Run) and isinstance(value, dict):
+        if odd := set(value) ^ {x.name for x in fields(kind)}:
+            raise ValueError(f"it is damaged: {min(odd)!r} is missing or unknown in {name}")
+        return kind(**{x.name: _built(x.type, value[x.name], x.name) for x in fields(kind)})
+    if kind is float and type(value) in (int, float) and math.isfinite(value):
+        return value
+    if kind is Any or (kind in (int, str, bool) and type(value) is kind):
+        return value
+    raise ValueError(f"it is damaged: {name} cannot be {value!r:.40}")

@@ -1,0 +1,124 @@
+"""`rlm bench`: races the methods on a planted problem or a file."""
+
+import argparse
+import os
+from dataclasses import fields, replace
+from typing import Any
+
+from rlm._bench import summary
+from rlm._bench.plan import STARTS, Plan
+from rlm._bench.race import race
+from rlm._bench.results import Results
+from rlm._cli import arguments, output
+from rlm._data.duplicates import POLICIES
+from rlm._threads import thread_count
+
+_SEEDS = range(3)
+_MOST_SEEDS = 1_000_000
+
+
+def register(commands: Any) -> None:
+    parser = commands.add_parser(
+        "bench",
+        help="race the methods on a planted problem or a file",
+        description="Runs each method on each seed, on plain least squares, and prints a table. "
+        "Exit codes: 0 done, whoever wins; 2 bad input; 130 interrupted.",
+    )
+    parser.set_defaults(run=run)
+    parser.add_argument("source", nargs="?", metavar="INPUT", help="without it, a planted problem")
+    parser.add_argument("--rank", type=int, metavar="K", help="needed with INPUT; otherwise 5")
+    parser.add_argument(
+        "--methods", type=arguments.names, metavar="A,B", help="by default, all that apply"
+    )
+    parser.add_argument(
+        "--seeds", type=_seeds, metavar="N", help="a count (default 3), a list 4,7 or a range 10-19"
+    )
+    parser.add_argument(
+        "--start",
+        choices=STARTS,
+        help="each method's own (default), a random one, or that refined by rsd, as in the paper",
+    )
+    parser.add_argument(
+        "--start-scale", type=float, metavar="X", help="a factor on the random matrix (default 1)"
+    )
+    parser.add_argument(
+        "--seeds-a-problem", type=int, metavar="N", help="so many seeds differ in the start alone"
+    )
+    group = parser.add_argument_group("results")
+    group.add_argument(
+        "--output", metavar="FILE", help="JSON; if it exists, only the runs that it lacks are made"
+    )
+    group.add_argument("--plot", metavar="FILE", help="cost against time: .png, .svg or .pdf")
+    group.add_argument("--json", action="store_true", help="print the JSON in place of the table")
+    group = parser.add_argument_group("a planted problem (see rlm.datasets)")
+    group.add_argument(
+        "--shape", type=arguments.sides, metavar="M,N", help="default 300,300; M,N,P is a tensor"
+    )
+    for flag, text in {
+        "--oversampling": "entries a degree of freedom (default 3)",
+        "--noise": "relative to the data",
+        "--condition": "the matrix's condition number",
+        "--power-law": "the exponent of uneven counts",
+        "--difficulty": "how alike a tensor's terms are, from 0 to about 4",
+        "--missing-share": "of a tensor's cells",
+    }.items():
+        group.add_argument(flag, type=float, metavar="X", help=text)
+    group.add_argument("--min-entries", type=int, metavar="N", help="in each row and column")
+    group = parser.add_argument_group("a file")
+    group.add_argument("--held-out", type=float, metavar="X", help="the share unseen (default 0.1)")
+    group.add_argument("--duplicates", choices=POLICIES, help="for a repeated pair")
+    group.add_argument("--tensor", action="store_true", default=None, help="read it as rlm cp does")
+    group.add_argument("--variable", metavar="NAME", help="the tensor in an .npz or .mat file")
+    group = parser.add_argument_group("the limits of each run (by default, 10 seconds)")
+    arguments.add_limit_flags(group)
+    arguments.add_reader_flags(parser)
+
+
+def _seeds(text: str) -> list[int]:
+    first, dash, last = text.partition("-")
+    try:
+        seeds: Any = [int(x) for x in text.rstrip(",").split(",")] if "," in text else None
+        seeds = seeds or (range(int(first), int(last) + 1) if dash else range(int(text)))
+        if 0 < len(seeds) <= _MOST_SEEDS:
+            return list(seeds)
+    except (ValueError, OverflowError):
+        pass
+    raise argparse.ArgumentTypeError(f"expected a count, a list 4,7 or a range 10-19, not {text!r}")
+
+
+def run(options: argparse.Namespace) -> int:
+    arguments.require_writable([options.output, options.plot], [options.source])
+    if options.plot:
+        output.plot_format(options.plot)
+    saved = Results.load(options.output) if os.path.isfile(options.output or "") else None
+    plan = _plan(options, saved)
+    results = race(
+        plan,
+        options.methods or (saved.methods if saved else list(plan.methods)),
+        options.seeds or (saved.seeds if saved else _SEEDS),
+        options.output,
+        options.progress,
+    )
+    if options.plot:
+        output.save_plot(summary.picture(results), options.plot)
+    print(results.to_json() if options.json else summary.table(results))
+    return 0
+
+
+def _plan(options: argparse.Namespace, saved: Results | None) -> Plan:
+    """With a file of results and no word on the problem, it is the file's."""
+    own = tuple(x.name for x in fields(Plan) if x.name not in ("missing", "reading"))
+    given = arguments.given(options, own)
+    if options.missing_share is not None:
+        given["missing"] = options.missing_share
+    reading = arguments.reader_flags(options) | arguments.given(options, ("duplicates", "variable"))
+    for name in reading:
+        if (name == "variable") != bool(options.tensor):
+            raise ValueError(
+                f"--{name} does not apply {'with' if options.tensor else 'without'} --tensor"
+            )
+    if saved and not (given or reading):
+        return saved.plan
+    if options.source and options.rank is None:
+        raise ValueError("a race on a file needs its --rank, which the rivals cannot choose")
+    return replace(Plan(reading=reading, **given), threads=thread_count(options.threads))
