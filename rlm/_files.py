@@ -1,5 +1,6 @@
 """Writing files whole or not at all, and reading NumPy's formats without trusting their sizes."""
 
+import errno
 import math
 import os
 import secrets
@@ -45,7 +46,18 @@ def replacing(path: PathLike) -> Iterator[IO[bytes]]:
             draft.unlink()
 
 
-def read_npy(file: IO[bytes], size: int) -> NDArray[Any]:
+def require_writable(path: PathLike) -> None:
+    """Before the work, so that none is lost to a slip in a name."""
+    folder, name = os.path.dirname(os.path.realpath(path)), os.fspath(path)
+    if os.path.isdir(path):
+        raise IsADirectoryError(errno.EISDIR, "it is a folder; name a file", name)
+    if not os.path.isdir(folder):
+        raise FileNotFoundError(errno.ENOENT, "its folder does not exist", name)
+    if not os.access(folder, os.W_OK):
+        raise PermissionError(errno.EACCES, "its folder is not writable", name)
+
+
+def npy_header(file: IO[bytes], size: int) -> tuple[tuple[int, ...], np.dtype[Any]]:
     """`size` is the file's length, against which the header's claim is checked."""
     npy = np.lib.format
     try:
@@ -62,9 +74,15 @@ def read_npy(file: IO[bytes], size: int) -> NDArray[Any]:
     needed = math.prod(shape) * max(dtype.itemsize, 1)
     if min(shape, default=0) < 0 or needed > size - file.tell():
         raise ValueError(f"it is cut off: an array of shape {shape} needs {needed:,} bytes")
+    return shape, dtype
+
+
+def read_npy(file: IO[bytes], size: int) -> NDArray[Any]:
+    shape, dtype = npy_header(file, size)
+    needed = math.prod(shape) * dtype.itemsize
     require_memory(needed, f"an array of shape {shape}", "use a machine with more")
     file.seek(0)
-    return npy.read_array(file, allow_pickle=False)
+    return np.lib.format.read_array(file, allow_pickle=False)
 
 
 def read_npz(file: IO[bytes]) -> dict[str, NDArray[Any]]:

@@ -1,32 +1,65 @@
 """Refuses work that cannot fit in memory, before anything is allocated."""
 
+import contextlib
 import os
 import sys
 from pathlib import Path
 
-_CONTAINER_LIMITS = ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes")
+_CGROUPS = Path("/sys/fs/cgroup")
+_OWN_CGROUPS = Path("/proc/self/cgroup")
 _ALWAYS_FITS = 1 << 26
 
 
-def memory_limit() -> int:
+def memory_limit(processes: int = 1) -> int:
     """The least of the machine's memory, the container's limit and the address-space limit."""
     limits = [1 << 46]
     if sys.platform != "win32":
         import resource
 
-        limits.append(os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES"))
+        limits.append(os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES") // processes)
         limits.append(resource.getrlimit(resource.RLIMIT_AS)[0])
-    for path in _CONTAINER_LIMITS:
+    for path in _container_limit_files():
         try:
-            limits.append(int(Path(path).read_text()))
+            limits.append(int(path.read_text()) // processes)
         except (OSError, ValueError):
             continue  # no container, or one without a limit
     return min(limit for limit in limits if limit > 0)
 
 
-def require_memory(needed: float, what: str, remedy: str) -> None:
-    if needed > _ALWAYS_FITS and needed > (limit := memory_limit()):
-        raise ValueError(
-            f"{what} would need about {needed / 1e9:,.1f} GB of memory, "
-            f"and the limit here is {limit / 1e9:,.1f} GB; {remedy}"
+def _container_limit_files() -> list[Path]:
+    """A batch system sets its limit on the job's own control group, or on one above it."""
+    groups = [Path()]
+    with contextlib.suppress(OSError):
+        for line in _OWN_CGROUPS.read_text().splitlines():
+            if (fields := line.split(":", 2))[1] in ("", "memory"):
+                own = Path(fields[2].lstrip("/"))
+                groups += [own, *own.parents]
+    return [
+        path
+        for group in dict.fromkeys(groups)
+        for path in (
+            _CGROUPS / group / "memory.max",
+            _CGROUPS / "memory" / group / "memory.limit_in_bytes",
         )
+    ]
+
+
+def memory_in_use() -> int:
+    """By this process, without mapped files, which the system can drop. 0 where that is unknown."""
+    try:
+        resident, shared = map(int, Path("/proc/self/statm").read_text().split()[1:3])
+    except OSError:
+        return 0
+    return (resident - shared) * os.sysconf("SC_PAGE_SIZE")
+
+
+def require_memory(needed: float, what: str, remedy: str, processes: int = 1) -> None:
+    """`processes` like this one share the machine."""
+    if needed > _ALWAYS_FITS:
+        used, limit = memory_in_use(), memory_limit(processes)
+        if needed + used > limit:
+            raise ValueError(
+                f"{what} would need about {needed / 1e9:,.1f} GB of memory beside the "
+                f"{used / 1e9:,.1f} GB in use, and the limit here is {limit / 1e9:,.1f} GB; "
+                + remedy
+            )

@@ -54,11 +54,15 @@ def _usable_cores() -> int:
     return int(min(cores or 1, _container_cores()))
 
 
-def thread_count(threads: object = None) -> int:
-    """The `threads` argument, checked and resolved. More than the cores would only slow us."""
+def thread_count(threads: object = None, processes: int = 1) -> int:
+    """The `threads` argument, checked and resolved. More than the cores would only slow us.
+
+    By default, the `processes` on this machine divide its cores.
+    """
     if threads is None:
         asked = os.environ.get("OMP_NUM_THREADS", "").partition(",")[0].strip()
-        threads = int(asked) if asked.isdecimal() and int(asked) > 0 else _usable_cores()
+        own = max(1, int(min(os.cpu_count() or 1, _container_cores())) // processes)
+        threads = int(asked) if asked.isdecimal() and int(asked) > 0 else own
     count = _checks.integer("threads", threads, 1)
     return min(count, _usable_cores()) if HAS_OPENMP and not _forked else 1
 

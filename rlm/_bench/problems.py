@@ -54,7 +54,7 @@ class Problems:
                 arrays = [self._data.rows, self._data.cols, self._data.values, self._data.weights]
             digest = hashlib.sha256()
             for array in arrays:
-                digest.update(b"" if array is None else array.data)
+                digest.update(b"" if array is None else np.ascontiguousarray(array).data)
             self.digest = digest.hexdigest()
 
     def of(self, seed: int) -> Problem:
@@ -65,7 +65,8 @@ class Problems:
         init: Any = "random" if plan.start == "random" else None
         if plan.start != "own" and not plan.is_tensor:
             rng = np.random.default_rng([seed, 1])
-            U, s, V = from_factors(*(rng.standard_normal((x, plan.rank)) for x in problem.shape))
+            left, right = (rng.standard_normal((x, plan.rank)) for x in problem.shape)
+            U, s, V = from_factors(left, right)
             init = U, plan.start_scale * s, V.T
         if plan.start == "refined":
             limits = {"grad_target": REFINED_GRADIENT, "max_iter": _MOST_REFINEMENTS}

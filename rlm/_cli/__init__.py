@@ -9,6 +9,7 @@ from typing import Any, NoReturn
 
 import rlm
 from rlm._cli import bench, complete, cp, predict
+from rlm._signals import sigterm_as_ctrl_c
 
 _BAD_INPUT, _INTERRUPTED, _PIPE_CLOSED = 2, 130, 141
 
@@ -31,7 +32,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
         if hasattr(stream, "reconfigure"):
             stream.reconfigure(errors="backslashreplace")
     try:
-        with warnings.catch_warnings():
+        with warnings.catch_warnings(), sigterm_as_ctrl_c():
             warnings.simplefilter("always", UserWarning)
             warnings.showwarning = _show_warning
             return int(options.run(options))
@@ -50,7 +51,8 @@ def main(arguments: Sequence[str] | None = None) -> int:
 
 
 def _fail(message: str) -> int:
-    print("rlm: error:", " ".join(message.splitlines()), file=sys.stderr)
+    # In one write, so that the lines of several processes do not mix.
+    sys.stderr.write(f"rlm: error: {' '.join(message.splitlines())}\n")
     return _BAD_INPUT
 
 

@@ -1,12 +1,12 @@
 """Flags that several commands share."""
 
 import argparse
-import errno
 import json
 import os
 from collections.abc import Callable
 from typing import Any, TypeVar
 
+from rlm import _files
 from rlm._io.options import Options, checked_options
 from rlm._load import load
 from rlm._solvers.settings import Methods
@@ -132,16 +132,10 @@ def reader_options(options: argparse.Namespace) -> Options:
 
 
 def require_writable(outputs: list[str | None], inputs: list[str | None]) -> None:
-    """Before the work, so that none is lost to a slip in a name."""
     taken = {os.path.realpath(path): "an input" for path in inputs if path}
     for path in filter(None, outputs):
-        folder = os.path.dirname(real := os.path.realpath(path))
-        if os.path.isdir(path):
-            raise IsADirectoryError(errno.EISDIR, "it is a folder; name a file", path)
-        if not os.path.isdir(folder):
-            raise FileNotFoundError(errno.ENOENT, "its folder does not exist", path)
-        if not os.access(folder, os.W_OK):
-            raise PermissionError(errno.EACCES, "its folder is not writable", path)
+        _files.require_writable(path)
+        real = os.path.realpath(path)
         if real in taken:
             raise ValueError(f"{path} is also {taken[real]}; choose another name for the output")
         taken[real] = "another output"

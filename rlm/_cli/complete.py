@@ -2,23 +2,26 @@
 
 import argparse
 import math
-import sys
+import warnings
 from typing import Any
 
 import numpy as np
 
 import rlm
 from rlm._cli import arguments, output
+from rlm._cli.inputs import read_share
+from rlm._completion.share import gathered
 from rlm._completion.solve import METHODS
 from rlm._data.duplicates import POLICIES, without_duplicates
+from rlm._data.inputs import BothLabels
 from rlm._data.triplets import Triplets
-from rlm._io.joining import joined
 from rlm._io.reader import read_table
 from rlm._io.writer import MATRICES, TABLES, checked_format, write_filled
+from rlm._optional import require
+from rlm._team import ALONE, MpiTeam, Team
 from rlm._threads import thread_count
 
 _MODEL_FLAGS = ("rank", "ridge", "biases", "bias_ridge", "ridge_scaling", "standardize")
-_BATCH = 1 << 20
 
 
 def register(commands: Any) -> None:
@@ -57,6 +60,14 @@ def register(commands: Any) -> None:
     )
     group.add_argument("--validation", metavar="FILE", help="entries on which to judge the choices")
     group.add_argument("--init", metavar="MODEL", help="an earlier model to start from")
+    group = parser.add_argument_group("long runs")
+    group.add_argument(
+        "--checkpoint", metavar="FILE", help="keeps the best model so far; if it exists, resume"
+    )
+    group.add_argument("--checkpoint-interval", type=float, metavar="SECONDS")
+    group.add_argument(
+        "--mpi", action="store_true", help="under mpiexec: the processes divide the inputs and rows"
+    )
     arguments.add_solver_flags(parser, METHODS)
     arguments.add_reader_flags(parser)
 
@@ -68,15 +79,21 @@ def _shape(text: str) -> tuple[int, int]:
 
 
 def run(options: argparse.Namespace) -> int:
-    outputs = [options.output, options.model, options.plot]
-    arguments.require_writable(outputs, [*options.inputs, options.validation])
-    if options.plot:
-        output.plot_format(options.plot)
-    reading, tables = arguments.reader_options(options), []
-    for path in options.inputs:
-        tables.append(table := read_table(path, reading))
-        print(f"rlm: read {path} as {table.description}", file=sys.stderr)
-    table = joined(tables, options.shape)
+    comm = require("mpi4py.MPI", "mpi", "--mpi").COMM_WORLD if options.mpi else None
+    with ALONE if comm is None else MpiTeam(comm) as team:
+        return _run(options, comm, team)
+
+
+def _run(options: argparse.Namespace, comm: Any, team: Team) -> int:
+    if options.mpi and options.output:
+        raise ValueError("--output does not go with --mpi; write --model, and use rlm predict")
+    if team.number == 0:
+        outputs = [options.output, options.model, options.plot, options.checkpoint]
+        arguments.require_writable(outputs, [*options.inputs, options.validation])
+        if options.plot:
+            output.plot_format(options.plot)
+    reading = arguments.reader_options(options)
+    table = read_share(options.inputs, reading, options.shape, team)
     if options.output:
         checked_format(options.output, TABLES + MATRICES, table.triplets.shape)
     observed = table.triplets
@@ -84,34 +101,42 @@ def run(options: argparse.Namespace) -> int:
         observed = without_duplicates(observed, options.duplicates, table.labels)
     held = options.validation and read_table(options.validation, reading)
 
+    if team.number:
+        warnings.simplefilter("ignore")  # process 0 gives the same ones
     model = rlm.complete(
         rlm.Entries._of(observed, table.labels),
         validation=held and rlm.Entries._of(held.triplets, held.labels),
         init=options.init and arguments.loaded(options.init, rlm.LowRankModel),
-        **arguments.given(options, _MODEL_FLAGS),
+        comm=comm,
+        **arguments.given(options, (*_MODEL_FLAGS, "checkpoint", "checkpoint_interval")),
         **arguments.given(options),
     )
+    entries, rmse = _misfit(model, observed, table.labels, team)
+    if (whole := gathered(model, table.labels[0], team)) is None:
+        return 0
     if options.model:
-        model.save(options.model)
+        whole.save(options.model)
     if options.output:
-        write_filled(options.output, table, observed, model)
+        write_filled(options.output, table, observed, whole)
     if options.plot:
-        output.save_plot(rlm.plot.summary(model), options.plot)
-    return output.conclude(model, _facts(model, observed), options.json)
+        output.save_plot(rlm.plot.summary(whole), options.plot)
+    facts = {"shape": whole.shape, "entries": entries}
+    facts |= {name: getattr(whole, name) for name in (*_MODEL_FLAGS, "validation_rmse")}
+    return output.conclude(whole, facts | {"rmse": rmse}, options.json)
 
 
-def _facts(model: rlm.LowRankModel, observed: Triplets) -> dict[str, Any]:
-    size, norm = len(observed.values), 0.0
-    for first in range(0, size, _BATCH):
-        part = slice(first, first + _BATCH)
-        errors = model._estimate.at(observed.rows[part], observed.cols[part], thread_count())
-        errors -= observed.values[part]
+def _misfit(
+    model: rlm.LowRankModel, observed: Triplets, labels: BothLabels, team: Team
+) -> tuple[int, float]:
+    """The number of entries, and their RMSE."""
+    rows, cols = (ours.lookup(x.array) for ours, x in zip(model._labels, labels, strict=True))
+    norm = 0.0
+    for batch in observed.batches():
+        errors = model._estimate.at(
+            rows[batch.rows], cols[batch.cols], thread_count(None, team.neighbours)
+        )
+        errors -= batch.values
         largest = float(np.abs(errors).max()) or 1.0
-        norm = math.hypot(norm, largest * np.linalg.norm(errors / largest))
-    return {
-        "shape": model.shape,
-        "entries": size,
-        **{name: getattr(model, name) for name in _MODEL_FLAGS},
-        "rmse": norm / math.sqrt(size),
-        "validation_rmse": model.validation_rmse,
-    }
+        norm = math.hypot(norm, largest * math.sqrt(np.sum((errors / largest) ** 2)))
+    size = team.sum(len(observed.values))
+    return size, math.hypot(*team.everyones(norm)) / math.sqrt(size)

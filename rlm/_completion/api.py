@@ -1,26 +1,37 @@
 """`rlm.complete`: the public boundary, where arguments are checked."""
 
+import os
 import warnings
 from collections.abc import Mapping
+from contextlib import ExitStack
+from signal import SIGINT, SIGTERM
 from time import perf_counter
 from typing import Any, Literal
 
 from rlm import _checks
+from rlm._completion.checkpoint import Checkpoint
 from rlm._completion.choices import checked_request
 from rlm._completion.job import Job
 from rlm._completion.model import LowRankModel
+from rlm._completion.posing import Setting
+from rlm._completion.share import Share, require_agreement
 from rlm._completion.solve import METHODS
-from rlm._completion.warm_start import checked_init
+from rlm._core.dispatch import vector_path
 from rlm._data.duplicates import POLICIES
-from rlm._data.inputs import aligned, labelled, seen_only
+from rlm._data.hashing import fingerprint
+from rlm._data.inputs import labelled
+from rlm._data.triplets import Triplets
+from rlm._signals import handling, sigterm_as_ctrl_c
 from rlm._solvers.monitor import Session
 from rlm._solvers.report import ConvergenceWarning, UnderdeterminedWarning
 from rlm._solvers.restarts import Starts, checked_starts
 from rlm._solvers.settings import DEFAULT_TOL, Callback, checked_settings
+from rlm._team import ALONE, MpiTeam
 from rlm._threads import solving, thread_count
 from rlm._typing import Seed
 
 Auto = Literal["auto"]
+_AGREED = ("constants", "tol", "cost_target", "grad_target", "max_iter")
 
 
 def complete(
@@ -38,6 +49,9 @@ def complete(
     validation: Any = None,
     init: Any = None,
     starts: Starts = 1,
+    checkpoint: str | os.PathLike[str] | None = None,
+    checkpoint_interval: float | None = None,
+    comm: Any = None,
     method: str = "rlm",
     options: Mapping[str, Any] | None = None,
     tol: float = DEFAULT_TOL,
@@ -81,6 +95,12 @@ def complete(
         An earlier model, or `(U, s, Vt)`.
     starts
         A count, or "auto" to restart until the best cost has been reached twice.
+    checkpoint, checkpoint_interval
+        A file that keeps the best model so far. If it exists, the run resumes from it. The interval
+        is in seconds; by default, saving takes about a twentieth of the time.
+    comm
+        An mpi4py communicator. Each process passes whole rows, with global positions or ids, and
+        gets a model of those rows. The seed is process 0's.
     method, options
         "rlm"; "rlm-paper" for Algorithm 1 exactly; or one of its rivals "rtr", "rsd", "rcg" and
         "arnt". And a dict of that method's constants.
@@ -99,36 +119,80 @@ def complete(
         The same seed gives the same answer. By default all usable cores work.
     """
     began = perf_counter()
-    settings = checked_settings(
-        METHODS,
-        method=method,
-        options=options,
-        tol=tol,
-        cost_target=cost_target,
-        grad_target=grad_target,
-        max_iter=max_iter,
-        max_time=max_time,
-        callback=callback,
-        progress=progress,
-    )
-    request = checked_request(method, rank, ridge, biases, bias_ridge, ridge_scaling, standardize)
-    _checks.choice("duplicates", duplicates, POLICIES)
-    starts, rng, threads = checked_starts(starts), _checks.generator(seed), thread_count(threads)
-    triplets, labels = labelled(data, shape, weights)
-    if (request.rank or 1) > min(m := triplets.shape[0], n := triplets.shape[1]):
-        raise ValueError(
-            f"rank must be at most {min(m, n)}, the shorter side of {m} × {n}, not {rank}"
+    with ExitStack() as stack:
+        team = stack.enter_context(ALONE if comm is None else MpiTeam(comm))
+        settings = checked_settings(
+            METHODS if comm is None else {"rlm": METHODS["rlm"]},
+            method=method,
+            options=options,
+            tol=tol,
+            cost_target=cost_target,
+            grad_target=grad_target,
+            max_iter=max_iter,
+            max_time=max_time,
+            callback=callback,
+            progress=progress,
         )
-    held = None if validation is None else seen_only(aligned("validation", validation, labels))
-    if held is not None and len(held.values) == 0:
-        raise ValueError("validation has no entry in a row and a column of the data; check its ids")
-    start = None if init is None else checked_init(init, labels)
+        request = checked_request(
+            method, rank, ridge, biases, bias_ridge, ridge_scaling, standardize
+        )
+        _checks.choice("duplicates", duplicates, POLICIES)
+        starts, threads = checked_starts(starts), thread_count(threads, team.neighbours)
+        rng, interval = (
+            team.everyones(_checks.generator(seed))[0],
+            _interval(checkpoint, checkpoint_interval),
+        )
+        triplets, labels = labelled(data, shape, weights, allow_empty=team.size > 1)
+        problem = {"method": method, "duplicates": duplicates, **request._asdict()}
+        optional = {"validation": validation, "init": init, "checkpoint": checkpoint}
+        require_agreement(
+            problem
+            | {name: getattr(settings, name) for name in _AGREED}
+            | {"shape": None if shape is None else triplets.shape, "starts": starts}
+            | {f"whether {name} is given": x is not None for name, x in optional.items()}
+            | {"the vector path (see RLM_VECTOR_PATH)": vector_path()},
+            team,
+        )
+        share, triplets = Share.of(triplets, labels, team)
+        _require_enough(triplets, request.rank)
+        held = None if validation is None else share.entries("validation", validation)
+        if held is not None and held.whole_size == 0:
+            raise ValueError(
+                "validation has no entry in a row and a column of the data; check its ids"
+            )
+        start = None if init is None else share.start(init)
 
-    with solving(), Session(settings, began) as session:
-        job = Job(triplets, labels, duplicates, request, held, start, starts, threads, session, rng)
-        model, doubt = job.run()
+        stack.enter_context(solving())
+        session, keeper = stack.enter_context(Session(settings, began, team)), None
+        if comm is not None:  # an exception would reach each process at another place
+            stack.enter_context(handling(lambda *_: session.interrupt(), SIGINT, SIGTERM))
+        if checkpoint is not None:
+            stack.enter_context(sigterm_as_ctrl_c())
+            problem = {name: "auto" if x is None else x for name, x in problem.items()}
+            problem |= {"entries": triplets.whole_size, "the data's hash": fingerprint(triplets)}
+            keeper = Checkpoint(checkpoint, interval, problem, share)
+        setting = Setting(triplets, share, starts, threads, session, rng, keeper)
+        model, doubt = Job(setting, duplicates, request, held, start).run()
     if doubt:
         warnings.warn(doubt, UnderdeterminedWarning, stacklevel=2)
     if not model.report.converged:
         warnings.warn(model.report.message, ConvergenceWarning, stacklevel=2)
     return model
+
+
+def _interval(checkpoint: object, interval: object) -> float | None:
+    if checkpoint is not None and not isinstance(checkpoint, str | os.PathLike):
+        raise TypeError(f"checkpoint must be a file's path, not {checkpoint!r}")
+    if checkpoint is None and interval is not None:
+        raise ValueError("checkpoint_interval needs a checkpoint; name its file")
+    return None if interval is None else _checks.number("checkpoint_interval", interval)
+
+
+def _require_enough(triplets: Triplets, rank: int | None) -> None:
+    if triplets.whole_size == 0:
+        raise ValueError("no process has an observed entry; give at least one")
+    if (rank or 1) > min(shape := triplets.whole_shape):
+        raise ValueError(
+            f"rank must be at most {min(shape)}, the shorter side of {shape[0]} × {shape[1]}, "
+            f"not {rank}"
+        )

@@ -11,6 +11,7 @@ import numpy as np
 from rlm._core.dispatch import padded
 from rlm._core.factors import inner, transformed
 from rlm._manifolds.fixed_rank import Point, from_factors, zero
+from rlm._team import Team
 from rlm._typing import Factor, Floats
 
 OffsetColumns = tuple[Floats, Floats]
@@ -55,12 +56,12 @@ class Factors(NamedTuple):
         return transformed(factor, matrix, threads)
 
 
-def centred(offsets: OffsetColumns | None) -> OffsetColumns | None:
+def centred(offsets: OffsetColumns | None, team: Team) -> OffsetColumns | None:
     """With the mean of b moved to c, whose mean is free. No prediction changes."""
     if offsets is None:
         return None
     left, right = offsets
-    mean = np.mean(left[:, 0] / left[:, 1])
+    mean = team.sum(float(np.sum(left[:, 0] / left[:, 1]))) / team.sum(len(left))
     return left @ [[1, 0], [-mean, 1]], right @ [[1, mean], [0, 1]]
 
 
@@ -70,6 +71,9 @@ class Spectrum(NamedTuple):
     s: Floats
     to_us: Floats
     to_v: Floats
+
+    def over(self, divisor: float) -> "Spectrum":
+        return Spectrum(self.s / divisor, self.to_us / divisor, self.to_v)
 
 
 def _roots(gram: Floats) -> tuple[Floats, Floats, float]:
@@ -93,11 +97,6 @@ def spectrum(left_gram: Floats, right_gram: Floats) -> Spectrum:
     return Spectrum(s, right_root.T @ vt.T, right_inverse @ vt.T)
 
 
-def grams(factors: Factors, threads: int) -> tuple[Floats, Floats]:
-    left, right, rank, _ = factors
-    return inner(left, left, rank, threads), inner(right, right, rank, threads)
-
-
 def balanced(
     factors: Factors, known: Spectrum, floor: float, threads: int, rank: int | None = None
 ) -> Factors:
@@ -118,14 +117,16 @@ def orthonormalised(factor: Factor, rank: int, threads: int, rng: np.random.Gene
     return padded(np.linalg.qr(columns)[0], factor.dtype)
 
 
-def thin_svd(factors: Factors, threads: int) -> Point:
+def thin_svd(factors: Factors, grams: tuple[Floats, Floats], threads: int, team: Team) -> Point:
     """By Gram matrices where the columns are far from dependent, as balanced ones are."""
     left, right, rank, _ = factors
     if rank == 0:
         return zero((len(left), len(right)))
-    sides = [_roots(gram) for gram in grams(factors, threads)]
+    sides = [_roots(gram) for gram in grams]
     if left.dtype != np.float64 or min(quality for _, _, quality in sides) < 0.1:
-        return from_factors(left[:, :rank].astype(np.float64), right[:, :rank].astype(np.float64))
+        return from_factors(
+            left[:, :rank].astype(np.float64), right[:, :rank].astype(np.float64), team
+        )
     (left_root, left_inverse, _), (right_root, right_inverse, _) = sides
     u, s, vt = np.linalg.svd(left_root @ right_root.T)
     return Point(

@@ -93,8 +93,12 @@ def column_spreads(triplets: Triplets) -> Floats:
     """Standard deviations. A column that shows none gets the median of the others, or else 1."""
     cols, n = triplets.cols, triplets.shape[1]
     weights = np.ones(len(cols)) if triplets.weights is None else triplets.weights
-    totals = np.maximum(np.bincount(cols, weights, n), np.finfo(float).tiny)
-    means = np.bincount(cols, weights * triplets.values, n) / totals
-    spreads = np.sqrt(np.bincount(cols, weights * (triplets.values - means[cols]) ** 2, n) / totals)
+
+    def sums(terms: Floats) -> Floats:
+        return triplets.team.sum(np.bincount(cols, terms, n).astype(np.float64))
+
+    totals = np.maximum(sums(weights), np.finfo(float).tiny)
+    means = sums(weights * triplets.values) / totals
+    spreads = np.sqrt(sums(weights * (triplets.values - means[cols]) ** 2) / totals)
     varies = spreads > 1e-12 * np.abs(means)
     return np.where(varies, spreads, np.median(spreads[varies]) if varies.any() else 1.0)

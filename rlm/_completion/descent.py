@@ -1,11 +1,13 @@
 """`method="rlm"` from one start: the ridge path, then the problem as posed."""
 
+import functools
 import math
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 
-from rlm._completion.balance import Factors, thin_svd
+from rlm._completion.balance import Factors
 from rlm._completion.divergence import Runaway, verdict
 from rlm._completion.growth import grown, without_fading
 from rlm._completion.path import BRISK, LOOSE, MOST_PATIENT, PATIENT, THOROUGH, RidgePath
@@ -16,11 +18,13 @@ from rlm._solvers.loop import minimize
 from rlm._solvers.monitor import Monitor
 from rlm._solvers.report import Status, Stop
 from rlm._solvers.restarts import same_cost
-from rlm._solvers.settings import Settings
+from rlm._solvers.settings import DEFAULT_TOL, Settings
 from rlm._solvers.stopping import Budget, Convergence, Progressing, Stopping
+from rlm._team import ALONE
 from rlm._typing import Precision
 
 _TRIAL_STEPS = 25  # from the right basin, far fewer suffice
+_POLISH = 4  # steps
 _SAFE_OVERSAMPLING = 3.0
 _NOISY = 0.1  # a misfit above this share of the data comes from noise, not from a trap
 _ZERO = Stop(Status.STATIONARY, "The ridge outweighs every component, so the matrix is zero.")
@@ -46,18 +50,22 @@ class Descent:
         self._problem, self._rank, self._settings = problem, rank, settings
         self._monitor, self._rng, self._exact_only = monitor, rng, exact_only
 
-    def from_spectrum(self) -> Outcome:
-        return self._finished(self._best_path())
+    def from_spectrum(self, resumed: tuple[Factors, float] | None = None) -> Outcome:
+        """`resumed` is a point on the first path with its α, which is 0 past the path's end."""
+        return self._finished(self._best_path(resumed))
 
-    def _best_path(self) -> Outcome:
+    def _best_path(self, resumed: tuple[Factors, float] | None = None) -> Outcome:
         """Goes briskly, and backs up for a slower pace if it seems to have ended in a trap."""
-        start, best = self._start(POWER_ITERATIONS, self._problem.precision), None
-        sparse = self._is_sparse(self._rank)
+        start = functools.cache(lambda: self._start(POWER_ITERATIONS, self._problem.precision))
+        sparse, best = self._is_sparse(self._rank), None
         for pace in (BRISK, PATIENT, MOST_PATIENT) if sparse else (BRISK, THOROUGH):
-            path = RidgePath(self._problem, start, pace, self._monitor, self._exact_only)
-            guess = path.follow(self._settings.new_rule())
-            if self._exact_only and path.misfit > _NOISY * self._problem.observed.data_norm:
-                return Outcome(guess, Progressing.STUCK, path.misfit**2 / 2, path.misfit)
+            guess, alpha = resumed if resumed and pace is BRISK else (start(), None)
+            self._monitor.level = alpha
+            if alpha != 0:
+                path = RidgePath(self._problem, guess, pace, self._monitor, self._exact_only, alpha)
+                guess = path.follow(self._settings.new_rule())
+                if self._exact_only and path.misfit > _NOISY * self._problem.observed.data_norm:
+                    return Outcome(guess, Progressing.STUCK, path.misfit**2 / 2, path.misfit)
             outcome = self.directly(guess, self._trial_steps)
             if best is not None and same_cost(best.cost, outcome.cost):
                 best = min(best, outcome, key=lambda x: (not x.stop.converged, x.cost))
@@ -82,6 +90,12 @@ class Descent:
         return self.directly(trial.point) if trial.stop is Budget.SPENT or unmet else trial
 
     @property
+    def _must_agree(self) -> bool:
+        """A tolerance on the cost leaves half as many digits in the point. Those depend on the
+        order of the sums, and so on the number of processes, unless a step or two settles them."""
+        return self._problem.observed.team is not ALONE and self._settings.tol <= DEFAULT_TOL
+
+    @property
     def _trial_steps(self) -> int:
         return _TRIAL_STEPS * (1 if self._is_sparse(self._rank) else 3)
 
@@ -100,6 +114,7 @@ class Descent:
         if self._exact_only:
             stopping = Progressing(stopping)
         before_growth = math.inf
+        self._monitor.session.tell("solving")
         while True:
             if guess.width == 0:
                 norm = problem.observed.data_norm
@@ -112,6 +127,9 @@ class Descent:
                 if at_rest and (smaller := without_fading(last)) is not None:
                     guess = smaller
                     continue
+                if stop.status is Status.STATIONARY and self._must_agree:
+                    exacting = Budget(Convergence(replace(self._settings, tol=0.0)), _POLISH)
+                    last = minimize(last, damping, exacting, self._monitor)[0]
                 outcome = Outcome(last.point, verdict(last, stop), last.cost, last.residual_norm)
                 del last
             negligible = max(problem.tol, 1e-14) * outcome.cost
@@ -141,11 +159,16 @@ class Descent:
         sparse = self._is_sparse(rank)
         if not sparse and (self._exact_only or outcome.misfit > _NOISY * observed.data_norm):
             return False
-        U, s, V = thin_svd(outcome.point, observed.threads)
+        U, s, V = observed.thin_svd(outcome.point)
         if self._exact_only and outcome.misfit > 0.3 * math.sqrt(observed.density) * s[-1]:
             return False
         if self._problem.ridge > 0.01 * observed.density * s[-1]:
             return False
         # The usual trap: one row or column has a component all to itself.
-        spike = any(len(x) > 4 * rank and np.einsum("ic,ic->i", x, x).max() > 0.5 for x in (U, V))
+        spike = observed.team.any(
+            any(
+                lines > 4 * rank and (np.einsum("ic,ic->i", x, x) > 0.5).any()
+                for x, lines in zip((U, V), observed.shape, strict=True)
+            )
+        )
         return sparse or spike or not outcome.stop.converged

@@ -29,7 +29,10 @@ def break_even(observed: Observed, rank: int) -> float:
     if size > _LARGEST:
         return math.inf
     counts = observed.by_row.counts.astype(np.float64)
-    terms = counts @ counts / 2 * (rank + rank * (rank + 1) / 2) + 2 * observed.size * rank**2
+    terms = (
+        observed.team.sum(float(counts @ counts)) / 2 * (rank + rank * (rank + 1) / 2)
+        + 2 * observed.size * rank**2
+    )
     direct = _CHOLESKY_FLOP * size**3 / 3 + _ASSEMBLY_TERM * terms + _MATRIX_ENTRY * size**2
     lines = sum(observed.shape) * (_SWEEP_LINE + rank**2)
     return float(direct / (_SWEEP_TERM * observed.size * padded_rank(rank) + lines))

@@ -35,7 +35,7 @@ class Estimate:
         (U, s, V), ratio = self.point, self.scales / scales
         overall, rows, cols = self.offsets
         offsets = None
-        if biases and (overall or rows.any() or cols.any()):
+        if biases and frame.team.any(overall or rows.any() or cols.any()):
             offsets = frame.offsets_inward(
                 Offsets(0.0, rows * np.median(ratio), (cols + overall) * ratio)
             )
@@ -45,7 +45,7 @@ class Estimate:
         """An UNSEEN line has no factor and no offset of its own, and a column the median scale."""
         (U, s, V), (overall, row_offsets, col_offsets) = self.point, self.offsets
         new_row, new_col = rows == UNSEEN, cols == UNSEEN
-        i, j = (np.maximum(x, 0).astype(np.int64, copy=False) for x in (rows, cols))
+        i, j = (np.maximum(x, 0, dtype=np.int64) for x in (rows, cols))
         U, s, V = (np.ascontiguousarray(x) for x in (U, s, V))
         values = sample(U, s, V, i, j, threads_for(len(i) * len(s), threads))
         values[new_row | new_col] = 0

@@ -9,6 +9,7 @@ from numpy.typing import NDArray
 from rlm._completion.balance import OffsetColumns
 from rlm._data.triplets import Shape, Triplets
 from rlm._manifolds.fixed_rank import Point, from_factors
+from rlm._team import ALONE, Team
 from rlm._typing import Floats, Integers
 
 
@@ -36,6 +37,7 @@ class Frame:
     """Of the solver's rows and columns."""
     ridge_unit: float = 1.0
     """The user's ridge at which the solver's is 1."""
+    team: Team = ALONE
 
     @property
     def gradient_unit(self) -> float:
@@ -46,13 +48,15 @@ class Frame:
 
     def inward(self, point: Point) -> Point:
         """The columns of `point` need not be orthonormal."""
-        return from_factors(*self._sides_inward(point.U * (point.s / self.value_unit), point.V))
+        return from_factors(
+            *self._sides_inward(point.U * (point.s / self.value_unit), point.V), self.team
+        )
 
     def outward(self, point: Point) -> Point:
         U, s, V = point
         if self.line_scales is not None and len(s):
             rows, cols = self.line_scales
-            U, s, V = from_factors(U * s / rows[:, None], V / cols[:, None])
+            U, s, V = from_factors(U * s / rows[:, None], V / cols[:, None], self.team)
         U, V = self._spread(U, V)
         return Point(U, s * self.value_unit, V)
 
@@ -92,7 +96,11 @@ class Frame:
         )
         weights = (1.0 if entries.weights is None else entries.weights) / self.weight_unit / both**2
         return Triplets(
-            rows, cols, (entries.values - self.mean) / self.value_unit * both, weights, self.shape
+            rows,
+            cols,
+            (entries.values.astype(np.float64) - self.mean) / self.value_unit * both,
+            weights,
+            self.shape,
         )
 
     def _sides_inward(self, left: Floats, right: Floats) -> tuple[Floats, Floats]:

@@ -6,12 +6,14 @@ from typing import NamedTuple
 
 import numpy as np
 
-from rlm._completion.balance import Factors, Spectrum, balanced, grams, spectrum
+from rlm._completion.balance import Factors, Spectrum, balanced, spectrum
+from rlm._completion.estimate import Estimate
 from rlm._completion.observed import Observed
 from rlm._completion.start import first_offsets, power_start
 from rlm._completion.sweeps import sweep
 from rlm._core.pattern import Pattern
 from rlm._core.sampling import residual_gradient
+from rlm._data.hashing import cell_hashes
 from rlm._data.triplets import Triplets
 from rlm._typing import Floats
 
@@ -30,15 +32,32 @@ class Split(NamedTuple):
 
 
 def random_splits(triplets: Triplets, rng: np.random.Generator) -> list[Split]:
-    size = len(triplets.values)
+    """The entries with the lowest hashes are held out, whatever their order or process."""
+    size, salt = triplets.whole_size, int(rng.integers(1 << 63))
     held = min(_MOST_HELD, math.ceil(_SHARE * size))
     folds = min(_MOST_FOLDS, math.ceil(_ENOUGH_HELD / held), size)
+    bound = np.uint64(min(2**64 - 1, 2**64 * (2 * folds * held + 100) // size))
+    low, hashes = np.zeros(len(triplets.values), bool), [np.zeros(0, np.uint64)]
+    first = 0
+    for batch in triplets.batches():
+        found = cell_hashes(batch, salt)
+        low[first : first + len(found)] = found <= bound
+        hashes.append(found[found <= bound])
+        first += len(found)
+    own = np.concatenate(hashes)
+    fold_of = np.searchsorted(np.sort(triplets.team.joined(own)), own) // held
     splits = []
-    for chosen in rng.choice(size, (folds, held), replace=False):
-        mask = np.zeros(size, bool)
-        mask[chosen] = True
+    for fold in range(folds):
+        mask = np.zeros_like(low)
+        mask[low] = fold_of == fold
         splits.append(Split(triplets.take(~mask), triplets.take(mask)))
     return splits
+
+
+def squared_errors(estimate: Estimate, held: Triplets, threads: int) -> float:
+    """Their weighted sum."""
+    squares = (estimate.at(held.rows, held.cols, threads) - held.values) ** 2
+    return held.team.sum(float(squares.sum() if held.weights is None else squares @ held.weights))
 
 
 @dataclass(frozen=True)
@@ -62,16 +81,19 @@ class Fold:
             inside.cols,
             inside.values,
             inside.weights,
-            observed.shape,
+            observed.own_shape,
             31,
             observed.threads,
         )
+        self._held.share(observed.team, shared=False)
         self.weight = weight
         self._unit = observed.frame.stated_cost(1.0)
         # In a line with no training entry the factors have no say, so its error is a constant.
         alone = held.take(~observed.frame.covers(held))
-        squares = (alone.values - observed.frame.mean) ** 2
-        self._alone = float(squares.sum() if alone.weights is None else squares @ alone.weights)
+        squares = (alone.values.astype(np.float64) - observed.frame.mean) ** 2
+        self._alone = observed.team.sum(
+            float(squares.sum() if alone.weights is None else squares @ alone.weights)
+        )
 
     def start(
         self, rank: int, bias_ridge: float | None, rng: np.random.Generator
@@ -80,11 +102,10 @@ class Fold:
         observed = self.observed
         offsets = first_offsets(observed, self._inward(bias_ridge))
         factors = power_start(observed, min(rank, *observed.shape), offsets, 2, np.float32, rng)
-        s, to_us, to_v = spectrum(*grams(factors, observed.threads))
-        guess = Sketch(
-            factors, Spectrum(s / observed.density, to_us / observed.density, to_v), math.inf
-        )
-        return guess, float(s[0]) * observed.frame.ridge_unit
+        known = spectrum(*observed.grams(factors))
+        guess = Sketch(factors, known.over(observed.density), math.inf)
+        # Three digits, so that the ridges tried do not depend on the order of any sum.
+        return guess, float(f"{known.s[0]:.3g}") * observed.frame.ridge_unit
 
     def refit(self, sketch: Sketch, rank: int, ridge: float, bias_ridge: float | None) -> Sketch:
         """Sweeps until the held-out error settles. `rank` may be below the sketch's."""
@@ -110,7 +131,8 @@ class Fold:
         errors = np.cumsum(terms[:, :rank], axis=1)
         errors += (terms[:, rank:].sum(axis=1) - held.values[: held.size])[:, None]
         weights = np.ones(held.size) if held.weights is None else held.weights[: held.size]
-        return np.asarray(weights @ errors**2 * self._unit + self._alone, np.float64)
+        squares: Floats = self.observed.team.sum(weights @ errors**2 * self._unit)
+        return squares + self._alone
 
     def _squares(self, factors: Factors) -> float:
         return (

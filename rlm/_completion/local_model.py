@@ -135,7 +135,7 @@ class LocalModel:
     @cached_property
     def _dense_sums(self) -> Floats:
         observed, penalty = self._problem.observed, self._penalty
-        return reduced_sums(
+        sums = reduced_sums(
             observed.by_row,
             self._point.left,
             self._point.right,
@@ -144,6 +144,7 @@ class LocalModel:
             penalty.frozen(ROWS),
             observed.offset_scales[ROWS],
         )
+        return observed.team.sum(sums)
 
     def _factorised(self, shift: Floats) -> DampedCholesky | None:
         if self._factor is None or not np.array_equal(self._factor[0], shift):

@@ -35,12 +35,13 @@ class Parts(NamedTuple):
     column_factor: Floats | None
 
 
-def write(path: PathLike, parts: Parts) -> None:
+def write(path: PathLike, parts: Parts, extra: dict[str, Any] | None = None) -> None:
     (U, s, V), (offset, row_offsets, col_offsets) = parts.estimate.point, parts.estimate.offsets
     header = {
         "offset": offset,
         "choices": parts.choices._asdict(),
         "validation_rmse": parts.validation_rmse,
+        **(extra or {}),
     }
     arrays: dict[str, Any] = {
         "U": U,

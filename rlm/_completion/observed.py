@@ -1,19 +1,23 @@
 """The observed entries as the kernels want them."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
+from numpy.typing import NDArray
 
-from rlm._completion.balance import Factors, OffsetColumns
+from rlm._completion.balance import Factors, OffsetColumns, thin_svd
 from rlm._completion.frame import Frame
 from rlm._core.dispatch import padded_rank, panel_bytes
-from rlm._core.factors import combined
+from rlm._core.factors import combined, inner
 from rlm._core.pattern import Pattern, occupied
 from rlm._data.duplicates import Repeated
+from rlm._data.moments import mean, root_mean_square
 from rlm._data.triplets import Shape, Triplets
-from rlm._typing import Floats, Integers
+from rlm._manifolds.fixed_rank import Point
+from rlm._team import Team
+from rlm._typing import Factor, Floats, Integers
 
 _SHORTEST_SEGMENT = 16  # entries on average; shorter ones cost more than the cache gives back
 
@@ -24,24 +28,36 @@ class Observed:
     by_col: Pattern
     frame: Frame
     data_norm: float
+    shape: Shape
+    size: int
+    density: float
+    """The mean weight of a cell, unobserved ones counting as 0. These four are the whole team's."""
+    col_counts: Integers
 
     @property
-    def shape(self) -> Shape:
+    def own_shape(self) -> Shape:
         return self.by_row.lines, self.by_col.lines
-
-    @property
-    def size(self) -> int:
-        return self.by_row.size
 
     @property
     def threads(self) -> int:
         return self.by_row.threads
 
-    @cached_property
-    def density(self) -> float:
-        """The mean weight of a cell, unobserved ones counting as 0."""
-        weights = self.by_row.weights
-        return (self.size if weights is None else float(weights.sum())) / math.prod(self.shape)
+    @property
+    def team(self) -> Team:
+        return self.frame.team
+
+    def grams(self, factors: Factors, width: int | None = None) -> tuple[Floats, Floats]:
+        """LᵀL and RᵀR, by default over the components alone."""
+        width = factors.rank if width is None else width
+        return self.left_gram(factors.left, width), inner(
+            factors.right, factors.right, width, self.threads
+        )
+
+    def left_gram(self, left: Factor, width: int) -> Floats:
+        return self.team.sum(inner(left, left, width, self.threads))
+
+    def thin_svd(self, factors: Factors) -> Point:
+        return thin_svd(factors, self.grams(factors), self.threads, self.team)
 
     def amplification(self, s: Floats) -> float:
         """The root mean square of a matrix with these singular values, over the data's."""
@@ -65,14 +81,15 @@ class Observed:
 
     def offset_columns(self) -> OffsetColumns:
         """Offsets of zero."""
-        rows, cols = self.frame.line_scales or map(np.ones, self.shape)
+        rows, cols = self.frame.line_scales or map(np.ones, self.own_shape)
         return np.c_[np.zeros_like(rows), rows], np.c_[cols, np.zeros_like(cols)]
 
 
 def observe_plainly(triplets: Triplets, rank: int, threads: int) -> Observed:
     """The entries in the user's own frame, on which Algorithm 1 depends."""
-    norm = _root_mean_square(triplets.values, triplets.weights) * math.sqrt(len(triplets.rows))
-    return Observed(*_sorted_both_ways(triplets, 1.0, rank, threads), Frame(triplets.shape), norm)
+    norm = root_mean_square(triplets) * math.sqrt(len(triplets.rows))
+    patterns = _sorted_both_ways(triplets, triplets.shape, rank, threads)
+    return _observed(*patterns, Frame(triplets.shape), norm)
 
 
 def observe(
@@ -87,81 +104,96 @@ def observe(
 
     `width` is the rank, with two more for offsets. Only a model with offsets may `centre`.
     """
-    values, weights, weight_unit, mean = triplets.values, triplets.weights, 1.0, 0.0
-    if weights is not None:
-        weight_unit = float(np.mean(weights / weights.max()) * weights.max())
-        weights = weights / weight_unit
-    if centre:
-        # About the first value, so that constant data comes out exactly zero.
-        mean = float(values[0] + np.average(values - values[0], weights=weights))
-        values = values - mean
-    spread = _root_mean_square(values, weights)
-    rows, m, kept_rows = _without_empty_lines(triplets.rows, triplets.shape[0], threads)
-    cols, n, kept_cols = _without_empty_lines(triplets.cols, triplets.shape[1], threads)
-    unit, transposed, scales = spread or 1.0, m < n, None
+    team, size, weight_unit = triplets.team, triplets.whole_size, 1.0
+    if (weights := triplets.weights) is not None:
+        largest = max(team.everyones(float(weights.max(initial=0))))
+        weight_unit = team.sum(float(np.sum(weights / largest))) / size * largest
+        triplets = replace(triplets, weights=weights / weight_unit)
+    origin = mean(triplets) if centre else 0.0
+    spread = root_mean_square(triplets, origin)
+    seen_rows = occupied(triplets.rows, triplets.shape[0], threads)
+    seen_cols = team.sum(occupied(triplets.cols, triplets.shape[1], threads).astype(np.int32)) > 0
+    kept = _unless_all(seen_rows), _unless_all(seen_cols)
+    numbering = [
+        None if x.all() else np.cumsum(x, dtype=np.int32) - 1 for x in (seen_rows, seen_cols)
+    ]
+    m, n = int(seen_rows.sum()), int(seen_cols.sum())
+    entries, unit, transposed = triplets, spread or 1.0, m < n and team.size == 1
     if transposed:
-        rows, cols, m, n = cols, rows, n, m
-    ridge_unit = unit * weight_unit
-    if by_count:
-        scales = (
-            np.sqrt(np.bincount(rows) * (m / len(rows))),
-            np.sqrt(np.bincount(cols) * (n / len(rows))),
+        entries, m, n = (
+            replace(entries, rows=entries.cols, cols=entries.rows, shape=entries.shape[::-1]),
+            n,
+            m,
         )
-        both = scales[0][rows] * scales[1][cols]
-        values, weights = values * both, (1.0 if weights is None else weights) / both**2
-        ridge_unit *= math.sqrt(m * n) / len(rows)
+        numbering.reverse()
+    ridge_unit, scales = unit * weight_unit, None
+    if by_count:
+        entries, scales = _scaled_by_counts(entries, origin, size)
+        ridge_unit *= math.sqrt(team.sum(m) * n) / size
 
-    patterns = _sorted_both_ways(
-        Triplets(rows, cols, values, weights, (m, n)), unit, width, threads
-    )
-    kept = kept_rows, kept_cols
-    frame = Frame(triplets.shape, kept, transposed, unit, weight_unit, mean, scales, ridge_unit)
-    return Observed(*patterns, frame, math.sqrt(len(rows)) if spread else 0.0)
+    values = unit, 0.0 if by_count else origin, (numbering[0], numbering[1])
+    patterns = _sorted_both_ways(entries, (m, n), width, threads, *values)
+    facts = kept, transposed, unit, weight_unit, origin, scales, ridge_unit, team
+    return _observed(*patterns, Frame(triplets.shape, *facts), math.sqrt(size) if spread else 0.0)
+
+
+def _observed(by_row: Pattern, by_col: Pattern, frame: Frame, data_norm: float) -> Observed:
+    team, weights = frame.team, by_row.weights
+    by_row.share(team, shared=False)
+    by_col.share(team, shared=True)
+    shape, size = (team.sum(by_row.lines), by_col.lines), team.sum(by_row.size)
+    density = (size if weights is None else team.sum(float(weights.sum()))) / math.prod(shape)
+    col_counts = team.sum(by_col.counts.copy())
+    return Observed(by_row, by_col, frame, data_norm, shape, size, density, col_counts)
+
+
+def _unless_all(seen: NDArray[np.bool_]) -> Integers | None:
+    return None if seen.all() else np.flatnonzero(seen)
+
+
+def _scaled_by_counts(
+    entries: Triplets, origin: float, size: int
+) -> tuple[Triplets, tuple[Floats, Floats]]:
+    """Less `origin`. Also the scales of the lines that have entries."""
+    team = entries.team
+    by_row = np.bincount(entries.rows)
+    by_col = team.sum(np.bincount(entries.cols, minlength=entries.shape[1]))
+    rows = np.sqrt(by_row * (team.sum(int(np.count_nonzero(by_row))) / size))
+    cols = np.sqrt(by_col * (np.count_nonzero(by_col) / size))
+    both = rows[entries.rows]
+    both *= cols[entries.cols]
+    values = np.subtract(entries.values, origin, dtype=np.float64)
+    values *= both
+    both *= both
+    weights = np.divide(1.0 if entries.weights is None else entries.weights, both, out=both)
+    return replace(entries, values=values, weights=weights), (rows[rows > 0], cols[cols > 0])
 
 
 def _sorted_both_ways(
-    entries: Triplets, unit: float, width: int, threads: int
+    entries: Triplets,
+    shape: Shape,
+    width: int,
+    threads: int,
+    unit: float = 1.0,
+    origin: float = 0.0,
+    numbering: tuple[Integers | None, Integers | None] = (None, None),
 ) -> tuple[Pattern, Pattern]:
     """By rows and by columns. Raises `Repeated` for a pair that is listed twice.
 
     Each counting sort orders the entries within the next one's lines. After three, both patterns
     are sorted, and the same whatever order the entries came in.
     """
-    (m, n), size = entries.shape, len(entries.rows)
+    (m, n), size = shape, len(entries.rows)
     row_bits, col_bits = _panel_bits(size, m, n, width), _panel_bits(size, n, m, width)
-    rough = Pattern(
-        entries.cols, entries.rows, entries.values, entries.weights, (n, m), col_bits, threads, unit
-    )
+    listed = entries.cols, entries.rows, entries.values, entries.weights
+    rough = Pattern(*listed, (n, m), col_bits, threads, unit, origin, numbering[::-1])
     by_row = rough.transposed(row_bits)
-    if by_row.count_repeats():
+    if entries.team.any(by_row.count_repeats()):
         raise Repeated
     return by_row, by_row.transposed(col_bits, recycle=rough)
 
 
-def _root_mean_square(values: Floats, weights: Floats | None) -> float:
-    def plain(scaled: Floats) -> float:
-        return math.sqrt(scaled @ (scaled if weights is None else scaled * weights) / len(scaled))
-
-    with np.errstate(over="ignore", under="ignore"):
-        if 1e-140 < (result := plain(values)) < 1e140:
-            return result
-        largest = float(np.abs(values).max())  # the squares left the range of a float
-        return largest * plain(values / largest) if largest else 0.0
-
-
-def _without_empty_lines(
-    index: Integers, lines: int, threads: int
-) -> tuple[Integers, int, Integers | None]:
-    seen = occupied(index, lines, threads)
-    if seen.all():
-        return index, lines, None
-    kept = np.flatnonzero(seen)
-    renumbered = np.empty(lines, index.dtype)
-    renumbered[kept] = np.arange(len(kept))
-    return renumbered[index], len(kept), kept
-
-
 def _panel_bits(entries: int, lines: int, others: int, rank: int) -> int:
     cached = max(1, panel_bytes() // (8 * padded_rank(rank))).bit_length() - 1
-    most_panels = max(1, entries // (lines * _SHORTEST_SEGMENT))
+    most_panels = max(1, entries // (max(lines, 1) * _SHORTEST_SEGMENT))
     return max(cached, (-(-others // most_panels) - 1).bit_length())

@@ -14,7 +14,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from rlm._completion.balance import Factors, Spectrum, balanced, grams, spectrum
+from rlm._completion.balance import Factors, balanced, spectrum
 from rlm._completion.problem import ReducedProblem
 from rlm._completion.reduced import ReducedIterate
 from rlm._completion.sweeps import sweep
@@ -59,7 +59,7 @@ LOOSE = Pace(shrink=0.3, steps=4, gain=1e-2, knee=1e9, emerged=1e4, first=0.01)
 
 
 class RidgePath:
-    """`start` is P_Ω(A) on an orthonormal basis."""
+    """`start` is P_Ω(A) on an orthonormal basis, or else the point that a path had at `alpha`."""
 
     def __init__(
         self,
@@ -68,29 +68,37 @@ class RidgePath:
         pace: Pace,
         monitor: Monitor,
         exact_only: bool = False,
+        alpha: float | None = None,
     ) -> None:
         self._exact_only = exact_only
         self._problem, self._pace, self._monitor = problem, pace, monitor
         self._observed = observed = problem.observed
         self._factors = start
-        s, to_us, to_v = spectrum(*grams(start, observed.threads))
-        self._spectrum = Spectrum(s / observed.density, to_us / observed.density, to_v)
-        self._alpha = pace.first * float(s[0])
+        self._spectrum = spectrum(*observed.grams(start))
+        self._alpha = alpha or pace.first * float(self._spectrum.s[0])
+        if alpha is None:
+            self._spectrum = self._spectrum.over(observed.density)
         self.misfit = observed.data_norm
 
     def follow(self, damping: Rule) -> Factors:
         """A start for the problem as posed."""
         if self._alpha == 0:
             return self._observed.in_double(self._balanced(0))
+        self._announce()
         self._monitor.offer(math.inf, self._balanced())
         arrived = self._pace.sweeps and self._sweep_while_quick()
         self._factors = self._observed.in_double(self._factors)
         while not (arrived or self._at_end()):
             self._stage(damping)
+        self._monitor.level = 0.0
         if self._problem.ridge:
             return self._balanced()
         # What is still hidden is not needed for the fit, and the lowest rank is preferred.
         return self._balanced(int(np.count_nonzero(self._spectrum.s > self._threshold)))
+
+    def _announce(self) -> None:
+        self._monitor.level = self._alpha
+        self._monitor.session.tell("ridge path", self.misfit / self._observed.data_norm)
 
     @property
     def shows_noise(self) -> bool:
@@ -127,6 +135,7 @@ class RidgePath:
         return balanced(self._factors, self._spectrum, self._threshold, threads, rank)
 
     def _stage(self, damping: Rule) -> None:
+        self._announce()
         start = ReducedIterate(self._problem, self._balanced(), self._ridges())
         last, _ = minimize(start, damping, Stage(self._pace.steps, self._pace.gain), self._monitor)
         self._factors, self._spectrum, self.misfit = last.point, last.spectrum, last.residual_norm
@@ -161,6 +170,7 @@ class RidgePath:
             self._ridges(),
             problem.ridges.offsets,
         )
+        self._announce()
         cost = self.misfit**2 / 2 + problem.ridge * float(self._spectrum.s.sum())
         self._monitor.offer(observed.frame.stated_cost(cost), self._factors)
         return gain

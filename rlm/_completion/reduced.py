@@ -15,7 +15,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from rlm._completion.balance import Factors, Spectrum, balanced, grams, spectrum
+from rlm._completion.balance import Factors, Spectrum, balanced, spectrum
 from rlm._completion.local_model import LocalModel, rounded
 from rlm._completion.problem import COLUMNS, ROWS, Penalty, ReducedProblem
 from rlm._core.blocks import Blocks
@@ -66,7 +66,7 @@ class ReducedIterate:
         rows = near[0] or penalty.blocks(ROWS, rounded(problem, right), np.diag(right_gram))
         left = combined(guess.left, rows.solve(self._left_gradient(guess))[0], -1.0, threads)
         self.point = guess._replace(left=left)
-        self._grams = inner(left, left, guess.width, threads), right_gram
+        self._grams = observed.left_gram(left, guess.width), right_gram
         self._left_gram, self._right_gram = (gram[:rank, :rank] for gram in self._grams)
         self._model: LocalModel | None = LocalModel(
             problem, self.point, penalty, self._grams, None if near[0] else rows, near[1]
@@ -195,7 +195,7 @@ class ReducedIterate:
 
     def _rebalanced(self, guess: Factors) -> Factors:
         self._penalty.trade_with_offsets(guess)
-        known = spectrum(*grams(guess, self._threads))
+        known = spectrum(*self.problem.observed.grams(guess))
         floor = self.problem.smallest_component(self._penalty.ridges.max(initial=0), known.s)
         rank = guess.rank
         if self._stage_ridges is None:

@@ -140,6 +140,10 @@ class Search:
 
     def _tried(self, neighbour: Trial, **changes: Any) -> Trial:
         self._session.check()
+        observed = self.folds[0].observed
+        self._session.tell(
+            "choosing on held-out entries", self.best.error / observed.frame.value_unit
+        )
         return self._refitted(replace(neighbour, **changes))
 
     def _refitted(self, trial: Trial) -> Trial:

@@ -6,14 +6,16 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from rlm._completion.balance import thin_svd
 from rlm._completion.choices import Choices, Request, column_spreads
 from rlm._completion.estimate import Estimate
-from rlm._completion.holdout import Fold, Split
+from rlm._completion.holdout import Fold, Split, squared_errors
 from rlm._completion.observed import observe
+from rlm._completion.problem import COLUMNS, ROWS
 from rlm._completion.search import Search
+from rlm._data.moments import mean, root_mean_square, total_weight
 from rlm._data.triplets import Triplets
 from rlm._solvers.monitor import Halt, Session
+from rlm._team import ALONE
 from rlm._typing import Floats
 
 FIRST_RANK = 14  # with the offsets, a whole number of vectors
@@ -43,14 +45,23 @@ class Selection:
     """The held-out error over the spread, on standardised columns where those were in question."""
     curve: Floats
     """Ridges and their held-out errors, in two columns."""
+    whole: bool = True
+    """False if a limit or Ctrl-C has cut the search short."""
 
 
 def is_narrow_table(triplets: Triplets) -> bool:
-    return min(triplets.shape) <= _NARROW and _is_table(triplets)
+    return min(triplets.whole_shape) <= _NARROW and _is_table(triplets)
 
 
 def _is_table(triplets: Triplets) -> bool:
-    return len(triplets.values) >= _TABLE_DENSITY * math.prod(triplets.shape)
+    return triplets.whole_size >= _TABLE_DENSITY * math.prod(triplets.whole_shape)
+
+
+def _line_sums(triplets: Triplets, side: int, terms: Floats | None = None) -> Floats:
+    """Of ones, by default."""
+    index = (triplets.rows, triplets.cols)[side]
+    sums = np.bincount(index, terms, triplets.shape[side]).astype(np.float64)
+    return sums if side == ROWS else triplets.team.sum(sums)
 
 
 def next_rank(rank: int, shape: tuple[int, int]) -> int:
@@ -74,8 +85,10 @@ class Selector:
         self._leader: tuple[Kind, Search] | None = None
 
     def select(self) -> Selection:
+        whole = False
         try:
             self._compete()
+            whole = True
         except Halt:
             pass  # the final fit meets the same limit, and reports it
         except KeyboardInterrupt:
@@ -83,10 +96,10 @@ class Selector:
                 raise
             self._session.interrupt()
         assert self._leader is not None
-        return self._selection(*self._leader)
+        return replace(self._selection(*self._leader), whole=whole)
 
     def _compete(self) -> None:
-        request, shape = self._request, self._triplets.shape
+        request, shape = self._request, self._triplets.whole_shape
         narrow = is_narrow_table(self._triplets)
         rank = request.rank or (min(*shape, 2 * FIRST_RANK + 2) if narrow else FIRST_RANK)
         for kind in self._kinds():
@@ -106,7 +119,7 @@ class Selector:
             self._challenge(kind, search.folds, search.best.rank // 2, _PLAINER_WINS)
             search = self._leader[1]
         # A narrow table wants a high rank, and has too few entries to show small gains from less.
-        held = sum(len(split.held.values) for split in self._splits)
+        held = sum(split.held.whole_size for split in self._splits)
         search.refine(least_gain=1 / math.sqrt(held) if narrow else None)
 
     def _challenge(self, kind: Kind, folds: list[Fold], rank: int, margin: float) -> None:
@@ -139,17 +152,15 @@ class Selector:
 
     def _offset_choices(self) -> list[bool]:
         triplets = self._triplets
-        values = triplets.values / self._spreads[triplets.cols]
-        values = values / (np.abs(values).max() or 1.0)
-        explained = 0.0
-        for index in (triplets.rows, triplets.cols):
-            counts = np.bincount(index)
-            by_means = np.sum(np.bincount(index, values) ** 2 / np.maximum(counts, 1))
-            explained = max(
-                explained,
-                float(by_means / (values @ values or 1.0))
-                - int(np.count_nonzero(counts)) / len(values),
-            )
+        team, values = triplets.team, triplets.values / self._spreads[triplets.cols]
+        values /= max(team.everyones(max(values.max(initial=0), -values.min(initial=0)))) or 1.0
+        total, explained = team.sum(float(values @ values)) or 1.0, 0.0
+        for side in (ROWS, COLUMNS):
+            counts, sums = _line_sums(triplets, side), _line_sums(triplets, side, values)
+            over_lines = team if side == ROWS else ALONE
+            by_means = over_lines.sum(float(np.sum(sums**2 / np.maximum(counts, 1))))
+            by_chance = over_lines.sum(int(np.count_nonzero(counts))) / triplets.whole_size
+            explained = max(explained, by_means / total - by_chance)
         return (
             [True]
             if explained > 0.1 and self._request.ridge is None and self._scalings == [False]
@@ -157,21 +168,25 @@ class Selector:
         )
 
     def _count_choices(self) -> list[bool]:
-        for index in (self._triplets.rows, self._triplets.cols):
-            counts = np.bincount(index)
-            counts = counts[counts > 0]
-            if counts.var() - counts.mean() > (_COUNTS_DIFFER * counts.mean()) ** 2:
+        for side, team in ((ROWS, self._triplets.team), (COLUMNS, ALONE)):
+            counts = _line_sums(self._triplets, side)
+            lines, total, squares = team.sum(
+                np.array([np.sum(counts > 0), counts.sum(), counts @ counts])
+            )
+            usual = total / lines
+            if squares / lines - usual**2 - usual > (_COUNTS_DIFFER * usual) ** 2:
                 return [False, True]
         return [False]
 
     def _spread(self) -> float:
-        return 1.0 if True in self._scalings else float(np.std(self._triplets.values))
+        plain = replace(self._triplets, weights=None)
+        return 1.0 if True in self._scalings else root_mean_square(plain, mean(plain))
 
     def _folds(self, kind: Kind, rank: int) -> list[Fold]:
         """Where columns may be standardised, every kind is scored on standardised ones."""
         folds = []
         for training, held in self._splits:
-            weight = len(held.values) if held.weights is None else float(held.weights.sum())
+            weight = total_weight(held)
             if kind.standardize:
                 training, held = training.divided(self._spreads), held.divided(self._spreads)
             elif True in self._scalings:
@@ -190,15 +205,13 @@ class Selector:
         for fold, sketch, (_, held) in zip(search.folds, best.sketches, self._splits, strict=True):
             factors, frame = fold.observed.in_double(sketch.factors), fold.observed.frame
             estimate = Estimate.outward(
-                frame, thin_svd(factors, self._threads), factors.offsets, scales
+                frame, fold.observed.thin_svd(factors), factors.offsets, scales
             )
-            weights = np.ones(len(held.values)) if held.weights is None else held.weights
-            errors = estimate.at(held.rows, held.cols, self._threads) - held.values
-            squares += float(weights @ errors**2)
-            weight += weights.sum()
+            squares += squared_errors(estimate, held, self._threads)
+            weight += total_weight(held)
 
         # The noise's spectral norm, which the ridge must match, grows as the root of the entries.
-        growth = math.sqrt(len(self._triplets.values) / len(self._splits[0].training.values))
+        growth = math.sqrt(self._triplets.whole_size / self._splits[0].training.whole_size)
         ridge = best.ridge / growth if kind.by_count else best.ridge * growth
         choices = Choices(
             request.rank or best.sketches[0].factors.rank,

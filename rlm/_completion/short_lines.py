@@ -8,7 +8,7 @@ import numpy as np
 from rlm._completion.observed import Observed
 from rlm._core.pattern import Pattern
 from rlm._manifolds.fixed_rank import Point, from_factors
-from rlm._typing import Floats, Integers
+from rlm._typing import Flags, Floats, Integers
 
 _MOST_ROUNDS = 20
 _SETTLED = 1e-7
@@ -16,39 +16,38 @@ _SETTLED = 1e-7
 
 def shortest(observed: Observed, point: Point) -> Point:
     """The fitted entries do not change."""
-    rank = len(point.s)
-    rows, cols = _short_lines(observed.by_row, rank), _short_lines(observed.by_col, rank)
+    rank, team = len(point.s), observed.team
+    rows, met_cols = _entries_of(observed.by_row, observed.by_row.counts < rank)
+    cols, met_rows = _entries_of(observed.by_col, observed.col_counts < rank)
+    cols = team.joined(cols)
     # Shortening a line changes the balance, and with it what is shortest.
-    for _ in range(_MOST_ROUNDS if rows or cols else 0):
+    for _ in range(_MOST_ROUNDS if team.any(len(rows) + len(cols)) else 0):
         left, right = point.U * np.sqrt(point.s), point.V * np.sqrt(point.s)
-        removed = _shorten(left, right, rows) + _shorten(right, left, cols)
-        point = from_factors(left, right)
+        removed = team.sum(_shorten(left, rows, right[met_cols]))
+        removed += _shorten(right, cols, team.joined(left[met_rows]))
+        point = from_factors(left, right, team)
         if removed <= _SETTLED**2 * point.s.sum():
             break
     return point
 
 
-def _short_lines(pattern: Pattern, rank: int) -> list[tuple[Integers, Integers]]:
-    """For each count below the rank: the lines that have it, and their entries' other indices."""
-    short = pattern.counts < rank
-    if not short.any():
-        return []
-    own = pattern.own_index()
-    entries = np.flatnonzero(short[own])
-    entries = entries[np.lexsort((own[entries], pattern.counts[own[entries]]))]
-    counts, firsts = np.unique(pattern.counts[own[entries]], return_index=True)
-    return [
-        (own[group[::count]], pattern.index[group].reshape(-1, count))
-        for count, group in zip(counts, np.split(entries, firsts[1:]), strict=True)
-    ]
+def _entries_of(pattern: Pattern, chosen: Flags) -> tuple[Integers, Integers]:
+    """The own and the other index of each entry in the chosen lines."""
+    segments = np.flatnonzero(np.resize(chosen, len(pattern.starts) - 1))
+    firsts = pattern.starts[segments]
+    counts = pattern.starts[segments + 1] - firsts
+    entries = np.arange(counts.sum()) + np.repeat(firsts + counts - np.cumsum(counts), counts)
+    return np.repeat(segments % max(pattern.lines, 1), counts), pattern.index[entries]
 
 
-def _shorten(own: Floats, other: Floats, groups: list[tuple[Integers, Integers]]) -> float:
+def _shorten(own: Floats, lines: Integers, met: Floats) -> float:
     """Projects each line on the span of the rows that it meets. Returns the squares removed."""
-    removed = 0.0
-    for lines, met in groups:
-        basis = np.linalg.qr(other[met].transpose(0, 2, 1))[0]
-        kept = np.einsum("lkc,lc->lk", basis, np.einsum("lkc,lk->lc", basis, own[lines]))
-        removed += float(np.sum((own[lines] - kept) ** 2))
-        own[lines] = kept
+    counts, removed = np.bincount(lines)[lines], 0.0
+    order = np.lexsort((lines, counts))
+    for count in np.unique(counts):
+        group = order[counts[order] == count].reshape(-1, count)
+        basis, short = np.linalg.qr(met[group].transpose(0, 2, 1))[0], lines[group[:, 0]]
+        kept = np.einsum("lkc,lc->lk", basis, np.einsum("lkc,lk->lc", basis, own[short]))
+        removed += float(np.sum((own[short] - kept) ** 2))
+        own[short] = kept
     return removed

@@ -7,7 +7,7 @@ from rlm._completion.observed import Observed
 from rlm._completion.problem import COLUMNS, ROWS, Penalty
 from rlm._core.dispatch import padded
 from rlm._core.sampling import multiply, residual_gradient
-from rlm._typing import Floats, Precision
+from rlm._typing import Factor, Floats, Precision
 
 POWER_ITERATIONS = 3
 _OFFSET_SWEEPS = 3
@@ -43,17 +43,26 @@ def power_start(
     rng: np.random.Generator,
 ) -> Factors:
     """P_Ω(A − offsets) on a random basis, which power iterations turn to its leading vectors."""
-    by_row, by_col = observed.by_row, observed.by_col
-    values = by_row.values, by_col.values
-    if offsets is not None:
-        values = residuals(observed, Factors(padded(offsets[0]), padded(offsets[1]), 0, True))
-    right = padded(rng.random((by_col.lines, rank), np.float32) - 0.5, precision)
+
+    def times(side: int, other: Factor) -> Factor:
+        pattern = (observed.by_row, observed.by_col)[side]
+        if offsets is None:
+            return multiply(pattern, None, other)
+        # The residual of the offsets alone, against a factor that has `other` in its spare columns.
+        own, wide = (
+            padded(np.zeros((x, rank + 2), precision), precision)
+            for x in (pattern.lines, len(other))
+        )
+        own[:, rank : rank + 2], wide[:, rank : rank + 2] = offsets[side], offsets[1 - side]
+        wide[:, :rank] = other[:, :rank]
+        return padded(-residual_gradient(pattern, own, wide)[1][:, :rank], precision)
+
+    right = padded(rng.random((observed.shape[1], rank), np.float32) - 0.5, precision)
     for _ in range(iterations):
-        image = multiply(by_col, values[1], multiply(by_row, values[0], right))
-        right = orthonormalised(image, rank, observed.threads, rng)
+        right = orthonormalised(times(COLUMNS, times(ROWS, right)), rank, observed.threads, rng)
     if iterations == 0:
         right = orthonormalised(right, rank, observed.threads, rng)
-    left = multiply(by_row, values[0], right)
+    left = times(ROWS, right)
     if offsets is None:
         return Factors(left, right, rank)
-    return Factors.joined(-left[:, :rank], right[:, :rank], offsets)
+    return Factors.joined(left[:, :rank], right[:, :rank], offsets)

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from rlm._completion.balance import Factors, Spectrum, grams, spectrum
+from rlm._completion.balance import Factors, Spectrum, spectrum
 from rlm._completion.observed import Observed
 from rlm._completion.problem import COLUMNS, ROWS, Penalty
 from rlm._core.factors import inner
@@ -36,7 +36,7 @@ def sweep(
     right = factors.transform(factors.right, known.to_v * np.sqrt(squares), threads)
     squares = np.append(squares, np.square(right[:, rank:width], dtype=float).sum(axis=0))
     rows = penalty.blocks(ROWS, right, squares, fit=True)
-    left_gram = inner(rows.fitted, rows.fitted, width, threads)
+    left_gram = observed.left_gram(rows.fitted, width)
     columns = penalty.blocks(COLUMNS, rows.fitted, np.diag(left_gram), fit=True)
     result = factors._replace(left=rows.fitted, right=columns.fitted, rank=rank)
     both = left_gram[:rank, :rank], inner(columns.fitted, columns.fitted, rank, threads)
@@ -48,5 +48,5 @@ def sweep(
     gain = 1 - after / before if before > 0 else 0.0
     if factors.has_offsets:
         penalty.trade_with_offsets(result)
-        both = grams(result, threads)
+        both = observed.grams(result)
     return Swept(result, spectrum(*both), math.sqrt(max(misfit, 1e-6 * total)), gain)

@@ -43,8 +43,8 @@ def _matched(model: LowRankModel, labels: BothLabels) -> Estimate:
                 raise ValueError(f"init must have the data's shape {shape}, not {model.shape}")
             return values
         positions = theirs.positions("the data", labels[side].ids)
-        result = values[positions]
-        result[positions == UNSEEN] = new
+        result = np.full((len(positions), *values.shape[1:]), new)
+        result[positions != UNSEEN] = values[positions[positions != UNSEEN]]
         return result
 
     point = Point(moved(model.U, 0), model.s, moved(model.Vt.T, 1))

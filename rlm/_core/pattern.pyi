@@ -3,6 +3,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import DTypeLike, NDArray
 
+from rlm._team import Team
 from rlm._typing import Floats, Integers
 
 class Pattern:
@@ -25,8 +26,10 @@ class Pattern:
         panel_bits: int,
         threads: int,
         scale: float = ...,
-        recycle: Pattern | None = ...,
+        origin: float = ...,
+        numbering: tuple[Integers | None, Integers | None] = ...,
     ) -> None: ...
+    def share(self, team: Team, shared: bool) -> None: ...
     def own_index(self) -> Integers: ...
     def transposed(self, panel_bits: int, recycle: Pattern | None = ...) -> Pattern: ...
     def count_repeats(self) -> int: ...

@@ -1,5 +1,7 @@
 """Pairs that are listed more than once. They are never summed."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from rlm._data.labels import Labels
@@ -34,4 +36,4 @@ def without_duplicates(triplets: Triplets, policy: str, labels: tuple[Labels, La
     totals = np.bincount(group, weights)
     values = np.bincount(group, ordered.values * (weights / totals[group]))
     merged = None if ordered.weights is None else totals / np.bincount(group)
-    return Triplets(last.rows, last.cols, values.astype(np.float64), merged, triplets.shape)
+    return replace(last, values=values.astype(np.float64), weights=merged)

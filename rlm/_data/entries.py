@@ -52,7 +52,7 @@ class Entries:
 
     @property
     def values(self) -> Floats:
-        return self._triplets.values
+        return self._triplets.values.astype(np.float64, copy=False)
 
     @property
     def weights(self) -> Floats | None:
@@ -71,7 +71,7 @@ class Entries:
         return self._triplets.shape
 
     def __len__(self) -> int:
-        return len(self.values)
+        return len(self._triplets.values)
 
     def __repr__(self) -> str:
         size = f"Entries: {len(self):,} of {self.shape[0]:,} × {self.shape[1]:,}"

@@ -1,7 +1,9 @@
 """Arrays, sparse arrays and tuples of entries, checked and turned into triplets."""
 
 import sys
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -9,25 +11,46 @@ from numpy.typing import NDArray
 
 from rlm import _checks
 from rlm._data.labels import Labels
+from rlm._team import ALONE, Team
 from rlm._typing import Floats, Integers
 
+_BATCH = 1 << 16
 Shape = tuple[int, int]
 _Listed = tuple[Any, Any, Any, Any, Shape | None]  # rows, cols, values, weights, own shape
 
 
 @dataclass(frozen=True)
 class Triplets:
-    """Contiguous, in range and finite, with positive weights. They may be the caller's arrays."""
+    """In range and finite, with positive weights. They may be the caller's arrays, with any stride.
+
+    Values that came as float32 stay so. In a `team`, these are one process's rows.
+    """
 
     rows: Integers
     cols: Integers
     values: Floats
     weights: Floats | None
     shape: Shape
+    team: Team = ALONE
+    row_keys: Integers | None = None
+    """Numbers for the rows that do not depend on how a team has divided them."""
 
-    def take(self, which: NDArray[Any]) -> "Triplets":
+    @cached_property
+    def whole_size(self) -> int:
+        return self.team.sum(len(self.values))
+
+    @cached_property
+    def whole_shape(self) -> Shape:
+        return self.team.sum(self.shape[0]), self.shape[1]
+
+    def batches(self) -> Iterator["Triplets"]:
+        """Views, small enough that temporaries stay in cache."""
+        return (self.take(slice(x, x + _BATCH)) for x in range(0, len(self.values), _BATCH))
+
+    def take(self, which: NDArray[Any] | slice) -> "Triplets":
         weights = None if self.weights is None else self.weights[which]
-        return Triplets(self.rows[which], self.cols[which], self.values[which], weights, self.shape)
+        rows, cols, values = self.rows[which], self.cols[which], self.values[which]
+        return replace(self, rows=rows, cols=cols, values=values, weights=weights)
 
     def divided(self, column_scales: Floats) -> "Triplets":
         return replace(self, values=self.values / column_scales[self.cols])
@@ -61,12 +84,11 @@ def checked_triplets(
     cols, width = _checks.positions("cols", cols, size and size[1])
     if max(height, width) > np.iinfo(np.int64).max:
         raise ValueError(f"the index {max(height, width) - 1} is out of range for any matrix")
-    narrow = rows.dtype == cols.dtype == np.int32 or max(rows.itemsize, cols.itemsize) < 4
-    index_type = np.int32 if narrow else np.int64
+    values = _checks.real_array("data", values)
     triplets = Triplets(
-        _plain(rows, index_type),
-        _plain(cols, index_type),
-        _plain(_checks.real_array("data", values), np.float64),
+        _index(rows, height),
+        _index(cols, width),
+        _plain(values, np.float32 if np.can_cast(values.dtype, np.float32) else np.float64),
         None if listed_weights is None else _checked_weights(listed_weights),
         size or (height, width),
     )
@@ -80,9 +102,17 @@ def checked_triplets(
     return triplets
 
 
+def _index(positions: Integers, bound: int) -> Integers:
+    """With no copy if possible, and otherwise as narrow as `bound` allows."""
+    narrow = bound <= 2**31
+    if positions.dtype == np.uint64 or (positions.dtype == np.uint32 and narrow):
+        positions = positions.view(f"i{positions.itemsize}")
+    return _plain(positions, np.int32 if narrow and positions.dtype != np.int64 else np.int64)
+
+
 def _plain(array: NDArray[Any], dtype: type) -> NDArray[Any]:
     with np.errstate(over="ignore"):  # a long double too large is then reported as infinite
-        return np.require(array, dtype, ["C", "A", "E"])
+        return np.require(array, dtype, ["A", "E"])
 
 
 def _checked_shape(shape: Any) -> Shape:

@@ -1,51 +1,99 @@
 """Several files as the parts of one matrix."""
 
+from collections.abc import Iterable
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
-from rlm._data.labels import Labels
+from rlm._data.labels import Labels, label_array
 from rlm._data.triplets import Shape, checked_triplets
 from rlm._io.tables import Table
+from rlm._memory import require_memory
 from rlm._typing import Integers
 
 
-def joined(tables: list[Table], shape: Shape | None) -> Table:
-    """Lines are matched by label. Given a `shape`, integer labels are positions."""
-    if len(tables) == 1 and shape is None:
-        return tables[0]
-    (row_labels, rows), (col_labels, cols) = (_side(tables, x, shape) for x in (0, 1))
-    parts = [table.triplets for table in tables]
-    weights = None
-    if any(part.weights is not None for part in parts):
-        weights = np.concatenate(
-            [np.ones(len(x.rows)) if x.weights is None else x.weights for x in parts]
-        )
-    listed = rows, cols, np.concatenate([part.values for part in parts])
-    triplets = checked_triplets(listed, (row_labels.size, col_labels.size), weights)
-    return replace(tables[0], triplets=triplets, labels=(row_labels, col_labels), sheet=None)
+def joined(tables: Iterable[Table], shape: Shape | None = None) -> Table:
+    """Lines are matched by label. Given a `shape`, integer labels are positions.
+
+    Parts are taken one at a time, and only their 32-bit positions and their values are kept.
+    """
+    sides = [_Side(shape and shape[side]) for side in (0, 1)]
+    values, weights, first, size, valueless = [], [], None, 0, 0
+    for table in tables:
+        part, first = table.triplets, first or table
+        for side, labels, index in zip(sides, table.labels, (part.rows, part.cols), strict=True):
+            side.add(labels, index)
+        valueless += table.valueless
+        values.append(part.values)
+        weights.append(part.weights)
+        require_memory(8.0 * (size := size + len(part.values)), "its entries", "use --mpi")
+    assert first is not None
+    if len(values) == 1 and shape is None and size:
+        return first
+    all_weights = None
+    if any(x is not None for x in weights):
+        pairs = zip(values, weights, strict=True)
+        all_weights = np.concatenate([np.ones(len(v)) if w is None else w for v, w in pairs])
+    (row_labels, rows), (col_labels, cols) = (side.finished() for side in sides)
+    listed, both = (rows, cols, _drained(values)), (row_labels, col_labels)
+    triplets = checked_triplets(listed, (row_labels.size, col_labels.size), all_weights)
+    return replace(first, triplets=triplets, labels=both, sheet=None, valueless=valueless)
 
 
-def _side(tables: list[Table], side: int, shape: Shape | None) -> tuple[Labels, Integers]:
-    labels = [table.labels[side] for table in tables]
-    indices = [(table.triplets.rows, table.triplets.cols)[side] for table in tables]
-    if all(x.ids is None for x in labels):
-        return Labels(shape[side] if shape else max(x.size for x in labels)), np.concatenate(
-            indices
-        )
-    ids = [x.array for x in labels]
-    if shape is not None:
-        if any(x.dtype.kind != "i" for x in ids):
+def as_text(labels: Labels) -> Labels:
+    return Labels(labels.size, np.array([str(x) for x in labels.array.tolist()], object))
+
+
+def _drained(parts: list[NDArray[Any]], mapping: Integers | None = None) -> NDArray[Any]:
+    """Concatenates, and frees each part once it is copied."""
+    dtype = np.result_type(*{x.dtype for x in parts})
+    whole, first = np.empty(sum(map(len, parts)), dtype), 0
+    while parts:
+        part = parts.pop(0)
+        whole[first : (first := first + len(part))] = part if mapping is None else mapping[part]
+    return whole
+
+
+class _Side:
+    def __init__(self, size: int | None) -> None:
+        self._size, self._longest = size, 0
+        self._parts: list[Integers] = []
+        self._kinds: set[Any] = set()
+        self._waiting: list[tuple[Labels, Integers]] = []
+        self._codes: dict[Any, int] = {}
+
+    def add(self, labels: Labels, index: Integers) -> None:
+        """A lone part needs no coding, so each waits for the next."""
+        self._code_waiting()
+        self._waiting.append((labels, index))
+
+    def _code_waiting(self) -> None:
+        for labels, index in self._waiting:
+            self._kinds.add(None if labels.ids is None else labels.ids.dtype.str)
+            self._longest = max(self._longest, labels.size)
+            self._parts.append(index if labels.ids is None else self._coded(labels.ids)[index])
+        self._waiting.clear()
+
+    def _coded(self, ids: NDArray[Any]) -> Integers:
+        if self._size is None:
+            codes = (self._codes.setdefault(x, len(self._codes)) for x in ids.tolist())
+            return np.fromiter(codes, np.int32, len(ids))
+        if ids.dtype.kind != "i":
             raise ValueError("--shape takes the ids as positions, so they must all be integers")
-        return Labels(shape[side]), np.concatenate(
-            [x[i] for x, i in zip(ids, indices, strict=True)]
-        )
-    if any(x.ids is None for x in labels):
-        raise ValueError(
-            "some of the inputs have labels and some have none; give them all one form"
-        )
-    if len({x.dtype for x in ids}) > 1:  # one part's ids happened to be all digits
-        ids = [np.array([str(label) for label in x.tolist()], object) for x in ids]
-    merged, positions = Labels.found_in("the ids", np.concatenate(ids))
-    places = np.split(positions, np.cumsum([len(x) for x in ids])[:-1])
-    return merged, np.concatenate([x[i] for x, i in zip(places, indices, strict=True)])
+        return ids.astype(np.int32) if np.abs(ids).max(initial=0) < 2**31 else ids
+
+    def finished(self) -> tuple[Labels, Integers]:
+        self._code_waiting()
+        if self._size is not None or self._kinds == {None}:
+            return Labels(self._size or self._longest), _drained(self._parts)
+        if None in self._kinds:
+            raise ValueError(
+                "some of the inputs have labels and some have none; give them all one form"
+            )
+        ids = label_array("the ids", list(self._codes))
+        if len(self._kinds) > 1:  # one part's ids happened to be all digits
+            ids = as_text(Labels(len(ids), ids)).array
+        labels, places = Labels.found_in("the ids", ids)
+        return labels, _drained(self._parts, places)

@@ -3,8 +3,9 @@
 import codecs
 import io
 import itertools
+import os
 import zipfile
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 from dataclasses import replace
 from typing import Any
 
@@ -13,18 +14,19 @@ from rlm._data.duplicates import POLICIES, without_duplicates
 from rlm._data.entries import Entries
 from rlm._data.labels import Labels
 from rlm._files import DAMAGE
-from rlm._io import matrices, parquet
+from rlm._io import mapped, matrices, parquet
 from rlm._io.grid import Grid, build_grid
 from rlm._io.layout import Long, Wide, detect
 from rlm._io.limits import require_modest_expansion
 from rlm._io.options import Column, Options, checked_options
 from rlm._io.quick import quick_long_table
-from rlm._io.source import content, source_name
+from rlm._io.source import Irregular, content, is_plain_file, line_blocks, source_name
 from rlm._io.spreadsheet import sheet_rows
 from rlm._io.tables import Style, Table, long_table, warn_of_codes, warn_of_totals, wide_table
 from rlm._io.text import DELIMITERS, Text, as_text, decoded
 
 _LARGE = 1 << 19  # bytes
+_MAPPED = "triplets, mapped from .npy"
 _HEAD_BYTES = 1 << 16
 _OTHER_FORMATS = {
     b"\xd0\xcf\x11\xe0": "an old or encrypted Excel file; save it as plain .xlsx or as CSV",
@@ -52,9 +54,10 @@ def read(
 ) -> Entries:
     """The observed entries in a file, or in standard input if `path` is "-".
 
-    It reads delimited text, .xlsx, Parquet, Matrix Market, .npz and .npy, each perhaps packed. An
-    option left out is worked out from the file, and the result's `source` says how. Where that
-    cannot be done safely, the error names the line and the option to set.
+    It reads delimited text, .xlsx, Parquet, Matrix Market, .npz and .npy, each perhaps packed, and
+    a folder of rows.npy, cols.npy and values.npy. An option left out is worked out from the file,
+    and the result's `source` says how. Where that cannot be done safely, the error names the line
+    and the option to set.
 
     Parameters
     ----------
@@ -98,7 +101,7 @@ def read(
 def read_table(source: Any, options: Options) -> Table:
     name = source_name(source)
     try:
-        table = _by_format(content(source), options)
+        table = _streamed(source, options) or _by_format(content(source), options)
     except (ValueError, TypeError) as error:
         raise ValueError(f"cannot read {name}: {error}") from None
     warn_of_totals(table.labels, name)
@@ -121,11 +124,66 @@ def read_grid(source: Any, options: Options) -> Grid:
         raise ValueError(f"cannot read {source_name(source)}: {error}") from None
 
 
+def read_vectors(paths: list[str], options: Options) -> Table | None:
+    """The rows, columns, values and perhaps weights, if `paths` are so many .npy vectors."""
+    try:
+        vectors = [mapped.mapped_vector(x) for x in paths] if len(paths) in (3, 4) else [None]
+        if any(x is None or x.dtype.names for x in vectors):
+            return None
+        return _matrix(mapped.of_vectors(vectors), _MAPPED, options)
+    except (ValueError, TypeError) as error:
+        raise ValueError(f"cannot read {', '.join(paths)}: {error}") from None
+
+
+def _streamed(source: Any, options: Options) -> Table | None:
+    """The forms that can be read without holding the file in memory."""
+    if isinstance(source, str | os.PathLike) and source != "-" and os.path.isdir(source):
+        return _matrix(mapped.in_folder(source), _MAPPED, options)
+    if not is_plain_file(source):
+        return None
+    if (records := mapped.mapped_vector(source)) is not None and records.dtype.names:
+        return _matrix(mapped.of_records(records), _MAPPED, options)
+    with open(source, "rb") as file:
+        mark, size = file.read(6), os.fstat(file.fileno()).st_size
+        if mark.startswith(b"PAR1"):
+            return _from(parquet.parquet_table(file, size, options), "Parquet")
+        file.seek(0)
+        try:
+            return _text_in_blocks(line_blocks(file), options) if size > _LARGE else None
+        except Irregular:
+            return None
+
+
+def _text_in_blocks(blocks: Iterator[bytes], options: Options) -> Table | None:
+    first = next(blocks, b"")
+    if first.startswith((b"PAR1", b"\x93NUMPY", b"PK", *_OTHER_FORMATS)) or _is_matrix_market(
+        first
+    ):
+        return None
+    if 0 in first or not (text := as_text(first, options)).encoding.lower().startswith("utf-8"):
+        return None
+
+    def checked(block: bytes) -> bytes:
+        try:
+            return block if block.isascii() and 0 not in block else decoded(block, "utf-8")[0]
+        except ValueError:
+            raise Irregular from None
+
+    return _quickly(text, map(checked, blocks), options)
+
+
+def _is_matrix_market(data: bytes) -> bool:
+    return b"%matrixmarket" in data[:200].replace(b"\0", b"").lower()
+
+
 def _by_format(data: bytes, options: Options) -> Table:
     if data.startswith(b"PAR1"):
-        return _from(parquet.parquet_table(data, options), "Parquet")
+        return _from(parquet.parquet_table(io.BytesIO(data), len(data), options), "Parquet")
     if data.startswith(b"\x93NUMPY"):
-        return _matrix(*matrices.npy(data), options)
+        array, description = matrices.npy(data)
+        return _matrix(
+            mapped.of_records(array) if array.dtype.names else array, description, options
+        )
     if data.startswith((b"PK\x03\x04", b"PK\x05\x06")):
         if not _is_workbook(data):
             return _matrix(*matrices.npz(data), options)
@@ -137,7 +195,7 @@ def _by_format(data: bytes, options: Options) -> Table:
     for mark, what in _OTHER_FORMATS.items():
         if data.startswith(mark):
             raise ValueError(f"it is {what}")
-    if b"%matrixmarket" in data[:200].replace(b"\0", b"").lower():
+    if _is_matrix_market(data):
         text = decoded(data, options.encoding or _comment_encoding(data))[0].lstrip()
         return _matrix(
             *matrices.matrix_market(text if b"\n" in text else text.replace(b"\r", b"\n")), options
@@ -174,14 +232,29 @@ def _matrix(matrix: Any, description: str, options: Options) -> Table:
 
 
 def _delimited(text: Text, options: Options) -> Table:
-    usual, table = "," if text.delimiter == ";" else ".", None
-    if len(text.data) > _LARGE and (rows := text.data.count(b"\n", 0, _HEAD_BYTES)) > 200:
-        grid = build_grid(itertools.islice(text.rows(), rows), options.skip_lines)
-        if isinstance(layout := detect(grid, options), Long):
-            table = quick_long_table(text, grid, layout, options, usual)
-    if table is None:
-        grid = build_grid(text.rows(), options.skip_lines)
-        table = _table(grid, detect(grid, options), options, usual)
+    if len(text.data) > _LARGE and (table := _quickly(text, (), options)):
+        return table
+    grid = build_grid(text.rows(), options.skip_lines)
+    return _from_text(
+        _table(grid, detect(grid, options), options, _usual_decimal(text)), text, grid
+    )
+
+
+def _quickly(text: Text, later: Iterable[bytes], options: Options) -> Table | None:
+    if (rows := text.data.count(b"\n", 0, _HEAD_BYTES)) <= 200:
+        return None
+    grid = build_grid(itertools.islice(text.rows(), rows), options.skip_lines)
+    if not isinstance(layout := detect(grid, options), Long):
+        return None
+    table = quick_long_table(text, later, grid, layout, options, _usual_decimal(text))
+    return table and _from_text(table, text, grid)
+
+
+def _usual_decimal(text: Text) -> str:
+    return "," if text.delimiter == ";" else "."
+
+
+def _from_text(table: Table, text: Text, grid: Grid) -> Table:
     form = f"text separated by {DELIMITERS.get(text.delimiter, repr(text.delimiter))}"
     form += " with decimal commas" * (table.style.decimal == ",")
     form += f" in {text.encoding}" * (not text.encoding.startswith("utf-8"))
@@ -197,4 +270,5 @@ def _table(grid: Grid, layout: Long | Wide, options: Options, usual: str) -> Tab
 
 def _from(table: Table, form: str, grid: Grid | None = None) -> Table:
     skipped = f", below a title on line {grid.skipped[-1]}" if grid and grid.skipped else ""
-    return replace(table, description=f"{table.description}, from {form}{skipped}")
+    remark = f"; lines without a value: {table.valueless:,}" * bool(table.valueless)
+    return replace(table, description=f"{table.description}{remark}, from {form}{skipped}")

@@ -1,20 +1,25 @@
-"""A path, standard input or an open file, as unpacked bytes."""
+"""A path, standard input or an open file, as unpacked bytes: whole, or a block at a time."""
 
 import importlib
 import io
 import os
 import re
 import sys
+from collections.abc import Iterator
 from typing import IO, Any
 
 from rlm._io.limits import most_bytes, require_modest_expansion
 
-_BLOCK = 1 << 24
+BLOCK = 1 << 25
 _PACKINGS = {
     re.compile(rb"\x1f\x8b"): "gzip",
     re.compile(rb"BZh[1-9]1AY&SY"): "bz2",
     re.compile(rb"\xfd7zXZ"): "lzma",
 }
+
+
+class Irregular(Exception):
+    """Something that a quick reader leaves to the careful one."""
 
 
 def source_name(source: Any) -> str:
@@ -35,10 +40,33 @@ def content(source: Any) -> bytes:
             size = os.fstat(file.fileno()).st_size
             _require_room(size)
             data = file.read() if size else _whole(file)
-    for mark, module in _PACKINGS.items():
-        if mark.match(data):
-            return _unpacked(data, module)
+    if module := _packing(data):
+        return b"".join(_unpacked(io.BytesIO(data), len(data), module))
     return data
+
+
+def is_plain_file(source: Any) -> bool:
+    return isinstance(source, str | os.PathLike) and source != "-" and os.path.isfile(source)
+
+
+def line_blocks(file: IO[bytes]) -> Iterator[bytes]:
+    """The unpacked content in blocks that end at a line feed, where they have one."""
+    module, size = _packing(file.read(10)), file.seek(0, os.SEEK_END)
+    file.seek(0)
+    rest = b""
+    for block in _unpacked(file, size, module) if module else iter(lambda: file.read(BLOCK), b""):
+        if len(block) < BLOCK:
+            end = len(block)
+        elif not (end := block.rfind(b"\n") + 1):
+            raise Irregular
+        yield rest + memoryview(block)[:end]
+        rest = block[end:]
+    if rest:
+        yield rest
+
+
+def _packing(data: bytes) -> str | None:
+    return next((module for mark, module in _PACKINGS.items() if mark.match(data)), None)
 
 
 def _require_room(size: int) -> None:
@@ -48,21 +76,19 @@ def _require_room(size: int) -> None:
 
 def _whole(stream: IO[Any]) -> bytes:
     collected = io.BytesIO()
-    while block := stream.read(_BLOCK):
+    while block := stream.read(BLOCK):
         collected.write(block.encode() if isinstance(block, str) else block)
         _require_room(collected.tell())
     return collected.getvalue()
 
 
-def _unpacked(data: bytes, module: str) -> bytes:
-    collected = io.BytesIO()
+def _unpacked(packed: IO[bytes], size: int, module: str) -> Iterator[bytes]:
     try:
-        with importlib.import_module(module).open(io.BytesIO(data)) as file:
-            while block := file.read(_BLOCK):
-                collected.write(block)
-                require_modest_expansion(len(data), collected.tell())
+        with importlib.import_module(module).open(packed) as file:
+            while block := file.read(BLOCK):
+                require_modest_expansion(size, file.tell())
+                yield block
     except (ValueError, MemoryError, ImportError):
         raise
     except Exception as error:  # each module has errors of its own
         raise ValueError(f"its {module} data is cut off or damaged ({error})") from None
-    return collected.getvalue()

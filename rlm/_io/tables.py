@@ -1,7 +1,7 @@
 """A grid of cells and its layout, as entries."""
 
 import warnings
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -47,6 +47,8 @@ class Table:
     description: str
     style: Style = Style()
     sheet: Sheet | None = None
+    valueless: int = 0
+    """The lines of a long table that have no value."""
 
 
 def numbers(
@@ -86,17 +88,20 @@ def long_labels(texts: list[str], codes: Integers) -> tuple[Labels, Integers]:
 
 
 def long_entries(
-    sides: list[tuple[Labels, Integers]], measured: list[Floats]
-) -> tuple[Triplets, BothLabels, str]:
-    """From the ids, the values and perhaps the weights. Also remarks on empty values."""
+    sides: list[tuple[Labels, Integers]],
+    measured: list[Floats],
+    description: str,
+    is_part: bool = False,
+) -> Table:
+    """From the ids, the values and perhaps the weights. A part of a file may have no value."""
     (rows, cols), values, weights = sides, measured[0], measured[1] if measured[1:] else None
-    labels, listed, remark = (rows[0], cols[0]), (rows[1], cols[1], values), ""
+    labels, listed = (rows[0], cols[0]), (rows[1], cols[1], values)
     if (absent := np.isnan(values)).any():
         listed = rows[1][~absent], cols[1][~absent], values[~absent]
         weights = None if weights is None else weights[~absent]
-        remark = f"; lines without a value: {np.count_nonzero(absent):,}"
     shape = (labels[0].size, labels[1].size) if len(values) else None
-    return checked_triplets(listed, shape, weights, labels), labels, remark
+    triplets = checked_triplets(listed, shape, weights, labels, is_part)
+    return Table(triplets, labels, description, valueless=int(np.count_nonzero(absent)))
 
 
 def describe_long(layout: Long, first_row: list[str]) -> str:
@@ -115,10 +120,8 @@ def long_table(grid: Grid, layout: Long, options: Options, usual: str) -> Table:
         used = np.bincount(codes, minlength=len(body.texts)) > 0
         return long_labels(body.texts[used].tolist(), (np.cumsum(used) - 1)[codes])
 
-    triplets, labels, remark = long_entries([ids(x) for x in layout.columns[:2]], list(measured.T))
-    return Table(
-        triplets, labels, describe_long(layout, grid.row(0)) + remark, Style(decimal=decimal)
-    )
+    sides, description = [ids(x) for x in layout.columns[:2]], describe_long(layout, grid.row(0))
+    return replace(long_entries(sides, list(measured.T), description), style=Style(decimal=decimal))
 
 
 def wide_table(grid: Grid, layout: Wide, options: Options, usual: str) -> Table:
@@ -138,9 +141,7 @@ def wide_table(grid: Grid, layout: Wide, options: Options, usual: str) -> Table:
         "a header" if header else "no header",
         "no row labels" if layout.labels is None else "row labels",
     ]
-    others = [
-        x for x in range(body.codes.shape[1]) if x != layout.labels and x not in set(layout.values)
-    ]
+    others = sorted(set(range(body.codes.shape[1])) - {layout.labels, *layout.values})
     if others:
         names = ", ".join(repr(header[x]) if header else f"column {x}" for x in others[:8])
         facts.append(f"not fitted: {names}{', …' * (len(others) > 8)}")

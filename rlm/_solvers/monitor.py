@@ -4,12 +4,13 @@ import math
 import threading
 from collections.abc import Callable
 from time import perf_counter
-from typing import Any, Self
+from typing import Any, NamedTuple, Self
 
 from rlm._solvers.iterate import Iterate, Step
 from rlm._solvers.progress import ProgressBar
 from rlm._solvers.report import Iteration, Status, Stop
 from rlm._solvers.settings import Settings
+from rlm._team import ALONE, Team
 
 _INTERRUPTED = Stop(Status.INTERRUPTED, "Interrupted; this is the best point so far.")
 _GO_ON = "or pass this result as init to go on."
@@ -25,11 +26,11 @@ class Halt(Exception):
 class Session:
     """What the starts of one solve share. They may run on several threads."""
 
-    def __init__(self, settings: Settings, began: float) -> None:
-        self.settings = settings
+    def __init__(self, settings: Settings, began: float, team: Team = ALONE) -> None:
+        self.settings, self.team = settings, team
         self.deadline = began + settings.max_time
         self._began = began
-        self._bar = ProgressBar(settings.progress)
+        self._bar = ProgressBar(settings.progress if team.number == 0 else False)
         self._lock = threading.Lock()
         self._stop: Stop | None = None
 
@@ -47,18 +48,33 @@ class Session:
         self._stop = _INTERRUPTED
 
     def check(self) -> None:
-        if self._stop is not None:
-            raise Halt(self._stop)
-        if perf_counter() >= self.deadline:
+        """Any process's reason halts them all."""
+        stop = self._stop
+        if stop is None and perf_counter() >= self.deadline:
             limit = f"Stopped at the limit of {self.settings.max_time:g} s."
-            raise Halt(Stop(Status.MAX_TIME, f"{limit} Raise max_time, {_GO_ON}"))
+            stop = Stop(Status.MAX_TIME, f"{limit} Raise max_time, {_GO_ON}")
+        if self.team.any(stop):
+            raise Halt(next(filter(None, self.team.everyones(stop))))
 
-    def publish(self, record: Iteration) -> None:
+    def tell(self, stage: str, error: float | None = None) -> None:
+        """`error` is the residual's norm, as a share of the data's."""
         with self._lock:
-            self._bar.update(record)
+            self._bar.stage = stage
+            self._bar.show(error, self.seconds)
+
+    def publish(self, record: Iteration, current: Iterate) -> None:
+        with self._lock:
+            error = current.residual_norm / current.data_norm if self._bar.stage else None
+            self._bar.update(record, error)
             callback = self.settings.callback
             if callback is not None and self._stop is None and callback(record):
                 self._stop = Stop(Status.CALLBACK, "The callback stopped the run.")
+
+
+class Best(NamedTuple):
+    cost: float
+    point: Any
+    level: float | None
 
 
 class Monitor:
@@ -67,22 +83,26 @@ class Monitor:
     def __init__(self, session: Session) -> None:
         self.history: list[Iteration] = []
         self.session = session
-        self._best: tuple[float, Any] = (math.inf, None)
+        self.level: float | None = None
+        """How far a continuation has come, for a run that is to go on from the best point."""
+        self.best = Best(math.inf, None, None)
+        self.on_offer: Callable[[], None] = lambda: None
 
     def run(self, solver: Callable[[], tuple[Any, Stop]]) -> tuple[Any, Stop]:
         """The point at which `solver` ends or, after a limit or Ctrl-C, the best on offer."""
         try:
             return solver()
         except Halt as halt:
-            return self._best[1], halt.stop
+            return self.best.point, halt.stop
         except KeyboardInterrupt:
-            if self._best[1] is None:
+            if self.best.point is None:
                 raise
-            return self._best[1], _INTERRUPTED
+            return self.best.point, _INTERRUPTED
 
     def offer(self, stated_cost: float, point: Any) -> None:
-        if self._best[1] is None or stated_cost <= self._best[0]:
-            self._best = stated_cost, point
+        if self.best.point is None or stated_cost <= self.best.cost:
+            self.best = Best(stated_cost, point, self.level)
+        self.on_offer()
 
     def check_limits(self) -> None:
         self.session.check()
@@ -105,4 +125,4 @@ class Monitor:
             seconds=self.session.seconds,
         )
         self.history.append(record)
-        self.session.publish(record)
+        self.session.publish(record, current)

@@ -17,20 +17,24 @@ class ProgressBar:
         self._delay = _LONG_RUN if show is None else 0.0
         self._bar: Any = None
         self._count = 0
+        self.stage = self._shown = ""
 
-    def update(self, record: Iteration) -> None:
+    def update(self, record: Iteration, error: float | None) -> None:
         self._count += 1
-        if not self._enabled or record.seconds < self._delay:
+        self.show(error, record.seconds, f"cost {record.cost:.6g}, gradient {record.grad_norm:.2g}")
+
+    def show(self, error: float | None, seconds: float, *facts: str) -> None:
+        if not self._enabled or seconds < self._delay:
             return
         if self._bar is None:
             from tqdm import tqdm
 
-            self._bar = tqdm(bar_format="rlm: iteration {n}{postfix}", file=sys.stderr)
-        self._bar.set_postfix_str(
-            f"cost {record.cost:.6g}, gradient {record.grad_norm:.2g}, {record.seconds:.1f} s",
-            refresh=False,
-        )
-        self._bar.update(self._count - self._bar.n)
+            self._bar = tqdm(bar_format="rlm: {desc}", file=sys.stderr, miniters=0)
+        parts = [self.stage, f"iteration {self._count}" * bool(self._count)]
+        parts += [f"error {error:.3g}" if error is not None else "", *facts, f"{seconds:.1f} s"]
+        self._bar.set_description_str(", ".join(filter(None, parts)), self.stage != self._shown)
+        self._shown = self.stage
+        self._bar.update()
 
     def close(self) -> None:
         if self._bar is not None:

@@ -125,11 +125,21 @@ static double factor(const rlm_pattern *pattern, const rlm_blocks *job, int64_t 
         const int count = smaller(end - first, LANES);
         vec *block = job->factors ? (vec *)job->factors + first / LANES * size : spare;
         vec offset_scale = {0}, held = {0}, guard = {0};
+        vec *sums = job->sums ? (vec *)job->sums + first / LANES * (size + job->stride) : NULL;
         for (int lane = 0; lane < count; lane++) {
-            line_gram(pattern, job, first + lane, strips + lane);
+            if (job->phase != RLM_FINISH) line_gram(pattern, job, first + lane, strips + lane);
             offset_scale[lane] = job->offset_scale ? job->offset_scale[first + lane] : 1;
         }
-        strips_to_lanes(strips, rank, count, block, job->fitted ? x : NULL);
+        if (job->phase == RLM_GATHER) {
+            strips_to_lanes(strips, rank, count, sums, job->fitted ? sums + size : NULL);
+            continue;
+        }
+        if (job->phase == RLM_FINISH) {
+            memcpy(block, sums, size * sizeof(vec));
+            memcpy(x, sums + size, rank * sizeof(vec));
+        } else {
+            strips_to_lanes(strips, rank, count, block, job->fitted ? x : NULL);
+        }
 
         for (int c = 0; c < rank; c++)
             guard += block[triangle(c) + c] * (real)(job->guard / job->metric[c]);

@@ -7,6 +7,8 @@
 
 #define GRAM_AHEAD 16 /* entries prefetched ahead; at most RLM_OVERREAD */
 
+enum { FROM_DOUBLES = 1, FROM_SINGLES }; /* where a right-hand side's values come from */
+
 /* Rows top .. top + height at one vector of columns. A tile on the diagonal is the first to touch
  * its vector, so it prefetches. */
 INLINE void gram_tile(const rlm_pattern *pattern, const rlm_blocks *job, int64_t line, int top,
@@ -16,6 +18,8 @@ INLINE void gram_tile(const rlm_pattern *pattern, const rlm_blocks *job, int64_t
     const int64_t row_bytes = job->stride * sizeof(real), lines = pattern->lines;
     const int32_t *index = pattern->index;
     const double *weights = pattern->weights, *values = job->values;
+    const float *singles = pattern->singles;
+    const real origin = pattern->origin;
     const char *across = (const char *)job->p + column * sizeof(vec);
     const int64_t back = diagonal ? 0 : column * LANES - top;
     vec sums[LANES], rhs = {0};
@@ -32,10 +36,12 @@ INLINE void gram_tile(const rlm_pattern *pattern, const rlm_blocks *job, int64_t
             vec row = *(const vec *)at;
             if (diagonal) __builtin_prefetch(across + index[e + GRAM_AHEAD] * row_bytes);
             if (weighted) row *= (real)weights[e];
-            if (with_rhs) rhs += (real)values[e] * row;
+            if (with_rhs == FROM_DOUBLES) rhs += (real)values[e] * row;
+            if (with_rhs == FROM_SINGLES) rhs += (singles[e] - origin) * row;
             UNROLL for (int r = 0; r < height; r++) sums[r] += scalars[r] * row;
         }
     }
+    if (with_rhs == FROM_SINGLES) rhs *= (real)pattern->factor;
     if (with_rhs) strips[0] = rhs;
     UNROLL for (int r = 0; r < height; r++) strips[(1 + top + r) * LANES] = sums[r];
 }
@@ -68,8 +74,10 @@ TILE(full, gram_tile(pattern, job, line, top, column, strips, LANES, 0, 0, 0))
 TILE(full_weighted, gram_tile(pattern, job, line, top, column, strips, LANES, 1, 0, 0))
 TILE(edge, diagonal_tile(pattern, job, line, column, strips, 0, 0))
 TILE(edge_weighted, diagonal_tile(pattern, job, line, column, strips, 1, 0))
-TILE(edge_rhs, diagonal_tile(pattern, job, line, column, strips, 0, 1))
-TILE(edge_rhs_weighted, diagonal_tile(pattern, job, line, column, strips, 1, 1))
+TILE(edge_rhs, diagonal_tile(pattern, job, line, column, strips, 0, FROM_DOUBLES))
+TILE(edge_rhs_weighted, diagonal_tile(pattern, job, line, column, strips, 1, FROM_DOUBLES))
+TILE(edge_singles, diagonal_tile(pattern, job, line, column, strips, 0, FROM_SINGLES))
+TILE(edge_singles_weighted, diagonal_tile(pattern, job, line, column, strips, 1, FROM_SINGLES))
 #undef TILE
 
 INLINE int strips_in_column(int rank, int column)
@@ -82,6 +90,7 @@ INLINE void line_gram(const rlm_pattern *pattern, const rlm_blocks *job, int64_t
     tile_function *above = pattern->weights ? full_weighted : full;
     tile_function *on = pattern->weights ? (job->fitted ? edge_rhs_weighted : edge_weighted)
                                          : (job->fitted ? edge_rhs : edge);
+    if (job->fitted && !job->values) on = pattern->weights ? edge_singles_weighted : edge_singles;
     for (int column = 0; column * LANES < job->rank; column++) {
         on(pattern, job, line, column * LANES, column, strips);
         for (int top = 0; top < column * LANES; top += LANES)

@@ -22,6 +22,9 @@ typedef struct {
     const int64_t *starts; /* panels * lines + 1 offsets */
     const int32_t *index;
     const double *weights; /* NULL for all ones */
+    /* Where a job has no `values`, they are (singles - origin) * factor. */
+    const float *singles;
+    double origin, factor;
 } rlm_pattern;
 
 /* With a, b own rows and p, q other rows, a sweep finds one number t an entry, and then
@@ -44,6 +47,9 @@ typedef struct {
     void *out;
 } rlm_sweep;
 
+/* Where processes share a line, its sums are added up between two phases. */
+typedef enum { RLM_WHOLE, RLM_GATHER, RLM_FINISH } rlm_phase;
+
 /* Cholesky factors of each line's block sum(w p p') + diag(shift). In a model with offsets, the
  * last two components are the line's offset and a `frozen` one, which solves to zero and is fitted
  * as 1 / sqrt(offset_scale). */
@@ -58,6 +64,8 @@ typedef struct {
     void *factors;            /* optional output, in the variant's own interleaved layout */
     const double *values;     /* with `fitted` */
     void *fitted;             /* optional output: block^-1 sum(w value p) */
+    rlm_phase phase;
+    void *sums; /* between the phases: rank (rank + 1) / 2 + stride numbers a line */
 } rlm_blocks;
 
 typedef struct {

@@ -13,6 +13,12 @@ INLINE const vec *row_at(const void *factor, int32_t index, int vectors)
     return (const vec *)factor + (uint64_t)(uint32_t)index * vectors;
 }
 
+INLINE slots values_at(const rlm_pattern *pattern, const double *values, int64_t first)
+{
+    if (values) return LOAD_DOUBLES(values + first);
+    return (LOAD_FLOATS(pattern->singles + first) - (real)pattern->origin) * (real)pattern->factor;
+}
+
 INLINE void lane_products(const rlm_mode mode, const int vectors, const vec *a,
                           const vec *b, const vec *p, const vec *q, const int32_t *index,
                           vec products[BATCH])
@@ -57,6 +63,7 @@ INLINE double sweep_lines(const rlm_pattern *pattern, const rlm_sweep *job, int6
     const float *curvature = plain || mode < RLM_CROSS ? NULL : job->curvature;
     double *samples = plain || mode == RLM_SPREAD ? NULL : job->samples;
     float *weighted = plain || mode != RLM_RESIDUAL ? NULL : job->weighted;
+    const rlm_pattern data = *pattern; /* a copy, which no store can alias */
     const vec *p = job->p, *q = job->q;
     double squares = 0;
     if (begin >= end) return 0;
@@ -92,9 +99,9 @@ INLINE double sweep_lines(const rlm_pattern *pattern, const rlm_sweep *job, int6
                 add_scaled_rows(vectors, out, raw, q, index + first);
             }
             UNROLL for (int e = 0; e < BATCH; e += SLOTS) {
-                slots t = mode == RLM_SPREAD ? LOAD_DOUBLES(values + first + e)
+                slots t = mode == RLM_SPREAD ? values_at(&data, values, first + e)
                                              : lane_sums(products + e);
-                if (mode == RLM_RESIDUAL) t -= LOAD_DOUBLES(values + first + e);
+                if (mode == RLM_RESIDUAL) t -= values_at(&data, values, first + e);
                 slots wt = t * *(const slots *)(mask + e);
                 if (weights) wt *= LOAD_DOUBLES(weights + first + e);
                 if (mode == RLM_RESIDUAL) recent_squares += wt * t;
@@ -114,7 +121,7 @@ INLINE double sweep_lines(const rlm_pattern *pattern, const rlm_sweep *job, int6
             squares += sum, recent_squares = (slots){0};
         }
     }
-    add_scaled_rows(vectors, waiting_out, scale, p, waiting_index);
+    if (starts[end] > starts[begin]) add_scaled_rows(vectors, waiting_out, scale, p, waiting_index);
     return squares;
 }
 

@@ -48,11 +48,11 @@ def test_a_race_gives_a_table_a_file_and_a_plot(capsys):
 def test_an_interrupted_race_resumes(monkeypatch, capsys):
     publish, calls = Session.publish, []
 
-    def interrupting(self, record):
+    def interrupting(self, record, current):
         calls.append(record)
         if len(calls) == 100:
             raise KeyboardInterrupt
-        publish(self, record)
+        publish(self, record, current)
 
     monkeypatch.setattr(Session, "publish", interrupting)
     assert main(f"{SMALL} --seeds 5 --output r.json".split()) == 130

@@ -15,7 +15,7 @@ from rlm._core.assembly import reduced_sums, unpacked
 from rlm._core.blocks import Blocks
 from rlm._core.cg import ConjugateGradients
 from rlm._core.cholesky import DampedCholesky
-from rlm._core.connectivity import count_blocks
+from rlm._core.connectivity import column_roots
 from rlm._core.dispatch import padded
 from rlm._core.factors import combined, inner, transformed
 from rlm._core.gauge import Gauge
@@ -267,4 +267,7 @@ def test_any_shape(shape, rank, density, panel_bits, seed):
         (case.W * case.E).T @ case.L,
     )
     graph = block_array([[None, csr_array(case.W)], [csr_array(case.W.T), None]])
-    assert count_blocks(case.by_row, case.by_col) == connected_components(graph)[0]
+    blocks = connected_components(graph)[1][shape[0] :]
+    assert np.array_equal(
+        column_roots(case.by_row, case.by_col), (blocks[:, None] == blocks).argmax(0)
+    )

@@ -116,7 +116,7 @@ def reduced_sums(Pattern by_row, left, right, shift, metric, int frozen=-1, offs
     """The packed sums. The last four are as for the rows' `Blocks`. Lines must be sorted."""
     cdef Job job
     cdef int part
-    job.rank, job.stride, job.longest = len(shift), right.shape[1], by_row.counts.max()
+    job.rank, job.stride, job.longest = len(shift), right.shape[1], by_row.counts.max(initial=0)
     job.parts, job.guard = by_row.threads, GUARD["d"]
     if job.rank > job.stride:
         raise ValueError(f"the factors have fewer than {job.rank} columns")

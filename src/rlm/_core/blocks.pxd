@@ -16,6 +16,8 @@ cdef class Blocks:
     cdef readonly object fitted
     cdef readonly double explained
 
+    cdef double factor_all(self) noexcept
+    cdef double over_all_lines(self, double total) except? -1
     cdef double solve_chunk(self, int chunk, int thread, double scale, const void *rhs,
                             void *out) noexcept nogil
     cdef double solve_all(self, double scale, const void *rhs, void *out) noexcept nogil

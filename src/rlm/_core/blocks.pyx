@@ -7,7 +7,7 @@ from libc.stdint cimport int64_t
 
 from rlm._core.chunks cimport MAX_CHUNKS, sum_in_order
 from rlm._core.dispatch cimport address, factor_address, kernels_for
-from rlm._core.kernels cimport RLM_GROUP, rlm_scratch_bytes
+from rlm._core.kernels cimport RLM_FINISH, RLM_GATHER, RLM_GROUP, rlm_scratch_bytes
 from rlm._core.pattern cimport Pattern
 
 from rlm._core.memory import aligned_empty
@@ -28,8 +28,7 @@ cdef class Blocks:
     def __init__(self, Pattern pattern, other, shift, metric, int frozen=-1, offset_scale=None,
                  bint fit=False, bint keep=True):
         cdef int64_t groups = (pattern.lines + RLM_GROUP - 1) // RLM_GROUP
-        cdef int rank = len(shift), chunk
-        cdef double[MAX_CHUNKS] sums
+        cdef int rank = len(shift)
         if rank > other.shape[1] or frozen >= rank:
             raise ValueError(f"the factor has fewer than {rank} columns")
         self.kernels = kernels_for(other)
@@ -55,14 +54,33 @@ cdef class Blocks:
         self.job.offset_scale = <double *>address(offset_scale, np.float64, pattern.lines)
         self.job.factors = address(self.storage, other.dtype, 0)
         self.job.fitted = address(self.fitted, other.dtype, 0)
-        for chunk in prange(self.chunks, nogil=True, num_threads=pattern.threads,
+        if pattern.shared:
+            sums = aligned_empty(
+                groups * RLM_GROUP, <int64_t>rank * (rank + 1) // 2 + other.shape[1], other.dtype
+            )
+            sums[:] = 0
+            self.job.phase, self.job.sums = RLM_GATHER, address(sums, other.dtype, 0)
+            self.factor_all()
+            pattern.team.sum(sums)
+            self.job.phase = RLM_FINISH
+        self.explained = self.over_all_lines(self.factor_all())
+
+    cdef double factor_all(self) noexcept:
+        cdef double[MAX_CHUNKS] sums
+        cdef int chunk
+        for chunk in prange(self.chunks, nogil=True, num_threads=self.pattern.threads,
                             schedule="dynamic"):
             sums[chunk] = self.kernels.factor(
-                &pattern.c, &self.job, chunk * self.chunk,
-                min((chunk + 1) * self.chunk, pattern.lines),
+                &self.pattern.c, &self.job, chunk * self.chunk,
+                min((chunk + 1) * self.chunk, self.pattern.lines),
                 self.scratch + threadid() * self.scratch_bytes,
             )
-        self.explained = sum_in_order(sums, self.chunks)
+        return sum_in_order(sums, self.chunks)
+
+    cdef double over_all_lines(self, double total) except? -1:
+        if self.pattern.team is None or self.pattern.shared:
+            return total
+        return self.pattern.team.sum(total)
 
     cdef double solve_chunk(self, int chunk, int thread, double scale, const void *rhs,
                             void *out) noexcept nogil:
@@ -89,4 +107,4 @@ cdef class Blocks:
         cdef void *target = factor_address(out, out, self.pattern.lines)
         with nogil:
             energy = self.solve_all(1, source, target)
-        return out, energy
+        return out, self.over_all_lines(energy)

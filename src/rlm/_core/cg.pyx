@@ -129,7 +129,7 @@ cdef class ConjugateGradients:
         self.combine(length, <char *>self.system.row_job.out, 1, self.left_x,
                      self.system.by_row.lines)
 
-    cdef Progress iterate(self, double goal, double radius) noexcept nogil:
+    cdef Progress iterate(self, double goal, double radius) except? BROKE_DOWN nogil:
         cdef double curvature = self.system.apply(self.direction, self.product)
         cdef double room = radius * radius - self.x_x, previous = self.energy, length, beta
         if isfinite(room) and isfinite(curvature):
@@ -159,7 +159,10 @@ cdef class ConjugateGradients:
         """
         cdef Progress progress = SOLVED if self.energy == 0 else RUNNING
         cdef int iterations = 0, pause
-        cdef int64_t work = (self.system.by_row.size + self.lines) * self.system.stride
+        team, size = self.system.by_row.team, self.system.by_row.size
+        if team is not None:  # all must pause together
+            size = team.sum(size) // team.size
+        cdef int64_t work = (size + self.lines) * self.system.stride
         if self.blocks is None:
             work += <int64_t>self.whole.size * self.whole.size
         while progress == RUNNING and iterations < limit:
@@ -169,7 +172,8 @@ cdef class ConjugateGradients:
                     progress = self.iterate(tolerance * tolerance, radius)
                     iterations += 1
             PyErr_CheckSignals()
-            if perf_counter() > deadline:
+            late = perf_counter() > deadline
+            if late if team is None else team.any(late):
                 break
         return Solution(self.arrays[0], self.arrays[1], self.decrease, sqrt(self.x_x), iterations,
                         progress == SOLVED, progress == AT_BOUNDARY)

@@ -33,14 +33,16 @@ cdef int64_t join(Pattern pattern, int64_t *parent, int64_t first_own, int64_t f
     return blocks
 
 
-def count_blocks(Pattern by_row, Pattern by_col):
-    """An empty line is a block of its own."""
-    cdef int64_t m = by_row.lines, n = by_col.lines, blocks = m + n
+def column_roots(Pattern by_row, Pattern by_col):
+    """For each column, the first column of its block."""
+    cdef int64_t n = by_col.lines, blocks = by_row.lines + n, j
     parents = np.arange(blocks, dtype=np.int64)
     cdef int64_t *parent = <int64_t *>address(parents, np.int64, blocks)
     with nogil:
         # The first entries of each line nearly always connect everything.
-        blocks = join(by_row, parent, 0, m, blocks, 2)
-        blocks = join(by_col, parent, m, 0, blocks, 2)
-        blocks = join(by_row, parent, 0, m, blocks, by_row.size)
-    return blocks
+        blocks = join(by_row, parent, n, 0, blocks, 2)
+        blocks = join(by_col, parent, 0, n, blocks, 2)
+        blocks = join(by_row, parent, n, 0, blocks, by_row.size)
+        for j in range(n):
+            parent[j] = root(parent, j)
+    return parents[:n]

@@ -12,6 +12,14 @@ cdef extern from "kernels.h" nogil:
         const int64_t *starts
         const int32_t *index
         const double *weights
+        const float *singles
+        double origin
+        double factor
+
+    ctypedef enum rlm_phase:
+        RLM_WHOLE
+        RLM_GATHER
+        RLM_FINISH
 
     ctypedef enum rlm_mode:
         RLM_SPREAD
@@ -44,6 +52,8 @@ cdef extern from "kernels.h" nogil:
         void *factors
         const double *values
         void *fitted
+        rlm_phase phase
+        void *sums
 
     ctypedef struct rlm_kernels:
         double (*sweep)(

@@ -5,13 +5,16 @@ from rlm._core.kernels cimport rlm_kernels, rlm_pattern, rlm_sweep
 
 cdef class Pattern:
     cdef rlm_pattern c
-    cdef const double *value_data
+    cdef const double *value_data  # NULL if the values are float32
     cdef readonly int64_t lines, others, size
     cdef readonly int threads
     cdef readonly object starts, index, values, weights, counts
+    cdef readonly object team  # None for one process alone
+    cdef readonly bint shared  # whether the team's other processes hold entries of these lines
     cdef int chunks
     cdef object cut_array
     cdef const int64_t *cuts
 
     cdef double sweep(self, const rlm_kernels *kernels, const rlm_sweep *job) noexcept nogil
-    cdef int fill(self, own, other, values, weights, double scale, int panel_bits) except -1
+    cdef allocate(self, int64_t size, shape, int panel_bits, dtype, bint weighted, recycle)
+    cdef cut(self)

@@ -8,12 +8,9 @@ from libc.stdint cimport int32_t, int64_t
 from rlm._core.chunks cimport MAX_CHUNKS, sum_in_order
 from rlm._core.dispatch cimport address
 from rlm._core.kernels cimport RLM_OVERREAD, rlm_kernels, rlm_sweep
+from rlm._core.sorting cimport Sort, column_of, sort
 
 from rlm._core.memory import aligned_empty
-
-
-cdef extern from *:
-    void prefetch "__builtin_prefetch"(const void *, int for_writing) noexcept nogil
 
 ctypedef fused position:
     int32_t
@@ -22,71 +19,9 @@ ctypedef fused position:
 cdef enum:
     SEGMENT_COST = 12  # starting on a line costs as much as this many entries
     CHUNK_COST = 8192
-    SORT_AHEAD = 24
 
-
-cdef struct Sort:
-    # A stable counting sort. Each part of the input has its own cursor into each segment.
-    int64_t size, lines, segments
-    int parts, panel_bits
-    int64_t *cursors
-    int64_t *starts
-    double scale
-    const double *values
-    const double *weights
-    int32_t *sorted_index
-    double *sorted_values
-    double *sorted_weights
-
-
-cdef inline int64_t segment_of(Sort *job, int64_t own, int64_t other) noexcept nogil:
-    return (other >> job.panel_bits) * job.lines + own
-
-
-cdef void count_part(
-    Sort job, int part, const position *own, const position *other
-) noexcept nogil:
-    cdef int64_t *counts = job.cursors + part * job.segments
-    cdef int64_t e
-    for e in range(job.size * part // job.parts, job.size * (part + 1) // job.parts):
-        counts[segment_of(&job, own[e], other[e])] += 1
-
-
-cdef void place_part(
-    Sort job, int part, const position *own, const position *other
-) noexcept nogil:
-    cdef int64_t *cursors = job.cursors + part * job.segments
-    cdef int64_t e, to, segment, stop = job.size * (part + 1) // job.parts
-    for e in range(job.size * part // job.parts, stop):
-        if e + 2 * SORT_AHEAD < stop:
-            prefetch(cursors + segment_of(&job, own[e + 2 * SORT_AHEAD],
-                                          other[e + 2 * SORT_AHEAD]), 1)
-            to = cursors[segment_of(&job, own[e + SORT_AHEAD], other[e + SORT_AHEAD])]
-            prefetch(job.sorted_index + to, 1)
-            prefetch(job.sorted_values + to, 1)
-        segment = segment_of(&job, own[e], other[e])
-        to = cursors[segment]
-        cursors[segment] = to + 1
-        job.sorted_index[to] = <int32_t>other[e]
-        job.sorted_values[to] = job.values[e] / job.scale
-        if job.weights:
-            job.sorted_weights[to] = job.weights[e]
-
-
-cdef void sort(Sort job, const position *own, const position *other) noexcept nogil:
-    cdef int part
-    cdef int64_t segment, count, start = 0
-    for part in prange(job.parts, num_threads=job.parts):
-        count_part(job, part, own, other)
-    for segment in range(job.segments):
-        job.starts[segment] = start
-        for part in range(job.parts):
-            count = job.cursors[part * job.segments + segment]
-            job.cursors[part * job.segments + segment] = start
-            start += count
-    job.starts[job.segments] = start
-    for part in prange(job.parts, num_threads=job.parts):
-        place_part(job, part, own, other)
+# float32 values stay so while a kernel's float32 sums of them are far from over- and underflow.
+SINGLE_SCALES = (1e-12, 1e12)
 
 
 cdef per_entry(int64_t size, dtype):
@@ -95,83 +30,105 @@ cdef per_entry(int64_t size, dtype):
     return array
 
 
-cdef class Pattern:
-    """Entries at (own, other) of a `shape` matrix, grouped by own index and divided by `scale`.
+cdef fill(Pattern pattern, Sort job, int panel_bits):
+    job.size, job.lines = pattern.size, pattern.lines
+    job.segments, job.panel_bits = pattern.c.panels * pattern.lines, panel_bits
+    job.parts = max(1, min(pattern.threads, job.size // (2 * job.segments or 1)))
+    cursors = np.zeros(job.parts * job.segments, np.int64)
+    job.cursors = <int64_t *>address(cursors, np.int64, 0)
+    job.starts, job.sorted_index = <int64_t *>pattern.c.starts, <int32_t *>pattern.c.index
+    job.sorted_doubles = <double *>pattern.value_data
+    job.sorted_singles = <float *>pattern.c.singles
+    job.sorted_weights = <double *>pattern.c.weights
+    with nogil:
+        sort(&job)
+    pattern.cut()
 
-    The indices must be in range. A panel is 2**panel_bits other indices wide. Within a segment
-    (one line of one panel) the entries keep their order. The arrays `index`, `values` and
-    `weights` are padded past `size`. `recycle` is a spent pattern whose arrays are overwritten.
+
+cdef class Pattern:
+    """Entries at (own, other) of a `shape` matrix, grouped by own index.
+
+    The kernels see (value − origin) / scale. The arrays given may have any stride. `numbering` maps
+    each side's indices to lines, which must be in range. A panel is 2**panel_bits other indices
+    wide. Within a segment (one line of one panel) the entries keep their order. The arrays `index`,
+    `values` and `weights` are padded past `size`.
     """
 
     def __init__(self, own, other, values, weights, shape, int panel_bits, int threads,
-                 double scale=1.0, Pattern recycle=None):
+                 double scale=1.0, double origin=0.0, numbering=(None, None)):
+        cdef Sort job
+        # An origin far off would leave nothing of the values in float32 arithmetic.
+        single = (values.dtype == np.float32 and SINGLE_SCALES[0] < scale < SINGLE_SCALES[1]
+                  and abs(origin) < 16 * scale)
+        self.threads, self.c.origin, self.c.factor = threads, origin, 1 / scale
+        self.allocate(len(own), shape, panel_bits, np.float32 if single else np.float64,
+                      weights is not None, None)
+        job.own, job.other = column_of(own, "i", self.size), column_of(other, "i", self.size)
+        job.values = column_of(values, "f", self.size)
+        job.weights = column_of(weights, "f", self.size)
+        job.own_line = <int32_t *>address(numbering[0], np.int32, 0)
+        job.other_line = <int32_t *>address(numbering[1], np.int32, 0)
+        job.source, job.scale, job.origin = NULL, scale, origin
+        fill(self, job, panel_bits)
+
+    def transposed(self, int panel_bits, recycle=None):
+        """The same entries grouped by the other index, and sorted within each line.
+
+        `recycle` is a spent pattern whose arrays are overwritten.
+        """
+        cdef Pattern result = Pattern.__new__(Pattern)
+        cdef Sort job
+        result.threads = self.threads
+        result.c.origin, result.c.factor = self.c.origin, self.c.factor
+        result.allocate(self.size, (self.others, self.lines), panel_bits, self.values.dtype,
+                        self.weights is not None, recycle)
+        job.own, job.other = column_of(self.index, "i", self.size), column_of(None, "i", 0)
+        job.values = column_of(self.values, "f", self.size)
+        job.weights = column_of(self.weights, "f", self.size)
+        job.own_line = job.other_line = NULL
+        job.source, job.scale, job.origin = &self.c, 1, 0
+        fill(result, job, panel_bits)
+        return result
+
+    def share(self, team, bint shared):
+        """From now on, sums over all entries, and over a `shared` line, take in the team's."""
+        if team.size > 1:
+            self.team, self.shared = team, shared
+
+    cdef allocate(self, int64_t size, shape, int panel_bits, dtype, bint weighted, recycle):
         self.lines, self.others = shape
-        self.size = len(own)
-        self.threads = threads
+        self.size = size
         if recycle is None:
-            self.index = per_entry(self.size, np.int32)
-            self.values = per_entry(self.size, np.float64)
-            self.weights = None if weights is None else per_entry(self.size, np.float64)
+            self.index, self.values = per_entry(size, np.int32), per_entry(size, dtype)
+            self.weights = per_entry(size, np.float64) if weighted else None
         else:
             self.index, self.values, self.weights = recycle.index, recycle.values, recycle.weights
         self.c.lines = self.lines
-        self.c.panels = ((self.others - 1) >> panel_bits) + 1
+        self.c.panels = (max(self.others - 1, 0) >> panel_bits) + 1
         self.starts = np.empty(self.c.panels * self.lines + 1, np.int64)
         self.c.starts = <int64_t *>address(self.starts, np.int64, 0)
-        self.c.index = <int32_t *>address(self.index, np.int32, self.size + RLM_OVERREAD)
-        self.c.weights = <double *>address(self.weights, np.float64, self.size)
-        self.value_data = <double *>address(self.values, np.float64, self.size)
-        self.fill(own, other, values, weights, scale, panel_bits)
+        self.c.index = <int32_t *>address(self.index, np.int32, size + RLM_OVERREAD)
+        self.c.weights = <double *>address(self.weights, np.float64, size)
+        if dtype == np.float32:
+            self.c.singles = <float *>address(self.values, dtype, size + RLM_OVERREAD)
+        else:
+            self.value_data = <double *>address(self.values, dtype, size + RLM_OVERREAD)
 
+    cdef cut(self):
+        """Into chunks of lines with about equal work."""
         self.counts = np.diff(self.starts).reshape(self.c.panels, self.lines).sum(axis=0)
         work = np.cumsum(self.counts + SEGMENT_COST * self.c.panels)
-        total = work[self.lines - 1]
+        total = work[self.lines - 1] if self.lines else 0
         self.chunks = min(MAX_CHUNKS, 1 + total // (CHUNK_COST * self.c.panels))
         cuts = np.searchsorted(work, np.arange(self.chunks + 1) * (total / self.chunks))
         cuts[self.chunks] = self.lines
         self.cut_array = cuts.astype(np.int64)
         self.cuts = <int64_t *>address(self.cut_array, np.int64, self.chunks + 1)
 
-    cdef int fill(self, own, other, values, weights, double scale, int panel_bits) except -1:
-        cdef Sort job
-        job.size, job.lines, job.segments = self.size, self.lines, self.c.panels * self.lines
-        job.panel_bits, job.scale = panel_bits, scale
-        job.parts = max(1, min(self.threads, self.size // (2 * job.segments)))
-        cursors = np.zeros(job.parts * job.segments, np.int64)
-        job.cursors = <int64_t *>address(cursors, np.int64, 0)
-        job.starts = <int64_t *>self.c.starts
-        job.values = <double *>address(values, np.float64, self.size)
-        job.weights = <double *>address(weights, np.float64, self.size)
-        job.sorted_index = <int32_t *>self.c.index
-        job.sorted_values = <double *>self.value_data
-        job.sorted_weights = <double *>self.c.weights
-        cdef bint narrow = own.itemsize == 4
-        cdef void *owns = address(own, np.int32 if narrow else np.int64, self.size)
-        cdef void *others = address(other, own.dtype, self.size)
-        with nogil:
-            if narrow:
-                sort(job, <int32_t *>owns, <int32_t *>others)
-            else:
-                sort(job, <int64_t *>owns, <int64_t *>others)
-        return 0
-
     def own_index(self):
         """Each entry's line."""
-        result = np.empty(self.size, np.int32)
-        cdef int32_t *own = <int32_t *>address(result, np.int32, 0)
-        cdef int64_t segment, e
-        cdef int32_t line
-        for segment in prange(self.c.panels * self.lines, nogil=True, num_threads=self.threads,
-                              schedule="static"):
-            line = <int32_t>(segment % self.lines)
-            for e in range(self.c.starts[segment], self.c.starts[segment + 1]):
-                own[e] = line
-        return result
-
-    def transposed(self, int panel_bits, Pattern recycle=None):
-        """The same entries grouped by the other index, and sorted within each line."""
-        return Pattern(self.index[:self.size], self.own_index(), self.values, self.weights,
-                       (self.others, self.lines), panel_bits, self.threads, 1.0, recycle)
+        return np.repeat(np.tile(np.arange(self.lines, dtype=np.int32), self.c.panels),
+                         np.diff(self.starts))
 
     def count_repeats(self):
         """How many entries have the position of the one before. Lines must be sorted."""
@@ -200,23 +157,12 @@ cdef class Pattern:
         return total
 
 
-cdef void mark(const position *index, int64_t size, char *seen, int threads) noexcept nogil:
-    cdef int64_t e
-    for e in prange(size, num_threads=threads, schedule="static"):
-        if not seen[index[e]]:  # reading first keeps threads from fighting over cache lines
-            seen[index[e]] = 1
-
-
-def occupied(index, int64_t lines, int threads):
+def occupied(const position[:] index, int64_t lines, int threads):
     """Which of `lines` lines occur in `index`, whose values must be in range."""
     result = np.zeros(lines, np.bool_)
     cdef char *seen = <char *>address(result, np.bool_, lines)
-    cdef int64_t size = len(index)
-    cdef bint narrow = index.itemsize == 4
-    cdef void *data = address(index, np.int32 if narrow else np.int64, size)
-    with nogil:
-        if narrow:
-            mark(<int32_t *>data, size, seen, threads)
-        else:
-            mark(<int64_t *>data, size, seen, threads)
+    cdef int64_t e
+    for e in prange(index.shape[0], nogil=True, num_threads=threads, schedule="static"):
+        if not seen[index[e]]:  # reading first keeps threads from fighting over cache lines
+            seen[index[e]] = 1
     return result

@@ -80,7 +80,12 @@ cdef class ReducedSystem:
             raise ValueError("the blocks belong to another pattern, precision or rank")
         return blocks
 
-    cdef double apply(self, const void *v, void *out) noexcept nogil:
+    cdef int add_up(self, void *out) except -1:
+        cdef char[::1] data = <char[:self.by_col.lines * self.row_bytes]>out
+        self.by_col.team.sum(np.frombuffer(data, self.right.dtype))
+        return 0
+
+    cdef double apply(self, const void *v, void *out) except? -1 nogil:
         """Writes the product to `out` and z to `follow`. Returns v · out."""
         cdef double[MAX_CHUNKS] sums
         cdef int64_t lines = self.by_col.lines
@@ -90,6 +95,9 @@ cdef class ReducedSystem:
         self.by_row.sweep(self.kernels, &self.row_job)
         self.row_blocks.solve_all(-1, self.row_job.out, self.row_job.out)
         self.by_col.sweep(self.kernels, &self.col_job)
+        if self.by_col.shared:
+            with gil:
+                self.add_up(out)
         for chunk in prange(chunks, num_threads=self.by_col.threads, schedule="guided"):
             sums[chunk] = self.kernels.shift(self.shift, self.stride, v, out,
                                              lines * chunk // chunks, lines * (chunk + 1) // chunks)

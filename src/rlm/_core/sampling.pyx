@@ -31,22 +31,26 @@ def residual_gradient(Pattern pattern, own, other, samples=None, weighted=None):
     job.weighted = <float *>address(weighted, np.float32, pattern.size)
     with nogil:
         squares = pattern.sweep(kernels, &job)
-    return squares, out
+    if pattern.team is None:
+        return squares, out
+    return pattern.team.sum(squares), pattern.team.sum(out) if pattern.shared else out
 
 
 def multiply(Pattern pattern, values, other):
-    """(W ∘ S) other, where S holds `values` on the pattern."""
+    """(W ∘ S) other, where S holds `values` on the pattern, or is the data if those are None."""
     cdef const rlm_kernels *kernels = kernels_for(other)
     cdef rlm_sweep job
     out = aligned_empty(pattern.lines, other.shape[1], other.dtype)
     memset(&job, 0, sizeof(job))
     job.mode, job.stride = RLM_SPREAD, other.shape[1]
     job.values = <double *>address(values, np.float64, pattern.size + RLM_OVERREAD)
+    if values is None:
+        job.values = pattern.value_data
     job.p = factor_address(other, other, pattern.others)
     job.out = factor_address(out, other, pattern.lines)
     with nogil:
         pattern.sweep(kernels, &job)
-    return out
+    return pattern.team.sum(out) if pattern.shared else out
 
 
 def sample(left, scales, right, rows, cols, int threads):

@@ -1,0 +1,124 @@
+import errno
+import shutil
+import signal
+import subprocess
+import sys
+import time
+
+import numpy as np
+import pytest
+
+import rlm
+from rlm._completion.checkpoint import Checkpoint
+from rlm.datasets import planted_matrix
+
+PLAIN = {"ridge": 0, "biases": False}
+NOISY = planted_matrix((200, 150), 4, 4, condition=30, noise=0.02).triplets
+PROBLEMS = {
+    "few entries": (
+        planted_matrix((200, 200), 4, 1.7, condition=1e3).triplets,
+        {"rank": 4, **PLAIN},
+    ),
+    "noisy": (NOISY, {"rank": 4, **PLAIN}),
+    "ridge": (NOISY, {"rank": 6, "ridge": 0.3, "biases": True, "bias_ridge": 1.0}),
+    "auto": (NOISY, {}),
+    "auto, exact": (planted_matrix((200, 150), 4, 4).triplets, {}),
+    "rival": (NOISY, {"rank": 2, "method": "rtr"}),
+}
+
+
+@pytest.mark.parametrize("name", PROBLEMS)
+def test_any_checkpoint_resumes_to_the_same_cost(name, tmp_path, monkeypatch):
+    (data, named), path, write, copies = PROBLEMS[name], tmp_path / "c.rlm", Checkpoint.write, []
+
+    def keeping(self, *arguments):
+        write(self, *arguments)
+        copies.append(shutil.copy(path, tmp_path / f"{len(copies)}.rlm"))
+
+    with monkeypatch.context() as patch:
+        patch.setattr(Checkpoint, "write", keeping)
+        whole = rlm.complete(data, checkpoint=path, checkpoint_interval=0, **named)
+    assert whole.report.cost == rlm.complete(data, **named).report.cost
+    assert len(copies) > 3
+    for copy in (copies[k] for k in np.unique(np.linspace(0, len(copies) - 1, 6).astype(int))):
+        resumed = rlm.complete(data, checkpoint=copy, **named)
+        assert resumed.report.cost == pytest.approx(whole.report.cost, rel=1e-8, abs=1e-14)
+        assert (resumed.rank, resumed.ridge) == (whole.rank, whole.ridge)
+    assert resumed.report.iterations <= 1
+
+
+@pytest.fixture
+def command(tmp_path):
+    planted = planted_matrix((3000, 3000), 8, 1.6, condition=1e3, noise=1e-4)
+    np.savez(tmp_path / "m.npz", rows=planted.rows, cols=planted.cols, values=planted.values)
+    flags = "m.npz --rank 8 --ridge 0 --no-biases --checkpoint c.rlm --model m.rlm"
+    return [sys.executable, "-m", "rlm", "complete", *flags.split()], planted
+
+
+def stopped(command, folder, number):
+    with subprocess.Popen(command, cwd=folder, stderr=subprocess.DEVNULL) as process:
+        while process.poll() is None and not (folder / "c.rlm").exists():
+            time.sleep(0.002)
+        process.send_signal(number)
+    return process.returncode
+
+
+def test_a_killed_run_resumes(command, tmp_path):
+    command, planted = command
+    assert stopped(command, tmp_path, signal.SIGKILL) == -signal.SIGKILL
+    assert not rlm.load(tmp_path / "c.rlm").report.converged
+    subprocess.run(command, cwd=tmp_path, check=True, capture_output=True)
+    expected = rlm.complete(planted.triplets, 8, **PLAIN).report.cost
+    assert rlm.load(tmp_path / "m.rlm").report.cost == pytest.approx(expected, rel=1e-8)
+
+
+@pytest.mark.parametrize("number", [signal.SIGTERM, signal.SIGINT])
+def test_a_signal_leaves_the_best_model(command, tmp_path, number):
+    assert stopped(command[0], tmp_path, number) == 3
+    model, saved = rlm.load(tmp_path / "m.rlm"), rlm.load(tmp_path / "c.rlm")
+    assert model.report.status == "interrupted"
+    assert model.report.cost == saved.report.cost < command[1].values @ command[1].values / 2
+
+
+def test_a_full_disk_leaves_the_last_checkpoint_whole(tmp_path, monkeypatch):
+    path, savez, written = tmp_path / "c.rlm", np.savez, []
+
+    def filling(file, **arrays):
+        if path.exists():
+            written.append(path.read_bytes())
+            file.write(b"half")
+            raise OSError(errno.ENOSPC, "No space left on device")
+        savez(file, **arrays)
+
+    monkeypatch.setattr(np, "savez", filling)
+    with pytest.warns(RuntimeWarning, match="No space left") as caught:
+        model = rlm.complete(NOISY, 4, checkpoint=path, checkpoint_interval=0, **PLAIN)
+    assert model.report.converged
+    assert len(caught) == 1
+    assert path.read_bytes() == written[0]
+    assert rlm.load(path).shape == (200, 150)
+    assert list(tmp_path.iterdir()) == [path]
+
+
+def test_another_problems_file_is_refused_and_left_alone(tmp_path):
+    model = rlm.complete(NOISY, 4, checkpoint=(path := tmp_path / "c.rlm"), **PLAIN)
+    model.save(tmp_path / "m.rlm")
+    before, other = path.read_bytes(), (*NOISY[:2], np.append(NOISY[2][:-1], 0))
+    for data, rank, name, words in [
+        (NOISY, 3, "c.rlm", "rank = 4, and this has 3"),
+        (other, 4, "c.rlm", "the data's hash"),
+        (NOISY, 4, "m.rlm", "no checkpoint"),
+    ]:
+        with pytest.raises(ValueError, match=words):
+            rlm.complete(data, rank, checkpoint=tmp_path / name, **PLAIN)
+    assert path.read_bytes() == before
+    with pytest.raises(FileNotFoundError, match="folder"):
+        rlm.complete(NOISY, 4, checkpoint=tmp_path / "no" / "c.rlm", **PLAIN)
+    shuffled = tuple(x[::-1] for x in NOISY)
+    assert rlm.complete(shuffled, 4, checkpoint=path, **PLAIN).report.iterations <= 1
+
+
+def test_progress_shows_the_stage_the_error_and_the_time(capsys):
+    rlm.complete(NOISY, progress=True)
+    shown = capsys.readouterr().err
+    assert all(x in shown for x in ("sorting", "ridge path", "choosing", "solving", "error", " s"))

@@ -1,0 +1,119 @@
+"""Real processes under mpiexec, against one process without MPI."""
+
+import json
+import os
+import pickle
+import shutil
+import subprocess
+import sys
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pytest
+from mpi_cases import CASES, PLAIN, SHORT, entries, predictions
+
+import rlm
+
+MPIEXEC = shutil.which("mpiexec", path=f"{Path(sys.executable).parent}:{os.environ['PATH']}")
+EXACT, NOISY = entries(), entries(0.3)
+THREE = {"rank": 3, **PLAIN}
+REFERENCES = CASES | {
+    **dict.fromkeys(("sparse", "ids", "duplicates"), (EXACT, THREE)),
+    **dict.fromkeys(("resumed", "init", "whole init"), (NOISY, THREE)),
+    "weights": (NOISY, {"weights": 1.0 + NOISY[1] % 3, **THREE}),
+    "validation": (tuple(x[500:] for x in NOISY), {"validation": tuple(x[:500] for x in NOISY)}),
+    "short lines": (SHORT, THREE),
+}
+
+
+def chosen(model):
+    names = "rank", "ridge", "biases", "bias_ridge", "ridge_scaling", "standardize"
+    return {name: getattr(model, name) for name in names} | {"validation": None}
+
+
+def launch(processes, *command, folder):
+    if MPIEXEC is None:
+        assert not os.environ.get("CI"), "CI must have mpiexec"
+        pytest.skip("no mpiexec; pip install mpi4py mpich")
+    command = [MPIEXEC, "-n", str(processes), sys.executable, *map(str, command)]
+    return subprocess.run(command, cwd=folder, capture_output=True, text=True, timeout=150)
+
+
+@pytest.fixture(scope="module", params=[1, 2, 4])
+def everyones(request, tmp_path_factory):
+    folder = tmp_path_factory.mktemp("mpi")
+    done = launch(request.param, Path(__file__).with_name("mpi_cases.py"), folder, folder=folder)
+    assert done.returncode == 0, done.stderr[-3000:]
+    return pickle.loads((folder / "found.pickle").read_bytes())
+
+
+@pytest.mark.filterwarnings("ignore::rlm.UnderdeterminedWarning")
+@pytest.mark.parametrize("case", REFERENCES)
+def test_predictions_agree(everyones, case):
+    data, named = REFERENCES[case]
+    model = rlm.complete(data, **named)
+    if model.report.status == "stationary":
+        model = rlm.complete(data, tol=0, **named | chosen(model))
+    expected = predictions(model, data)[1]
+    assert sum(len(found[case][0][0]) for found in everyones) == len(expected)
+    for (rows, values), report, _ in (found[case] for found in everyones):
+        assert report.converged
+        assert report.cost == pytest.approx(model.report.cost, rel=1e-9, abs=1e-12)
+        limit = 1e-8 * np.abs(expected).max()
+        assert np.abs(values - expected[rows]).max(initial=0) <= limit
+
+
+def test_all_stop_together(everyones):
+    for found in everyones:
+        statuses = [found[x] for x in ("sigterm", "callback", "max_time")]
+        assert statuses == ["interrupted", "callback", "max_time"]
+
+
+def test_all_hear_of_bad_input(everyones):
+    for found in everyones:
+        for words, message in found["errors"].items():
+            assert words in message
+
+
+def test_the_diagnosis_counts_over_all(everyones):
+    for short, apart in (found["warnings"] for found in everyones):
+        assert "fewer entries than the rank, 3, in 1 column" in short
+        assert "2 disconnected blocks" in apart
+
+
+@pytest.fixture
+def parts(tmp_path):
+    table = pd.DataFrame({"user": EXACT[0].astype(str), "item": EXACT[1], "rating": EXACT[2]})
+    table.loc[table.user == "7", "user"] = "seven"
+    table = table.sort_values("user", key=lambda ids: ids == "seven", kind="stable")
+    for k, part in enumerate(np.array_split(np.arange(len(table)), 3)):
+        table.iloc[part].to_csv(tmp_path / f"{k}.csv", index=False)
+        table.iloc[part].to_parquet(tmp_path / f"{k}.parquet", index=False)
+    for name, array in zip("abc", EXACT, strict=True):
+        np.save(tmp_path / f"{name}.npy", array)
+    return tmp_path
+
+
+@pytest.mark.parametrize(("processes", "pattern"), [(2, "*.parquet"), (4, "*.csv"), (2, "*.npy")])
+def test_the_command_writes_one_model(parts, processes, pattern):
+    flags = ["--mpi", "--rank", "4", "--ridge", "0", "--no-biases", "--model", "m.rlm", "--json"]
+    done = launch(
+        processes, "-m", "rlm", "complete", *sorted(parts.glob(pattern)), *flags, folder=parts
+    )
+    assert done.returncode == 0, done.stderr
+    facts, model = json.loads(done.stdout), rlm.load(parts / "m.rlm")
+    assert (facts["shape"], facts["entries"]) == ([300, 120], len(EXACT[0]))
+    assert facts["rmse"] < 1e-9
+    rows = EXACT[0] if pattern == "*.npy" else ["seven" if x == 7 else str(x) for x in EXACT[0]]
+    assert np.abs(model.predict(rows, EXACT[1]) - EXACT[2]).max() < 1e-8
+    assert np.allclose(model.U.T @ model.U, np.eye(4))
+
+
+def test_one_bad_file_ends_all(parts):
+    (parts / "2.parquet").write_bytes(b"PAR1 and no more")
+    inputs = sorted(parts.glob("*.parquet"))
+    done = launch(2, "-m", "rlm", "complete", *inputs, "--mpi", folder=parts)
+    assert done.returncode == 2
+    assert done.stderr.count("2.parquet: it is cut off or damaged") == 2
+    assert "Traceback" not in done.stderr
