@@ -30,12 +30,13 @@ def cmfrec_als(
     cg: bool,
     threads: int,
     seed: int = 1,
+    ridge: float = 0.0,
 ) -> Factors:
     """Its CG has an absolute tolerance, so it gets the data times 1000. Two CG steps beat three."""
     rows, cols, values = entries
     model = cmfrec.CMF(
         k=rank,
-        lambda_=1e-12,
+        lambda_=1000 * ridge or 1e-12,
         niter=sweeps,
         use_cg=cg,
         max_cg_steps=2,

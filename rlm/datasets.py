@@ -111,9 +111,11 @@ def _draw_cells(m: int, n: int, count: int, exponent: float, rng: np.random.Gene
     while missing := count - len(cells):
         skewed = missing // 2 if exponent else 0
         uniform = rng.integers(m * n, size=missing - skewed)
-        cells = np.concatenate([cells, uniform, zipf(m, skewed) * n + zipf(n, skewed)])
-        cells.sort()
-        cells = cells[np.diff(cells, prepend=-1) > 0]
+        new = np.concatenate([uniform, zipf(m, skewed) * n + zipf(n, skewed)])
+        new.sort()
+        cells = np.concatenate([cells, new])
+        cells.sort(kind="stable")  # a merge of two sorted runs
+        cells = cells[np.append(True, cells[1:] != cells[:-1])]
     rows, cols = np.divmod(rng.permutation(cells), n)
     return np.asarray(rng.permutation(m)[rows] * n + rng.permutation(n)[cols])
 

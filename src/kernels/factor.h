@@ -82,23 +82,19 @@ static void write_rows(const vec *x, int vectors, int count, real scale, vec *ro
     }
 }
 
-static void strips_to_lanes(const vec *strips, int rank, int count, vec *block, vec *rhs)
+static void strips_to_lanes(const vec *strips, int rank, int stride, int count, vec *block, vec *rhs)
 {
-    for (int column = 0; column * LANES < rank; column++) {
-        const int first = column * LANES, rows = strips_in_column(rank, column) - 1;
-        vec lanes[LANES];
-        if (rhs) {
+    vec lanes[LANES];
+    for (int first = 0; rhs && first < rank; first += LANES) {
+        read_lanes(strips + first, 1, count, lanes);
+        UNROLL for (int i = 0; i < LANES; i++) rhs[first + i] = lanes[i];
+    }
+    strips += stride;
+    for (int row = 0; row < rank; block += ++row) {
+        for (int first = 0; first <= row; first += LANES, strips += LANES) {
             read_lanes(strips, 1, count, lanes);
-            UNROLL for (int i = 0; i < LANES; i++) rhs[first + i] = lanes[i];
-        }
-        strips += LANES;
-        for (int c = 0; c < rows; c++, strips += LANES) {
-            vec *to = block + triangle(first) + c;
-            read_lanes(strips, 1, count, lanes);
-            UNROLL for (int i = 0; i < LANES; i++) {
-                if (first + i >= c && first + i < rank) *to = lanes[i];
-                to += first + i + 1;
-            }
+            UNROLL for (int i = 0; i < LANES; i++)
+                if (first + i <= row) block[first + i] = lanes[i];
         }
     }
 }
@@ -131,14 +127,14 @@ static double factor(const rlm_pattern *pattern, const rlm_blocks *job, int64_t 
             offset_scale[lane] = job->offset_scale ? job->offset_scale[first + lane] : 1;
         }
         if (job->phase == RLM_GATHER) {
-            strips_to_lanes(strips, rank, count, sums, job->fitted ? sums + size : NULL);
+            strips_to_lanes(strips, rank, job->stride, count, sums, job->fitted ? sums + size : NULL);
             continue;
         }
         if (job->phase == RLM_FINISH) {
             memcpy(block, sums, size * sizeof(vec));
             memcpy(x, sums + size, rank * sizeof(vec));
         } else {
-            strips_to_lanes(strips, rank, count, block, job->fitted ? x : NULL);
+            strips_to_lanes(strips, rank, job->stride, count, block, job->fitted ? x : NULL);
         }
 
         for (int c = 0; c < rank; c++)

@@ -1,100 +1,193 @@
-/* One line's Gram matrix sum(w p p'), in register tiles of up to LANES rows by one vector.
+/* One line's Gram matrix sum(w p p') and right-hand side sum(w value p), in register tiles.
  *
- * The result is a list of "strips", LANES vectors apart so that a group of lines interleaves. For
- * each vector of columns in turn there is one strip of the right-hand side sum(w value p), then
- * one for each row of the matrix down to the diagonal.
+ * The result is a list of "strips", LANES vectors apart so that a group of lines interleaves: the
+ * right-hand side's vectors, then each row's up to the diagonal. A long line is taken in runs whose
+ * gathered rows stay in the first cache for all the tiles.
  */
 
-#define GRAM_AHEAD 16 /* entries prefetched ahead; at most RLM_OVERREAD */
+#define GRAM_AHEAD 32 /* entries prefetched ahead; at most RLM_OVERREAD */
+#define LONGEST_RUN 256
 
-enum { FROM_DOUBLES = 1, FROM_SINGLES }; /* where a right-hand side's values come from */
+/* The corner is the first rows, with as many sums as the registers hold. It takes a whole matrix
+ * of up to WHOLE_CORNER rows. Below the corner, tiles are TILE_ROWS by two or three vectors. */
+#define CORNER (VECTOR_BYTES == 64 ? 16 : LANES == 2 ? 4 : 8)
+#define WHOLE_CORNER (LANES == 8 && VECTOR_BYTES == 32 ? 10 : CORNER)
+#define TILE_ROWS (LANES == 2 ? 2 : 4)
 
-/* Rows top .. top + height at one vector of columns. A tile on the diagonal is the first to touch
- * its vector, so it prefetches. */
-INLINE void gram_tile(const rlm_pattern *pattern, const rlm_blocks *job, int64_t line, int top,
-                      int column, vec *strips, const int height, const int weighted,
-                      const int diagonal, const int with_rhs)
+typedef struct {
+    const char *p;
+    int64_t row_bytes;
+    int count;
+    int adds; /* whether an earlier run has set the strips */
+    vec *rhs, *rows;
+    int32_t index[LONGEST_RUN + GRAM_AHEAD + BATCH];
+    real weights[LONGEST_RUN + BATCH], values[LONGEST_RUN + BATCH];
+} gram_run;
+
+INLINE int vectors_in_row(int row) { return row / LANES + 1; }
+
+INLINE int strips_above(int row)
 {
-    const int64_t row_bytes = job->stride * sizeof(real), lines = pattern->lines;
-    const int32_t *index = pattern->index;
-    const double *weights = pattern->weights, *values = job->values;
-    const float *singles = pattern->singles;
-    const real origin = pattern->origin;
-    const char *across = (const char *)job->p + column * sizeof(vec);
-    const int64_t back = diagonal ? 0 : column * LANES - top;
-    vec sums[LANES], rhs = {0};
-    UNROLL for (int r = 0; r < height; r++) sums[r] = (vec){0};
-
-    const int64_t *starts = pattern->starts + line, *last = starts + pattern->panels * lines;
-    for (; starts < last; starts += lines) {
-        for (int64_t e = starts[0], stop = starts[1]; e < stop; e++) {
-            const real *at = (const real *)(across + index[e] * row_bytes);
-            /* A plain base register keeps each broadcast fused with its multiply-add. */
-            __asm__("" : "+r"(at));
-            const real *scalars = at - back;
-            if (!diagonal) __asm__("" : "+r"(scalars));
-            vec row = *(const vec *)at;
-            if (diagonal) __builtin_prefetch(across + index[e + GRAM_AHEAD] * row_bytes);
-            if (weighted) row *= (real)weights[e];
-            if (with_rhs == FROM_DOUBLES) rhs += (real)values[e] * row;
-            if (with_rhs == FROM_SINGLES) rhs += (singles[e] - origin) * row;
-            UNROLL for (int r = 0; r < height; r++) sums[r] += scalars[r] * row;
-        }
-    }
-    if (with_rhs == FROM_SINGLES) rhs *= (real)pattern->factor;
-    if (with_rhs) strips[0] = rhs;
-    UNROLL for (int r = 0; r < height; r++) strips[(1 + top + r) * LANES] = sums[r];
+    const int full = row / LANES;
+    return LANES * full * (full + 1) / 2 + row % LANES * (full + 1);
 }
 
-INLINE void diagonal_tile(const rlm_pattern *pattern, const rlm_blocks *job, int64_t line,
-                          int column, vec *strips, const int weighted, const int with_rhs)
+INLINE void put(const gram_run *run, vec *strip, vec sum)
 {
-    const int top = column * LANES;
-#define HEIGHT(h)                                                                         \
-    case h:                                                                               \
-        if (h <= LANES)                                                                   \
-            gram_tile(pattern, job, line, top, column, strips, h, weighted, 1, with_rhs); \
+    if (run->adds) sum += *strip;
+    *strip = sum;
+}
+
+/* Rows top .. top + height, by vectors first .. first + width. In the `corner`, rows end at the
+ * diagonal. A tile that `leads` is the first to touch its last vector, or in the corner all of its
+ * vectors, so it prefetches those and sums their right-hand side. */
+INLINE void gram_tile(const gram_run *run, int top, int first, const int height, const int width,
+                      const int corner, const int leads, const int weighted, const int with_rhs)
+{
+    const char *across = run->p + first * sizeof(vec);
+    const int64_t row_bytes = run->row_bytes, back = corner ? 0 : top - first * LANES;
+    const int led = corner ? 0 : width - 1;
+    vec sums[16][3], rhs[3] = {{0}};
+    UNROLL for (int r = 0; r < height; r++) {
+        UNROLL for (int v = 0; v < width; v++) sums[r][v] = (vec){0};
+    }
+
+    for (int64_t e = 0, count = run->count; e < count; e++) {
+        const vec *at = (const vec *)(across + run->index[e] * row_bytes);
+        /* A plain base register keeps each broadcast fused with its multiply-add. */
+        __asm__("" : "+r"(at));
+        const real *scalars = (const real *)at + back;
+        if (!corner) __asm__("" : "+r"(scalars));
+        if (leads) {
+            const char *next = across + run->index[e + GRAM_AHEAD] * row_bytes;
+            __builtin_prefetch(next + led * sizeof(vec));
+            if (corner && width * sizeof(vec) > 64) __builtin_prefetch(next + 64);
+        }
+        vec row[3];
+        UNROLL for (int v = 0; v < width; v++) {
+            row[v] = at[v];
+            if (weighted) row[v] *= run->weights[e];
+            if (with_rhs && v >= led) rhs[v] += run->values[e] * row[v];
+        }
+        UNROLL for (int r = 0; r < height; r++) {
+            UNROLL for (int v = 0; v < width; v++)
+                if (!corner || v < vectors_in_row(r)) sums[r][v] += scalars[r] * row[v];
+        }
+    }
+
+    UNROLL for (int v = 0; v < width; v++)
+        if (with_rhs && v >= led) put(run, run->rhs + (first + v) * LANES, rhs[v]);
+    vec *strips = run->rows + (strips_above(top) + first) * LANES;
+    UNROLL for (int r = 0; r < height; r++) {
+        UNROLL for (int v = 0; v < width; v++)
+            if (!corner || v < vectors_in_row(r)) put(run, strips + v * LANES, sums[r][v]);
+        strips += vectors_in_row(top + r) * LANES;
+    }
+}
+
+INLINE void corner_tile(const gram_run *run, int height, const int weighted, const int with_rhs)
+{
+#define HEIGHT(h)                                                                     \
+    case h:                                                                           \
+        if (h <= WHOLE_CORNER)                                                        \
+            gram_tile(run, 0, 0, h, vectors_in_row(h - 1), 1, 1, weighted, with_rhs); \
         break;
-    switch (smaller(job->rank - top, LANES)) {
+    switch (height) {
         HEIGHT(1) HEIGHT(2) HEIGHT(3) HEIGHT(4) HEIGHT(5) HEIGHT(6) HEIGHT(7) HEIGHT(8)
         HEIGHT(9) HEIGHT(10) HEIGHT(11) HEIGHT(12) HEIGHT(13) HEIGHT(14) HEIGHT(15) HEIGHT(16)
     }
 #undef HEIGHT
 }
 
-/* Each kind of tile is a function of its own, which keeps its loop's pointers in registers. */
-typedef void tile_function(const rlm_pattern *, const rlm_blocks *, int64_t, int, int, vec *);
-#define TILE(name, call)                                                                       \
-    static __attribute__((noinline)) void name(const rlm_pattern *pattern, const rlm_blocks *job, \
-                                               int64_t line, int top, int column, vec *strips) \
-    {                                                                                          \
-        call;                                                                                  \
-    }
-TILE(full, gram_tile(pattern, job, line, top, column, strips, LANES, 0, 0, 0))
-TILE(full_weighted, gram_tile(pattern, job, line, top, column, strips, LANES, 1, 0, 0))
-TILE(edge, diagonal_tile(pattern, job, line, column, strips, 0, 0))
-TILE(edge_weighted, diagonal_tile(pattern, job, line, column, strips, 1, 0))
-TILE(edge_rhs, diagonal_tile(pattern, job, line, column, strips, 0, FROM_DOUBLES))
-TILE(edge_rhs_weighted, diagonal_tile(pattern, job, line, column, strips, 1, FROM_DOUBLES))
-TILE(edge_singles, diagonal_tile(pattern, job, line, column, strips, 0, FROM_SINGLES))
-TILE(edge_singles_weighted, diagonal_tile(pattern, job, line, column, strips, 1, FROM_SINGLES))
-#undef TILE
-
-INLINE int strips_in_column(int rank, int column)
+INLINE void lower_tile(const gram_run *run, int top, int first, int height, int width,
+                       const int leads, const int weighted, const int with_rhs)
 {
-    return 1 + smaller(rank, (column + 1) * LANES);
+#define SHAPE(h, w)                                                                         \
+    case 4 * h + w:                                                                         \
+        if (h <= TILE_ROWS) gram_tile(run, top, first, h, w, 0, leads, weighted, with_rhs); \
+        break;
+    switch (4 * height + width) {
+        SHAPE(1, 2) SHAPE(2, 2) SHAPE(3, 2) SHAPE(4, 2)
+        SHAPE(1, 3) SHAPE(2, 3) SHAPE(3, 3) SHAPE(4, 3)
+    }
+#undef SHAPE
+}
+
+/* Each kind of tile is a function of its own, which keeps its loop's pointers in registers. */
+#define APART static __attribute__((noinline)) void
+#define TILES(name, weighted, with_rhs)                                                     \
+    APART corner_##name(const gram_run *run, int height)                                    \
+    {                                                                                       \
+        corner_tile(run, height, weighted, with_rhs);                                       \
+    }                                                                                       \
+    APART leading_##name(const gram_run *run, int top, int first, int height, int width)    \
+    {                                                                                       \
+        lower_tile(run, top, first, height, width, 1, weighted, with_rhs);                  \
+    }
+TILES(plain, 0, 0)
+TILES(rhs, 0, 1)
+TILES(weighted, 1, 0)
+TILES(weighted_rhs, 1, 1)
+#undef TILES
+
+APART following(const gram_run *run, int top, int first, int height, int width, int weighted)
+{
+    if (weighted) lower_tile(run, top, first, height, width, 0, 1, 0);
+    else lower_tile(run, top, first, height, width, 0, 0, 0);
+}
+#undef APART
+
+static void run_tiles(gram_run *run, int rank, int weighted, int with_rhs)
+{
+    const int corner = rank <= WHOLE_CORNER ? rank : CORNER;
+    (weighted ? with_rhs ? corner_weighted_rhs : corner_weighted
+              : with_rhs ? corner_rhs : corner_plain)(run, corner);
+    for (int top = corner; top < rank; top += TILE_ROWS) {
+        const int height = smaller(rank - top, TILE_ROWS), vectors = vectors_in_row(top);
+        for (int first = 0, width; first < vectors; first += width) {
+            width = vectors - first == 2 || vectors - first == 4 ? 2 : 3;
+            if (top % LANES || first + width < vectors)
+                following(run, top, first, height, width, weighted);
+            else
+                (weighted ? with_rhs ? leading_weighted_rhs : leading_weighted
+                          : with_rhs ? leading_rhs : leading_plain)(run, top, first, height, width);
+        }
+    }
+    run->count = 0, run->adds = 1;
 }
 
 INLINE void line_gram(const rlm_pattern *pattern, const rlm_blocks *job, int64_t line, vec *strips)
 {
-    tile_function *above = pattern->weights ? full_weighted : full;
-    tile_function *on = pattern->weights ? (job->fitted ? edge_rhs_weighted : edge_weighted)
-                                         : (job->fitted ? edge_rhs : edge);
-    if (job->fitted && !job->values) on = pattern->weights ? edge_singles_weighted : edge_singles;
-    for (int column = 0; column * LANES < job->rank; column++) {
-        on(pattern, job, line, column * LANES, column, strips);
-        for (int top = 0; top < column * LANES; top += LANES)
-            above(pattern, job, line, top, column, strips);
-        strips += strips_in_column(job->rank, column) * LANES;
+    gram_run run;
+    run.p = job->p, run.row_bytes = job->stride * sizeof(real), run.count = run.adds = 0;
+    run.rhs = strips, run.rows = strips + job->stride;
+    const int longest = run.row_bytes <= 64 ? LONGEST_RUN : run.row_bytes <= 128 ? 128 : 64;
+    const int weighted = pattern->weights != NULL, with_rhs = job->fitted != NULL;
+    const int32_t *index = pattern->index;
+    const double *weights = pattern->weights, *values = job->values;
+
+    int64_t e = 0;
+    for (int64_t panel = 0; panel < pattern->panels; panel++) {
+        const int64_t *starts = pattern->starts + panel * pattern->lines + line, stop = starts[1];
+        for (e = starts[0]; e < stop;) {
+            const int count = smaller(stop - e, longest - run.count);
+            for (int k = 0; k < count; k += BATCH) {
+                memcpy(run.index + run.count + k, index + e + k, BATCH * sizeof(int32_t));
+                UNROLL for (int s = k; s < k + BATCH; s += SLOTS) {
+                    const int to = run.count + s;
+                    if (weighted) *(slots *)(run.weights + to) = LOAD_DOUBLES(weights + e + s);
+                    if (with_rhs) *(slots *)(run.values + to) = values_at(pattern, values, e + s);
+                }
+            }
+            run.count += count, e += count;
+            if (run.count == longest) {
+                memcpy(run.index + run.count, index + e, GRAM_AHEAD * sizeof(int32_t));
+                run_tiles(&run, job->rank, weighted, with_rhs);
+            }
+        }
+    }
+    if (run.count || !run.adds) {
+        memcpy(run.index + run.count, index + e, GRAM_AHEAD * sizeof(int32_t));
+        run_tiles(&run, job->rank, weighted, with_rhs);
     }
 }

@@ -13,12 +13,6 @@ INLINE const vec *row_at(const void *factor, int32_t index, int vectors)
     return (const vec *)factor + (uint64_t)(uint32_t)index * vectors;
 }
 
-INLINE slots values_at(const rlm_pattern *pattern, const double *values, int64_t first)
-{
-    if (values) return LOAD_DOUBLES(values + first);
-    return (LOAD_FLOATS(pattern->singles + first) - (real)pattern->origin) * (real)pattern->factor;
-}
-
 INLINE void lane_products(const rlm_mode mode, const int vectors, const vec *a,
                           const vec *b, const vec *p, const vec *q, const int32_t *index,
                           vec products[BATCH])

@@ -5,6 +5,8 @@
 #include <stdint.h>
 #include <string.h>
 
+#include "kernels.h"
+
 #if REAL_BITS == 32
 typedef float real;
 typedef int32_t lane_int;
@@ -31,6 +33,12 @@ typedef float float_slots __attribute__((vector_size(SLOTS * 4), may_alias, alig
 
 #define INLINE static inline __attribute__((always_inline))
 #define UNROLL _Pragma("GCC unroll 16")
+
+INLINE slots values_at(const rlm_pattern *pattern, const double *values, int64_t first)
+{
+    if (values) return LOAD_DOUBLES(values + first);
+    return (LOAD_FLOATS(pattern->singles + first) - (real)pattern->origin) * (real)pattern->factor;
+}
 
 /* A broadcast from memory is free inside a multiply-add; one from a register takes the port that
  * the sums across lanes need. */
