@@ -2,8 +2,8 @@
 
 python bench/limits.py [--ranks 5 10 32 100] [--side N] [--entries N]
 
-A kernel's limit is the longer of two times: its multiply-adds at the peak rate, and a bare gather of
-the factor rows that it reads, in the same order. Both count whole vectors, padding included.
+A kernel's limit is the longer of two times: its multiply-adds at the peak rate, and a bare gather
+of the factor rows that it reads, in the same order. Both count whole vectors, padding included.
 """
 
 import argparse
@@ -27,22 +27,29 @@ from rlm._data.inputs import labelled
 from rlm.datasets import planted_matrix
 
 VECTOR_BYTES = {"portable": 16, "avx2": 32, "avx512": 64}[vector_path()]
-ROUNDS = 7
+ROUNDS, AHEAD = 9, 32
 
 
 class Core:
     def __init__(self, folder: str) -> None:
         library, source = f"{folder}/limits.so", Path(__file__).with_suffix(".c")
         flags = f"-O2 -march=native -ffp-contract=fast -shared -fPIC -DVECTOR_BYTES={VECTOR_BYTES}"
-        subprocess.run([os.environ.get("CC", "cc"), *flags.split(), source, "-o", library], check=True)
+        subprocess.run(
+            [os.environ.get("CC", "cc"), *flags.split(), source, "-o", library], check=True
+        )
         self._library, rounds = ctypes.CDLL(library), 10**7
         arguments = ctypes.c_int64(rounds), ctypes.c_float(0.5)
-        self.multiply_add = fastest(ROUNDS, self._library.multiply_adds, *arguments)[1] / 12 / rounds
+        self.multiply_add = (
+            fastest(ROUNDS, self._library.multiply_adds, *arguments)[1] / 12 / rounds
+        )
 
     def gather(self, rows: np.ndarray, index: np.ndarray) -> float:
-        sizes = rows.strides[0] // VECTOR_BYTES, len(index) // 8 * 8
-        arguments = rows.ctypes, ctypes.c_int64(sizes[0]), index.ctypes, ctypes.c_int64(sizes[1])
-        return fastest(ROUNDS, self._library.gather, *arguments)[1]
+        vectors, count = rows.strides[0] // VECTOR_BYTES, len(index) // 8 * 8 - AHEAD
+        arguments = rows.ctypes, ctypes.c_int64(vectors), index.ctypes, ctypes.c_int64(count)
+        return min(
+            fastest(ROUNDS, self._library.gather, *arguments, ctypes.c_int64(ahead))[1]
+            for ahead in (0, AHEAD)
+        )
 
 
 def machine(core: Core) -> None:
@@ -60,21 +67,25 @@ def machine(core: Core) -> None:
 
 def kernels(core: Core, rank: int, options: Any) -> None:
     side, entries, lanes = options.side, options.entries, VECTOR_BYTES // 4
-    planted = planted_matrix((side, side), rank, entries / (rank * (2 * side - rank)), min_entries=1)
+    planted = planted_matrix(
+        (side, side), rank, entries / (rank * (2 * side - rank)), min_entries=1
+    )
     observed, ones = observe(labelled(planted.triplets)[0], rank, 1), np.ones(rank)
     by_row, by_col = observed.by_row, observed.by_col
-    left, right, step = (padded(x, np.float32) for x in (planted.left, planted.right, planted.right))
+    left, right, step = (
+        padded(x, np.float32) for x in (planted.left, planted.right, planted.right)
+    )
     blocks = Blocks(by_row, right, ones, ones)
     system = ReducedSystem(by_row, by_col, left, right, blocks, ones)
     vectors, groups = -(-right.shape[1] // lanes), side / lanes
     index = by_row.index[:entries]
-    one, two = (core.gather(padded(np.ones((side, k * vectors * lanes)), np.float32), index) for k in (1, 2))
+    one = core.gather(right, index)
     triangle = sum(x // lanes + 1 for x in range(rank))
     cells = []
     for run, multiply_adds, gathers in [
         (lambda: residual_gradient(by_row, left, right), 2 * vectors * entries, one),
         (lambda: Blocks(by_row, right, ones, ones), triangle * entries + groups * rank**3 / 6, one),
-        (lambda: system.product(step), 5 * vectors * entries + groups * rank**2, 2 * two),
+        (lambda: system.product(step), 5 * vectors * entries + groups * rank**2, 4 * one),
     ]:
         seconds, arithmetic = fastest(ROUNDS, run)[1], multiply_adds * core.multiply_add
         binding = "FMA" if arithmetic > gathers else "gather"

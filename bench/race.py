@@ -7,10 +7,11 @@ import argparse
 import math
 from collections.abc import Callable
 from functools import partial
+from types import SimpleNamespace
 from typing import Any
 
 import numpy as np
-from common import PLAIN, THREADS, begin, header, row, timed
+from common import DATA, PLAIN, THREADS, begin, header, row, timed
 from peers import cmfrec_als, pymanopt_cg
 
 import rlm
@@ -22,11 +23,13 @@ MOST_SWEEPS = 150
 Peer = tuple[str, Callable[[], Any]] | None
 
 
-def fastest_cmfrec(planted: PlantedMatrix, rank: int) -> Peer:
+def fastest_cmfrec(planted: Any, rank: int, ridge: float = 0.0) -> Peer:
     """Whichever of its two solvers gets there sooner, with just the sweeps that it needs."""
     best, least = None, math.inf
     for cg, name in ((True, "CG"), (False, "Cholesky")):
-        fit = partial(cmfrec_als, planted.triplets, planted.shape, rank, cg=cg, threads=THREADS)
+        fit = partial(
+            cmfrec_als, planted.triplets, planted.shape, rank, cg=cg, threads=THREADS, ridge=ridge
+        )
         errors, sweeps = {0: 1.0}, 20 if cg else 5
         while sweeps not in errors:
             model, seconds = timed(fit, sweeps)
@@ -70,35 +73,50 @@ PROBLEMS = [
 ]
 
 
+def jester(rounds: int, ridge: float = 100.0) -> None:
+    """Rank 10 with a ridge. cmfrec stops within a relative 1e-8 of the cost that rlm reaches."""
+    entries = rlm.read(DATA / "ratings" / "jester.npz")
+    data = entries.rows, entries.cols, entries.values
+    ours = partial(rlm.complete, data, 10, ridge=ridge, biases=False)
+    least = ours().report.cost
+
+    def excess(model: Any) -> float:
+        core = np.linalg.qr(model.U * model.s).R @ np.linalg.qr(model.Vt.T).R.T
+        squares = np.sum((model.predict(*data[:2]) - data[2]) ** 2)
+        return max((squares / 2 + ridge * np.linalg.norm(core, "nuc")) / least - 1, 1e-16)
+
+    problem = SimpleNamespace(triplets=data, shape=entries.shape, error=excess)
+    compare("Jester, rank 10, ridge 100", ours, excess, fastest_cmfrec(problem, 10, ridge), rounds)
+
+
+def compare(name: str, ours: Any, error: Any, peer: Peer, rounds: int) -> None:
+    runs = [partial(ours, threads=1), partial(ours, threads=THREADS), *([peer[1]] if peer else [])]
+    # In turns, so that a slow spell of the machine falls on all alike.
+    one, two, *other = np.median([[timed(run)[1] for run in runs] for _ in range(rounds)], axis=0)
+    theirs = (
+        (peer[0], f"{other[0]:.1f} s", f"{other[0] / two:.1f}×")
+        if peer
+        else ("cmfrec", f"not in {MOST_SWEEPS} sweeps", "")
+    )
+    row(name, f"{two:.2f} s", f"{error(ours()):.0e}", f"{one / two:.2f}", *theirs)
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("numbers", nargs="*", type=int, default=range(1, len(PROBLEMS) + 1))
+    parser.add_argument("numbers", nargs="*", type=int, default=range(1, len(PROBLEMS) + 2))
     parser.add_argument("--seed", type=int, default=0)
     parser.add_argument("--rounds", type=int, default=3)
     options = parser.parse_args()
     begin()
     header("problem", "rlm", "error", "one thread / two", "peer", "its time", "ratio")
-    for name, shape, rank, oversampling, power_law, tuned in (
-        PROBLEMS[x - 1] for x in options.numbers
-    ):
+    for number in options.numbers:
+        if number > len(PROBLEMS):
+            jester(options.rounds)
+            continue
+        name, shape, rank, oversampling, power_law, tuned = PROBLEMS[number - 1]
         planted = planted_matrix(shape, rank, oversampling, power_law=power_law, seed=options.seed)
-        peer = tuned(planted, rank)
         ours = partial(rlm.complete, planted.triplets, rank, **PLAIN)
-        runs = [
-            partial(ours, threads=1),
-            partial(ours, threads=THREADS),
-            *([peer[1]] if peer else []),
-        ]
-        # In turns, so that a slow spell of the machine falls on all alike.
-        one, two, *other = np.median(
-            [[timed(run)[1] for run in runs] for _ in range(options.rounds)], axis=0
-        )
-        theirs = (
-            (peer[0], f"{other[0]:.1f} s", f"{other[0] / two:.1f}×")
-            if peer
-            else ("cmfrec", f"not in {MOST_SWEEPS} sweeps", "")
-        )
-        row(name, f"{two:.2f} s", f"{planted.error(ours()):.0e}", f"{one / two:.2f}", *theirs)
+        compare(name, ours, planted.error, tuned(planted, rank), options.rounds)
 
 
 if __name__ == "__main__":

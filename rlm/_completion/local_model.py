@@ -20,6 +20,7 @@ from rlm._typing import Factor, Floats
 
 _SINGLE_CG_LIMIT = 100  # more iterations mean a condition number that float32 cannot serve
 _CG_LIMIT = 500
+_UNFELT = 1e-4  # of a negligible gain; the preconditioner may underrate what CG leaves by as much
 
 
 def rounded(problem: ReducedProblem, factor: Factor) -> Factor:
@@ -52,7 +53,9 @@ class LocalModel:
             self.known_row_blocks = self._penalty.blocks(ROWS, self._right, np.diag(self._grams[1]))
         return self.known_row_blocks
 
-    def solve(self, gradient: Factor, size: float, damping: Floats, radius: float) -> Solution:
+    def solve(
+        self, gradient: Factor, size: float, damping: Floats, radius: float, cost: float
+    ) -> Solution:
         """The step over `size`, the gradient's norm, which keeps it in the range of a float32.
 
         A finite `radius` asks for Newton's step, and an infinite one for Gauss-Newton's.
@@ -82,6 +85,8 @@ class LocalModel:
         distance = size * first / observed.data_norm
         forcing = min(0.1, max(math.sqrt(distance) if newton else distance, 1e-4))
         enough = 0.1 * min(problem.tol, distance) * observed.data_norm / size
+        unfelt = math.sqrt(2 * _UNFELT * problem.tol * cost) / size
+        enough = max(enough, min(unfelt, 0.1 * first))
         limit = _SINGLE_CG_LIMIT if single else _CG_LIMIT
         solution = cg.solve(max(forcing * first, enough), radius / size, limit, problem.deadline)
 
