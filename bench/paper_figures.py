@@ -49,7 +49,8 @@ def distances(noise: float, method: str, steps: int) -> list[float]:
     planted = rlm.datasets.planted_matrix((60, 60), 3, 3, noise=noise)
     plain = {"data": planted.triplets, "rank": 3, "ridge": 0, "biases": False, "grad_target": 0}
     best, rng = rlm.complete(**plain), np.random.default_rng(1)
-    start = best.U + 0.02 * rng.standard_normal(best.U.shape), best.s, best.Vt
+    U, Vt = (x + 0.005 * rng.standard_normal(x.shape) for x in (best.U, best.Vt))
+    start = U, best.s, Vt
     options = {"nonzero_residual": bool(noise)}
     iterates = (
         rlm.complete(**plain, method=method, options=options, init=start, max_iter=k).to_dense()
@@ -60,7 +61,7 @@ def distances(noise: float, method: str, steps: int) -> list[float]:
 
 def rates(folder: Path) -> None:
     figure = new_figure(2)
-    panels = (0.0, 16, "Zero residual"), (0.05, 60, "Non-zero residual (5% noise)")
+    panels = (0.0, 9, "Zero residual"), (0.02, 40, "Non-zero residual (2% noise)")
     for ax, (noise, steps, title) in zip(figure.axes, panels, strict=True):
         titled_axes(ax, title, "iteration", "relative distance to the minimiser")
         for method in ("rlm-paper", "rlm"):

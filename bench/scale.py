@@ -91,23 +91,23 @@ def exact(options: Any) -> None:
 
 
 def noisy(options: Any) -> None:
-    """Rank 32 on the same pattern. The ridge is the noise's variance, which is Bayes's choice."""
+    """Rank 32 on the same pattern. The ridge is Bayes's choice for the rows, once balanced."""
     pattern, rng = planted(options.entries, options.folder), np.random.default_rng(1)
     left, right = (rng.standard_normal((side, 32)) for side in pattern.shape)
     rows, cols, spread = pattern.rows, pattern.cols, NOISE * np.sqrt(32)
     values = sample(left, np.ones(32), right, rows.astype(np.int64), cols.astype(np.int64), 1)
     values += spread * rng.standard_normal(len(values))
     data, ridge = (rows[HELD:], cols[HELD:], values[HELD:]), spread**2
+    ridge *= np.sqrt(len(left) / len(right))
 
     def error(model: Any) -> float:
         return rms(model.predict(rows[:HELD], cols[:HELD]) - values[:HELD])
 
     header("solver", "time", "held-out RMSE", "bytes an entry")
     peer_rows(options, data, pattern.shape, 32, error, ridge)
-    for tol in (1e-3, 1e-10):
-        model, seconds, peak = measured(data, 32, ridge=ridge, tol=tol, max_time=options.cap)
-        cells = f"{seconds:.1f} s", f"{error(model):.5g}", f"{peak / options.entries:.1f}"
-        row(f"rlm, tol={tol:g} ({model.report.status})", *cells)
+    model, seconds, peak = measured(data, 32, ridge=ridge, tol=1e-3, max_time=options.cap)
+    cells = f"{seconds:.1f} s", f"{error(model):.5g}", f"{peak / options.entries:.1f}"
+    row(f"rlm, tol=1e-3 ({model.report.status})", *cells)
 
 
 def growth(options: Any) -> None:

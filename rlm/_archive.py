@@ -10,7 +10,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from rlm._files import PathLike, read_npz, replacing
-from rlm._solvers.report import Iteration, Report, Status
+from rlm._solvers.report import Iteration, Report
 from rlm._typing import Floats
 
 Arrays = dict[str, NDArray[Any]]
@@ -54,7 +54,14 @@ def read(path: PathLike, formats: Mapping[str, Format]) -> Any:
             return build(header, arrays)
         except ValueError as error:
             raise ValueError(f"cannot load {os.fspath(path)}: {error}") from None
-        except (KeyError, TypeError, AttributeError, IndexError, RecursionError) as error:
+        except (
+            KeyError,
+            TypeError,
+            AttributeError,
+            IndexError,
+            RecursionError,
+            OverflowError,
+        ) as error:
             raise ValueError(f"cannot load {os.fspath(path)}: it is damaged ({error!r})") from None
 
 
@@ -67,5 +74,9 @@ def floats(arrays: Arrays, name: str, *shape: int) -> Floats:
 
 def report(header: dict[str, Any]) -> Report:
     fields = header["report"]
-    history = tuple(Iteration(**record) for record in fields["history"])
-    return Report(**fields | {"status": Status(fields["status"]), "history": history})
+    history = tuple(Iteration(**_typed(Iteration, record)) for record in fields["history"])
+    return Report(**_typed(Report, fields | {"history": history}))
+
+
+def _typed(kind: Any, values: dict[str, Any]) -> dict[str, Any]:
+    return {name: convert(values[name]) for name, convert in kind.__annotations__.items()}

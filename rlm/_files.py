@@ -72,7 +72,7 @@ def npy_header(file: IO[bytes], size: int) -> tuple[tuple[int, ...], np.dtype[An
     if dtype.hasobject:
         raise ValueError("it holds pickled Python objects, which are not safe to load")
     needed = math.prod(shape) * max(dtype.itemsize, 1)
-    if min(shape, default=0) < 0 or needed > size - file.tell():
+    if not all(0 <= side < 2**62 for side in shape) or needed > size - file.tell():
         raise ValueError(f"it is cut off: an array of shape {shape} needs {needed:,} bytes")
     return shape, dtype
 

@@ -5,7 +5,7 @@ import math
 import os
 import threading
 from collections.abc import Iterator
-from contextlib import ExitStack, contextmanager
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
@@ -24,7 +24,7 @@ _QUOTA_FILES = (
 _forked = False
 _lock = threading.Lock()
 _solves = 0
-_blas_limit = ExitStack()
+_blas_threads: list[int] = []  # before the first of the solves
 
 
 def _after_fork() -> None:
@@ -78,13 +78,22 @@ def blas_libraries() -> Any:
     return ThreadpoolController().select(user_api="blas")
 
 
+def _set_blas_threads(counts: list[int]) -> None:
+    for library, count in zip(blas_libraries().lib_controllers, counts, strict=True):
+        library.set_num_threads(count)
+    # threadpoolctl 3.8 ignores all other threads until the one that set a limit has left a block.
+    with blas_libraries().limit(limits=None):
+        pass
+
+
 @contextmanager
 def solving() -> Iterator[None]:
     """Holds BLAS to one thread. The last solve to end restores it, and frees the spare memory."""
     global _solves
     with _lock:
         if _solves == 0:
-            _blas_limit.enter_context(blas_libraries().limit(limits=1))
+            _blas_threads[:] = [x.num_threads for x in blas_libraries().lib_controllers]
+            _set_blas_threads([1] * len(_blas_threads))
         _solves += 1
     try:
         yield
@@ -92,5 +101,5 @@ def solving() -> Iterator[None]:
         with _lock:
             _solves -= 1
             if _solves == 0:
-                _blas_limit.close()
+                _set_blas_threads(_blas_threads)
                 release_spare()

@@ -18,10 +18,16 @@ if host_machine.cpu_family() == 'x86_64'
     'avx512': [64, ['-mavx512f', '-mavx512vl', '-mavx512dq', '-mfma']],
   }
   dispatch_flags += '-DRLM_X86'
+  if get_option('emulate_avx512')
+    vector_paths += {'avx512': [64, vector_paths['avx2'][1]]}
+    dispatch_flags += '-DRLM_EMULATE_AVX512'
+  endif
 endif
 
 # Neither flag reorders a sum: they allow fused multiply-adds and vector square roots.
 math_flags = cc.get_supported_arguments('-ffp-contract=fast', '-fno-math-errno', '-Wno-psabi')
+# -O3 only unrolls more, and triples the build.
+optimization = get_option('optimization') == '1' ? '1' : '2'
 variants = []
 foreach path, spec : vector_paths
   foreach bits : [32, 64]
@@ -34,7 +40,7 @@ foreach path, spec : vector_paths
         '-DVECTOR_BYTES=@0@'.format(spec[0]),
         '-DREAL_BITS=@0@'.format(bits),
       ],
-      override_options: ['optimization=2'],  # -O3 only unrolls more, and triples the build
+      override_options: ['optimization=' + optimization],
       pic: true,
     )
   endforeach

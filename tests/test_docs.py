@@ -15,7 +15,10 @@ from rlm._cli import main
 ROOT = Path(__file__).parents[1]
 PAGES = [
     ROOT / "README.md",
-    *(ROOT / "docs" / f"{x}.md" for x in ("completion", "cp", "least-squares", "files")),
+    *(
+        ROOT / "docs" / f"{x}.md"
+        for x in ("completion", "cp", "least-squares", "files", "scale", "paper")
+    ),
 ]
 
 
@@ -28,7 +31,7 @@ def test_examples(page, tmp_path, monkeypatch):
     assert blocks
     for block in blocks:
         exec(block, names)
-    for command in re.findall(r"^rlm ((?:complete|predict|cp) .*)", text, re.MULTILINE):
+    for command in re.findall(r"^rlm ((?:complete|predict|cp|bench) .*)", text, re.MULTILINE):
         assert main(shlex.split(command)) == 0
 
 

@@ -54,11 +54,12 @@ class LocalModel:
         return self.known_row_blocks
 
     def solve(
-        self, gradient: Factor, size: float, damping: Floats, radius: float, cost: float
+        self, gradient: Factor, size: float, damping: Floats, radius: float, negligible: float
     ) -> Solution:
         """The step over `size`, the gradient's norm, which keeps it in the range of a float32.
 
-        A finite `radius` asks for Newton's step, and an infinite one for Gauss-Newton's.
+        A finite `radius` asks for Newton's step, and an infinite one for Gauss-Newton's. CG may
+        stop once all that it leaves is far below a `negligible` decrease.
         """
         problem, observed, penalty = self._problem, self._problem.observed, self._penalty
         newton, single = math.isfinite(radius), self.precision is np.float32
@@ -85,7 +86,7 @@ class LocalModel:
         distance = size * first / observed.data_norm
         forcing = min(0.1, max(math.sqrt(distance) if newton else distance, 1e-4))
         enough = 0.1 * min(problem.tol, distance) * observed.data_norm / size
-        unfelt = math.sqrt(2 * _UNFELT * problem.tol * cost) / size
+        unfelt = math.sqrt(2 * _UNFELT * negligible) / size
         enough = max(enough, min(unfelt, 0.1 * first))
         limit = _SINGLE_CG_LIMIT if single else _CG_LIMIT
         solution = cg.solve(max(forcing * first, enough), radius / size, limit, problem.deadline)

@@ -129,13 +129,15 @@ class ReducedIterate:
         model, radius, shift = self._local_model(), self._radius, damping * self._metric
         if self._attempts > 1:
             model.preconditioner = None
-        solution = model.solve(self._gradient, size, shift, radius, self.cost)
+        # A second solve at a minimum only confirms it, so its last digits are of no use.
+        slack = self.problem.tol * self.cost * (self._attempts > 1)
+        solution = model.solve(self._gradient, size, shift, radius, slack)
         iterations = solution.iterations
         negligible = max(self.problem.tol * self.cost, cost_resolution(self))
         if solution.at_boundary and size**2 * solution.decrease <= negligible:
             # Only a step that no radius has cut short can show that the point is stationary.
             radius = math.inf
-            solution = self._local_model().solve(self._gradient, size, shift, radius, self.cost)
+            solution = self._local_model().solve(self._gradient, size, shift, radius, slack)
             iterations += solution.iterations
 
         squares = np.diag(inner(solution.right, solution.right, self.point.width, self._threads))

@@ -93,7 +93,11 @@ def _sparse(arrays: dict[str, Any]) -> Any:
             index = arrays["coords"] if "coords" in arrays else (arrays["row"], arrays["col"])
             return scipy.sparse.coo_array((values, tuple(index)), shape=shape)
         build = scipy.sparse.csr_array if form == "csr" else scipy.sparse.csc_array
-        matrix = build((values, arrays["indices"], arrays["indptr"]), shape=shape)
+        starts = arrays["indptr"]
+        if starts.dtype.kind not in "iu" or np.any(starts[1:] < starts[:-1]):
+            # SciPy skips this test where the last is 0, and then writes out of bounds.
+            raise ValueError("its sparse array is damaged: indptr must be integers that never fall")
+        matrix = build((values, arrays["indices"], starts), shape=shape)
         matrix.check_format(full_check=True)
         return matrix
     except KeyError as error:

@@ -11,6 +11,9 @@ rlm_path rlm_best_path(void)
 #ifdef RLM_X86
     __builtin_cpu_init();
     if (__builtin_cpu_supports("avx2") && __builtin_cpu_supports("fma")) {
+#ifdef RLM_EMULATE_AVX512
+        return RLM_AVX512;
+#endif
         if (__builtin_cpu_supports("avx512f") && __builtin_cpu_supports("avx512vl") &&
             __builtin_cpu_supports("avx512dq"))
             return RLM_AVX512;

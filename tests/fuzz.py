@@ -1,0 +1,164 @@
+"""Mutates valid files, and feeds them to our readers: python tests/fuzz.py SECONDS [FIRST_SEED]
+
+A reader may answer with its result or a ValueError, and quickly. Anything else is a finding: its
+target and seed are printed, and belong in tests/io/test_fuzz.py.
+"""
+
+import faulthandler
+import gzip
+import importlib.util
+import io
+import itertools
+import random
+import re
+import sys
+import tempfile
+import time
+import traceback
+import warnings
+import zipfile
+from functools import cache
+from pathlib import Path
+from unittest import mock
+
+import numpy as np
+import scipy.io
+import scipy.sparse
+
+import rlm
+from rlm._bench.results import Results
+from rlm._bench.summary import table
+from rlm._io import reader, source
+from rlm._io.tensors import read_tensor
+
+FILES = Path(__file__).parent / "files"
+TOKENS = (
+    b'" , ; \t \n \r \r\n \0 - . e999 nan inf NA 0 -1 1e-400 99999999999999999999 4294967296 \xff '
+    b'\xc3\xa9 [ ] { } null true [] {} "" ( ) \' |O <U9 >f8 :: # %'
+).split(b" ")
+
+
+def written(write, *arguments, **named):
+    write(file := io.BytesIO(), *arguments, **named)
+    return file.getvalue()
+
+
+def in_blocks(path):
+    """Through the compiled scanner, as a large file would be."""
+    with mock.patch.object(reader, "_LARGE", 0), mock.patch.object(source, "BLOCK", 2500):
+        return rlm.read(path)
+
+
+def used(path):
+    result = rlm.load(path)
+    repr(result)
+    if isinstance(result, rlm.LowRankModel):
+        result.predict(result.row_ids[:1], result.col_ids[:1])
+    else:
+        result.to_dense()
+
+
+@cache
+def targets():
+    rng, tensor = np.random.default_rng(0), np.arange(24.0).reshape(2, 3, 4)
+    rows, cols, values = np.arange(600) // 9, np.arange(600) % 9, rng.integers(50, size=600) / 4
+    long = "user,item,rating\n" + "".join(map('u{},"{}",{}\n'.format, rows, cols, values))
+    wide = "Title\n\nname;a;b;c\n" + "".join(f"r{i};{i},5;;{i * i}\n" for i in range(8))
+    sparse = scipy.sparse.csr_array((values[:40], (rows[:40], cols[:40])))
+    records = np.rec.fromarrays([rows[:9], cols[:9], values[:9]])
+    found = {
+        "long text": (rlm.read, long[:400].rpartition("\n")[0].encode()),
+        "scanned text": (in_blocks, long.encode()),
+        "wide text": (rlm.read, wide.encode()),
+        "gzip": (rlm.read, gzip.compress(wide.encode(), mtime=0)),
+        "mtx": (rlm.read, written(scipy.io.mmwrite, sparse)),
+        "npy": (rlm.read, written(np.save, tensor[0])),
+        "records": (rlm.read, written(np.save, records)),
+        "sparse npz": (rlm.read, written(scipy.sparse.save_npz, sparse)),
+        "triplet npz": (
+            rlm.read,
+            written(np.savez, rows=rows[:9], cols=cols[:9], values=values[:9], shape=[3, 9]),
+        ),
+        "tns": (read_tensor, b"# cells\n1 1 1 2.5\n2 1 3 -1\n2 2 2 1e3\n"),
+        "mat": (read_tensor, written(scipy.io.savemat, {"s": {"data": tensor, "note": "x"}})),
+        "bench": (lambda path: table(Results.load(path)), (FILES / "bench-v1.json").read_bytes()),
+        **{path.name: (used, path.read_bytes()) for path in sorted(FILES.glob("*.rlm"))},
+    }
+    if all(map(importlib.util.find_spec, ("pandas", "pyarrow", "openpyxl"))):
+        import pandas as pd
+
+        frame = pd.DataFrame({"user": rows, "item": cols.astype(str), "rating": values})[:30]
+        found["parquet"] = rlm.read, written(frame.to_parquet)
+        found["xlsx"] = rlm.read, written(frame.to_excel, index=False)
+    return found
+
+
+def mutated(data, rng):
+    if data.startswith(b"PK") and rng.random() < 0.85:  # inside the archive, past its checksums
+        with (
+            zipfile.ZipFile(io.BytesIO(data)) as old,
+            zipfile.ZipFile(file := io.BytesIO(), "w") as new,
+        ):
+            names = old.namelist()
+            victim = (
+                "header.npy" if "header.npy" in names and rng.random() < 0.5 else rng.choice(names)
+            )
+            for name in names:
+                new.writestr(
+                    name, mutated(old.read(name), rng) if name == victim else old.read(name)
+                )
+        return file.getvalue()
+    for _ in range(rng.choice([1, 1, 2, 5])):
+        start = rng.randrange(len(data) + 1)
+        stop, kind = start + rng.choice([0, 1, 1, 4, 30]), rng.randrange(5)
+        words = list(re.finditer(rb'"\w+"|-?\d[\d.e-]*|true|false|null', data))
+        if kind < 2 and words:
+            start, stop = rng.choice(words).span()
+        new = (
+            rng.randbytes(stop - start)
+            if kind == 2
+            else data[start:stop] * 3
+            if kind == 3
+            else rng.choice(TOKENS)
+        )
+        # Spaces keep the length, which headers state.
+        data = data[:start] + new.ljust((stop - start) * rng.randrange(2)) + data[stop:]
+    return data
+
+
+def attempt(name, seed, folder):
+    """Whether the file was accepted."""
+    read, data = targets()[name]
+    (path := Path(folder) / "case").write_bytes(mutated(data, random.Random(seed)))
+    try:
+        with warnings.catch_warnings(action="ignore"):
+            read(path)
+    except ValueError:
+        return False
+    return True
+
+
+def main(seconds, first=0):
+    deadline, findings, count = time.monotonic() + float(seconds), set(), 0
+    with tempfile.TemporaryDirectory() as folder:
+        for seed in itertools.takewhile(
+            lambda _: time.monotonic() < deadline, itertools.count(int(first))
+        ):
+            for name in targets():
+                print(f"\r{name:20} {seed}", end="", file=sys.stderr)
+                faulthandler.dump_traceback_later(5, exit=True)
+                try:
+                    attempt(name, seed, folder)
+                except Exception as error:
+                    place = traceback.extract_tb(error.__traceback__)[-1]
+                    if (key := (type(error), place.filename, place.lineno)) not in findings:
+                        print(f"\n{name!r}, {seed}: {error!r:.150} in {place.name}")
+                    findings.add(key)
+                count += 1
+    print(f"\n{count:,} files, {len(findings)} findings")
+    return bool(findings)
+
+
+if __name__ == "__main__":
+    faulthandler.enable()
+    sys.exit(main(*sys.argv[1:]))
