@@ -55,8 +55,8 @@ cython_flags = [
 ]
 modules = [
   'assembly', 'blocks', 'cg', 'cholesky', 'colouring', 'connectivity', 'contraction', 'dispatch',
-  'factors', 'gauge', 'memory', 'pattern', 'reduced', 'sampling', 'scan', 'segre', 'sorting',
-  'supernodal', 'tangent',
+  'factors', 'gauge', 'memory', 'pattern', 'reduced', 'refit', 'sampling', 'scan', 'segre',
+  'sorting', 'supernodal', 'tangent',
 ]
 foreach module : modules
   py.extension_module(

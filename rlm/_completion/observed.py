@@ -69,6 +69,10 @@ class Observed:
         scales = self.frame.line_scales
         return (None, None) if scales is None else (scales[0] ** -2, scales[1] ** -2)
 
+    @cached_property
+    def masses(self) -> tuple[Floats, Floats]:
+        return self.by_row.masses(), self.by_col.masses()
+
     def in_double(self, factors: Factors) -> Factors:
         """Sweeps in float32 have rounded the columns of ones too, which must be exact."""
         if factors.left.dtype == np.float64:

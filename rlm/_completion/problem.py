@@ -14,6 +14,7 @@ from rlm._completion.direct import break_even
 from rlm._completion.observed import Observed
 from rlm._core.blocks import Blocks
 from rlm._core.factors import combined
+from rlm._core.refit import refit
 from rlm._team import ALONE, Team
 from rlm._typing import Factor, Floats, Precision
 
@@ -126,6 +127,21 @@ class Penalty:
             self._observed.offset_scales[side],
             fit=fit,
             keep=not fit,
+        )
+
+    def refit(self, side: int, own: Factor, other: Factor, squares: Floats, steps: int) -> float:
+        """Improves `own` in place. Returns twice the misfit and this side's penalty."""
+        observed = self._observed
+        return refit(
+            (observed.by_row, observed.by_col)[side],
+            own,
+            other,
+            self.shift(side),
+            squares / observed.shape[1 - side],
+            observed.masses[side],
+            steps,
+            self.frozen(side),
+            observed.offset_scales[side],
         )
 
     def trade_with_offsets(self, factors: Factors) -> None:

@@ -68,6 +68,17 @@ typedef struct {
     void *sums; /* between the phases: rank (rank + 1) / 2 + stride numbers a line */
 } rlm_blocks;
 
+/* The state of CG on the same blocks, which are not formed. The last four are own factors. */
+typedef struct {
+    int stride;
+    /* Four rows: the components' shift, the offsets' shift, the mean square of each column of the
+     * other factor, and 1 for each column that may move. */
+    const void *columns;
+    const double *offset_scale, *mass; /* mass is each line's total weight */
+    void *x, *residual, *direction;
+    const void *product; /* the misfit's gradient at x at first, then sum(w p p') direction */
+} rlm_refit;
+
 typedef struct {
     /* Panel 0 sets `out`, and later panels add to it. */
     double (*sweep)(const rlm_pattern *, const rlm_sweep *, int64_t panel, int64_t begin,
@@ -78,6 +89,8 @@ typedef struct {
     /* out = scale block^-1 in, which may be the same array. Returns sum(in . block^-1 in). */
     double (*solve)(const void *factors, int rank, int stride, double scale, const void *in,
                     void *out, int64_t begin, int64_t end, void *scratch);
+    /* Returns the penalty at x, or once `started` takes a step and returns the change in cost. */
+    double (*refit)(const rlm_refit *, int started, int64_t begin, int64_t end);
     /* y = alpha x + beta y, over `count` numbers. */
     void (*combine)(double alpha, const void *x, double beta, void *y, int64_t count);
     /* y += diag(shift) x, with `stride` numbers in shift. Returns sum(x . y). */

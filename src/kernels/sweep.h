@@ -6,6 +6,8 @@
  * hides the long chain of the sum across lanes.
  */
 
+#define SWEEP_AHEAD 16 /* entries prefetched ahead; with a batch, at most RLM_OVERREAD */
+
 static const real TAIL_MASK[2 * BATCH] = {1, 1, 1, 1, 1, 1, 1, 1};
 
 INLINE const vec *row_at(const void *factor, int32_t index, int vectors)
@@ -13,20 +15,49 @@ INLINE const vec *row_at(const void *factor, int32_t index, int vectors)
     return (const vec *)factor + (uint64_t)(uint32_t)index * vectors;
 }
 
-INLINE void lane_products(const rlm_mode mode, const int vectors, const vec *a,
-                          const vec *b, const vec *p, const vec *q, const int32_t *index,
-                          vec products[BATCH])
+INLINE void prefetch_row(const vec *row, const int vectors)
+{
+    UNROLL for (int v = 0; v < vectors; v += 64 / VECTOR_BYTES) __builtin_prefetch(row + v);
+}
+
+/* Short rows come quicker when they are asked for ahead, unless that fills the queue of misses. */
+INLINE void short_products(const rlm_mode mode, const int vectors, const vec *a, const vec *b,
+                           const vec *p, const vec *q, const int32_t *index, vec products[BATCH])
 {
     UNROLL for (int e = 0; e < BATCH; e++) {
         const uint64_t at = (uint64_t)(uint32_t)index[e] * vectors;
         vec sum = mode == RLM_CROSS ? b[0] * q[at] : a[0] * p[at];
         if (mode == RLM_TANGENT) sum += b[0] * q[at];
-        _Pragma("GCC unroll 4") for (int v = 1; v < vectors; v++) {
+        UNROLL for (int v = 1; v < vectors; v++) {
             if (mode != RLM_CROSS) sum += a[v] * p[at + v];
             if (mode != RLM_RESIDUAL) sum += b[v] * q[at + v];
         }
-        if (mode == RLM_CROSS) __builtin_prefetch(p + at);
         products[e] = sum;
+        if (mode == RLM_CROSS && vectors * VECTOR_BYTES > 64) {
+            __builtin_prefetch(p + at);
+            continue;
+        }
+        prefetch_row(row_at(p, index[e + SWEEP_AHEAD], vectors), vectors);
+        if (mode != RLM_RESIDUAL) prefetch_row(row_at(q, index[e + SWEEP_AHEAD], vectors), vectors);
+    }
+}
+
+/* A batch of long rows advances together, so that no sum waits for its own last addition. */
+INLINE void long_products(const rlm_mode mode, int vectors, const vec *a, const vec *b,
+                          const vec *p, const vec *q, const int32_t *index, vec products[BATCH])
+{
+    uint64_t at[BATCH];
+    UNROLL for (int e = 0; e < BATCH; e++) {
+        at[e] = (uint64_t)(uint32_t)index[e] * vectors;
+        products[e] = mode == RLM_CROSS ? b[0] * q[at[e]] : a[0] * p[at[e]];
+        if (mode == RLM_TANGENT) products[e] += b[0] * q[at[e]];
+        if (mode == RLM_RESIDUAL) prefetch_row(row_at(p, index[e + SWEEP_AHEAD], vectors), 3);
+    }
+    _Pragma("GCC unroll 4") for (int v = 1; v < vectors; v++) {
+        UNROLL for (int e = 0; e < BATCH; e++) {
+            if (mode != RLM_CROSS) products[e] += a[v] * (p + v)[at[e]];
+            if (mode != RLM_RESIDUAL) products[e] += b[v] * (q + v)[at[e]];
+        }
     }
 }
 
@@ -80,8 +111,10 @@ INLINE double sweep_lines(const rlm_pattern *pattern, const rlm_sweep *job, int6
             const int64_t count = smaller(stop - first, BATCH);
             const real *mask = TAIL_MASK + BATCH - count;
             vec products[BATCH];
-            if (mode != RLM_SPREAD)
-                lane_products(mode, vectors, a, b, p, q, index + first, products);
+            if (mode != RLM_SPREAD && fixed)
+                short_products(mode, fixed, a, b, p, q, index + first, products);
+            else if (mode != RLM_SPREAD)
+                long_products(mode, vectors, a, b, p, q, index + first, products);
             add_scaled_rows(vectors, waiting_out, scale, p, waiting_index);
             waiting_index = index + first, waiting_out = out;
 

@@ -5,6 +5,7 @@
 
 #include "dense.h"
 #include "factor.h"
+#include "refit.h"
 #include "sweep.h"
 
-const rlm_kernels VARIANT = {sweep, factor, solve, combine, shift, scatter};
+const rlm_kernels VARIANT = {sweep, factor, solve, refit, combine, shift, scatter};

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
-from scipy.linalg import block_diag
+from scipy.linalg import block_diag, orth
 from scipy.sparse import block_array, csr_array
 from scipy.sparse.csgraph import connected_components
 
@@ -21,6 +21,7 @@ from rlm._core.factors import combined, inner, transformed
 from rlm._core.gauge import Gauge
 from rlm._core.pattern import Pattern
 from rlm._core.reduced import ReducedSystem
+from rlm._core.refit import refit
 from rlm._core.sampling import multiply, residual_gradient, sample
 from rlm._core.tangent import normal_matrix, normal_product
 
@@ -271,3 +272,27 @@ def test_any_shape(shape, rank, density, panel_bits, seed):
     assert np.array_equal(
         column_roots(case.by_row, case.by_col), (blocks[:, None] == blocks).argmax(0)
     )
+
+
+@pytest.mark.parametrize("offsets", [False, True])
+def test_two_steps_of_refit_minimise_over_their_krylov_space(case, offsets):
+    k, offsets = case.rank, offsets and case.rank >= 2
+    shift, typical = case.rng.random(k) + 0.1, np.mean(case.R**2, axis=0)
+    scales = case.rng.random(len(case.L)) + 0.5
+    shifts, moves = np.tile(shift, (len(case.L), 1)), np.ones(k)
+    if offsets:
+        shifts[:, -2:] *= scales[:, None]
+        moves[-1] = 0
+    expected = case.L.copy()
+    for x, w, a, d in zip(expected, case.W, case.A, shifts, strict=True):
+        block, scaling = (case.R.T * w) @ case.R + np.diag(d), moves / (w.sum() * typical + d)
+        residual = (w * a) @ case.R - block @ x
+        basis = orth(np.c_[scaling * residual, scaling * (block @ (scaling * residual))])
+        x += basis @ np.linalg.solve(basis.T @ block @ basis, basis.T @ residual)
+
+    own, masses = case.pad(case.L), case.by_row.masses()
+    extra = (k - 1, scales) if offsets else ()
+    cost = refit(case.by_row, own, case.pad(case.R), shift, typical, masses, 2, *extra)
+    case.check(own, expected)
+    errors = expected @ case.R.T - case.A
+    case.check(cost, np.sum(case.W * errors**2) + np.sum(shifts * expected**2))

@@ -55,6 +55,16 @@ cdef extern from "kernels.h" nogil:
         rlm_phase phase
         void *sums
 
+    ctypedef struct rlm_refit:
+        int stride
+        const void *columns
+        const double *offset_scale
+        const double *mass
+        void *x
+        void *residual
+        void *direction
+        const void *product
+
     ctypedef struct rlm_kernels:
         double (*sweep)(
             const rlm_pattern *, const rlm_sweep *, int64_t, int64_t, int64_t
@@ -65,6 +75,7 @@ cdef extern from "kernels.h" nogil:
         double (*solve)(
             const void *, int, int, double, const void *, void *, int64_t, int64_t, void *
         ) noexcept nogil
+        double (*refit)(const rlm_refit *, int, int64_t, int64_t) noexcept nogil
         void (*combine)(double, const void *, double, void *, int64_t) noexcept nogil
         double (*shift)(
             const double *, int, const void *, void *, int64_t, int64_t

@@ -130,6 +130,16 @@ cdef class Pattern:
         return np.repeat(np.tile(np.arange(self.lines, dtype=np.int32), self.c.panels),
                          np.diff(self.starts))
 
+    def masses(self):
+        """Each line's total weight, over the whole team."""
+        if self.weights is None:
+            sums = self.counts.astype(np.float64)
+        else:
+            sums = np.add.reduceat(self.weights, self.starts)[:self.c.panels * self.lines]
+            sums *= np.diff(self.starts) > 0
+            sums = sums.reshape(self.c.panels, self.lines).sum(axis=0)
+        return self.team.sum(sums) if self.shared else sums
+
     def count_repeats(self):
         """How many entries have the position of the one before. Lines must be sorted."""
         cdef int64_t segment, e, repeats = 0

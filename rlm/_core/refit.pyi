@@ -1,0 +1,14 @@
+from rlm._core.pattern import Pattern
+from rlm._typing import Factor, Floats
+
+def refit(
+    pattern: Pattern,
+    own: Factor,
+    other: Factor,
+    shift: Floats,
+    typical: Floats,
+    mass: Floats,
+    steps: int,
+    frozen: int = ...,
+    offset_scale: Floats | None = ...,
+) -> float: ...
