@@ -128,10 +128,12 @@ class LocalModel:
         rank = self._point.rank
         if rank == 0:
             return None
-        squares, axes = np.linalg.eigh(self._grams[1][:rank, :rank])
-        squares = np.maximum(squares, 1e-14 * squares[-1])
+        squares = np.diag(gram := self._grams[1][:rank, :rank])
+        lengths = np.sqrt(squares)
+        values, axes = np.linalg.eigh(gram / lengths / lengths[:, None])
+        # The symmetric root keeps each column of the basis beside its own column of R.
         to_basis = np.zeros((rank, self._point.width))
-        to_basis[:, :rank] = axes / np.sqrt(squares)
+        to_basis[:, :rank] = axes / np.sqrt(np.maximum(values, 1e-14)) @ axes.T / lengths[:, None]
         basis = rounded(self._problem, transformed(self._point.right, to_basis, 1))
         if not self._penalty.ridges.any():
             return Gauge(basis, np.ones((rank, rank)), np.zeros((rank, rank)))
@@ -139,7 +141,8 @@ class LocalModel:
         return Gauge(basis, squares[:, None] / sums, np.sqrt(np.outer(squares, squares)) / sums)
 
     @cached_property
-    def _dense_sums(self) -> Floats:
+    def _dense_sums(self) -> Floats | None:
+        """None if the time ran out."""
         observed, penalty = self._problem.observed, self._penalty
         sums = reduced_sums(
             observed.by_row,
@@ -149,10 +152,14 @@ class LocalModel:
             relative(np.diag(self._grams[1])),
             penalty.frozen(ROWS),
             observed.offset_scales[ROWS],
+            self._problem.deadline,
         )
-        return observed.team.sum(sums)
+        late = observed.team.any(sums is None)
+        return None if late or sums is None else observed.team.sum(sums)
 
     def _factorised(self, shift: Floats) -> DampedCholesky | None:
+        if self._dense_sums is None:
+            return None
         if self._factor is None or not np.array_equal(self._factor[0], shift):
             observed, (_, right, rank, has_offsets) = self._problem.observed, self._point
             diagonal = np.tile(shift, (len(right), 1))

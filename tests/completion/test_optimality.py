@@ -84,3 +84,13 @@ def test_newtons_term_makes_a_noisy_fit_quick():
     report = rlm.complete(planted.triplets, 6, ridge=0.5, biases=True, bias_ridge=5.0).report
     assert report.converged
     assert report.iterations <= 20
+
+
+@pytest.mark.parametrize("seed", range(3))
+@pytest.mark.parametrize("biases", [False, True])
+def test_with_a_ridge_the_last_steps_are_superlinear(seed, biases):
+    planted = rlm.datasets.planted_matrix((400, 100), 8, 5, noise=0.5, condition=6, seed=seed)
+    posed = {"ridge": 2.0, "biases": biases, "bias_ridge": 2.0 * biases}
+    history = rlm.complete(planted.triplets, 6, tol=1e-14, **posed).report.history
+    before, last = [step.grad_norm for step in history if step.accepted][-2:]
+    assert last < 1e-3 * before

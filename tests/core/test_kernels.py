@@ -1,6 +1,7 @@
 """Every kernel, on every vector path and in both precisions, against dense NumPy."""
 
 from dataclasses import dataclass
+from time import perf_counter
 
 import numpy as np
 import pytest
@@ -296,3 +297,19 @@ def test_two_steps_of_refit_minimise_over_their_krylov_space(case, offsets):
     case.check(own, expected)
     errors = expected @ case.R.T - case.A
     case.check(cost, np.sum(case.W * errors**2) + np.sum(shifts * expected**2))
+
+
+def test_the_assembly_stops_at_its_deadline():
+    case = Case(3)
+    given = case.by_row, case.pad(case.L), case.pad(case.R), np.ones(3), np.ones(3)
+    assert reduced_sums(*given, deadline=perf_counter() - 1) is None
+
+
+def test_the_assembly_goes_on_after_each_look_at_the_clock():
+    case = Case(10, shape=(1500, 60), density=0.9, weighted=False)
+    shift, left, right = np.ones(10), case.pad(case.L), case.pad(case.R)
+    sums = reduced_sums(case.by_row, left, right, shift, shift)
+    upper = np.triu(unpacked(sums, 60, 10, np.zeros((60, 60)), shift))
+    direction = case.random(1)
+    product = (upper + np.triu(upper, 1).T + np.eye(600)) @ direction.ravel()
+    case.check(case.system(shift, False).product(case.pad(direction))[0], product.reshape(60, 10))

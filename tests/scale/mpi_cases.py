@@ -43,6 +43,10 @@ CASES = {
         entries(0.3, shift=2, power_law=1),
         {"rank": 3, "ridge": 0.05, "biases": True, "bias_ridge": 1.0, "ridge_scaling": "count"},
     ),
+    "a high rank, by count": (
+        entries(0.3, shift=2, power_law=1),
+        {"rank": 20, "ridge": 0.1, "biases": True, "bias_ridge": 1.0, "ridge_scaling": "count"},
+    ),
     "auto, exact": (entries(), {}),
     "auto": (entries(0.3, shift=2, power_law=1), {}),
     "auto, a table": (in_units(entries(0.2, 4, (300, 24))), {}),

@@ -5,12 +5,16 @@ are symmetric, so the sums are kept for pairs of columns and pairs of components
 matrix.
 """
 
+from time import perf_counter
+
 import numpy as np
 
+from cpython.exc cimport PyErr_CheckSignals
 from cython.parallel cimport prange
-from libc.math cimport sqrt
+from libc.math cimport INFINITY, sqrt
 from libc.stdint cimport int64_t
 
+from rlm._core.chunks cimport WORK_BETWEEN_CHECKS
 from rlm._core.dispatch cimport address, kernels_for
 from rlm._core.kernels cimport rlm_kernels
 from rlm._core.pattern cimport Pattern
@@ -21,7 +25,7 @@ from rlm._core.memory import aligned_empty
 
 cdef struct Job:
     const rlm_kernels *kernels
-    int64_t rank, stride, pairs, longest
+    int64_t rank, stride, pairs, longest, begin, end
     int parts, frozen
     double guard
     const double *left
@@ -83,7 +87,7 @@ cdef void add_rows(Job job, Pattern by_row, int part, double *scratch,
     cdef double *target
     cdef const double *own
     cdef const int64_t *starts
-    for row in range(by_row.lines):
+    for row in range(job.begin, job.end):
         count, own = 0, job.left + row * job.stride
         for panel in range(by_row.c.panels):
             starts = by_row.c.starts + panel * by_row.lines + row
@@ -112,8 +116,12 @@ cdef void add_rows(Job job, Pattern by_row, int part, double *scratch,
             job.kernels.scatter(coupling, columns, e + 1, outer, pairs, target)
 
 
-def reduced_sums(Pattern by_row, left, right, shift, metric, int frozen=-1, offset_scale=None):
-    """The packed sums. The last four are as for the rows' `Blocks`. Lines must be sorted."""
+def reduced_sums(Pattern by_row, left, right, shift, metric, int frozen=-1, offset_scale=None,
+                 double deadline=INFINITY):
+    """The packed sums, or None once `perf_counter` passes `deadline`. Lines must be sorted.
+
+    `shift` and the next three are as for the rows' `Blocks`.
+    """
     cdef Job job
     cdef int part
     job.rank, job.stride, job.longest = len(shift), right.shape[1], by_row.counts.max(initial=0)
@@ -136,8 +144,16 @@ def reduced_sums(Pattern by_row, left, right, shift, metric, int frozen=-1, offs
     job.sums = <double *>address(sums, np.float64, 0)
     cdef double *numbers = <double *>address(scratch, np.float64, 0)
     cdef int64_t *indices = <int64_t *>address(columns, np.int64, 0)
-    for part in prange(job.parts, nogil=True, num_threads=job.parts):
-        add_rows(job, by_row, part, numbers + part * room, indices + part * room)
+    work = np.cumsum((by_row.counts + job.rank) ** 2.0 * job.pairs / 2)
+    job.end = 0
+    while job.end < by_row.lines:
+        PyErr_CheckSignals()
+        if perf_counter() > deadline:
+            return None
+        job.begin = job.end
+        job.end = work.searchsorted(work[job.begin] + WORK_BETWEEN_CHECKS, "right")
+        for part in prange(job.parts, nogil=True, num_threads=job.parts):
+            add_rows(job, by_row, part, numbers + part * room, indices + part * room)
     return sums
 
 

@@ -16,6 +16,7 @@ from libc.string cimport memcpy, memset
 
 from rlm._core.blocks cimport Blocks
 from rlm._core.cholesky cimport DampedCholesky
+from rlm._core.chunks cimport WORK_BETWEEN_CHECKS
 from rlm._core.dispatch cimport factor_address
 from rlm._core.gauge cimport Gauge
 from rlm._core.reduced cimport ReducedSystem
@@ -23,10 +24,6 @@ from rlm._core.reduced cimport ReducedSystem
 from rlm._core.memory import aligned_empty
 
 Solution = namedtuple("Solution", "right left decrease norm iterations solved at_boundary")
-
-cdef enum:
-    # Multiply-adds between two looks at the clock and at Ctrl-C: some tens of milliseconds.
-    WORK_BETWEEN_CHECKS = 100_000_000
 
 cdef enum Progress:
     RUNNING

@@ -3,6 +3,8 @@
 
 cdef enum:
     MAX_CHUNKS = 512
+    # Multiply-adds between two looks at the clock and at Ctrl-C: some tens of milliseconds.
+    WORK_BETWEEN_CHECKS = 100_000_000
 
 
 cdef inline double sum_in_order(const double *parts, int count) noexcept nogil:
