@@ -20,26 +20,28 @@ from rlm.datasets import PlantedMatrix, planted_matrix
 ACCURACY = 1e-8
 MOST_SWEEPS = 150
 
-Peer = tuple[str, Callable[[], Any]] | None
+Peers = dict[str, Callable[[], Any]]
 
 
-def fastest_cmfrec(planted: Any, rank: int, ridge: float = 0.0) -> Peer:
-    """Whichever of its two solvers gets there sooner, with just the sweeps that it needs."""
-    best, least = None, math.inf
+def fastest_cmfrec(planted: Any, rank: int, ridge: float = 0.0) -> Peers:
+    """Each of its two solvers with just the sweeps that it needs, unless it is far the slower."""
+    found, least = {}, math.inf
     for cg, name in ((True, "CG"), (False, "Cholesky")):
         fit = partial(
             cmfrec_als, planted.triplets, planted.shape, rank, cg=cg, threads=THREADS, ridge=ridge
         )
-        errors, sweeps = {0: 1.0}, 20 if cg else 5
+        errors, sweeps, hopeless = {0: 1.0}, 20 if cg else 5, 1.5 * least
         while sweeps not in errors:
             model, seconds = timed(fit, sweeps)
             errors[sweeps] = min(planted.error(model), 1e9)
-            if errors[sweeps] > ACCURACY and seconds * max(1, 15 / sweeps) > least:
+            if errors[sweeps] <= ACCURACY:
+                least = min(least, seconds)
+            elif seconds * max(1, 15 / sweeps) > hopeless:
                 break
-            if errors[sweeps] <= ACCURACY and seconds < least:
-                best, least = (f"cmfrec, {sweeps} {name} sweeps", partial(fit, sweeps)), seconds
             sweeps = _next_guess(errors, sweeps)
-    return best
+        if enough := min((n for n, error in errors.items() if error <= ACCURACY), default=0):
+            found[f"cmfrec, {enough} {name} sweeps"] = partial(fit, enough)
+    return found
 
 
 def _next_guess(errors: dict[int, float], last: int) -> int:
@@ -56,12 +58,12 @@ def _next_guess(errors: dict[int, float], last: int) -> int:
     )
 
 
-def tuned_pymanopt(planted: PlantedMatrix, rank: int) -> Peer:
+def tuned_pymanopt(planted: PlantedMatrix, rank: int) -> Peers:
     for misfit in ACCURACY * 0.6 ** np.arange(1, 6):
         fit = partial(pymanopt_cg, planted.triplets, planted.shape, rank, misfit, 2000)
         if planted.error(fit()) <= ACCURACY:
-            return "pymanopt CG", fit
-    return None
+            return {"pymanopt CG": fit}
+    return {}
 
 
 PROBLEMS = [
@@ -89,16 +91,21 @@ def jester(rounds: int, ridge: float = 100.0) -> None:
     compare("Jester, rank 10, ridge 100", ours, excess, fastest_cmfrec(problem, 10, ridge), rounds)
 
 
-def compare(name: str, ours: Any, error: Any, peer: Peer, rounds: int) -> None:
-    runs = [partial(ours, threads=1), partial(ours, threads=THREADS), *([peer[1]] if peer else [])]
+def compare(name: str, ours: Any, error: Any, peers: Peers, rounds: int) -> None:
+    ours = partial(ours, threads=THREADS)
+    tol = next(x for x in ACCURACY * 0.5 ** np.arange(9) if error(ours(tol=x)) <= ACCURACY)
+    runs = [partial(ours, threads=1), ours, partial(ours, tol=tol), *peers.values()]
     # In turns, so that a slow spell of the machine falls on all alike.
-    one, two, *other = np.median([[timed(run)[1] for run in runs] for _ in range(rounds)], axis=0)
-    theirs = (
-        (peer[0], f"{other[0]:.1f} s", f"{other[0] / two:.1f}×")
-        if peer
-        else ("cmfrec", f"not in {MOST_SWEEPS} sweeps", "")
+    times = np.median([[timed(run)[1] for run in runs] for _ in range(rounds)], axis=0)
+    one, default, matched, *others = times
+    theirs, peer = min(zip(others, peers, strict=True), default=(0.0, ""))
+    row(
+        name,
+        *((peer, f"{theirs:.1f} s") if peer else ("cmfrec", f"not in {MOST_SWEEPS} sweeps")),
+        *(f"{x:.2f} s" + f", {theirs / x:.1f}×" * bool(peer) for x in (matched, default)),
+        f"{error(ours()):.0e}",
+        f"{one / default:.2f}",
     )
-    row(name, f"{two:.2f} s", f"{error(ours()):.0e}", f"{one / two:.2f}", *theirs)
 
 
 def main() -> None:
@@ -108,7 +115,7 @@ def main() -> None:
     parser.add_argument("--rounds", type=int, default=3)
     options = parser.parse_args()
     begin()
-    header("problem", "rlm", "error", "one thread / two", "peer", "its time", "ratio")
+    header("problem", "peer", "its time", "rlm", "default `tol`", "its error", "one thread / two")
     for number in options.numbers:
         if number > len(PROBLEMS):
             jester(options.rounds)

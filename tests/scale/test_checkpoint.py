@@ -4,6 +4,7 @@ import signal
 import subprocess
 import sys
 import time
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -122,3 +123,13 @@ def test_progress_shows_the_stage_the_error_and_the_time(capsys):
     rlm.complete(NOISY, progress=True)
     shown = capsys.readouterr().err
     assert all(x in shown for x in ("sorting", "ridge path", "choosing", "solving", "error", " s"))
+
+
+def test_a_checkpoint_of_version_1_still_resumes(tmp_path):
+    i, j = np.indices((14, 11))
+    truth = (i % 5 + 1.0) * (j + 1) + (i - 6) * (j % 3 - 1)
+    table = np.where((3 * i + 7 * j) % 4 == 0, np.nan, truth)
+    path = shutil.copy(Path(__file__).parents[1] / "files" / "checkpoint-v1.rlm", tmp_path)
+    assert not rlm.load(path).report.converged
+    model = rlm.complete(table, 2, checkpoint=path, **PLAIN)
+    np.testing.assert_allclose(model.to_dense(), truth, atol=1e-6)
