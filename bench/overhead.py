@@ -11,12 +11,13 @@ import subprocess
 import sys
 import tempfile
 import time
+from pathlib import Path
 
 from common import PLAIN, THREADS, begin, fastest, header, row
 
 import rlm
 
-COMPILED = ("dispatch", "sorting", "pattern", "factors", "connectivity", "reduced", "blocks", "cg")
+COMPILED = tuple(f"{x.stem}." for x in Path(__file__).parents[1].glob("src/rlm/_core/*.pyx"))
 
 
 def import_seconds() -> float:
