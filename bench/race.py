@@ -115,7 +115,7 @@ def main() -> None:
     parser.add_argument("--rounds", type=int, default=3)
     options = parser.parse_args()
     begin()
-    header("problem", "peer", "its time", "rlm", "default `tol`", "its error", "one thread / two")
+    header("problem", "peer", "its time", "rlm", "default `tol`", "our error", "one thread / two")
     for number in options.numbers:
         if number > len(PROBLEMS):
             jester(options.rounds)
