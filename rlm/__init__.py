@@ -1,5 +1,8 @@
 """Riemannian Levenberg-Marquardt: second-order least squares on manifolds."""
 
+import importlib
+from typing import TYPE_CHECKING
+
 try:
     import rlm._core.dispatch as _dispatch  # noqa: F401
 except ModuleNotFoundError as error:
@@ -11,19 +14,10 @@ except ModuleNotFoundError as error:
         "`pip install --no-build-isolation -e .`"
     ) from error
 
-from rlm import datasets, manifolds, plot
 from rlm._completion.api import complete
 from rlm._completion.model import LowRankModel, UnseenIdWarning
 from rlm._config import show_config
 from rlm._data.entries import Entries
-from rlm._fitting.api import least_squares
-from rlm._fitting.checkers import Check, check_jacobian, check_manifold
-from rlm._fitting.geodesic import GeodesicFit
-from rlm._fitting.mean import FrechetMean
-from rlm._fitting.result import LeastSquaresResult
-from rlm._fitting.statistics import frechet_mean, geodesic_regression
-from rlm._io.reader import read
-from rlm._load import load
 from rlm._solvers.report import (
     ConvergenceWarning,
     Iteration,
@@ -31,9 +25,39 @@ from rlm._solvers.report import (
     Status,
     UnderdeterminedWarning,
 )
-from rlm._tensors.api import cp
-from rlm._tensors.degeneracy import DegeneracyWarning
-from rlm._tensors.result import CPDecomposition
+
+if TYPE_CHECKING:
+    from rlm import datasets, manifolds, plot
+    from rlm._fitting.api import least_squares
+    from rlm._fitting.checkers import Check, check_jacobian, check_manifold
+    from rlm._fitting.geodesic import GeodesicFit
+    from rlm._fitting.mean import FrechetMean
+    from rlm._fitting.result import LeastSquaresResult
+    from rlm._fitting.statistics import frechet_mean, geodesic_regression
+    from rlm._io.reader import read
+    from rlm._load import load
+    from rlm._tensors.api import cp
+    from rlm._tensors.degeneracy import DegeneracyWarning
+    from rlm._tensors.result import CPDecomposition
+
+# These would double the time of `import rlm`, so each is imported on first use.
+_SUBMODULES = ("datasets", "manifolds", "plot", "sklearn")
+_HOMES = {
+    "least_squares": "_fitting.api",
+    "Check": "_fitting.checkers",
+    "check_jacobian": "_fitting.checkers",
+    "check_manifold": "_fitting.checkers",
+    "GeodesicFit": "_fitting.geodesic",
+    "FrechetMean": "_fitting.mean",
+    "LeastSquaresResult": "_fitting.result",
+    "frechet_mean": "_fitting.statistics",
+    "geodesic_regression": "_fitting.statistics",
+    "read": "_io.reader",
+    "load": "_load",
+    "cp": "_tensors.api",
+    "DegeneracyWarning": "_tensors.degeneracy",
+    "CPDecomposition": "_tensors.result",
+}
 
 __all__ = [
     "CPDecomposition",
@@ -66,9 +90,15 @@ __all__ = [
 ]
 
 
+def __dir__() -> list[str]:
+    return __all__
+
+
 def __getattr__(name: str) -> object:
-    if name == "sklearn":
-        return __import__("rlm.sklearn").sklearn
+    if name in _SUBMODULES:
+        return importlib.import_module(f"rlm.{name}")
+    if name in _HOMES:
+        return getattr(importlib.import_module(f"rlm.{_HOMES[name]}"), name)
     if name == "__version__":
         from importlib.metadata import version  # slow to import, and seldom needed
 

@@ -46,8 +46,15 @@ def test_every_public_name_is_listed():
     assert [name for name in rlm.__all__ if name not in page] == []
 
 
+def test_every_public_name_resolves():
+    for name in rlm.__all__:
+        assert getattr(rlm, name).__name__.split(".")[-1] == name
+    assert set(rlm.__all__) <= set(dir(rlm))
+    assert not hasattr(rlm, "compete")
+
+
 def test_importing_is_light(tmp_path):
-    heavy = "{'pandas', 'pyarrow', 'sklearn', 'matplotlib', 'tqdm', 'openpyxl'}"
+    heavy = "{'pandas', 'pyarrow', 'sklearn', 'matplotlib', 'tqdm', 'openpyxl', 'rlm._fitting'}"
     code = f"import sys, rlm; assert not {heavy} & set(sys.modules); rlm.show_config()"
     done = subprocess.run(
         [sys.executable, "-c", code], cwd=tmp_path, capture_output=True, check=True
