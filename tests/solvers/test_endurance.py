@@ -46,8 +46,10 @@ def test_a_thousand_solves_leak_nothing():
         return np.array([memory_in_use(), *counts])
 
     small, large = solves(20), solves(5000)[:1]
-    before = held(small + large, 5)
-    assert np.all(held(small, 250) - before <= [2e6, 50, 0, 0])
+    marks = np.array([held(small + large, 5), *(held(small, 25) for _ in range(10))])
+    assert np.all(marks[-1, 1:] - marks[0, 1:] <= [50, 0, 0])
+    # A leak shows in every batch of a hundred. The allocator and the system add a jump to a few.
+    assert np.median(np.diff(marks[:, 0])) <= 100_000
     tracemalloc.start()  # it sees the mapped arrays of a large problem too
     held(large, 5)
     left = tracemalloc.get_traced_memory()[0]
