@@ -57,7 +57,10 @@ def command(tmp_path):
 
 
 def stopped(command, folder, number):
+    # A process started in the background inherits an ignored SIGINT, and would pass that on.
+    inherited = signal.signal(signal.SIGINT, signal.default_int_handler)
     with subprocess.Popen(command, cwd=folder, stderr=subprocess.DEVNULL) as process:
+        signal.signal(signal.SIGINT, inherited)
         while process.poll() is None and not (folder / "c.rlm").exists():
             time.sleep(0.002)
         process.send_signal(number)

@@ -55,12 +55,17 @@ def peer_completion(planted, rank):
 @pytest.mark.parametrize("method", PEERS)
 def test_completion_takes_as_many_iterations_as_pymanopt(method, seed):
     planted, rng = planted_matrix((40, 30), 3, 3, seed=seed), np.random.default_rng(seed)
-    near = (x + 0.3 * rng.standard_normal(x.shape) for x in (planted.left, planted.right))
-    U, s, V = fixed_rank.from_factors(*near)
-    model = rlm.complete(planted.triplets, 3, method=method, init=(U, s, V.T), grad_target=GRADIENT)
-    theirs = peer_iterations(method, peer_completion(planted, 3), (U, s, V.T))
-    assert model.report.iterations == pytest.approx(theirs, rel=0.25, abs=2)
-    assert planted.error(model) < 1e-5
+    near = [x + 0.3 * rng.standard_normal(x.shape) for x in (planted.left, planted.right)]
+    ours, theirs = [], []
+    # Rounding alone moves steepest descent's count by a fifth, in both, so compare its means.
+    for _ in range(12 if method == "rsd" else 1):
+        U, s, V = fixed_rank.from_factors(*(rng.normal(x, 1e-14) for x in near))
+        start = U, s, V.T
+        model = rlm.complete(planted.triplets, 3, method=method, init=start, grad_target=GRADIENT)
+        assert planted.error(model) < 1e-5
+        ours.append(model.report.iterations)
+        theirs.append(peer_iterations(method, peer_completion(planted, 3), start))
+    assert np.mean(ours) == pytest.approx(np.mean(theirs), rel=0.25, abs=2)
 
 
 @pytest.mark.parametrize("method", PEERS)
