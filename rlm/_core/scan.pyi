@@ -2,6 +2,10 @@ from collections.abc import Sequence
 
 from rlm._typing import Floats, Integers
 
+class Vocabulary:
+    @property
+    def texts(self) -> list[str]: ...
+
 def scan(
     data: bytes,
     start: int,
@@ -9,5 +13,6 @@ def scan(
     decimal: str,
     width: int,
     columns: Sequence[int],
+    vocabularies: Sequence[Vocabulary],
     threads: int,
-) -> list[tuple[list[str], Integers, Floats]] | None: ...
+) -> list[tuple[Integers, Floats]] | None: ...

@@ -28,7 +28,7 @@ def joined(tables: Iterable[Table], shape: Shape | None = None) -> Table:
         valueless += table.valueless
         values.append(part.values)
         weights.append(part.weights)
-        require_memory(8.0 * (size := size + len(part.values)), "its entries", "use --mpi")
+        require_room_to_join(size := size + len(part.values))
     assert first is not None
     if len(values) == 1 and shape is None and size:
         return first
@@ -37,16 +37,20 @@ def joined(tables: Iterable[Table], shape: Shape | None = None) -> Table:
         pairs = zip(values, weights, strict=True)
         all_weights = np.concatenate([np.ones(len(v)) if w is None else w for v, w in pairs])
     (row_labels, rows), (col_labels, cols) = (side.finished() for side in sides)
-    listed, both = (rows, cols, _drained(values)), (row_labels, col_labels)
+    listed, both = (rows, cols, drained(values)), (row_labels, col_labels)
     triplets = checked_triplets(listed, (row_labels.size, col_labels.size), all_weights)
     return replace(first, triplets=triplets, labels=both, sheet=None, valueless=valueless)
+
+
+def require_room_to_join(entries: int) -> None:
+    require_memory(8.0 * entries, "its entries", "use --mpi")
 
 
 def as_text(labels: Labels) -> Labels:
     return Labels(labels.size, np.array([str(x) for x in labels.array.tolist()], object))
 
 
-def _drained(parts: list[NDArray[Any]], mapping: Integers | None = None) -> NDArray[Any]:
+def drained(parts: list[NDArray[Any]], mapping: Integers | None = None) -> NDArray[Any]:
     """Concatenates, and frees each part once it is copied."""
     dtype = np.result_type(*{x.dtype for x in parts})
     whole, first = np.empty(sum(map(len, parts)), dtype), 0
@@ -87,7 +91,7 @@ class _Side:
     def finished(self) -> tuple[Labels, Integers]:
         self._code_waiting()
         if self._size is not None or self._kinds == {None}:
-            return Labels(self._size or self._longest), _drained(self._parts)
+            return Labels(self._size or self._longest), drained(self._parts)
         if None in self._kinds:
             raise ValueError(
                 "some of the inputs have labels and some have none; give them all one form"
@@ -96,4 +100,4 @@ class _Side:
         if len(self._kinds) > 1:  # one part's ids happened to be all digits
             ids = as_text(Labels(len(ids), ids)).array
         labels, places = Labels.found_in("the ids", ids)
-        return labels, _drained(self._parts, places)
+        return labels, drained(self._parts, places)

@@ -2,17 +2,17 @@
 
 import itertools
 import re
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
-from rlm._core.scan import scan
+from rlm._core.scan import Vocabulary, scan
 from rlm._data.labels import Labels
 from rlm._io.cells import CellError, is_missing, parsed
 from rlm._io.grid import Grid, trimmed
-from rlm._io.joining import joined
+from rlm._io.joining import drained, require_room_to_join
 from rlm._io.layout import Long
 from rlm._io.options import Options
 from rlm._io.source import Irregular
@@ -21,15 +21,40 @@ from rlm._io.text import Text
 from rlm._threads import thread_count
 from rlm._typing import Floats, Integers
 
+_Lines = NDArray[np.bool_] | slice
 
-def _ids(texts: list[str], codes: Integers) -> tuple[Labels, Integers]:
-    if not texts:
-        return Labels.found_in("the ids", np.invert(codes, out=codes))
-    if (integers := codes < 0).any():
-        distinct, places = Labels.found_in("the ids", ~codes[integers])
-        codes[integers] = len(texts) + places
-        texts = texts + list(map(str, distinct.array.tolist()))
-    return long_labels(texts, codes)
+
+class _Ids:
+    """One column of ids, a block at a time. They are interpreted once all have been seen."""
+
+    def __init__(self) -> None:
+        self.vocabulary = Vocabulary()
+        self._blocks: list[tuple[Integers, Integers]] = []
+
+    def add(self, codes: Integers, kept: _Lines) -> None:
+        """Keeps the block's distinct integers, and gives the one at place p the code ~p."""
+        plain: _Lines = codes < 0 if self.vocabulary.texts else slice(None)
+        distinct, places = Labels.found_in("the ids", ~codes[plain])
+        codes[plain] = np.invert(places, out=places)
+        self._blocks.append((distinct.array, codes[kept]))
+
+    def finished(self) -> tuple[Labels, Integers]:
+        every = np.concatenate([own for own, _ in self._blocks])
+        labels = integers = Labels.found_in("the ids", every)[0]
+        texts, places = list(map(trimmed, self.vocabulary.texts)), np.arange(integers.size)
+        if "" in texts:
+            raise Irregular
+        if texts:
+            spelt = texts + list(map(str, integers.array.tolist()))
+            labels, places = long_labels(spelt, np.arange(len(spelt)))
+        of_texts, of_integers = np.split(places.astype(np.int32), [len(texts)])
+        whole, first = np.empty(sum(len(codes) for _, codes in self._blocks), np.int32), 0
+        while self._blocks:
+            own, codes = self._blocks.pop(0)
+            from_end = of_integers[np.searchsorted(integers.array, own)[::-1]]
+            part = whole[first : (first := first + len(codes))]
+            np.concatenate([of_texts, from_end]).take(codes, out=part, mode="wrap")
+        return labels, whole
 
 
 def quick_long_table(
@@ -49,39 +74,43 @@ def quick_long_table(
     if width <= max(layout.columns):
         return None
 
-    def part(data: bytes, start: int) -> Table:
-        columns = scan(data, start, text.delimiter, decimal, width, layout.columns, thread_count())
-        if columns is None:
-            raise Irregular
-        parts = _interpreted(columns, options, decimal, usual)
-        return long_entries(*parts, describe_long(layout, head.row(0)), is_part=True)
-
-    blocks = itertools.chain([(text.data, above.end())], ((data, 0) for data in later))
+    ids, size, valueless = (_Ids(), _Ids()), 0, 0
+    measured: list[list[Floats]] = [[] for _ in layout.columns[2:]]
+    form = text.delimiter, decimal, width, layout.columns
     try:
-        return replace(joined(itertools.starmap(part, blocks)), style=Style(decimal=decimal))
+        for data, start in itertools.chain([(text.data, above.end())], ((x, 0) for x in later)):
+            words = [*(side.vocabulary for side in ids), *(Vocabulary() for _ in measured)]
+            if (columns := scan(data, start, *form, words, thread_count())) is None:
+                return None
+            for (codes, values), vocabulary in zip(columns[2:], words[2:], strict=True):
+                _interpret(values, codes, vocabulary.texts, options, decimal, usual)
+            absent = np.isnan(columns[2][1])
+            kept: _Lines = ~absent if absent.any() else slice(None)
+            for side, (codes, _) in zip(ids, columns, strict=False):
+                side.add(codes, kept)
+            for parts, (_, values) in zip(measured, columns[2:], strict=True):
+                parts.append(values[kept])
+            size, valueless = size + len(measured[0][-1]), valueless + int(absent.sum())
+            require_room_to_join(size)
+        sides = [side.finished() for side in ids]
     except Irregular:
         return None
+    table = long_entries(sides, list(map(drained, measured)), describe_long(layout, head.row(0)))
+    return replace(table, style=Style(decimal=decimal), valueless=valueless)
 
 
-def _interpreted(
-    columns: Sequence[Any], options: Options, decimal: str, usual: str
-) -> tuple[list[tuple[Labels, Integers]], list[Floats]]:
-    sides, measured = [], []
-    for texts, codes, _ in columns[:2]:
-        if "" in (ids := list(map(trimmed, texts))):
-            raise Irregular
-        sides.append(_ids(ids, codes))
-    for texts, codes, values in columns[2:]:
-        if texts:
-            cells = np.array(list(map(trimmed, texts)), object)
-            present = np.array([not is_missing(cell, options.missing_texts) for cell in cells])
-            meanings = np.full(len(cells), np.nan)
-            try:
-                meanings[present] = parsed(cells[present].tolist(), decimal, usual)[0]
-            except CellError:
-                raise Irregular from None
-            values[codes > 0] = meanings[codes[codes > 0] - 1]
-        if options.missing_values:
-            values[np.isin(values, options.missing_values)] = np.nan
-        measured.append(values)
-    return sides, measured
+def _interpret(
+    values: Floats, codes: Integers, texts: list[str], options: Options, decimal: str, usual: str
+) -> None:
+    """Fills in the values that were not plain numbers."""
+    if texts:
+        cells = np.array(list(map(trimmed, texts)), object)
+        present = np.array([not is_missing(cell, options.missing_texts) for cell in cells])
+        meanings = np.full(len(cells), np.nan)
+        try:
+            meanings[present] = parsed(cells[present].tolist(), decimal, usual)[0]
+        except CellError:
+            raise Irregular from None
+        values[codes > 0] = meanings[codes[codes > 0] - 1]
+    if options.missing_values:
+        values[np.isin(values, options.missing_values)] = np.nan

@@ -53,8 +53,11 @@ def line_blocks(file: IO[bytes]) -> Iterator[bytes]:
     """The unpacked content in blocks that end at a line feed, where they have one."""
     module, size = _packing(file.read(10)), file.seek(0, os.SEEK_END)
     file.seek(0)
+    if not module:
+        yield from _plain_blocks(file, size)
+        return
     rest = b""
-    for block in _unpacked(file, size, module) if module else iter(lambda: file.read(BLOCK), b""):
+    for block in _unpacked(file, size, module):
         if len(block) < BLOCK:
             end = len(block)
         elif not (end := block.rfind(b"\n") + 1):
@@ -63,6 +66,19 @@ def line_blocks(file: IO[bytes]) -> Iterator[bytes]:
         rest = block[end:]
     if rest:
         yield rest
+
+
+def _plain_blocks(file: IO[bytes], size: int) -> Iterator[bytes]:
+    """Finds each block's end first, which saves a copy."""
+    while (start := file.tell()) < size:
+        file.seek(min(start + BLOCK, size))
+        if len(file.readline(BLOCK)) == BLOCK:
+            raise Irregular
+        length = file.tell() - start
+        file.seek(start)
+        if not (block := file.read(length)):
+            return
+        yield block
 
 
 def _packing(data: bytes) -> str | None:

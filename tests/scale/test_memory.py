@@ -6,6 +6,8 @@ from types import SimpleNamespace
 import numpy as np
 import pandas as pd
 import pytest
+from hypothesis import HealthCheck, given, settings
+from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
 
 import rlm
@@ -113,6 +115,24 @@ def test_reading_in_blocks_gives_what_reading_whole_does(name, late_text, tmp_pa
     assert listed(found) == listed(expected)
     assert found.source == expected.source
     assert_array_equal(found.row_ids, expected.row_ids)
+
+
+@settings(max_examples=40, suppress_health_check=[HealthCheck.function_scoped_fixture])
+@given(
+    st.lists(st.sampled_from(["{}", "{}.0", "00{}", "-{}1", " {}", "a long name é{}"]), min_size=1)
+)
+def test_ids_mean_the_same_wherever_the_blocks_end(tmp_path, forms):
+    ids = [form.format(i % 37) for form in forms[:5] for i in range(700)]
+    lines = (f"{x},{i},{'' if i % 37 == 5 else i / 4}\n" for i, x in enumerate(ids))
+    (path := tmp_path / "m.csv").write_text("user,item,rating\n" + "".join(lines), "utf-8")
+    expected = rlm.read(path)
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(reader, "_LARGE", 0)
+        patch.setattr(source, "BLOCK", 7000)
+        patch.setattr(reader, "content", None)
+        found = rlm.read(path)
+    assert listed(found) == listed(expected)
+    assert found.row_ids.tolist() == expected.row_ids.tolist()
 
 
 def test_a_fault_in_a_late_block_is_named_by_its_line(tmp_path, monkeypatch):

@@ -6,6 +6,7 @@ texts, and at any irregular line it gives up, so that the careful reader alone d
 
 import numpy as np
 
+from cpython.unicode cimport PyUnicode_AsUTF8AndSize
 from cython.parallel cimport prange
 from libc.float cimport LDBL_EPSILON
 from libc.stdint cimport int32_t, int64_t, uint8_t, uint64_t
@@ -252,40 +253,56 @@ cdef int64_t count_lines(const char *at, const char *end) noexcept nogil:
     return count
 
 
-cdef list merged_texts(Part *parts, int count, int role, int32_t *codes):
-    """Renumbers every part's codes as the first part's, and lists the texts by code."""
-    cdef Texts *texts = &parts[0].texts[role]
-    cdef Texts *own
-    cdef int32_t[::1] renumbered
-    cdef int64_t i, first
-    cdef int32_t code
-    cdef int shift = role >= IDS, part
-    for part in range(1, count):
-        own = &parts[part].texts[role]
-        renumbered = np.zeros(own.count + 1, np.int32)
-        for i in range(1LL << own.bits if own.slots else 0):
+cdef class Vocabulary:
+    """A column's distinct texts, by code. It outlives a block, so each is decoded once a file."""
+
+    cdef Texts table
+    cdef readonly list texts
+
+    def __cinit__(self):
+        self.texts = []
+
+    def __dealloc__(self):
+        free(self.table.slots)
+
+    cdef int32_t code(self, Slot cell) except -1:
+        cdef Slot *known = slot_for(&self.table, cell.key, cell.text, cell.length)
+        if known.number:
+            return known.number - 1
+        text = cell.text[:cell.length].decode()
+        cell.text = PyUnicode_AsUTF8AndSize(text, NULL)  # lives as long as the text
+        self.texts.append(text)
+        cell.number = self.table.count = self.table.count + 1
+        known[0] = cell
+        return cell.number - 1
+
+    cdef void adopt(self, Texts *own, int32_t *codes, int64_t lines, int shift) except *:
+        """Renumbers a part's codes, which start at `shift`, as ours."""
+        cdef int32_t[::1] renumbered = np.zeros(own.count + 1, np.int32)
+        cdef int64_t i
+        if own.count == 0:
+            return
+        # The texts come in the order of their hashes, and would pile up in a table too small.
+        while 3 * (<int64_t>self.table.count + own.count) >= 2LL << self.table.bits:
+            if not grow(&self.table):
+                raise MemoryError
+        for i in range(1LL << own.bits):
             if own.slots[i].number:
-                code = code_of(texts, own.slots + i)
-                if code < 0:
-                    raise MemoryError
-                renumbered[own.slots[i].number - 1 + shift] = code + shift
-        first = parts[part].first
-        for i in range(first, first + (parts[part].lines if own.count else 0)):
+                renumbered[own.slots[i].number - 1 + shift] = self.code(own.slots[i]) + shift
+        for i in range(lines):
             if codes[i] >= 0:
                 codes[i] = renumbered[codes[i]]
-    result = [None] * texts.count
-    for i in range(1LL << texts.bits if texts.slots else 0):
-        if texts.slots[i].number:
-            result[texts.slots[i].number - 1] = texts.slots[i].text[:texts.slots[i].length].decode()
-    return result
 
 
-def scan(bytes data, int64_t start, str delimiter, str decimal, int width, columns, int threads):
-    """From byte `start`: (texts, codes, values) for each of `columns`, or None for irregular text.
+def scan(bytes data, int64_t start, str delimiter, str decimal, int width, columns, vocabularies,
+         int threads):
+    """From byte `start`: (codes, values) for each of `columns`, or None for irregular text.
 
     The first two columns are ids, and have no values; a plain integer n has the code ~n.
-    `delimiter` is one ASCII character, perhaps doubled.
+    Each column's vocabulary gains its new texts. `delimiter` is one ASCII character, perhaps
+    doubled.
     """
+    cdef Vocabulary vocabulary
     cdef Format form
     cdef Part[MOST_PARTS] parts
     cdef const char *text = data
@@ -320,8 +337,12 @@ def scan(bytes data, int64_t start, str delimiter, str decimal, int width, colum
         for part in range(count):
             if not parts[part].regular:
                 return None
-        return [(merged_texts(parts, count, role, form.codes[role]), codes[role], values[role])
-                for role in range(len(columns))]
+        for role in range(len(columns)):
+            vocabulary = <Vocabulary?>vocabularies[role]
+            for part in range(count):
+                vocabulary.adopt(&parts[part].texts[role], form.codes[role] + parts[part].first,
+                                 parts[part].lines, role >= IDS)
+        return list(zip(codes, values))
     finally:
         for part in range(count):
             for role in range(MOST_COLUMNS):
