@@ -50,7 +50,8 @@ cdef struct Part:
     const char *end
     int64_t first, lines
     bint regular
-    Texts[MOST_COLUMNS] texts
+    Texts[MOST_COLUMNS] known  # from earlier blocks: shared, and only read
+    Texts[MOST_COLUMNS] texts  # the others, whose codes follow
     Waiting[BATCH] waiting
     int waiting_count
 
@@ -94,26 +95,33 @@ cdef bint grow(Texts *texts) noexcept nogil:
     return True
 
 
-cdef inline int32_t code_of(Texts *texts, Slot *cell) noexcept nogil:
+cdef inline int32_t code_of(Texts *known, Texts *texts, Slot *cell) noexcept nogil:
     """-1 if memory ran out."""
+    cdef Slot *slot
+    if known.count:
+        slot = slot_for(known, cell.key, cell.text, cell.length)
+        if slot.number:
+            return slot.number - 1
     if 2 * <int64_t>texts.count >= (1LL << texts.bits) - 1 and not grow(texts):
         return -1
-    cdef Slot *slot = slot_for(texts, cell.key, cell.text, cell.length)
+    slot = slot_for(texts, cell.key, cell.text, cell.length)
     if not slot.number:
         texts.count += 1
         slot[0] = cell[0]
         slot.number = texts.count
-    return slot.number - 1
+    return known.count + slot.number - 1
 
 
 cdef bint look_up_waiting(Part *part) noexcept nogil:
     cdef Waiting *cell
+    cdef int32_t code
     cdef int i
     for i in range(part.waiting_count):
         cell = part.waiting + i
-        cell.code[0] = code_of(&part.texts[cell.role], &cell.slot) + (cell.role >= IDS)
-        if cell.code[0] < (cell.role >= IDS):
+        code = code_of(&part.known[cell.role], &part.texts[cell.role], &cell.slot)
+        if code < 0:
             return False
+        cell.code[0] = code + (cell.role >= IDS)
     part.waiting_count = 0
     return True
 
@@ -122,7 +130,7 @@ cdef inline bint look_up_later(Part *part, int role, const char *text, int32_t l
                                int32_t *code) noexcept nogil:
     """A look-up misses the cache. In a batch, the misses overlap."""
     cdef Waiting *cell = part.waiting + part.waiting_count
-    cdef Texts *texts = &part.texts[role]
+    cdef Texts *texts = &part.known[role] if part.known[role].count else &part.texts[role]
     cdef uint64_t key = 0
     cdef int32_t i
     for i in range(length):
@@ -276,8 +284,9 @@ cdef class Vocabulary:
         known[0] = cell
         return cell.number - 1
 
-    cdef void adopt(self, Texts *own, int32_t *codes, int64_t lines, int shift) except *:
-        """Renumbers a part's codes, which start at `shift`, as ours."""
+    cdef void adopt(self, Texts *own, int32_t *codes, int64_t lines, int32_t known,
+                    int shift) except *:
+        """Renumbers the codes of a part's own texts, which start at `known + shift`, as ours."""
         cdef int32_t[::1] renumbered = np.zeros(own.count + 1, np.int32)
         cdef int64_t i
         if own.count == 0:
@@ -288,10 +297,10 @@ cdef class Vocabulary:
                 raise MemoryError
         for i in range(1LL << own.bits):
             if own.slots[i].number:
-                renumbered[own.slots[i].number - 1 + shift] = self.code(own.slots[i]) + shift
+                renumbered[own.slots[i].number - 1] = self.code(own.slots[i]) + shift
         for i in range(lines):
-            if codes[i] >= 0:
-                codes[i] = renumbered[codes[i]]
+            if codes[i] >= known + shift:
+                codes[i] = renumbered[codes[i] - known - shift]
 
 
 def scan(bytes data, int64_t start, str delimiter, str decimal, int width, columns, vocabularies,
@@ -330,6 +339,8 @@ def scan(bytes data, int64_t start, str delimiter, str decimal, int width, colum
     for role in range(len(columns)):
         form.codes[role] = <int32_t *>address(codes[role], np.int32, total)
         form.values[role] = <double *>address(values[role], np.float64, total)
+        for part in range(count):
+            parts[part].known[role] = (<Vocabulary?>vocabularies[role]).table
 
     try:
         for part in prange(count, nogil=True, num_threads=count):
@@ -338,10 +349,10 @@ def scan(bytes data, int64_t start, str delimiter, str decimal, int width, colum
             if not parts[part].regular:
                 return None
         for role in range(len(columns)):
-            vocabulary = <Vocabulary?>vocabularies[role]
+            vocabulary = vocabularies[role]
             for part in range(count):
                 vocabulary.adopt(&parts[part].texts[role], form.codes[role] + parts[part].first,
-                                 parts[part].lines, role >= IDS)
+                                 parts[part].lines, parts[part].known[role].count, role >= IDS)
         return list(zip(codes, values))
     finally:
         for part in range(count):
