@@ -1,6 +1,5 @@
 """A saved result: an .npz archive of plain arrays and one JSON header, with no pickle."""
 
-import dataclasses
 import json
 import os
 from collections.abc import Callable, Mapping
@@ -10,7 +9,6 @@ import numpy as np
 from numpy.typing import NDArray
 
 from rlm._files import PathLike, read_npz, replacing
-from rlm._solvers.report import Iteration, Report
 from rlm._typing import Floats
 
 Arrays = dict[str, NDArray[Any]]
@@ -25,17 +23,14 @@ def write(
     path: PathLike,
     name: str,
     version: int,
-    report: Report,
     header: Mapping[str, Any],
     arrays: Mapping[str, Any],
     encode: Callable[[Any], Any] = np.generic.item,
 ) -> None:
-    """Arrays that are None are left out."""
-    whole = {"format": name, "version": version, **header, "report": dataclasses.asdict(report)}
-    kept = {key: array for key, array in arrays.items() if array is not None}
-    kept["header"] = np.frombuffer(json.dumps(whole, default=encode).encode(), np.uint8)
+    whole = {"format": name, "version": version, **header}
+    text = np.frombuffer(json.dumps(whole, default=encode).encode(), np.uint8)
     with replacing(path) as file:
-        np.savez(file, **kept)
+        np.savez(file, **arrays, header=text)
 
 
 def read(path: PathLike, formats: Mapping[str, Format]) -> Any:
@@ -70,13 +65,3 @@ def floats(arrays: Arrays, name: str, *shape: int) -> Floats:
     if array.dtype.kind != "f" or array.shape != shape or not np.isfinite(array).all():
         raise ValueError(f"it is damaged: {name} should be finite numbers of shape {shape}")
     return np.ascontiguousarray(array, np.float64)
-
-
-def report(header: dict[str, Any]) -> Report:
-    fields = header["report"]
-    history = tuple(Iteration(**_typed(Iteration, record)) for record in fields["history"])
-    return Report(**_typed(Report, fields | {"history": history}))
-
-
-def _typed(kind: Any, values: dict[str, Any]) -> dict[str, Any]:
-    return {name: convert(values[name]) for name, convert in kind.__annotations__.items()}

@@ -5,7 +5,7 @@ import math
 import os
 import types
 import typing
-from dataclasses import asdict, dataclass, field, fields
+from dataclasses import Field, dataclass, field, fields
 from typing import Any, Self
 
 import numpy as np
@@ -70,8 +70,8 @@ class Results:
         return [(s, m) for s in self.seeds for m in self.methods if (s, m) not in done]
 
     def to_json(self) -> str:
-        parts = vars(self) | {"plan": asdict(self.plan), "runs": list(map(vars, self.runs))}
-        return json.dumps({"format": FORMAT, "version": VERSION, **parts}, allow_nan=False)
+        whole = {"format": FORMAT, "version": VERSION, **_keyed(self)}
+        return json.dumps(whole, allow_nan=False, default=_keyed)
 
     def save(self, path: PathLike) -> None:
         with replacing(path) as file:
@@ -103,6 +103,24 @@ class Results:
         return results
 
 
+# The file's keys, in the order of each class's fields. They stay if a field is renamed.
+_SCHEMA: dict[type, str] = {
+    Results: "plan methods seeds environment digest runs",
+    Plan: "rank shape noise oversampling condition power_law min_entries difficulty missing source "
+    "tensor held_out reading start start_scale seeds_a_problem tol cost_target grad_target "
+    "max_iter max_time threads",
+    Run: "method seed converged status iterations seconds cost grad_norm error curve",
+}
+
+
+def _fields_by_key(kind: type) -> dict[str, Field[Any]]:
+    return dict(zip(_SCHEMA[kind].split(), fields(kind), strict=True))
+
+
+def _keyed(part: Results | Plan | Run) -> dict[str, Any]:
+    return {key: getattr(part, x.name) for key, x in _fields_by_key(type(part)).items()}
+
+
 def _is_syntax(error: Exception) -> bool:
     return isinstance(error, json.JSONDecodeError | UnicodeError | RecursionError | OverflowError)
 
@@ -116,10 +134,10 @@ def _built(kind: Any, value: Any, name: str) -> Any:
         return origin(_built(arguments[0], x, name) for x in value)
     if origin is dict and isinstance(value, dict):
         return {key: _built(arguments[1], x, key) for key, x in value.items()}
-    if kind in (Results, Plan, Run) and isinstance(value, dict):
-        if odd := set(value) ^ {x.name for x in fields(kind)}:
+    if kind in _SCHEMA and isinstance(value, dict):
+        if odd := set(value) ^ set(known := _fields_by_key(kind)):
             raise ValueError(f"it is damaged: {min(odd)!r} is missing or unknown in {name}")
-        return kind(**{x.name: _built(x.type, value[x.name], x.name) for x in fields(kind)})
+        return kind(*(_built(x.type, value[key], key) for key, x in known.items()))
     if kind is float and type(value) in (int, float) and math.isfinite(value):
         return value
     if kind is Any or (kind in (int, str, bool) and type(value) is kind):

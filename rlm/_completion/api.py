@@ -13,6 +13,7 @@ from rlm._completion.checkpoint import Checkpoint
 from rlm._completion.choices import checked_request
 from rlm._completion.job import Job
 from rlm._completion.model import LowRankModel
+from rlm._completion.model_file import keyed
 from rlm._completion.posing import Setting
 from rlm._completion.share import Share, require_agreement
 from rlm._completion.solve import METHODS
@@ -143,7 +144,7 @@ def complete(
             _interval(checkpoint, checkpoint_interval),
         )
         triplets, labels = labelled(data, shape, weights, allow_empty=team.size > 1)
-        problem = {"method": method, "duplicates": duplicates, **request._asdict()}
+        problem = {"method": method, "duplicates": duplicates, **keyed(request)}
         optional = {"validation": validation, "init": init, "checkpoint": checkpoint}
         require_agreement(
             problem

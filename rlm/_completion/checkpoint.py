@@ -46,9 +46,9 @@ class Checkpoint:
     def write(self, model: LowRankModel, place: Place) -> None:
         """A failure, such as a full disk, leaves the last checkpoint whole and the run going."""
         if whole := gathered(model, self._share.given[0], self._share.team):
-            state = {"checkpoint": {"problem": self._problem, **place._asdict()}}
+            state = dict(zip(("settled", "entropy", "level"), place, strict=True))
             try:
-                model_file.write(self._path, whole._parts(), state)
+                model_file.write(self._path, whole, checkpoint={"problem": self._problem, **state})
             except OSError as error:
                 if not self._failed:
                     message = f"The checkpoint could not be written, and stays as it was: {error}"

@@ -2,8 +2,8 @@
 
 import os
 import warnings
-from dataclasses import dataclass, fields, replace
-from typing import Any
+from dataclasses import dataclass, replace
+from typing import Any, Self
 
 import numpy as np
 from numpy.typing import NDArray
@@ -18,6 +18,7 @@ from rlm._data.duplicates import POLICIES, without_duplicates
 from rlm._data.inputs import BothLabels, aligned, new_rows, seen_only
 from rlm._data.labels import UNSEEN
 from rlm._memory import require_memory
+from rlm._pickles import Picklable, State
 from rlm._solvers.report import Report
 from rlm._threads import solving, thread_count, threads_for
 from rlm._typing import Floats
@@ -28,7 +29,7 @@ class UnseenIdWarning(UserWarning):
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class LowRankModel:
+class LowRankModel(Picklable):
     """A fitted matrix, from `rlm.complete` or `rlm.load`.
 
     With `X = U @ diag(s) @ Vt`, a thin SVD, the prediction for row i and column j is
@@ -197,10 +198,15 @@ class LowRankModel:
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Writes a file for `rlm.load`. A failure leaves an earlier file at `path` as it was."""
-        model_file.write(path, self._parts())
+        model_file.write(path, self)
 
-    def _parts(self) -> model_file.Parts:
-        return model_file.Parts(*(getattr(self, field.name) for field in fields(self)))
+    def _state(self) -> State:
+        header, arrays = model_file.contents(self)
+        return {"header": header, "arrays": arrays}
+
+    @classmethod
+    def _from_state(cls, state: State) -> Self:
+        return cls(*model_file.read(state["header"], state["arrays"]))
 
     def __repr__(self) -> str:
         used = int(np.count_nonzero(self.s))

@@ -2,66 +2,72 @@
 
 import datetime
 import functools
-from typing import Any, NamedTuple
+from collections.abc import Iterable
+from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
 
 from rlm import _archive
 from rlm._completion.choices import Choices
 from rlm._completion.estimate import Estimate
 from rlm._completion.frame import Offsets
-from rlm._data.inputs import BothLabels
 from rlm._data.labels import Labels
 from rlm._files import PathLike
 from rlm._manifolds.fixed_rank import Point
 from rlm._solvers.report import Report
-from rlm._typing import Floats
 
 FORMAT = "rlm-completion"
 VERSION = 1
-_SIDES = ("row_ids", "col_ids")
 
 
-class Parts(NamedTuple):
-    """In the order of the model's fields."""
+# The header's "choices": each key and its type, in the order of the fields of `Choices`.
+_CHOICES: dict[str, Any] = {
+    "rank": int,
+    "ridge": float,
+    "biases": bool,
+    "bias_ridge": float,
+    "by_count": bool,
+    "standardize": bool,
+}
 
-    estimate: Estimate
-    labels: BothLabels
-    choices: Choices
-    report: Report
-    validation_rmse: float | None
-    curve: Floats | None
-    column_factor: Floats | None
+
+def keyed(choices: Iterable[Any]) -> dict[str, Any]:
+    return dict(zip(_CHOICES, choices, strict=True))
 
 
-def write(path: PathLike, parts: Parts, extra: dict[str, Any] | None = None) -> None:
-    (U, s, V), (offset, row_offsets, col_offsets) = parts.estimate.point, parts.estimate.offsets
+def contents(model: Any) -> tuple[dict[str, Any], _archive.Arrays]:
+    """The header and the arrays of a `LowRankModel`."""
     header = {
-        "offset": offset,
-        "choices": parts.choices._asdict(),
-        "validation_rmse": parts.validation_rmse,
-        **(extra or {}),
+        "offset": model.offset,
+        "choices": keyed(model._choices),
+        "validation_rmse": model.validation_rmse,
+        "report": model.report._state(),
     }
-    arrays: dict[str, Any] = {
-        "U": U,
-        "s": s,
-        "V": V,
-        "row_offsets": row_offsets,
-        "col_offsets": col_offsets,
-        "col_scales": parts.estimate.scales,
-        "curve": parts.curve,
-        "column_factor": parts.column_factor,
+    arrays = {
+        "U": model.U,
+        "s": model.s,
+        "V": model.Vt.T,
+        "row_offsets": model.row_offsets,
+        "col_offsets": model.col_offsets,
+        "col_scales": model.col_scales,
+        "row_ids": model._labels[0].ids,
+        "col_ids": model._labels[1].ids,
+        "curve": model._curve,
+        "column_factor": model._column_factor,
     }
-    for name, labels in zip(_SIDES, parts.labels, strict=True):
-        if labels.ids is not None and labels.ids.dtype == object:
-            header[name] = labels.ids.tolist()
-        else:
-            arrays[name] = labels.ids
-    _archive.write(path, FORMAT, VERSION, parts.report, header, arrays, _encoded)
+    return header, {key: array for key, array in arrays.items() if array is not None}
 
 
-def read(header: dict[str, Any], arrays: dict[str, NDArray[Any]]) -> Parts:
+def write(path: PathLike, model: Any, **extra: Any) -> None:
+    header, arrays = contents(model)
+    for name in ("row_ids", "col_ids"):
+        if name in arrays and arrays[name].dtype == object:
+            header[name] = arrays.pop(name).tolist()
+    _archive.write(path, FORMAT, VERSION, header | extra, arrays, _encoded)
+
+
+def read(header: dict[str, Any], arrays: _archive.Arrays) -> tuple[Any, ...]:
+    """The arguments of `LowRankModel`."""
     floats = functools.partial(_archive.floats, arrays)
 
     def labels(name: str, size: int) -> Labels:
@@ -75,13 +81,12 @@ def read(header: dict[str, Any], arrays: dict[str, NDArray[Any]]) -> Parts:
     m, n, rank = len(arrays["U"]), len(arrays["V"]), len(arrays["s"])
     offsets = Offsets(float(header["offset"]), floats("row_offsets", m), floats("col_offsets", n))
     point = Point(floats("U", m, rank), floats("s", rank), floats("V", n, rank))
-    kinds = Choices.__annotations__
     right = arrays.get("column_factor")
-    return Parts(
+    return (
         Estimate(point, offsets, floats("col_scales", n)),
         (labels("row_ids", m), labels("col_ids", n)),
-        Choices(**{name: kind(header["choices"][name]) for name, kind in kinds.items()}),
-        _archive.report(header),
+        Choices(*(kind(header["choices"][key]) for key, kind in _CHOICES.items())),
+        Report._from_state(header["report"]),
         None if header["validation_rmse"] is None else float(header["validation_rmse"]),
         floats("curve", len(arrays["curve"]), 2) if "curve" in arrays else None,
         None if right is None else floats("column_factor", n, right.shape[1]),

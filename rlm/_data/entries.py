@@ -7,10 +7,11 @@ from numpy.typing import ArrayLike, NDArray
 
 from rlm._data.labels import UNSEEN, Labels, label_array
 from rlm._data.triplets import Triplets, checked_triplets
+from rlm._pickles import Picklable, State
 from rlm._typing import Floats, Integers
 
 
-class Entries:
+class Entries(Picklable):
     """The entries `values[e]` at `(rows[e], cols[e])`.
 
     Labels may be strings, integers with gaps, or anything hashable. `row_ids` and `col_ids` list
@@ -76,6 +77,26 @@ class Entries:
     def __repr__(self) -> str:
         size = f"Entries: {len(self):,} of {self.shape[0]:,} × {self.shape[1]:,}"
         return f"{size}, read as {self.source}" if self.source else size
+
+    def _state(self) -> State:
+        listed = self._triplets
+        return {
+            "rows": listed.rows,
+            "cols": listed.cols,
+            "values": listed.values,
+            "weights": listed.weights,
+            "shape": listed.shape,
+            "row_ids": self._labels[0].ids,
+            "col_ids": self._labels[1].ids,
+            "source": self.source,
+        }
+
+    @classmethod
+    def _from_state(cls, state: State) -> Self:
+        m, n = state["shape"]
+        listed = Triplets(state["rows"], state["cols"], state["values"], state["weights"], (m, n))
+        labels = Labels(m, state["row_ids"]), Labels(n, state["col_ids"])
+        return cls._of(listed, labels, state["source"])
 
     def _named(self, side: int, positions: Integers) -> NDArray[Any]:
         ids = self._labels[side].ids

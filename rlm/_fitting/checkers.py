@@ -3,7 +3,7 @@
 import math
 from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 
@@ -16,6 +16,7 @@ from rlm._manifolds import trees
 from rlm._manifolds.base import Manifold, checked_manifold
 from rlm._manifolds.euclidean import Euclidean
 from rlm._manifolds.frame import Frame
+from rlm._pickles import Picklable
 from rlm._typing import Floats, Seed
 
 _LIMIT = 1e-4
@@ -24,10 +25,12 @@ _DIRECTIONS = 8
 
 
 @dataclass(frozen=True)
-class Check:
+class Check(Picklable):
     """Each tested claim with its relative error. It is true if all are below 1e-4."""
 
     errors: dict[str, float]
+
+    _STORED: ClassVar = {"errors": "errors"}
 
     @property
     def passed(self) -> bool:

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, ClassVar, Self
 
 import numpy as np
 
@@ -10,7 +10,9 @@ from rlm import _checks
 from rlm._fitting.sample import Sample
 from rlm._manifolds import trees
 from rlm._manifolds.base import BuiltIn
+from rlm._manifolds.looped import batchable, unbatched
 from rlm._manifolds.product import Product
+from rlm._pickles import Picklable, State
 from rlm._solvers.report import Report
 from rlm._typing import Floats
 
@@ -71,7 +73,7 @@ def first_lines(sample: Sample, times: Floats, centre: int) -> Iterator[Line]:
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class GeodesicFit:
+class GeodesicFit(Picklable):
     """The geodesic t ↦ exp(point, t · velocity)."""
 
     r_squared: float
@@ -82,6 +84,22 @@ class GeodesicFit:
     """At the time `_centre`, with `_span` as the unit of time."""
     _centre: float
     _span: float
+
+    _STORED: ClassVar = {
+        "r_squared": "r_squared",
+        "report": "report",
+        "manifold": "_manifold",
+        "line": "_line",
+        "centre": "_centre",
+        "span": "_span",
+    }
+
+    def _state(self) -> State:
+        return super()._state() | {"manifold": unbatched(self._manifold)}
+
+    @classmethod
+    def _from_state(cls, state: State) -> Self:
+        return super()._from_state(state | {"manifold": batchable(state["manifold"])})
 
     @property
     def point(self) -> Any:

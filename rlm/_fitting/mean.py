@@ -7,7 +7,7 @@ import math
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any, Self
+from typing import Any, ClassVar, Self
 
 import numpy as np
 
@@ -15,6 +15,7 @@ from rlm._fitting.sample import Sample
 from rlm._manifolds import trees
 from rlm._manifolds.frame import Frame
 from rlm._manifolds.spd import SPD
+from rlm._pickles import Picklable
 from rlm._solvers.cg import conjugate_gradients
 from rlm._solvers.iterate import Step
 from rlm._solvers.loop import minimize
@@ -32,11 +33,13 @@ _Local = tuple[float, Floats, Callable[[Floats], Floats]]
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class FrechetMean:
+class FrechetMean(Picklable):
     """The mean `x`, and how it was reached."""
 
     x: Any
     report: Report
+
+    _STORED: ClassVar = {"x": "x", "report": "report"}
 
     @property
     def cost(self) -> float:

@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass, field
 from functools import cached_property
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 
@@ -12,6 +12,7 @@ from rlm._manifolds import trees
 from rlm._manifolds.base import Manifold
 from rlm._manifolds.frame import Frame
 from rlm._memory import require_memory
+from rlm._pickles import Picklable, State
 from rlm._solvers.report import Report
 from rlm._typing import Floats
 
@@ -19,7 +20,7 @@ _LARGEST_PICKLED = 10_000_000  # entries of an operator's matrix
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class LeastSquaresResult:
+class LeastSquaresResult(Picklable):
     """The point `x`, the residuals `fun` there, and how they were reached."""
 
     x: Any
@@ -31,6 +32,17 @@ class LeastSquaresResult:
     """Along the tangent basis, with its rows weighted by the loss, and divided by the unit."""
     _cost_in_units: float
     _error: float
+
+    _STORED: ClassVar = {
+        "x": "x",
+        "fun": "fun",
+        "report": "report",
+        "manifold": "_manifold",
+        "point": "_point",
+        "jacobian": "_jacobian",
+        "cost_in_units": "_cost_in_units",
+        "jacobian_error": "_error",
+    }
 
     @property
     def cost(self) -> float:
@@ -68,12 +80,12 @@ class LeastSquaresResult:
         root -= null @ (null.T @ root)
         return np.asarray(2 * self._cost_in_units / (rows - rank) * (root @ root.T))
 
-    def __getstate__(self) -> dict[str, Any]:
+    def _state(self) -> State:
         """A user's operator seldom pickles, so its matrix stands in."""
-        if not isinstance(J := self._jacobian, Along):
-            return vars(self)
-        small = J.shape[0] * J.shape[1] <= _LARGEST_PICKLED
-        return vars(self) | {"_jacobian": J.toarray() if small else None}
+        state = super()._state()
+        if isinstance(J := self._jacobian, Along):
+            state["jacobian"] = J.toarray() if J.shape[0] * J.shape[1] <= _LARGEST_PICKLED else None
+        return state
 
     def __repr__(self) -> str:
         x = np.array2string(trees.flattened(self.x), precision=6, threshold=10)

@@ -3,12 +3,13 @@
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 
 from rlm import _checks
 from rlm._manifolds import trees
+from rlm._pickles import Picklable, State
 from rlm._typing import Floats, Integers, Seed
 
 Batch = tuple[int, ...]
@@ -165,10 +166,11 @@ class Manifold(ABC):
         return self._assembled(iter(arrays))
 
 
-class BuiltIn(Manifold):
+class BuiltIn(Picklable, Manifold):
     """All methods take leading axes, which broadcast."""
 
     batched = True
+    _PUBLIC_MODULE = "rlm.manifolds"
     _arguments: tuple[Any, ...]
 
     def random_point(self, rng: Seed = 0) -> Any:
@@ -176,6 +178,13 @@ class BuiltIn(Manifold):
 
     def __repr__(self) -> str:
         return f"{type(self).__name__}({', '.join(map(repr, self._arguments))})"
+
+    def _state(self) -> State:
+        return {"arguments": self._arguments}
+
+    @classmethod
+    def _from_state(cls, state: State) -> Self:
+        return cls(*state["arguments"])
 
     def _random(self, rng: np.random.Generator, batch: Batch) -> Any:
         return self._nearest(rng.standard_normal((*batch, *self.shape)))

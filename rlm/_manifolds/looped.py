@@ -82,3 +82,8 @@ class _Looped(BuiltIn):
         return Chart(
             lambda c: self._unflattened((basis @ c[..., None])[..., 0]), times(basis), times(dual)
         )
+
+
+def unbatched(manifold: Manifold) -> Manifold:
+    """Undoes `batchable`."""
+    return manifold._one if isinstance(manifold, _Looped) else manifold

@@ -2,7 +2,9 @@
 
 import enum
 from dataclasses import dataclass, field
-from typing import NamedTuple
+from typing import Any, NamedTuple, Self
+
+from rlm._pickles import Picklable, State
 
 
 class ConvergenceWarning(UserWarning):
@@ -13,7 +15,7 @@ class UnderdeterminedWarning(UserWarning):
     """The data does not determine all of the answer."""
 
 
-class Status(enum.StrEnum):
+class Status(Picklable, enum.StrEnum):
     """Why a run stopped. The first four mean that it converged."""
 
     EXACT_FIT = "exact_fit"
@@ -26,6 +28,15 @@ class Status(enum.StrEnum):
     INTERRUPTED = "interrupted"
     STALLED = "stalled"
     DIVERGED = "diverged"
+
+    __reduce_ex__: Any = Picklable.__reduce_ex__  # or else Enum puts in its own
+
+    def _state(self) -> State:
+        return {"value": self.value}
+
+    @classmethod
+    def _from_state(cls, state: State) -> Self:
+        return cls(state["value"])
 
 
 _CONVERGED = {Status.EXACT_FIT, Status.STATIONARY, Status.COST_TARGET, Status.GRAD_TARGET}
@@ -40,8 +51,32 @@ class Stop(NamedTuple):
         return self.status in _CONVERGED
 
 
+# What files and pickles store: each key, which is also a public attribute, and its type.
+_ITERATION_SCHEMA: dict[str, Any] = {
+    "cost": float,
+    "grad_norm": float,
+    "damping": float,
+    "gain_ratio": float,
+    "step_norm": float,
+    "accepted": bool,
+    "inner_iterations": int,
+    "seconds": float,
+}
+_REPORT_SCHEMA: dict[str, Any] = {
+    "converged": bool,
+    "status": str,
+    "message": str,
+    "cost": float,
+    "grad_norm": float,
+    "iterations": int,
+    "seconds": float,
+    "starts": int,
+    "starts_agreeing": int,
+}
+
+
 @dataclass(frozen=True, slots=True)
-class Iteration:
+class Iteration(Picklable):
     """One iteration. `cost` and `grad_norm` belong to the point at which it ended."""
 
     cost: float
@@ -53,9 +88,16 @@ class Iteration:
     inner_iterations: int
     seconds: float
 
+    def _state(self) -> State:
+        return {key: kind(getattr(self, key)) for key, kind in _ITERATION_SCHEMA.items()}
+
+    @classmethod
+    def _from_state(cls, state: State) -> Self:
+        return cls(**{key: kind(state[key]) for key, kind in _ITERATION_SCHEMA.items()})
+
 
 @dataclass(frozen=True)
-class Report:
+class Report(Picklable):
     """Whether a run converged, why it stopped, and what it took."""
 
     converged: bool
@@ -76,3 +118,13 @@ class Report:
             f"{verdict} after {self.iterations} iterations in {self.seconds:.3g} s: "
             f"cost {self.cost:.6g}, gradient norm {self.grad_norm:.2g}{starts}\n{self.message}"
         )
+
+    def _state(self) -> State:
+        facts = {key: kind(getattr(self, key)) for key, kind in _REPORT_SCHEMA.items()}
+        return facts | {"history": [record._state() for record in self.history]}
+
+    @classmethod
+    def _from_state(cls, state: State) -> Self:
+        facts = {key: kind(state[key]) for key, kind in _REPORT_SCHEMA.items()}
+        facts["status"] = Status(facts["status"])
+        return cls(**facts, history=tuple(map(Iteration._from_state, state["history"])))

@@ -8,6 +8,7 @@ from rlm import _archive
 from rlm._files import PathLike
 from rlm._manifolds import segre
 from rlm._memory import require_memory
+from rlm._pickles import Picklable, State
 from rlm._solvers.report import Report
 from rlm._tensors.condition import condition_number
 from rlm._threads import solving
@@ -17,7 +18,7 @@ FORMAT = "rlm-cp"
 VERSION = 1
 
 
-class CPDecomposition(tuple[Floats, list[Floats]]):
+class CPDecomposition(Picklable, tuple[Floats, list[Floats]]):
     """The pair `(weights, factors)`, as TensorLy takes it.
 
     Term i is `weights[i]` times the outer product of the factors' columns i. Columns have unit
@@ -33,6 +34,13 @@ class CPDecomposition(tuple[Floats, list[Floats]]):
 
     def __reduce__(self) -> tuple[Any, ...]:
         return type(self), (*self, self.report)
+
+    def _state(self) -> State:
+        return {"weights": self.weights, "factors": self.factors, "report": self.report}
+
+    @classmethod
+    def _from_state(cls, state: State) -> Self:
+        return cls(state["weights"], state["factors"], state["report"])
 
     @property
     def weights(self) -> Floats:
@@ -63,7 +71,8 @@ class CPDecomposition(tuple[Floats, list[Floats]]):
     def save(self, path: PathLike) -> None:
         """Writes a file for `rlm.load`, whole or not at all."""
         arrays = {"weights": self.weights} | {f"factor_{k}": x for k, x in enumerate(self.factors)}
-        _archive.write(path, FORMAT, VERSION, self.report, {"shape": self.shape}, arrays)
+        header = {"shape": self.shape, "report": self.report._state()}
+        _archive.write(path, FORMAT, VERSION, header, arrays)
 
     def __repr__(self) -> str:
         shown = ", ".join(f"{x:.4g}" for x in self.weights[:8]) + ", …" * (self.rank > 8)
@@ -79,4 +88,4 @@ def read(header: dict[str, Any], arrays: _archive.Arrays) -> CPDecomposition:
         raise ValueError(f"it is damaged: it claims the shape {shape} and the rank {rank}")
     factors = [_archive.floats(arrays, f"factor_{k}", side, rank) for k, side in enumerate(shape)]
     weights = _archive.floats(arrays, "weights", rank)
-    return CPDecomposition(weights, factors, _archive.report(header))
+    return CPDecomposition(weights, factors, Report._from_state(header["report"]))
