@@ -19,8 +19,8 @@ import numpy as np
 from common import PLAIN, THREADS, begin, header, rms, row, timed
 
 import rlm
+from rlm._communicator import MpiCommunicator
 from rlm._core.sampling import sample
-from rlm._team import MpiTeam
 from rlm.datasets import PlantedMatrix, planted_matrix
 
 NETFLIX = 480_000, 18_000, 100_000_000
@@ -133,13 +133,13 @@ def worker(options: Any) -> None:
 
     comm, truth, sent, marks = MPI.COMM_WORLD, planted(options.entries, options.folder), [0], []
     own = truth.rows % comm.size == comm.rank
-    data, add_up = tuple(x[own] for x in truth.triplets), MpiTeam._add_up
+    data, add_up = tuple(x[own] for x in truth.triplets), MpiCommunicator._add_up
 
-    def counting(team: MpiTeam, array: np.ndarray) -> None:
+    def counting(comm: MpiCommunicator, array: np.ndarray) -> None:
         sent[0] += array.nbytes
-        add_up(team, array)
+        add_up(comm, array)
 
-    MpiTeam._add_up = counting
+    MpiCommunicator._add_up = counting
     comm.Barrier()
     named = {"threads": 1, "comm": comm, "callback": lambda x: marks.append((sent[0], x))}
     _, seconds, peak = measured(data, 10, shape=truth.shape, **named)

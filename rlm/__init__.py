@@ -14,6 +14,7 @@ except ModuleNotFoundError as error:
         "`pip install --no-build-isolation -e .`"
     ) from error
 
+from rlm import _old_pickles  # noqa: F401
 from rlm._completion.api import complete
 from rlm._completion.model import LowRankModel, UnseenIdWarning
 from rlm._config import show_config

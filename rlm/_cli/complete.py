@@ -10,6 +10,7 @@ import numpy as np
 import rlm
 from rlm._cli import arguments, output
 from rlm._cli.inputs import read_share
+from rlm._communicator import SERIAL, Communicator, MpiCommunicator
 from rlm._completion.share import gathered
 from rlm._completion.solve import METHODS
 from rlm._data.duplicates import POLICIES, without_duplicates
@@ -18,7 +19,6 @@ from rlm._data.triplets import Triplets
 from rlm._io.reader import read_table
 from rlm._io.writer import MATRICES, TABLES, checked_format, write_filled
 from rlm._optional import require
-from rlm._team import ALONE, MpiTeam, Team
 from rlm._threads import thread_count
 
 _MODEL_FLAGS = ("rank", "ridge", "biases", "bias_ridge", "ridge_scaling", "standardize")
@@ -80,20 +80,20 @@ def _shape(text: str) -> tuple[int, int]:
 
 def run(options: argparse.Namespace) -> int:
     comm = require("mpi4py.MPI", "mpi", "--mpi").COMM_WORLD if options.mpi else None
-    with ALONE if comm is None else MpiTeam(comm) as team:
-        return _run(options, comm, team)
+    with SERIAL if comm is None else MpiCommunicator(comm) as communicator:
+        return _run(options, comm, communicator)
 
 
-def _run(options: argparse.Namespace, comm: Any, team: Team) -> int:
+def _run(options: argparse.Namespace, comm: Any, communicator: Communicator) -> int:
     if options.mpi and options.output:
         raise ValueError("--output does not go with --mpi; write --model, and use rlm predict")
-    if team.number == 0:
+    if communicator.number == 0:
         outputs = [options.output, options.model, options.plot, options.checkpoint]
         arguments.require_writable(outputs, [*options.inputs, options.validation])
         if options.plot:
             output.plot_format(options.plot)
     reading = arguments.reader_options(options)
-    table = read_share(options.inputs, reading, options.shape, team)
+    table = read_share(options.inputs, reading, options.shape, communicator)
     if options.output:
         checked_format(options.output, TABLES + MATRICES, table.triplets.shape)
     observed = table.triplets
@@ -101,7 +101,7 @@ def _run(options: argparse.Namespace, comm: Any, team: Team) -> int:
         observed = without_duplicates(observed, options.duplicates, table.labels)
     held = options.validation and read_table(options.validation, reading)
 
-    if team.number:
+    if communicator.number:
         warnings.simplefilter("ignore")  # process 0 gives the same ones
     model = rlm.complete(
         rlm.Entries._of(observed, table.labels),
@@ -111,8 +111,8 @@ def _run(options: argparse.Namespace, comm: Any, team: Team) -> int:
         **arguments.given(options, (*_MODEL_FLAGS, "checkpoint", "checkpoint_interval")),
         **arguments.given(options),
     )
-    entries, rmse = _misfit(model, observed, table.labels, team)
-    if (whole := gathered(model, table.labels[0], team)) is None:
+    entries, rmse = _misfit(model, observed, table.labels, communicator)
+    if (whole := gathered(model, table.labels[0], communicator)) is None:
         return 0
     if options.model:
         whole.save(options.model)
@@ -126,17 +126,17 @@ def _run(options: argparse.Namespace, comm: Any, team: Team) -> int:
 
 
 def _misfit(
-    model: rlm.LowRankModel, observed: Triplets, labels: BothLabels, team: Team
+    model: rlm.LowRankModel, observed: Triplets, labels: BothLabels, communicator: Communicator
 ) -> tuple[int, float]:
     """The number of entries, and their RMSE."""
     rows, cols = (ours.lookup(x.array) for ours, x in zip(model._labels, labels, strict=True))
     norm = 0.0
     for batch in observed.batches():
         errors = model._estimate.at(
-            rows[batch.rows], cols[batch.cols], thread_count(None, team.neighbours)
+            rows[batch.rows], cols[batch.cols], thread_count(None, communicator.neighbours)
         )
         errors -= batch.values
         largest = float(np.abs(errors).max()) or 1.0
         norm = math.hypot(norm, largest * math.sqrt(np.sum((errors / largest) ** 2)))
-    size = team.sum(len(observed.values))
-    return size, math.hypot(*team.everyones(norm)) / math.sqrt(size)
+    size = communicator.sum(len(observed.values))
+    return size, math.hypot(*communicator.allgather(norm)) / math.sqrt(size)

@@ -6,6 +6,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from rlm._communicator import Communicator
 from rlm._data.labels import Labels
 from rlm._data.routing import routed
 from rlm._data.triplets import Shape, Triplets
@@ -13,13 +14,14 @@ from rlm._io.joining import as_text, joined
 from rlm._io.options import Options
 from rlm._io.reader import read_table, read_vectors
 from rlm._io.tables import Table
-from rlm._team import Team
 
 
-def read_share(paths: list[str], options: Options, shape: Shape | None, team: Team) -> Table:
+def read_share(
+    paths: list[str], options: Options, shape: Shape | None, comm: Communicator
+) -> Table:
     def own(count: int) -> slice:
         return slice(
-            -(-count * team.number // team.size), -(-count * (team.number + 1) // team.size)
+            -(-count * comm.number // comm.size), -(-count * (comm.number + 1) // comm.size)
         )
 
     def tables() -> Iterator[Table]:
@@ -33,20 +35,20 @@ def read_share(paths: list[str], options: Options, shape: Shape | None, team: Te
         table = joined([replace(vectors, triplets=part)], shape) if len(part.values) else _NOTHING
     else:
         table = joined(tables(), shape) if paths[own(len(paths))] else _NOTHING
-    if team.size == 1:
+    if comm.size == 1:
         return table
-    parts = routed(table.triplets, _with_common_kinds(table, team), team)
+    parts = routed(table.triplets, _with_common_kinds(table, comm), comm)
     del table
     tables_here = (Table(*parts.pop(0), "") for _ in range(len(parts)))
     return joined(tables_here) if parts else _NOTHING
 
 
-def _with_common_kinds(table: Table, team: Team) -> tuple[Labels, Labels]:
+def _with_common_kinds(table: Table, comm: Communicator) -> tuple[Labels, Labels]:
     """One process's ids may happen to be all digits."""
     sides = []
     for labels in table.labels:
         own = {None if labels.ids is None else labels.ids.dtype.str} if labels.size else set()
-        if len(kinds := set().union(*team.everyones(own))) > 1 and None in kinds:
+        if len(kinds := set().union(*comm.allgather(own))) > 1 and None in kinds:
             raise ValueError(
                 "some of the inputs have labels and some have none; give them all one form"
             )

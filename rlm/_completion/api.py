@@ -9,6 +9,7 @@ from time import perf_counter
 from typing import Any, Literal
 
 from rlm import _checks
+from rlm._communicator import SERIAL, MpiCommunicator
 from rlm._completion.checkpoint import Checkpoint
 from rlm._completion.choices import checked_request
 from rlm._completion.job import Job
@@ -27,7 +28,6 @@ from rlm._solvers.monitor import Session
 from rlm._solvers.report import ConvergenceWarning, UnderdeterminedWarning
 from rlm._solvers.restarts import Starts, checked_starts
 from rlm._solvers.settings import DEFAULT_TOL, Callback, checked_settings
-from rlm._team import ALONE, MpiTeam
 from rlm._threads import solving, thread_count
 from rlm._typing import Seed
 
@@ -121,7 +121,7 @@ def complete(
     """
     began = perf_counter()
     with ExitStack() as stack:
-        team = stack.enter_context(ALONE if comm is None else MpiTeam(comm))
+        communicator = stack.enter_context(SERIAL if comm is None else MpiCommunicator(comm))
         settings = checked_settings(
             METHODS if comm is None else {"rlm": METHODS["rlm"]},
             method=method,
@@ -138,12 +138,12 @@ def complete(
             method, rank, ridge, biases, bias_ridge, ridge_scaling, standardize
         )
         _checks.choice("duplicates", duplicates, POLICIES)
-        starts, threads = checked_starts(starts), thread_count(threads, team.neighbours)
+        starts, threads = checked_starts(starts), thread_count(threads, communicator.neighbours)
         rng, interval = (
-            team.everyones(_checks.generator(seed))[0],
+            communicator.allgather(_checks.generator(seed))[0],
             _interval(checkpoint, checkpoint_interval),
         )
-        triplets, labels = labelled(data, shape, weights, allow_empty=team.size > 1)
+        triplets, labels = labelled(data, shape, weights, allow_empty=communicator.size > 1)
         problem = {"method": method, "duplicates": duplicates, **keyed(request)}
         optional = {"validation": validation, "init": init, "checkpoint": checkpoint}
         require_agreement(
@@ -152,9 +152,9 @@ def complete(
             | {"shape": None if shape is None else triplets.shape, "starts": starts}
             | {f"whether {name} is given": x is not None for name, x in optional.items()}
             | {"the vector path (see RLM_VECTOR_PATH)": vector_path()},
-            team,
+            communicator,
         )
-        share, triplets = Share.of(triplets, labels, team)
+        share, triplets = Share.of(triplets, labels, communicator)
         _require_enough(triplets, request.rank)
         held = None if validation is None else share.entries("validation", validation)
         if held is not None and held.whole_size == 0:
@@ -164,7 +164,7 @@ def complete(
         start = None if init is None else share.start(init)
 
         stack.enter_context(solving())
-        session, keeper = stack.enter_context(Session(settings, began, team)), None
+        session, keeper = stack.enter_context(Session(settings, began, communicator)), None
         if comm is not None:  # an exception would reach each process at another place
             stack.enter_context(handling(lambda *_: session.interrupt(), SIGINT, SIGTERM))
         if checkpoint is not None:

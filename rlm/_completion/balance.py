@@ -8,10 +8,10 @@ from typing import NamedTuple, Self
 
 import numpy as np
 
+from rlm._communicator import Communicator
 from rlm._core.dispatch import padded
 from rlm._core.factors import inner, transformed
 from rlm._manifolds.fixed_rank import Point, from_factors, zero
-from rlm._team import Team
 from rlm._typing import Factor, Floats
 
 OffsetColumns = tuple[Floats, Floats]
@@ -56,12 +56,12 @@ class Factors(NamedTuple):
         return transformed(factor, matrix, threads)
 
 
-def centred(offsets: OffsetColumns | None, team: Team) -> OffsetColumns | None:
+def centred(offsets: OffsetColumns | None, comm: Communicator) -> OffsetColumns | None:
     """With the mean of b moved to c, whose mean is free. No prediction changes."""
     if offsets is None:
         return None
     left, right = offsets
-    mean = team.sum(float(np.sum(left[:, 0] / left[:, 1]))) / team.sum(len(left))
+    mean = comm.sum(float(np.sum(left[:, 0] / left[:, 1]))) / comm.sum(len(left))
     return left @ [[1, 0], [-mean, 1]], right @ [[1, mean], [0, 1]]
 
 
@@ -117,7 +117,9 @@ def orthonormalised(factor: Factor, rank: int, threads: int, rng: np.random.Gene
     return padded(np.linalg.qr(columns)[0], factor.dtype)
 
 
-def thin_svd(factors: Factors, grams: tuple[Floats, Floats], threads: int, team: Team) -> Point:
+def thin_svd(
+    factors: Factors, grams: tuple[Floats, Floats], threads: int, comm: Communicator
+) -> Point:
     """By Gram matrices where the columns are far from dependent, as balanced ones are."""
     left, right, rank, _ = factors
     if rank == 0:
@@ -125,7 +127,7 @@ def thin_svd(factors: Factors, grams: tuple[Floats, Floats], threads: int, team:
     sides = [_roots(gram) for gram in grams]
     if left.dtype != np.float64 or min(quality for _, _, quality in sides) < 0.1:
         return from_factors(
-            left[:, :rank].astype(np.float64), right[:, :rank].astype(np.float64), team
+            left[:, :rank].astype(np.float64), right[:, :rank].astype(np.float64), comm
         )
     (left_root, left_inverse, _), (right_root, right_inverse, _) = sides
     u, s, vt = np.linalg.svd(left_root @ right_root.T)

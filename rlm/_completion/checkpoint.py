@@ -33,19 +33,19 @@ class Checkpoint:
         self._path, self._interval, self._problem, self._share = path, interval, problem, share
         self._due, self._began, self._failed = -math.inf, 0.0, False
         self.saved: tuple[LowRankModel, Place] | None = None
-        if share.team.number == 0:
+        if share.comm.number == 0:
             require_writable(path)
-        if share.team.any(share.team.number == 0 and os.path.exists(path)):
+        if share.comm.any(share.comm.number == 0 and os.path.exists(path)):
             formats = {model_file.FORMAT: _archive.Format(model_file.VERSION, self._read)}
             self.saved = _archive.read(path, formats)
 
     def is_due(self) -> bool:
         self._began = perf_counter()
-        return self._share.team.any(self._began >= self._due)
+        return self._share.comm.any(self._began >= self._due)
 
     def write(self, model: LowRankModel, place: Place) -> None:
         """A failure, such as a full disk, leaves the last checkpoint whole and the run going."""
-        if whole := gathered(model, self._share.given[0], self._share.team):
+        if whole := gathered(model, self._share.given[0], self._share.comm):
             state = dict(zip(("settled", "entropy", "level"), place, strict=True))
             try:
                 model_file.write(self._path, whole, checkpoint={"problem": self._problem, **state})

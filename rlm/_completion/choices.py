@@ -95,7 +95,7 @@ def column_spreads(triplets: Triplets) -> Floats:
     weights = np.ones(len(cols)) if triplets.weights is None else triplets.weights
 
     def sums(terms: Floats) -> Floats:
-        return triplets.team.sum(np.bincount(cols, terms, n).astype(np.float64))
+        return triplets.comm.sum(np.bincount(cols, terms, n).astype(np.float64))
 
     totals = np.maximum(sums(weights), np.finfo(float).tiny)
     means = sums(weights * triplets.values) / totals

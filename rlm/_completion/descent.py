@@ -7,6 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from rlm._communicator import SERIAL
 from rlm._completion.balance import Factors
 from rlm._completion.divergence import Runaway, verdict
 from rlm._completion.growth import grown, without_fading
@@ -20,7 +21,6 @@ from rlm._solvers.report import Status, Stop
 from rlm._solvers.restarts import same_cost
 from rlm._solvers.settings import DEFAULT_TOL, Settings
 from rlm._solvers.stopping import Budget, Convergence, Progressing, Stopping
-from rlm._team import ALONE
 from rlm._typing import Precision
 
 _TRIAL_STEPS = 25  # from the right basin, far fewer suffice
@@ -93,7 +93,7 @@ class Descent:
     def _must_agree(self) -> bool:
         """A tolerance on the cost leaves half as many digits in the point. Those depend on the
         order of the sums, and so on the number of processes, unless a step or two settles them."""
-        return self._problem.observed.team is not ALONE and self._settings.tol <= DEFAULT_TOL
+        return self._problem.observed.comm is not SERIAL and self._settings.tol <= DEFAULT_TOL
 
     @property
     def _trial_steps(self) -> int:
@@ -165,7 +165,7 @@ class Descent:
         if self._problem.ridge > 0.01 * observed.density * s[-1]:
             return False
         # The usual trap: one row or column has a component all to itself.
-        spike = observed.team.any(
+        spike = observed.comm.any(
             any(
                 lines > 4 * rank and (np.einsum("ic,ic->i", x, x) > 0.5).any()
                 for x, lines in zip((U, V), observed.shape, strict=True)

@@ -11,16 +11,16 @@ from rlm._typing import Flags, Integers
 
 def doubts(observed: Observed, rank: int, ridge: float) -> str | None:
     """One sentence with all the findings, or None. A ridge settles what few entries leave open."""
-    team, counts = observed.team, [observed.by_row.counts, observed.col_counts]
+    comm, counts = observed.comm, [observed.by_row.counts, observed.col_counts]
     if observed.frame.transposed:
         counts.reverse()
 
     def tally(test: Callable[[Integers], Flags]) -> list[int]:
         rows, cols = (int(np.count_nonzero(test(x))) for x in counts)
-        return [team.sum(rows), cols]
+        return [comm.sum(rows), cols]
 
     filled, findings, (m, n) = tally(lambda x: x > 0), [], observed.frame.shape
-    empty = [team.sum(m) - filled[0], n - filled[1]]
+    empty = [comm.sum(m) - filled[0], n - filled[1]]
     if any(empty):
         findings.append(f"there are no entries in {_lines(empty)}, so the factors are zero there")
     if (blocks := _blocks(observed)) > 1:
@@ -45,7 +45,7 @@ def doubts(observed: Observed, rank: int, ridge: float) -> str | None:
 
 
 def _blocks(observed: Observed) -> int:
-    roots = observed.team.joined(column_roots(observed.by_row, observed.by_col))
+    roots = observed.comm.joined(column_roots(observed.by_row, observed.by_col))
     if (n := observed.shape[1]) < len(roots) and roots.any():
         from scipy.sparse import coo_array
         from scipy.sparse.csgraph import connected_components

@@ -30,7 +30,7 @@ def break_even(observed: Observed, rank: int) -> float:
         return math.inf
     counts = observed.by_row.counts.astype(np.float64)
     terms = (
-        observed.team.sum(float(counts @ counts)) / 2 * (rank + rank * (rank + 1) / 2)
+        observed.comm.sum(float(counts @ counts)) / 2 * (rank + rank * (rank + 1) / 2)
         + 2 * observed.size * rank**2
     )
     direct = _CHOLESKY_FLOP * size**3 / 3 + _ASSEMBLY_TERM * terms + _MATRIX_ENTRY * size**2

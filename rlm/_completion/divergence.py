@@ -59,6 +59,9 @@ def verdict(last: _Completing, stop: Stop) -> Stop:
     if stop is Budget.SPENT or stop.status is Status.DIVERGED or last.amplification < _SUSPECT:
         return stop
     step = last.solve(slight_damping(last))
-    if step is not None and abs(last.moved(step).amplification / last.amplification - 1) < _MOVING:
+    if (
+        step is not None
+        and abs(last.retract(step).amplification / last.amplification - 1) < _MOVING
+    ):
         return stop
     return diverged(last.amplification)

@@ -97,7 +97,7 @@ class EmbeddedIterate:
             return self._solve_directly(damping)
         return self._solve_by_cg(damping)
 
-    def moved(self, step: Step) -> "EmbeddedIterate":
+    def retract(self, step: Step) -> "EmbeddedIterate":
         m = len(self._u)
         point = fixed_rank.retract(self.point, step.vector[:m], step.vector[m:])
         return EmbeddedIterate(self._observed, point, self.deadline)

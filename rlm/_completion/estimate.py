@@ -35,7 +35,7 @@ class Estimate:
         (U, s, V), ratio = self.point, self.scales / scales
         overall, rows, cols = self.offsets
         offsets = None
-        if biases and frame.team.any(overall or rows.any() or cols.any()):
+        if biases and frame.comm.any(overall or rows.any() or cols.any()):
             offsets = frame.offsets_inward(
                 Offsets(0.0, rows * np.median(ratio), (cols + overall) * ratio)
             )

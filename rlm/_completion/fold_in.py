@@ -24,9 +24,9 @@ def column_factor(point: Point, triplets: Triplets) -> Floats:
     """R, balanced against L under a ridge that is weighted by counts."""
     left, right = point.U * point.s, point.V
     row_counts = np.bincount(triplets.rows, minlength=len(left))[:, None]
-    col_counts = triplets.team.sum(np.bincount(triplets.cols, minlength=len(right)))[:, None]
+    col_counts = triplets.comm.sum(np.bincount(triplets.cols, minlength=len(right)))[:, None]
     s, _, to_v = spectrum(
-        triplets.team.sum(left.T @ (row_counts * left)), right.T @ (col_counts * right)
+        triplets.comm.sum(left.T @ (row_counts * left)), right.T @ (col_counts * right)
     )
     return np.asarray(right @ to_v * np.sqrt(s))
 

@@ -36,6 +36,6 @@ def require_room(
             "set every choice that is 'auto', or " * selecting + "use more machines through comm"
         )
     what = f"completing a {m:,} × {n:,} matrix at rank {choices.rank}"
-    require_memory(needed, what, remedy, triplets.team.neighbours)
+    require_memory(needed, what, remedy, triplets.comm.neighbours)
     if max(m, n) > _LONGEST_SIDE:
         raise ValueError(f"a side may be at most {_LONGEST_SIDE:,} long, not {max(m, n):,}")

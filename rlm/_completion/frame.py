@@ -6,10 +6,10 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
+from rlm._communicator import SERIAL, Communicator
 from rlm._completion.balance import OffsetColumns
 from rlm._data.triplets import Shape, Triplets
 from rlm._manifolds.fixed_rank import Point, from_factors
-from rlm._team import ALONE, Team
 from rlm._typing import Floats, Integers
 
 
@@ -37,7 +37,7 @@ class Frame:
     """Of the solver's rows and columns."""
     ridge_unit: float = 1.0
     """The user's ridge at which the solver's is 1."""
-    team: Team = ALONE
+    comm: Communicator = SERIAL
 
     @property
     def gradient_unit(self) -> float:
@@ -49,14 +49,14 @@ class Frame:
     def inward(self, point: Point) -> Point:
         """The columns of `point` need not be orthonormal."""
         return from_factors(
-            *self._sides_inward(point.U * (point.s / self.value_unit), point.V), self.team
+            *self._sides_inward(point.U * (point.s / self.value_unit), point.V), self.comm
         )
 
     def outward(self, point: Point) -> Point:
         U, s, V = point
         if self.line_scales is not None and len(s):
             rows, cols = self.line_scales
-            U, s, V = from_factors(U * s / rows[:, None], V / cols[:, None], self.team)
+            U, s, V = from_factors(U * s / rows[:, None], V / cols[:, None], self.comm)
         U, V = self._spread(U, V)
         return Point(U, s * self.value_unit, V)
 

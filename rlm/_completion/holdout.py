@@ -45,7 +45,7 @@ def random_splits(triplets: Triplets, rng: np.random.Generator) -> list[Split]:
         hashes.append(found[found <= bound])
         first += len(found)
     own = np.concatenate(hashes)
-    fold_of = np.searchsorted(np.sort(triplets.team.joined(own)), own) // held
+    fold_of = np.searchsorted(np.sort(triplets.comm.joined(own)), own) // held
     splits = []
     for fold in range(folds):
         mask = np.zeros_like(low)
@@ -57,7 +57,7 @@ def random_splits(triplets: Triplets, rng: np.random.Generator) -> list[Split]:
 def squared_errors(estimate: Estimate, held: Triplets, threads: int) -> float:
     """Their weighted sum."""
     squares = (estimate.at(held.rows, held.cols, threads) - held.values) ** 2
-    return held.team.sum(float(squares.sum() if held.weights is None else squares @ held.weights))
+    return held.comm.sum(float(squares.sum() if held.weights is None else squares @ held.weights))
 
 
 @dataclass(frozen=True)
@@ -85,13 +85,13 @@ class Fold:
             31,
             observed.threads,
         )
-        self._held.share(observed.team, shared=False)
+        self._held.share(observed.comm, shared=False)
         self.weight = weight
         self._unit = observed.frame.stated_cost(1.0)
         # In a line with no training entry the factors have no say, so its error is a constant.
         alone = held.take(~observed.frame.covers(held))
         squares = (alone.values.astype(np.float64) - observed.frame.mean) ** 2
-        self._alone = observed.team.sum(
+        self._alone = observed.comm.sum(
             float(squares.sum() if alone.weights is None else squares @ alone.weights)
         )
 
@@ -131,7 +131,7 @@ class Fold:
         errors = np.cumsum(terms[:, :rank], axis=1)
         errors += (terms[:, rank:].sum(axis=1) - held.values[: held.size])[:, None]
         weights = np.ones(held.size) if held.weights is None else held.weights[: held.size]
-        squares: Floats = self.observed.team.sum(weights @ errors**2 * self._unit)
+        squares: Floats = self.observed.comm.sum(weights @ errors**2 * self._unit)
         return squares + self._alone
 
     def _squares(self, factors: Factors) -> float:

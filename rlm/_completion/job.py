@@ -132,8 +132,8 @@ class Job:
 
     def _highest_evident_rank(self, evidence: float = _EVIDENCE) -> int:
         """The highest whose degrees of freedom the entries outnumber by the factor `evidence`."""
-        triplets, team, threads = self.triplets, self.triplets.team, self.setting.threads
-        m = team.sum(int(occupied(triplets.rows, triplets.shape[0], threads).sum()))
-        n = int(np.count_nonzero(team.sum(occupied(triplets.cols, triplets.shape[1], threads) * 1)))
+        triplets, comm, threads = self.triplets, self.triplets.comm, self.setting.threads
+        m = comm.sum(int(occupied(triplets.rows, triplets.shape[0], threads).sum()))
+        n = int(np.count_nonzero(comm.sum(occupied(triplets.cols, triplets.shape[1], threads) * 1)))
         ranks = np.arange(1, min(m, n) + 1)
         return int(np.count_nonzero(evidence * ranks * (m + n - ranks) < triplets.whole_size))

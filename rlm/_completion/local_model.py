@@ -154,8 +154,8 @@ class LocalModel:
             observed.offset_scales[ROWS],
             self._problem.deadline,
         )
-        late = observed.team.any(sums is None)
-        return None if late or sums is None else observed.team.sum(sums)
+        late = observed.comm.any(sums is None)
+        return None if late or sums is None else observed.comm.sum(sums)
 
     def _factorised(self, shift: Floats) -> DampedCholesky | None:
         if self._dense_sums is None:

@@ -7,6 +7,7 @@ from functools import cached_property
 import numpy as np
 from numpy.typing import NDArray
 
+from rlm._communicator import Communicator
 from rlm._completion.balance import Factors, OffsetColumns, thin_svd
 from rlm._completion.frame import Frame
 from rlm._core.dispatch import padded_rank, panel_bytes
@@ -16,7 +17,6 @@ from rlm._data.duplicates import Repeated
 from rlm._data.moments import mean, root_mean_square
 from rlm._data.triplets import Shape, Triplets
 from rlm._manifolds.fixed_rank import Point
-from rlm._team import Team
 from rlm._typing import Factor, Floats, Integers
 
 _SHORTEST_SEGMENT = 16  # entries on average; shorter ones cost more than the cache gives back
@@ -31,7 +31,7 @@ class Observed:
     shape: Shape
     size: int
     density: float
-    """The mean weight of a cell, unobserved ones counting as 0. These four are the whole team's."""
+    """The mean weight of a cell, unobserved ones counting as 0. These four cover all processes."""
     col_counts: Integers
 
     @property
@@ -43,8 +43,8 @@ class Observed:
         return self.by_row.threads
 
     @property
-    def team(self) -> Team:
-        return self.frame.team
+    def comm(self) -> Communicator:
+        return self.frame.comm
 
     def grams(self, factors: Factors, width: int | None = None) -> tuple[Floats, Floats]:
         """LᵀL and RᵀR, by default over the components alone."""
@@ -54,10 +54,10 @@ class Observed:
         )
 
     def left_gram(self, left: Factor, width: int) -> Floats:
-        return self.team.sum(inner(left, left, width, self.threads))
+        return self.comm.sum(inner(left, left, width, self.threads))
 
     def thin_svd(self, factors: Factors) -> Point:
-        return thin_svd(factors, self.grams(factors), self.threads, self.team)
+        return thin_svd(factors, self.grams(factors), self.threads, self.comm)
 
     def amplification(self, s: Floats) -> float:
         """The root mean square of a matrix with these singular values, over the data's."""
@@ -108,21 +108,21 @@ def observe(
 
     `width` is the rank, with two more for offsets. Only a model with offsets may `centre`.
     """
-    team, size, weight_unit = triplets.team, triplets.whole_size, 1.0
+    comm, size, weight_unit = triplets.comm, triplets.whole_size, 1.0
     if (weights := triplets.weights) is not None:
-        largest = max(team.everyones(float(weights.max(initial=0))))
-        weight_unit = team.sum(float(np.sum(weights / largest))) / size * largest
+        largest = max(comm.allgather(float(weights.max(initial=0))))
+        weight_unit = comm.sum(float(np.sum(weights / largest))) / size * largest
         triplets = replace(triplets, weights=weights / weight_unit)
     origin = mean(triplets) if centre else 0.0
     spread = root_mean_square(triplets, origin)
     seen_rows = occupied(triplets.rows, triplets.shape[0], threads)
-    seen_cols = team.sum(occupied(triplets.cols, triplets.shape[1], threads).astype(np.int32)) > 0
+    seen_cols = comm.sum(occupied(triplets.cols, triplets.shape[1], threads).astype(np.int32)) > 0
     kept = _unless_all(seen_rows), _unless_all(seen_cols)
     numbering = [
         None if x.all() else np.cumsum(x, dtype=np.int32) - 1 for x in (seen_rows, seen_cols)
     ]
     m, n = int(seen_rows.sum()), int(seen_cols.sum())
-    entries, unit, transposed = triplets, spread or 1.0, m < n and team.size == 1
+    entries, unit, transposed = triplets, spread or 1.0, m < n and comm.size == 1
     if transposed:
         entries, m, n = (
             replace(entries, rows=entries.cols, cols=entries.rows, shape=entries.shape[::-1]),
@@ -133,21 +133,21 @@ def observe(
     ridge_unit, scales = unit * weight_unit, None
     if by_count:
         entries, scales = _scaled_by_counts(entries, origin, size)
-        ridge_unit *= math.sqrt(team.sum(m) * n) / size
+        ridge_unit *= math.sqrt(comm.sum(m) * n) / size
 
     values = unit, 0.0 if by_count else origin, (numbering[0], numbering[1])
     patterns = _sorted_both_ways(entries, (m, n), width, threads, *values)
-    facts = kept, transposed, unit, weight_unit, origin, scales, ridge_unit, team
+    facts = kept, transposed, unit, weight_unit, origin, scales, ridge_unit, comm
     return _observed(*patterns, Frame(triplets.shape, *facts), math.sqrt(size) if spread else 0.0)
 
 
 def _observed(by_row: Pattern, by_col: Pattern, frame: Frame, data_norm: float) -> Observed:
-    team, weights = frame.team, by_row.weights
-    by_row.share(team, shared=False)
-    by_col.share(team, shared=True)
-    shape, size = (team.sum(by_row.lines), by_col.lines), team.sum(by_row.size)
-    density = (size if weights is None else team.sum(float(weights.sum()))) / math.prod(shape)
-    col_counts = team.sum(by_col.counts.copy())
+    comm, weights = frame.comm, by_row.weights
+    by_row.share(comm, shared=False)
+    by_col.share(comm, shared=True)
+    shape, size = (comm.sum(by_row.lines), by_col.lines), comm.sum(by_row.size)
+    density = (size if weights is None else comm.sum(float(weights.sum()))) / math.prod(shape)
+    col_counts = comm.sum(by_col.counts.copy())
     return Observed(by_row, by_col, frame, data_norm, shape, size, density, col_counts)
 
 
@@ -159,10 +159,10 @@ def _scaled_by_counts(
     entries: Triplets, origin: float, size: int
 ) -> tuple[Triplets, tuple[Floats, Floats]]:
     """Less `origin`. Also the scales of the lines that have entries."""
-    team = entries.team
+    comm = entries.comm
     by_row = np.bincount(entries.rows)
-    by_col = team.sum(np.bincount(entries.cols, minlength=entries.shape[1]))
-    rows = np.sqrt(by_row * (team.sum(int(np.count_nonzero(by_row))) / size))
+    by_col = comm.sum(np.bincount(entries.cols, minlength=entries.shape[1]))
+    rows = np.sqrt(by_row * (comm.sum(int(np.count_nonzero(by_row))) / size))
     cols = np.sqrt(by_col * (np.count_nonzero(by_col) / size))
     both = rows[entries.rows]
     both *= cols[entries.cols]
@@ -192,7 +192,7 @@ def _sorted_both_ways(
     listed = entries.cols, entries.rows, entries.values, entries.weights
     rough = Pattern(*listed, (n, m), col_bits, threads, unit, origin, numbering[::-1])
     by_row = rough.transposed(row_bits)
-    if entries.team.any(by_row.count_repeats()):
+    if entries.comm.any(by_row.count_repeats()):
         raise Repeated
     return by_row, by_row.transposed(col_bits, recycle=rough)
 

@@ -63,7 +63,7 @@ class Posed:
             or triplets.whole_size * padded_rank(width) > _LARGEST_SIDE_BY_SIDE
             or session.settings.callback is not None
             or checkpoint is not None
-            or session.team.size > 1
+            or session.comm.size > 1
         )
         self._workers, threads = (
             (1, setting.kernel_threads(width)) if in_turn else (setting.threads, 1)
@@ -109,7 +109,7 @@ class Posed:
         setting, fit, choices = self._setting, winner.run.point, choices or self.choices
         estimate = Estimate.outward(self.observed.frame, fit.point, fit.offsets, self._scales)
         right = column_factor(estimate.point, setting.triplets) if choices.by_count else None
-        point = fixed_rank.extended(estimate.point, choices.rank, self.observed.team)
+        point = fixed_rank.extended(estimate.point, choices.rank, self.observed.comm)
         report = winner.report(setting.session.seconds)
         parts = setting.share.labels, choices, report, *self.held_out, right
         return LowRankModel(replace(estimate, point=point), *parts)

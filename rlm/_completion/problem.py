@@ -9,13 +9,13 @@ from typing import Self
 
 import numpy as np
 
+from rlm._communicator import SERIAL, Communicator
 from rlm._completion.balance import Factors
 from rlm._completion.direct import break_even
 from rlm._completion.observed import Observed
 from rlm._core.blocks import Blocks
 from rlm._core.factors import combined
 from rlm._core.refit import refit
-from rlm._team import ALONE, Team
 from rlm._typing import Factor, Floats, Precision
 
 ROWS, COLUMNS = 0, 1
@@ -88,14 +88,14 @@ class Penalty:
         if not self._bias_ridge:
             return 0.0
         b, c = self._offsets(ROWS, factors.left), self._offsets(COLUMNS, factors.right)
-        return self._bias_ridge * (self._team(ROWS).sum(float(b @ b)) + float(c @ c)) / 2
+        return self._bias_ridge * (self._comm(ROWS).sum(float(b @ b)) + float(c @ c)) / 2
 
     def of_side(self, side: int, factor: Factor, squares: Floats) -> float:
         """Twice one factor's penalty, as `blocks` sees it. `squares` is diag(factorᵀ factor)."""
         total = float(self.ridges @ squares[: len(self.ridges)])
         if self._bias_ridge:
             offsets = factor[:, len(self.ridges) + side] / factor[:, self.frozen(side)]
-            total += self._bias_ridge * self._team(side).sum(float(offsets @ offsets))
+            total += self._bias_ridge * self._comm(side).sum(float(offsets @ offsets))
         return total
 
     def gradient(self, side: int, misfit: Factor, factor: Factor, precision: Precision) -> Factor:
@@ -159,17 +159,17 @@ class Penalty:
             plain = own[:, : rank + 2].astype(np.float64)
             plain /= plain[:, self.frozen(side), None]
             plain -= plain.mean(axis=0) if side == COLUMNS else 0
-            gram = self._bias_ridge * self._team(side).sum(plain.T @ plain)
-            sums = self._team(1 - side).sum(np.append(ones @ other[:, :rank], ones @ ones))
+            gram = self._bias_ridge * self._comm(side).sum(plain.T @ plain)
+            sums = self._comm(1 - side).sum(np.append(ones @ other[:, :rank], ones @ ones))
             matrix = gram[:rank, :rank] + np.diag(self.ridges * float(sums[-1]))
             matrix += np.diag(1e-5 * np.diag(matrix) + 1e-300)  # so that no column ends all zero
             move = np.linalg.solve(matrix, self.ridges * sums[:-1] - gram[:rank, rank + side])
             own[:, rank + side] += own[:, :rank] @ move.astype(own.dtype)
             other[:, :rank] -= np.outer(ones, move.astype(own.dtype))
 
-    def _team(self, side: int) -> Team:
+    def _comm(self, side: int) -> Communicator:
         """Those over whom a sum over this side's lines runs."""
-        return self._observed.team if side == ROWS else ALONE
+        return self._observed.comm if side == ROWS else SERIAL
 
     def _offsets(self, side: int, factor: Factor) -> Floats:
         """b, or c less its mean."""

@@ -150,7 +150,7 @@ class ReducedIterate:
             solution.solved,
         )
 
-    def moved(self, step: Step) -> "ReducedIterate":
+    def retract(self, step: Step) -> "ReducedIterate":
         move, model = step.vector, self._model
         guess = self.point._replace(
             left=combined(self.point.left, move.solution.left, move.scale, self._threads),

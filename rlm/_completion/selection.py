@@ -6,6 +6,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from rlm._communicator import SERIAL
 from rlm._completion.choices import Choices, Request, column_spreads
 from rlm._completion.estimate import Estimate
 from rlm._completion.holdout import Fold, Split, squared_errors
@@ -15,7 +16,6 @@ from rlm._completion.search import Search
 from rlm._data.moments import mean, root_mean_square, total_weight
 from rlm._data.triplets import Triplets
 from rlm._solvers.monitor import Halt, Session
-from rlm._team import ALONE
 from rlm._typing import Floats
 
 FIRST_RANK = 14  # with the offsets, a whole number of vectors
@@ -61,7 +61,7 @@ def _line_sums(triplets: Triplets, side: int, terms: Floats | None = None) -> Fl
     """Of ones, by default."""
     index = (triplets.rows, triplets.cols)[side]
     sums = np.bincount(index, terms, triplets.shape[side]).astype(np.float64)
-    return sums if side == ROWS else triplets.team.sum(sums)
+    return sums if side == ROWS else triplets.comm.sum(sums)
 
 
 def next_rank(rank: int, shape: tuple[int, int]) -> int:
@@ -152,12 +152,12 @@ class Selector:
 
     def _offset_choices(self) -> list[bool]:
         triplets = self._triplets
-        team, values = triplets.team, triplets.values / self._spreads[triplets.cols]
-        values /= max(team.everyones(max(values.max(initial=0), -values.min(initial=0)))) or 1.0
-        total, explained = team.sum(float(values @ values)) or 1.0, 0.0
+        comm, values = triplets.comm, triplets.values / self._spreads[triplets.cols]
+        values /= max(comm.allgather(max(values.max(initial=0), -values.min(initial=0)))) or 1.0
+        total, explained = comm.sum(float(values @ values)) or 1.0, 0.0
         for side in (ROWS, COLUMNS):
             counts, sums = _line_sums(triplets, side), _line_sums(triplets, side, values)
-            over_lines = team if side == ROWS else ALONE
+            over_lines = comm if side == ROWS else SERIAL
             by_means = over_lines.sum(float(np.sum(sums**2 / np.maximum(counts, 1))))
             by_chance = over_lines.sum(int(np.count_nonzero(counts))) / triplets.whole_size
             explained = max(explained, by_means / total - by_chance)
@@ -168,9 +168,9 @@ class Selector:
         )
 
     def _count_choices(self) -> list[bool]:
-        for side, team in ((ROWS, self._triplets.team), (COLUMNS, ALONE)):
+        for side, comm in ((ROWS, self._triplets.comm), (COLUMNS, SERIAL)):
             counts = _line_sums(self._triplets, side)
-            lines, total, squares = team.sum(
+            lines, total, squares = comm.sum(
                 np.array([np.sum(counts > 0), counts.sum(), counts @ counts])
             )
             usual = total / lines

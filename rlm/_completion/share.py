@@ -5,6 +5,7 @@ from typing import Any, Self
 
 import numpy as np
 
+from rlm._communicator import SERIAL, Communicator
 from rlm._completion.estimate import Estimate
 from rlm._completion.model import LowRankModel
 from rlm._completion.warm_start import checked_init
@@ -15,7 +16,6 @@ from rlm._data.labels import UNSEEN, Labels
 from rlm._data.routing import owners
 from rlm._data.triplets import Triplets
 from rlm._manifolds import fixed_rank
-from rlm._team import ALONE, Team
 from rlm._typing import Integers
 
 
@@ -25,20 +25,22 @@ class Share:
 
     given: BothLabels
     labels: BothLabels
-    team: Team = ALONE
+    comm: Communicator = SERIAL
     own: Integers | None = None
     """The share's rows among those given, or None for all."""
 
     @classmethod
-    def of(cls, triplets: Triplets, labels: BothLabels, team: Team) -> tuple[Self, Triplets]:
-        if team.size == 1:
-            return cls(labels, labels, team), replace(triplets, team=team)
-        triplets, labels = _with_common_columns(triplets, labels, team)
+    def of(
+        cls, triplets: Triplets, labels: BothLabels, comm: Communicator
+    ) -> tuple[Self, Triplets]:
+        if comm.size == 1:
+            return cls(labels, labels, comm), replace(triplets, comm=comm)
+        triplets, labels = _with_common_columns(triplets, labels, comm)
         own = np.flatnonzero(occupied(triplets.rows, triplets.shape[0], 1))
         rows = Labels(len(own), own if labels[0].ids is None else labels[0].ids[own])
-        _require_one_owner(rows, team)
-        share = cls(labels, (rows, labels[1]), team, own)
-        if team.any(triplets.weights is not None) and triplets.weights is None:
+        _require_one_owner(rows, comm)
+        share = cls(labels, (rows, labels[1]), comm, own)
+        if comm.any(triplets.weights is not None) and triplets.weights is None:
             triplets = replace(triplets, weights=np.ones(len(triplets.values)))
         return share, replace(share._renumbered(triplets), row_keys=label_keys(rows.array))
 
@@ -63,18 +65,18 @@ class Share:
         for batch in triplets.batches():
             rows[first : (first := first + len(batch.rows))] = places[batch.rows]
         return replace(
-            triplets, rows=rows, shape=(len(self.own), triplets.shape[1]), team=self.team
+            triplets, rows=rows, shape=(len(self.own), triplets.shape[1]), comm=self.comm
         )
 
 
-def gathered(model: LowRankModel, given: Labels, team: Team) -> LowRankModel | None:
+def gathered(model: LowRankModel, given: Labels, comm: Communicator) -> LowRankModel | None:
     """On process 0, one model of all the rows. `given` tells whether those have ids."""
-    if team.size == 1:
+    if comm.size == 1:
         return model
     estimate, own = model._estimate, (model.row_ids, model.U, model.row_offsets)
-    parts = team.exchanged([own, *[None] * (team.size - 1)])
-    size, named = max(team.everyones(given.size)), team.any(given.ids is not None)
-    if team.number:
+    parts = comm.alltoall([own, *[None] * (comm.size - 1)])
+    size, named = max(comm.allgather(given.size)), comm.any(given.ids is not None)
+    if comm.number:
         return None
     ids, left, offsets = map(
         np.concatenate, zip(*(x for x in parts if x and len(x[0])), strict=True)
@@ -88,8 +90,8 @@ def gathered(model: LowRankModel, given: Labels, team: Team) -> LowRankModel | N
     return replace(model, _estimate=estimate, _labels=(rows, model._labels[1]))
 
 
-def require_agreement(arguments: dict[str, Any], team: Team) -> None:
-    everyones = team.everyones(arguments)
+def require_agreement(arguments: dict[str, Any], comm: Communicator) -> None:
+    everyones = comm.allgather(arguments)
     for number, theirs in enumerate(everyones):
         for name in (name for name in arguments if theirs[name] != everyones[0][name]):
             raise ValueError(
@@ -99,12 +101,12 @@ def require_agreement(arguments: dict[str, Any], team: Team) -> None:
 
 
 def _with_common_columns(
-    triplets: Triplets, labels: BothLabels, team: Team
+    triplets: Triplets, labels: BothLabels, comm: Communicator
 ) -> tuple[Triplets, BothLabels]:
     rows, cols = labels
-    m, n = np.max(team.everyones(triplets.shape), axis=0).tolist()
+    m, n = np.max(comm.allgather(triplets.shape), axis=0).tolist()
     rows = Labels(m) if rows.ids is None else rows
-    found = [x for x in team.everyones(cols if len(triplets.values) else None) if x is not None]
+    found = [x for x in comm.allgather(cols if len(triplets.values) else None) if x is not None]
     if len({x.ids is None or x.ids.dtype for x in found}) > 1:
         raise ValueError("the processes' column ids differ in type; convert them all to one")
     if not found or found[0].ids is None:
@@ -117,9 +119,9 @@ def _with_common_columns(
     return replace(triplets, shape=(rows.size, common.size)), (rows, common)
 
 
-def _require_one_owner(rows: Labels, team: Team) -> None:
-    judge = owners(rows, team)
-    parts = team.exchanged([rows.array[judge == x] for x in range(team.size)])
+def _require_one_owner(rows: Labels, comm: Communicator) -> None:
+    judge = owners(rows, comm)
+    parts = comm.alltoall([rows.array[judge == x] for x in range(comm.size)])
     if parts := [x for x in parts if len(x)]:
         labels, places = Labels.found_in("the row ids", np.concatenate(parts))
         if labels.size < len(places):

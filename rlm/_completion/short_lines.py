@@ -16,16 +16,16 @@ _SETTLED = 1e-7
 
 def shortest(observed: Observed, point: Point) -> Point:
     """The fitted entries do not change."""
-    rank, team = len(point.s), observed.team
+    rank, comm = len(point.s), observed.comm
     rows, met_cols = _entries_of(observed.by_row, observed.by_row.counts < rank)
     cols, met_rows = _entries_of(observed.by_col, observed.col_counts < rank)
-    cols = team.joined(cols)
+    cols = comm.joined(cols)
     # Shortening a line changes the balance, and with it what is shortest.
-    for _ in range(_MOST_ROUNDS if team.any(len(rows) + len(cols)) else 0):
+    for _ in range(_MOST_ROUNDS if comm.any(len(rows) + len(cols)) else 0):
         left, right = point.U * np.sqrt(point.s), point.V * np.sqrt(point.s)
-        removed = team.sum(_shorten(left, rows, right[met_cols]))
-        removed += _shorten(right, cols, team.joined(left[met_rows]))
-        point = from_factors(left, right, team)
+        removed = comm.sum(_shorten(left, rows, right[met_cols]))
+        removed += _shorten(right, cols, comm.joined(left[met_rows]))
+        point = from_factors(left, right, comm)
         if removed <= _SETTLED**2 * point.s.sum():
             break
     return point

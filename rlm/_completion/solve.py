@@ -77,7 +77,7 @@ class Task:
         offsets = None if self.ridges.offsets is None else observed.offset_columns()
         if isinstance(point, Factors):
             factors = observed.in_double(point)
-            point, offsets = observed.thin_svd(factors), centred(factors.offsets, observed.team)
+            point, offsets = observed.thin_svd(factors), centred(factors.offsets, observed.comm)
             point = point if self.ridges.factors else shortest(observed, point)
         before = explained(stop, observed.amplification(point.s))
         final = evaluate(observed, self.ridges, point, offsets)

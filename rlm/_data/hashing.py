@@ -42,4 +42,4 @@ def fingerprint(entries: Triplets) -> str:
             if numbers is not None:
                 hashes = mixed(hashes + numbers.astype(np.float64).view(np.uint64))
         total += int(hashes.sum())
-    return f"{sum(entries.team.everyones(total)) % 2**64:016x}"
+    return f"{sum(entries.comm.allgather(total)) % 2**64:016x}"

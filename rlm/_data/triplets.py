@@ -10,8 +10,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from rlm import _checks
+from rlm._communicator import SERIAL, Communicator
 from rlm._data.labels import Labels
-from rlm._team import ALONE, Team
 from rlm._typing import Floats, Integers
 
 _BATCH = 1 << 16
@@ -23,7 +23,7 @@ _Listed = tuple[Any, Any, Any, Any, Shape | None]  # rows, cols, values, weights
 class Triplets:
     """In range and finite, with positive weights. They may be the caller's arrays, with any stride.
 
-    Values that came as float32 stay so. In a `team`, these are one process's rows.
+    Values that came as float32 stay so. Under MPI, these are one process's rows.
     """
 
     rows: Integers
@@ -31,17 +31,17 @@ class Triplets:
     values: Floats
     weights: Floats | None
     shape: Shape
-    team: Team = ALONE
+    comm: Communicator = SERIAL
     row_keys: Integers | None = None
-    """Numbers for the rows that do not depend on how a team has divided them."""
+    """Numbers for the rows that do not depend on how the processes have divided them."""
 
     @cached_property
     def whole_size(self) -> int:
-        return self.team.sum(len(self.values))
+        return self.comm.sum(len(self.values))
 
     @cached_property
     def whole_shape(self) -> Shape:
-        return self.team.sum(self.shape[0]), self.shape[1]
+        return self.comm.sum(self.shape[0]), self.shape[1]
 
     def batches(self) -> Iterator["Triplets"]:
         """Views, small enough that temporaries stay in cache."""

@@ -76,7 +76,7 @@ def check_jacobian(
             return Check({})
         flat = Frame(Euclidean(len(axes)), np.zeros(len(axes)))
         differences = Differences(
-            lambda c: functions.residual(frame.moved(c @ axes)),
+            lambda c: functions.residual(frame.retract(c @ axes)),
             flat.manifold,
             len(residual),
             None,

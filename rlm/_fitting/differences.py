@@ -148,7 +148,7 @@ class Differences:
         cells = self._cells
 
         def at(step: Floats) -> Floats:
-            return self._residual_at(frame.moved(step))
+            return self._residual_at(frame.retract(step))
 
         ahead = cells.ends(at, steps, wanted) - centre
         if not central and np.isfinite(ahead).all():

@@ -184,13 +184,13 @@ class FitIterate:
     def hides_decrease(self, amount: float) -> bool:
         return self.free_step is None or self.free_step.predicted_decrease > amount
 
-    def moved(self, step: Step) -> Self:
+    def retract(self, step: Step) -> Self:
         return self._vetted(self.at(step.vector))
 
     def at(self, tangent: Floats) -> Self:
         """Its cost is infinite if the retraction breaks down."""
         try:
-            point = self.frame.moved(tangent)
+            point = self.frame.retract(tangent)
             valid = trees.finite(point)
         except np.linalg.LinAlgError:
             valid = False
@@ -275,7 +275,7 @@ class ScaledIterate(FitIterate):
         self._last_solver = self._solver(damping)
         return self._step(self._last_solver)
 
-    def moved(self, step: Step) -> Self:
+    def retract(self, step: Step) -> Self:
         trial, solver = self.at(step.vector), self._last_solver
         bends = self._bend_predicts(step.vector, self.cost - trial.cost)
         if bends and not self.memory.bends:

@@ -84,7 +84,7 @@ class MeanIterate:
 
     def _differenced_hessian(self, tangent: Floats) -> Floats:
         size = 1e-7 * self.data_norm / (np.linalg.norm(tangent) or 1)
-        near = type(self)(self.sample, self.frame.moved(size * tangent))
+        near = type(self)(self.sample, self.frame.retract(size * tangent))
         return (self.frame.carried(near.gradient, near.frame) - self.gradient) / size
 
     @cached_property
@@ -108,7 +108,7 @@ class MeanIterate:
         decrease = -float(self.gradient @ vector) / 2
         return Step(vector, float(np.linalg.norm(vector)), decrease, iterations, solved)
 
-    def moved(self, step: Step) -> Self:
+    def retract(self, step: Step) -> Self:
         return self.at(step.vector)
 
     def at(self, tangent: Floats) -> Self:

@@ -113,7 +113,7 @@ def _leap(last: FitIterate, stop: Stop) -> FitIterate | None:
     """A lower point that the loop could not reach."""
     if stop.status is Status.STALLED and last.free_step:
         # Damping can make every step too short for the cost to show its gain.
-        leap = last.moved(last.free_step)
+        leap = last.retract(last.free_step)
         if leap.cost < last.cost - 10 * cost_resolution(last):
             return leap
     return off_plateau(last) if stop.status in (Status.STALLED, Status.STATIONARY) else None

@@ -8,8 +8,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from rlm._communicator import SERIAL, Communicator
 from rlm._manifolds.linalg import transposed
-from rlm._team import ALONE, Team
 from rlm._typing import Floats
 
 _WIDE = 16  # the rank from which Gram matrices are quicker than QR
@@ -22,9 +22,9 @@ class Point(NamedTuple):
     V: Floats
 
 
-def from_factors(left: Floats, right: Floats, team: Team = ALONE) -> Point:
+def from_factors(left: Floats, right: Floats, comm: Communicator = SERIAL) -> Point:
     """The thin SVD of left rightᵀ. Householder QR stays orthonormal when a factor loses rank."""
-    (left_basis, left_core), (right_basis, right_core) = team.qr(left), np.linalg.qr(right)
+    (left_basis, left_core), (right_basis, right_core) = comm.qr(left), np.linalg.qr(right)
     u, s, vt = np.linalg.svd(left_core @ transposed(right_core), full_matrices=False)
     return Point(left_basis @ u, s, right_basis @ transposed(vt))
 
@@ -70,10 +70,10 @@ def _by_grams(point: Point, a: Floats, b: Floats) -> Point | None:
     return Point(U @ u + a @ (v / s), s, V @ v + b @ (u / s))
 
 
-def extended(point: Point, rank: int, team: Team = ALONE) -> Point:
+def extended(point: Point, rank: int, comm: Communicator = SERIAL) -> Point:
     """The same matrix with `rank` orthonormal columns on each side, the new singular values 0.
 
-    In a team, U's new columns are zero.
+    Under MPI, U's new columns are zero.
     """
     missing = rank - len(point.s)
     if missing == 0:
@@ -84,5 +84,5 @@ def extended(point: Point, rank: int, team: Team = ALONE) -> Point:
         filled = np.linalg.qr(np.hstack([basis, np.zeros((len(basis), missing))]))[0]
         return np.hstack([basis, filled[:, rank - missing :]])
 
-    left = widen(point.U) if team.size == 1 else np.pad(point.U, ((0, 0), (0, missing)))
+    left = widen(point.U) if comm.size == 1 else np.pad(point.U, ((0, 0), (0, missing)))
     return Point(left, np.append(point.s, np.zeros(missing)), widen(point.V))

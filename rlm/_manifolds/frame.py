@@ -26,7 +26,7 @@ class Frame:
     def pull(self, g: Floats) -> Floats:
         return g if self.flat else self.chart.pull(self.manifold._unflattened(g))
 
-    def moved(self, c: Floats) -> Any:
+    def retract(self, c: Floats) -> Any:
         if self.flat:
             return self.point + c.reshape(self.point.shape)
         return self.manifold.retract(self.point, self.chart.push(c))

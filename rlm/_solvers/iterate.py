@@ -60,7 +60,7 @@ class Iterate(Measured, Protocol):
     def solve(self, damping: float) -> Step | None:
         """None if the damped system has no usable solution."""
 
-    def moved(self, step: Step) -> Self:
+    def retract(self, step: Step) -> Self:
         """The iterate at the retraction of `step`."""
 
     def hides_decrease(self, amount: float) -> bool:

@@ -27,7 +27,7 @@ def backtracked(
     while True:
         trials += 1
         step = Step(length * direction, length * norm, length * slope, trials, exact=False)
-        end = at.moved(step)
+        end = at.retract(step)
         gain = at.cost - end.cost - penalty * step.norm * step.norm / 2
         if (
             gain >= share * step.predicted_decrease

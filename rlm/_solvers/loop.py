@@ -59,7 +59,7 @@ def _try_step(current: AnyIterate, step: Step, rule: Rule) -> tuple[AnyIterate, 
     """The next iterate, which is `current` if the step is rejected, and ρ."""
     if not step.predicted_decrease > 0:
         return current, 0.0
-    trial = step.end or current.moved(step)
+    trial = step.end or current.retract(step)
     if not math.isfinite(trial.cost):
         return current, -math.inf
     ratio = (current.cost - trial.cost) / step.predicted_decrease

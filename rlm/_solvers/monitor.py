@@ -6,11 +6,11 @@ from collections.abc import Callable
 from time import perf_counter
 from typing import Any, NamedTuple, Self
 
+from rlm._communicator import SERIAL, Communicator
 from rlm._solvers.iterate import Iterate, Step
 from rlm._solvers.progress import ProgressBar
 from rlm._solvers.report import Iteration, Status, Stop
 from rlm._solvers.settings import Settings
-from rlm._team import ALONE, Team
 
 _INTERRUPTED = Stop(Status.INTERRUPTED, "Interrupted; this is the best point so far.")
 _GO_ON = "or pass this result as init to go on."
@@ -26,11 +26,11 @@ class Halt(Exception):
 class Session:
     """What the starts of one solve share. They may run on several threads."""
 
-    def __init__(self, settings: Settings, began: float, team: Team = ALONE) -> None:
-        self.settings, self.team = settings, team
+    def __init__(self, settings: Settings, began: float, comm: Communicator = SERIAL) -> None:
+        self.settings, self.comm = settings, comm
         self.deadline = began + settings.max_time
         self._began = began
-        self._bar = ProgressBar(settings.progress if team.number == 0 else False)
+        self._bar = ProgressBar(settings.progress if comm.number == 0 else False)
         self._lock = threading.Lock()
         self._stop: Stop | None = None
 
@@ -53,8 +53,8 @@ class Session:
         if stop is None and perf_counter() >= self.deadline:
             limit = f"Stopped at the limit of {self.settings.max_time:g} s."
             stop = Stop(Status.MAX_TIME, f"{limit} Raise max_time, {_GO_ON}")
-        if self.team.any(stop):
-            raise Halt(next(filter(None, self.team.everyones(stop))))
+        if self.comm.any(stop):
+            raise Halt(next(filter(None, self.comm.allgather(stop))))
 
     def tell(self, stage: str, error: float | None = None) -> None:
         """`error` is the residual's norm, as a share of the data's."""

@@ -69,7 +69,7 @@ class SegreIterate:
         solution = self._solved(-self.gradient, self._damping(damping))
         return None if solution is None else self._step(solution)
 
-    def moved(self, step: Step) -> Self:
+    def retract(self, step: Step) -> Self:
         return type(self)(self.problem, segre.retract(self.terms, step.vector))
 
     def hides_decrease(self, amount: float) -> bool:
@@ -128,7 +128,7 @@ class ProjectedIterate(SegreIterate):
 
     _cg_tolerance = 1e-3
 
-    def moved(self, step: Step) -> Self:
+    def retract(self, step: Step) -> Self:
         # Where terms cancel, mode 0's change is huge, and would bend the other modes' turns.
         rows, turns = self.terms.shape[0], step.vector.copy()
         turns[:rows] = 0

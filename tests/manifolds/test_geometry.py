@@ -184,7 +184,7 @@ def test_the_bend_is_the_second_derivative_of_a_linear_function(manifold):
     g = rng.standard_normal(len(flat(manifold, x)))
     if isinstance(manifold, m.Product):  # SPD's retraction bends too, but not at a minimum
         g[3:7] = 0
-    values = [g @ flat(manifold, frame.moved(t * c)) for t in (-h, 0, h)]
+    values = [g @ flat(manifold, frame.retract(t * c)) for t in (-h, 0, h)]
     assert c @ frame.bent(g, c) == pytest.approx(np.diff(values, 2)[0] / h**2, rel=1e-4, abs=1e-5)
     matrix = np.zeros((manifold.dim,) * 2)
     for block, squares in frame.bend_blocks(g):

@@ -41,7 +41,7 @@ def launch(processes, *command, folder):
 
 
 @pytest.fixture(scope="module", params=[1, 2, 4])
-def everyones(request, tmp_path_factory):
+def allgather(request, tmp_path_factory):
     folder = tmp_path_factory.mktemp("mpi")
     done = launch(request.param, Path(__file__).with_name("mpi_cases.py"), folder, folder=folder)
     assert done.returncode == 0, done.stderr[-3000:]

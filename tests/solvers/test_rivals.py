@@ -158,7 +158,7 @@ def test_arnts_hessian_is_the_costs_second_derivative():
     point = fixed_rank.from_factors(rng.standard_normal((12, 2)), rng.standard_normal((9, 2)))
     at, h = EmbeddedIterate(observed, point), 1e-4
     v = np.vstack(fixed_rank.project(point, *np.split(rng.standard_normal((21, 2)), [12])))
-    costs = [at.moved(Step(t * v, 0, 0)).cost for t in (-h, 0, h)]
+    costs = [at.retract(Step(t * v, 0, 0)).cost for t in (-h, 0, h)]
     assert np.vdot(v, at.hessian_product(v)) == pytest.approx(np.diff(costs, 2)[0] / h**2, rel=1e-5)
 
 

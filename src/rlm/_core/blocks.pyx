@@ -61,7 +61,7 @@ cdef class Blocks:
             sums[:] = 0
             self.job.phase, self.job.sums = RLM_GATHER, address(sums, other.dtype, 0)
             self.factor_all()
-            pattern.team.sum(sums)
+            pattern.comm.sum(sums)
             self.job.phase = RLM_FINISH
         self.explained = self.over_all_lines(self.factor_all())
 
@@ -78,9 +78,9 @@ cdef class Blocks:
         return sum_in_order(sums, self.chunks)
 
     cdef double over_all_lines(self, double total) except? -1:
-        if self.pattern.team is None or self.pattern.shared:
+        if self.pattern.comm is None or self.pattern.shared:
             return total
-        return self.pattern.team.sum(total)
+        return self.pattern.comm.sum(total)
 
     cdef double solve_chunk(self, int chunk, int thread, double scale, const void *rhs,
                             void *out) noexcept nogil:

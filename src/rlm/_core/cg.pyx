@@ -156,9 +156,9 @@ cdef class ConjugateGradients:
         """
         cdef Progress progress = SOLVED if self.energy == 0 else RUNNING
         cdef int iterations = 0, pause
-        team, size = self.system.by_row.team, self.system.by_row.size
-        if team is not None:  # all must pause together
-            size = team.sum(size) // team.size
+        comm, size = self.system.by_row.comm, self.system.by_row.size
+        if comm is not None:  # all must pause together
+            size = comm.sum(size) // comm.size
         cdef int64_t work = (size + self.lines) * self.system.stride
         if self.blocks is None:
             work += <int64_t>self.whole.size * self.whole.size
@@ -170,7 +170,7 @@ cdef class ConjugateGradients:
                     iterations += 1
             PyErr_CheckSignals()
             late = perf_counter() > deadline
-            if late if team is None else team.any(late):
+            if late if comm is None else comm.any(late):
                 break
         return Solution(self.arrays[0], self.arrays[1], self.decrease, sqrt(self.x_x), iterations,
                         progress == SOLVED, progress == AT_BOUNDARY)

@@ -9,8 +9,8 @@ cdef class Pattern:
     cdef readonly int64_t lines, others, size
     cdef readonly int threads
     cdef readonly object starts, index, values, weights, counts
-    cdef readonly object team  # None for one process alone
-    cdef readonly bint shared  # whether the team's other processes hold entries of these lines
+    cdef readonly object comm  # None for one process alone
+    cdef readonly bint shared  # whether other processes hold entries of these lines
     cdef int chunks
     cdef object cut_array
     cdef const int64_t *cuts

@@ -90,10 +90,10 @@ cdef class Pattern:
         fill(result, job, panel_bits)
         return result
 
-    def share(self, team, bint shared):
-        """From now on, sums over all entries, and over a `shared` line, take in the team's."""
-        if team.size > 1:
-            self.team, self.shared = team, shared
+    def share(self, comm, bint shared):
+        """From now on, sums over all entries, and over a `shared` line, take in all processes."""
+        if comm.size > 1:
+            self.comm, self.shared = comm, shared
 
     cdef allocate(self, int64_t size, shape, int panel_bits, dtype, bint weighted, recycle):
         self.lines, self.others = shape
@@ -131,14 +131,14 @@ cdef class Pattern:
                          np.diff(self.starts))
 
     def masses(self):
-        """Each line's total weight, over the whole team."""
+        """Each line's total weight, over all processes."""
         if self.weights is None:
             sums = self.counts.astype(np.float64)
         else:
             sums = np.add.reduceat(self.weights, self.starts)[:self.c.panels * self.lines]
             sums *= np.diff(self.starts) > 0
             sums = sums.reshape(self.c.panels, self.lines).sum(axis=0)
-        return self.team.sum(sums) if self.shared else sums
+        return self.comm.sum(sums) if self.shared else sums
 
     def count_repeats(self):
         """How many entries have the position of the one before. Lines must be sorted."""

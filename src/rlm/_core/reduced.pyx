@@ -82,7 +82,7 @@ cdef class ReducedSystem:
 
     cdef int add_up(self, void *out) except -1:
         cdef char[::1] data = <char[:self.by_col.lines * self.row_bytes]>out
-        self.by_col.team.sum(np.frombuffer(data, self.right.dtype))
+        self.by_col.comm.sum(np.frombuffer(data, self.right.dtype))
         return 0
 
     cdef double apply(self, const void *v, void *out) except? -1 nogil:

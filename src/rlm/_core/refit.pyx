@@ -49,15 +49,15 @@ cdef double refit_own(Pattern pattern, const Work *work) noexcept nogil:
 
 
 cdef refit_shared(Pattern pattern, const Work *work, product):
-    """Each step waits for the team's sums."""
+    """Each step waits for the other processes' sums."""
     cdef double squares
     cdef int step
     cost = 0.0
     for step in range(work.steps + 1):
         with nogil:
             squares = pattern.sweep(work.kernels, &work.product if step else &work.gradient)
-        cost += pattern.team.sum(squares)
-        pattern.team.sum(product)
+        cost += pattern.comm.sum(squares)
+        pattern.comm.sum(product)
         cost += work.kernels.refit(&work.lines, step, 0, pattern.lines)
     return cost
 
@@ -100,4 +100,4 @@ def refit(Pattern pattern, own, other, shift, typical, mass, int steps, int froz
         return refit_shared(pattern, &work, product)
     with nogil:
         cost = refit_own(pattern, &work)
-    return cost if pattern.team is None else pattern.team.sum(cost)
+    return cost if pattern.comm is None else pattern.comm.sum(cost)

@@ -31,9 +31,9 @@ def residual_gradient(Pattern pattern, own, other, samples=None, weighted=None):
     job.weighted = <float *>address(weighted, np.float32, pattern.size)
     with nogil:
         squares = pattern.sweep(kernels, &job)
-    if pattern.team is None:
+    if pattern.comm is None:
         return squares, out
-    return pattern.team.sum(squares), pattern.team.sum(out) if pattern.shared else out
+    return pattern.comm.sum(squares), pattern.comm.sum(out) if pattern.shared else out
 
 
 def multiply(Pattern pattern, values, other):
@@ -50,7 +50,7 @@ def multiply(Pattern pattern, values, other):
     job.out = factor_address(out, other, pattern.lines)
     with nogil:
         pattern.sweep(kernels, &job)
-    return pattern.team.sum(out) if pattern.shared else out
+    return pattern.comm.sum(out) if pattern.shared else out
 
 
 def sample(left, scales, right, rows, cols, int threads):

@@ -17,7 +17,7 @@ _Item = TypeVar("_Item")
 _Summed = TypeVar("_Summed", int, float, NDArray[Any])
 
 
-class Team:
+class Communicator:
     """One process alone. Every method is collective: all call it, in the same order."""
 
     size, number, neighbours = 1, 0, 1
@@ -38,31 +38,31 @@ class Team:
     def any(self, flag: object) -> bool:
         return bool(flag)
 
-    def everyones(self, item: _Item) -> list[_Item]:
+    def allgather(self, item: _Item) -> list[_Item]:
         return [item]
 
-    def exchanged(self, items: Sequence[_Item]) -> list[_Item]:
+    def alltoall(self, items: Sequence[_Item]) -> list[_Item]:
         """Item p goes to process p. Returns what each has sent here."""
         return list(items)
 
     def joined(self, array: NDArray[Any]) -> NDArray[Any]:
-        return np.concatenate(self.everyones(array))
+        return np.concatenate(self.allgather(array))
 
     def qr(self, rows: Floats) -> tuple[Floats, Floats]:
         """Of all processes' rows stacked (TSQR: Demmel, Grigori, Hoemmen and Langou, 2012)."""
         basis, core = np.linalg.qr(rows)
         if self.size == 1:
             return basis, core
-        cores = self.everyones(core)
+        cores = self.allgather(core)
         mixing, whole = np.linalg.qr(np.concatenate(cores))
         first = sum(map(len, cores[: self.number]))
         return basis @ mixing[first : first + len(core)], whole
 
 
-ALONE = Team()
+SERIAL = Communicator()
 
 
-class MpiTeam(Team):
+class MpiCommunicator(Communicator):
     """Within its `with` block, an exception on one process is raised on all.
 
     A roll call comes before each exchange. A process that has failed answers the next one with its
@@ -77,7 +77,7 @@ class MpiTeam(Team):
         self.size, self.number = comm.Get_size(), comm.Get_rank()
 
     def __enter__(self) -> Self:
-        machines = self.everyones(self._mpi.Get_processor_name())
+        machines = self.allgather(self._mpi.Get_processor_name())
         self.neighbours = machines.count(machines[self.number])
         return self
 
@@ -97,11 +97,11 @@ class MpiTeam(Team):
     def any(self, flag: object) -> bool:
         return self._roll_call(bool(flag)) > 0
 
-    def everyones(self, item: _Item) -> list[_Item]:
+    def allgather(self, item: _Item) -> list[_Item]:
         self._roll_call()
         return list(self._comm.allgather(item))
 
-    def exchanged(self, items: Sequence[_Item]) -> list[_Item]:
+    def alltoall(self, items: Sequence[_Item]) -> list[_Item]:
         self._roll_call()
         return list(self._comm.alltoall(items))
 
