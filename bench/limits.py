@@ -17,7 +17,7 @@ from typing import Any
 import numpy as np
 from common import begin, fastest, header, row
 
-from rlm._completion.observed import observe
+from rlm._completion.problem.observed import observe
 from rlm._core.blocks import Blocks
 from rlm._core.dispatch import padded, vector_path
 from rlm._core.memory import aligned_empty

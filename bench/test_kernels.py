@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 import pytest
 
-from rlm._completion.observed import Observed, observe
+from rlm._completion.problem.observed import Observed, observe
 from rlm._core.blocks import Blocks
 from rlm._core.dispatch import padded
 from rlm._core.reduced import ReducedSystem

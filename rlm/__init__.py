@@ -16,7 +16,7 @@ except ModuleNotFoundError as error:
 
 from rlm import _old_pickles  # noqa: F401
 from rlm._completion.api import complete
-from rlm._completion.model import LowRankModel, UnseenIdWarning
+from rlm._completion.model.low_rank_model import LowRankModel, UnseenIdWarning
 from rlm._config import show_config
 from rlm._data.entries import Entries
 from rlm._solvers.report import (

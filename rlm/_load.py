@@ -3,14 +3,14 @@
 from typing import Any
 
 from rlm import _archive
-from rlm._completion import model_file
-from rlm._completion.model import LowRankModel
+from rlm._completion.model import schema
+from rlm._completion.model.low_rank_model import LowRankModel
 from rlm._files import PathLike
 from rlm._tensors import result
 
 _FORMATS = {
-    model_file.FORMAT: _archive.Format(
-        model_file.VERSION, lambda *content: LowRankModel(*model_file.read(*content))
+    schema.FORMAT: _archive.Format(
+        schema.VERSION, lambda *content: LowRankModel(*schema.read(*content))
     ),
     result.FORMAT: _archive.Format(result.VERSION, result.read),
 }

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from rlm._charts import new_figure, titled_axes
-from rlm._completion.model import LowRankModel
+from rlm._completion.model.low_rank_model import LowRankModel
 
 __all__ = ["convergence", "factors", "held_out", "singular_values", "summary"]
 

@@ -4,7 +4,7 @@ from dataclasses import dataclass, field, fields
 from typing import Any
 
 from rlm import _checks
-from rlm._completion import solve as completion
+from rlm._completion.fit import starts as completion
 from rlm._solvers.settings import DEFAULT_TOL, Methods, checked_settings
 from rlm._tensors import solve as tensors
 

@@ -11,8 +11,8 @@ import rlm
 from rlm._cli import arguments, output
 from rlm._cli.inputs import read_share
 from rlm._communicator import SERIAL, Communicator, MpiCommunicator
-from rlm._completion.share import gathered
-from rlm._completion.solve import METHODS
+from rlm._completion.distributed import gathered
+from rlm._completion.fit.starts import METHODS
 from rlm._data.duplicates import POLICIES, without_duplicates
 from rlm._data.inputs import BothLabels
 from rlm._data.triplets import Triplets

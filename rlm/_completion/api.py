@@ -11,13 +11,13 @@ from typing import Any, Literal
 from rlm import _checks
 from rlm._communicator import SERIAL, MpiCommunicator
 from rlm._completion.checkpoint import Checkpoint
-from rlm._completion.choices import checked_request
-from rlm._completion.job import Job
-from rlm._completion.model import LowRankModel
-from rlm._completion.model_file import keyed
-from rlm._completion.posing import Setting
-from rlm._completion.share import Share, require_agreement
-from rlm._completion.solve import METHODS
+from rlm._completion.distributed import RowPartition, require_agreement
+from rlm._completion.fit.context import Context
+from rlm._completion.fit.starts import METHODS
+from rlm._completion.model.low_rank_model import LowRankModel
+from rlm._completion.model.schema import keyed
+from rlm._completion.pipeline import Inputs, completed
+from rlm._completion.problem.hyperparameters import checked_hyperparameters
 from rlm._core.dispatch import vector_path
 from rlm._data.duplicates import POLICIES
 from rlm._data.hashing import fingerprint
@@ -134,7 +134,7 @@ def complete(
             callback=callback,
             progress=progress,
         )
-        request = checked_request(
+        request = checked_hyperparameters(
             method, rank, ridge, biases, bias_ridge, ridge_scaling, standardize
         )
         _checks.choice("duplicates", duplicates, POLICIES)
@@ -154,14 +154,14 @@ def complete(
             | {"the vector path (see RLM_VECTOR_PATH)": vector_path()},
             communicator,
         )
-        share, triplets = Share.of(triplets, labels, communicator)
+        partition, triplets = RowPartition.of(triplets, labels, communicator)
         _require_enough(triplets, request.rank)
-        held = None if validation is None else share.entries("validation", validation)
+        held = None if validation is None else partition.entries("validation", validation)
         if held is not None and held.whole_size == 0:
             raise ValueError(
                 "validation has no entry in a row and a column of the data; check its ids"
             )
-        start = None if init is None else share.start(init)
+        start = None if init is None else partition.start(init)
 
         stack.enter_context(solving())
         session, keeper = stack.enter_context(Session(settings, began, communicator)), None
@@ -171,9 +171,10 @@ def complete(
             stack.enter_context(sigterm_as_ctrl_c())
             problem = {name: "auto" if x is None else x for name, x in problem.items()}
             problem |= {"entries": triplets.whole_size, "the data's hash": fingerprint(triplets)}
-            keeper = Checkpoint(checkpoint, interval, problem, share)
-        setting = Setting(triplets, share, starts, threads, session, rng, keeper)
-        model, doubt = Job(setting, duplicates, request, held, start).run()
+            keeper = Checkpoint(checkpoint, interval, problem, partition)
+        in_turn = starts == 1 or bool(callback or keeper) or communicator.size > 1
+        inputs = Inputs(triplets, partition, duplicates, request, held, start, keeper)
+        model, doubt = completed(inputs, Context(session, rng, threads, starts, in_turn))
     if doubt:
         warnings.warn(doubt, UnderdeterminedWarning, stacklevel=2)
     if not model.report.converged:

@@ -3,14 +3,21 @@
 import math
 import os
 import warnings
+from dataclasses import dataclass
 from time import perf_counter
 from typing import Any, NamedTuple
 
 from rlm import _archive
-from rlm._completion import model_file
-from rlm._completion.model import LowRankModel
-from rlm._completion.share import Share, gathered
+from rlm._completion.distributed import RowPartition, gathered
+from rlm._completion.fit.context import FitState
+from rlm._completion.model import schema
+from rlm._completion.model.estimate import Estimate
+from rlm._completion.model.low_rank_model import LowRankModel, Validation, fitted_model
+from rlm._completion.problem.hyperparameters import Hyperparameters
+from rlm._completion.problem.objective import Problem
 from rlm._files import PathLike, require_writable
+from rlm._solvers.monitor import Session
+from rlm._solvers.restarts import Winner
 
 _LEAST_INTERVAL = 0.5  # seconds
 _WORK_A_SAVE = 20  # by default, the work between two saves takes so many times as long as one
@@ -18,37 +25,57 @@ _WORK_A_SAVE = 20  # by default, the work between two saves takes so many times 
 
 class Place(NamedTuple):
     settled: bool
-    """Whether the model's choices are the final ones."""
+    """Whether the model's hyperparameters are the final ones."""
     entropy: int
     level: float | None
-    """As `Fit.level`."""
+    """As `FitState.level`."""
 
 
 class Checkpoint:
     """`problem` describes the data and the arguments. A file from any other problem is refused."""
 
     def __init__(
-        self, path: PathLike, interval: float | None, problem: dict[str, Any], share: Share
+        self,
+        path: PathLike,
+        interval: float | None,
+        problem: dict[str, Any],
+        partition: RowPartition,
     ) -> None:
-        self._path, self._interval, self._problem, self._share = path, interval, problem, share
+        self._path, self._interval, self._problem, self.partition = (
+            path,
+            interval,
+            problem,
+            partition,
+        )
         self._due, self._began, self._failed = -math.inf, 0.0, False
         self.saved: tuple[LowRankModel, Place] | None = None
-        if share.comm.number == 0:
+        if partition.comm.number == 0:
             require_writable(path)
-        if share.comm.any(share.comm.number == 0 and os.path.exists(path)):
-            formats = {model_file.FORMAT: _archive.Format(model_file.VERSION, self._read)}
+        if partition.comm.any(partition.comm.number == 0 and os.path.exists(path)):
+            formats = {schema.FORMAT: _archive.Format(schema.VERSION, self._read)}
             self.saved = _archive.read(path, formats)
+
+    @property
+    def settled_model(self) -> LowRankModel | None:
+        return self.saved[0] if self.saved and self.saved[1].settled else None
+
+    def resume(self, hyperparameters: Hyperparameters) -> tuple[Estimate, Place] | None:
+        """The saved point, once a run has come to the problem that it is from."""
+        if not self.saved or self.saved[0]._hyperparameters != hyperparameters:
+            return None
+        (model, place), self.saved = self.saved, None
+        return self.partition.start(model), place
 
     def is_due(self) -> bool:
         self._began = perf_counter()
-        return self._share.comm.any(self._began >= self._due)
+        return self.partition.comm.any(self._began >= self._due)
 
     def write(self, model: LowRankModel, place: Place) -> None:
         """A failure, such as a full disk, leaves the last checkpoint whole and the run going."""
-        if whole := gathered(model, self._share.given[0], self._share.comm):
+        if whole := gathered(model, self.partition.given[0], self.partition.comm):
             state = dict(zip(("settled", "entropy", "level"), place, strict=True))
             try:
-                model_file.write(self._path, whole, checkpoint={"problem": self._problem, **state})
+                schema.write(self._path, whole, checkpoint={"problem": self._problem, **state})
             except OSError as error:
                 if not self._failed:
                     message = f"The checkpoint could not be written, and stays as it was: {error}"
@@ -69,4 +96,29 @@ class Checkpoint:
                 )
         level = None if state["level"] is None else abs(float(state["level"]))
         place = Place(bool(state["settled"]), abs(int(state["entropy"])), level)
-        return LowRankModel(*model_file.read(header, arrays)), place
+        return LowRankModel(*schema.read(header, arrays)), place
+
+
+@dataclass
+class FitSaver:
+    """Writes the states of one fit to the checkpoint."""
+
+    checkpoint: Checkpoint
+    problem: Problem
+    place: Place
+    validation: Validation
+    session: Session
+    _cost: float = math.inf
+
+    def wants(self, cost: float) -> bool:
+        # A checkpoint from later in the run must not give way to one from here.
+        due = not self.checkpoint.saved and cost < self._cost and self.checkpoint.is_due()
+        self._cost = cost if due else self._cost
+        return due
+
+    def save(self, winner: Winner[FitState]) -> None:
+        if self.place.settled or not self.checkpoint.saved:
+            state, report = winner.run.point, winner.report(self.session.seconds)
+            labels = self.checkpoint.partition.labels
+            model = fitted_model(self.problem, state, labels, report, self.validation)
+            self.checkpoint.write(model, self.place._replace(level=state.level))

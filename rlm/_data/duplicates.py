@@ -10,10 +10,6 @@ from rlm._data.triplets import Triplets
 POLICIES = ("error", "mean", "last")
 
 
-class Repeated(Exception):
-    """Sorting has found a repeated pair. That is rare, so no pass looks for one beforehand."""
-
-
 def without_duplicates(triplets: Triplets, policy: str, labels: tuple[Labels, Labels]) -> Triplets:
     """A mean is weighted, and gets the mean of the weights."""
     ordered = triplets.take(np.lexsort((triplets.cols, triplets.rows)))

@@ -8,11 +8,11 @@ from rlm import _checks
 from rlm._fitting.boundary import DEFAULT_TOL, checked_start, fitting, warn_unless_converged
 from rlm._fitting.damping import METHODS
 from rlm._fitting.functions import Functions
-from rlm._fitting.losses import checked_loss
 from rlm._fitting.problem import Problem
 from rlm._fitting.result import LeastSquaresResult
 from rlm._fitting.solve import fitted
 from rlm._manifolds.base import Manifold
+from rlm._solvers.losses import checked_loss
 from rlm._solvers.monitor import Session
 from rlm._solvers.settings import Callback, checked_settings
 from rlm._typing import Seed

@@ -9,12 +9,12 @@ from rlm._fitting.dense import Dense
 from rlm._fitting.differences import Differences
 from rlm._fitting.functions import Functions
 from rlm._fitting.linear import Linear
-from rlm._fitting.losses import Loss
 from rlm._fitting.matrix_free import PROBES, Along, MatrixFree
 from rlm._fitting.sparse import Analysis, Sparse
 from rlm._manifolds.base import Manifold
 from rlm._manifolds.euclidean import Euclidean
 from rlm._manifolds.frame import Frame, basis_entries
+from rlm._solvers.losses import Loss
 from rlm._typing import Floats
 
 _EXACT = 1e-14  # the relative error of a Jacobian that the user gives

@@ -12,7 +12,7 @@ from typing import IO, Any
 
 import numpy as np
 
-from rlm._completion.model import LowRankModel
+from rlm._completion.model.low_rank_model import LowRankModel
 from rlm._data.triplets import Triplets
 from rlm._files import replacing
 from rlm._io.cells import guarded, label_ids, unguarded

@@ -2,7 +2,7 @@
 
 To minimise f = ½‖F‖², solve (J*J + λ) s = −grad f on the tangent space, retract, and compare the
 decrease in f with the one that the damped model predicted. Their ratio ρ decides the step and λ.
-The rival methods run in the same loop, with rules that make their steps in other ways.
+Alternating least squares and the rival methods run in the same loop, as other rules.
 """
 
 import math
@@ -31,12 +31,11 @@ def minimize(
     monitor.offer(current.stated_cost, current.point)
     stop, failures = stopping.at(current), 0
     while stop is None:
-        monitor.check_limits()
+        monitor.check_limits(iterating=not rule.alternates)
         step, damping = rule.propose(current)
-        previous, ratio, spent = current, -math.inf, False
+        previous, ratio = current, -math.inf
         if step is not None:
             current, ratio = _try_step(current, step, rule)
-            spent = step.predicted_decrease <= cost_resolution(previous)
 
         accepted = current is not previous
         if accepted and step is not None:
@@ -44,19 +43,32 @@ def minimize(
         else:
             rule.reject(current, step, ratio)
         failures = 0 if accepted else failures + 1
-        monitor.record(current, step, damping, ratio, accepted)
+        if rule.alternates:
+            monitor.record_als_step(current)
+        else:
+            monitor.record(current, step, damping, ratio, accepted)
 
         stop = stopping.at(current)
         if stop is None and step is not None:
             stop = stopping.after(previous, current, step, damping)
-        if stop is None and not accepted and (spent or failures == _MOST_FAILURES):
+        if (
+            stop is None
+            and not accepted
+            and (_is_spent(current, step) or failures == _MOST_FAILURES)
+        ):
             stop = _STALLED
         del previous, step
     return current, stop
 
 
+def _is_spent(at: Iterate, step: Step | None) -> bool:
+    return step is not None and step.predicted_decrease <= cost_resolution(at)
+
+
 def _try_step(current: AnyIterate, step: Step, rule: Rule) -> tuple[AnyIterate, float]:
     """The next iterate, which is `current` if the step is rejected, and ρ."""
+    if rule.alternates:
+        return step.end, 1.0
     if not step.predicted_decrease > 0:
         return current, 0.0
     trial = step.end or current.retract(step)

@@ -82,11 +82,11 @@ class Monitor:
 
     def __init__(self, session: Session) -> None:
         self.history: list[Iteration] = []
+        self.als_steps = 0
         self.session = session
         self.level: float | None = None
         """How far a continuation has come, for a run that is to go on from the best point."""
         self.best = Best(math.inf, None, None)
-        self.on_offer: Callable[[], None] = lambda: None
 
     def run(self, solver: Callable[[], tuple[Any, Stop]]) -> tuple[Any, Stop]:
         """The point at which `solver` ends or, after a limit or Ctrl-C, the best on offer."""
@@ -100,15 +100,18 @@ class Monitor:
             return self.best.point, _INTERRUPTED
 
     def offer(self, stated_cost: float, point: Any) -> None:
-        if self.best.point is None or stated_cost <= self.best.cost:
+        if self.best.point is None or math.inf > stated_cost <= self.best.cost:
             self.best = Best(stated_cost, point, self.level)
-        self.on_offer()
 
-    def check_limits(self) -> None:
+    def check_limits(self, iterating: bool = True) -> None:
         self.session.check()
-        if len(self.history) >= (most := self.session.settings.max_iter):
+        if len(self.history) >= (most := self.session.settings.max_iter) and iterating:
             limit = f"Stopped at the limit of {most} iterations."
             raise Halt(Stop(Status.MAX_ITER, f"{limit} Raise max_iter, {_GO_ON}"))
+
+    def record_als_step(self, current: Iterate) -> None:
+        self.als_steps += 1
+        self.offer(current.stated_cost, current.point)
 
     def record(
         self, current: Iterate, step: Step | None, damping: float, ratio: float, accepted: bool

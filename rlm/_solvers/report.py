@@ -72,6 +72,7 @@ _REPORT_SCHEMA: dict[str, Any] = {
     "seconds": float,
     "starts": int,
     "starts_agreeing": int,
+    "als_steps": int,
 }
 
 
@@ -110,12 +111,14 @@ class Report(Picklable):
     starts: int
     starts_agreeing: int
     history: tuple[Iteration, ...] = field(repr=False)
+    als_steps: int = 0
 
     def __str__(self) -> str:
         verdict = "converged" if self.converged else "not converged"
         starts = f", {self.starts_agreeing} of {self.starts} starts agree" * (self.starts > 1)
+        als = f" and {self.als_steps} ALS steps" * (self.als_steps > 0)
         return (
-            f"{verdict} after {self.iterations} iterations in {self.seconds:.3g} s: "
+            f"{verdict} after {self.iterations} iterations{als} in {self.seconds:.3g} s: "
             f"cost {self.cost:.6g}, gradient norm {self.grad_norm:.2g}{starts}\n{self.message}"
         )
 
@@ -125,6 +128,7 @@ class Report(Picklable):
 
     @classmethod
     def _from_state(cls, state: State) -> Self:
+        state = {"als_steps": 0} | state  # older files lack it
         facts = {key: kind(state[key]) for key, kind in _REPORT_SCHEMA.items()}
         facts["status"] = Status(facts["status"])
         return cls(**facts, history=tuple(map(Iteration._from_state, state["history"])))

@@ -29,6 +29,7 @@ class Run(Generic[Point]):
     cost: float
     grad_norm: float
     history: tuple[Iteration, ...]
+    als_steps: int = 0
 
 
 @dataclass(frozen=True)
@@ -50,6 +51,7 @@ class Winner(Generic[Point]):
             starts=self.starts,
             starts_agreeing=self.agreeing,
             history=run.history,
+            als_steps=run.als_steps,
         )
 
 

@@ -143,17 +143,17 @@ class Progressing:
 class Stage:
     """Ends one stage of a continuation: after `steps` steps, or one that gains under `gain`."""
 
-    _DONE = Stop(Status.STATIONARY, "The stage has ended.")
+    DONE = Stop(Status.STATIONARY, "The stage has ended.")
 
     def __init__(self, steps: int, gain: float) -> None:
         self._steps_left = steps
         self._gain = gain
 
     def at(self, point: Iterate) -> Stop | None:
-        return None if self._steps_left > 0 and point.cost > 0 else self._DONE
+        return None if self._steps_left > 0 and point.cost > 0 else self.DONE
 
     def after(self, old: Iterate, new: Iterate, step: Step, damping: float) -> Stop | None:
         if new is old:
             return None
         self._steps_left -= 1
-        return self._DONE if old.cost - new.cost < self._gain * old.cost else None
+        return self.DONE if old.cost - new.cost < self._gain * old.cost else None

@@ -84,7 +84,7 @@ def test_a_fit_that_does_not_exist_is_not_converged(table, method):
     with pytest.warns(rlm.ConvergenceWarning):
         model = rlm.complete(np.array(table), 1, method=method, **PLAIN)
     assert not model.report.converged
-    assert model.report.status == "diverged" or method == "rlm-paper"
+    assert model.report.status == "diverged"
     assert np.isfinite(model.to_dense()).all()
 
 

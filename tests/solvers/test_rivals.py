@@ -7,8 +7,8 @@ from numpy.testing import assert_allclose
 from pymanopt import optimizers
 
 import rlm
-from rlm._completion.embedded import EmbeddedIterate
-from rlm._completion.observed import observe_plainly
+from rlm._completion.problem.observed import observe_plainly
+from rlm._completion.steps.embedded import EmbeddedIterate
 from rlm._data.inputs import labelled
 from rlm._manifolds import fixed_rank
 from rlm._solvers.iterate import Step

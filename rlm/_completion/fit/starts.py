@@ -1,0 +1,141 @@
+"""The best of a problem's starts, each checked afresh on the problem as posed."""
+
+import functools
+from typing import Any, NamedTuple, Protocol
+
+import numpy as np
+
+from rlm._completion.fit import descent
+from rlm._completion.fit.context import Context, FitState
+from rlm._completion.fit.divergence import explained, verdict
+from rlm._completion.fit.initial import first_offsets, power_start
+from rlm._completion.fit.minimum_norm import shortest
+from rlm._completion.fit.policy import START, TO_THE_OPTIMUM, Patience
+from rlm._completion.problem.evaluation import evaluate
+from rlm._completion.problem.factors import Factors, centred
+from rlm._completion.problem.objective import Problem
+from rlm._completion.steps.embedded import EmbeddedIterate
+from rlm._completion.steps.schur import SchurSolver
+from rlm._completion.steps.trust_region import NewtonTrustRegion
+from rlm._manifolds import fixed_rank
+from rlm._manifolds.fixed_rank import Point
+from rlm._solvers.loop import minimize
+from rlm._solvers.monitor import Monitor, Session
+from rlm._solvers.report import Status, Stop
+from rlm._solvers.restarts import Run, Winner, best_of
+from rlm._solvers.rivals import RIVALS
+from rlm._solvers.settings import DAMPING_RULES, Methods
+from rlm._solvers.stopping import Convergence, confirmed
+
+METHODS: Methods = {**DAMPING_RULES, "rlm": NewtonTrustRegion, **RIVALS}
+_UNFINISHED = (Status.MAX_ITER, Status.MAX_TIME, Status.CALLBACK, Status.INTERRUPTED)
+_UNDER_WAY = Stop(Status.INTERRUPTED, "This is a checkpoint of a run that was under way.")
+_NOTHING_TO_FIT = Stop(Status.EXACT_FIT, "The data leaves nothing for the factors to fit.")
+
+
+class Saver(Protocol):
+    def wants(self, cost: float) -> bool:
+        """Whether it is time to save, and this cost is the lowest yet."""
+
+    def save(self, winner: Winner[FitState]) -> None: ...
+
+
+class Plan(NamedTuple):
+    problem: Problem
+    init: FitState | None
+    entropy: int
+    """With a start's number, it seeds that start."""
+    saver: Saver | None
+
+
+def best_fit(plan: Plan, context: Context, first: Run[FitState] | None = None) -> Winner[FitState]:
+    """`first` is start 0, if that has been run already."""
+
+    def fit(number: int) -> Run[FitState]:
+        return first if first and number == 0 else single_fit(plan, number, context.session)
+
+    problem = plan.problem
+    workers, _ = context.workers_and_threads(problem.entries, problem.hyperparameters.width)
+    winner = best_of(fit, context.starts, workers, context.session)
+    if plan.saver:
+        plan.saver.save(winner)
+    return winner
+
+
+def single_fit(
+    plan: Plan, number: int, session: Session, patience: Patience = TO_THE_OPTIMUM
+) -> Run[FitState]:
+    """Start 0 is `init` or the spectral one. The others are random."""
+    problem, monitor = plan.problem, _SavingMonitor(session, plan)
+    if problem.observed.data_norm == 0:
+        return monitor.checked(fixed_rank.zero(problem.observed.own_shape), _NOTHING_TO_FIT)
+    solver = SchurSolver(problem, session.settings.tol, session.deadline)
+    start = descent.Start(solver, monitor, np.random.default_rng([plan.entropy, number]), patience)
+    minimum = _projected_minimum if session.settings.method == "rlm" else _embedded_minimum
+    return monitor.checked(*monitor.run(functools.partial(minimum, start, number, plan.init)))
+
+
+class _SavingMonitor(Monitor):
+    def __init__(self, session: Session, plan: Plan) -> None:
+        super().__init__(session)
+        self._problem, self._saver = plan.problem, plan.saver
+
+    def offer(self, stated_cost: float, point: Any) -> None:
+        super().offer(stated_cost, point)
+        if self._saver and self._saver.wants(self.best.cost):
+            self._saver.save(Winner(self.checked(self.best.point, _UNDER_WAY), 1, 1))
+
+    def checked(self, point: Point | Factors, stop: Stop) -> Run[FitState]:
+        problem, observed = self._problem, self._problem.observed
+        offsets = None if problem.bias_ridge is None else observed.offset_columns()
+        if isinstance(point, Factors):
+            factors = observed.in_double(point)
+            point, offsets = observed.thin_svd(factors), centred(factors.offsets, observed.comm)
+            point = point if problem.ridge else shortest(observed, point)
+        before = explained(stop, observed.amplification(point.s))
+        final = evaluate(problem, point, offsets)
+        stop = before if stop is _UNDER_WAY else confirmed(before, final, self.session.settings)
+        if stop.converged and before.status is Status.DIVERGED:
+            stop = Stop(stop.status, f"{stop.message} {before.message}")
+        state = FitState(point, offsets, self.best.level if stop.status in _UNFINISHED else None)
+        figures = final.stated_cost, final.stated_grad_norm
+        return Run(state, stop, *figures, tuple(self.history), self.als_steps)
+
+
+def _projected_minimum(
+    start: descent.Start, number: int, init: FitState | None
+) -> tuple[Factors, Stop]:
+    problem = start.problem
+    if number > 0:
+        return descent.minimum_from_random(start, number)[:2]
+    if init is None or not init.point.s.any():
+        return descent.minimum_from_spectrum(start)[:2]
+    offsets = init.offsets or first_offsets(problem.observed, problem.bias_ridge)
+    if init.level:  # hidden components must keep their directions
+        U, s, V = fixed_rank.truncated(init.point, problem.rank)
+        left, right = (x.astype(start.solver.precision) for x in (U * s, V))
+        guess = Factors.joined(left, right, offsets)
+    else:
+        live = int(np.count_nonzero(init.point.s > 1e-14 * init.point.s[0]))
+        guess = Factors.of(fixed_rank.truncated(init.point, min(problem.rank, live)), offsets)
+    if init.level is None:
+        return descent.minimum_from_guess(start, guess)[:2]
+    return descent.minimum_from_spectrum(start, (guess, init.level))[:2]
+
+
+def _embedded_minimum(
+    start: descent.Start, number: int, init: FitState | None
+) -> tuple[Point, Stop]:
+    observed, rank, session = start.problem.observed, start.problem.rank, start.monitor.session
+    if number == 0 and init is not None:
+        first = fixed_rank.extended(fixed_rank.truncated(init.point, rank), rank)
+    else:
+        iterations = 0 if number else START.power_iterations
+        guess = power_start(observed, rank, None, iterations, np.float64, start.rng)
+        U, s, V = observed.thin_svd(guess)
+        first = Point(U, s / observed.density, V)
+    session.tell("solving")
+    rule, stopping = session.settings.new_rule(), Convergence(session.settings)
+    at = EmbeddedIterate(observed, first, session.deadline)
+    last, stop = minimize(at, rule, stopping, start.monitor)
+    return last.point, verdict(last, stop)

@@ -1,0 +1,1 @@
+"""The result: its predictions, new rows, and its file. No solver is imported here."""

@@ -1,0 +1,250 @@
+"""The result of a completion."""
+
+import os
+import warnings
+from dataclasses import dataclass, replace
+from typing import Any, Self
+
+import numpy as np
+from numpy.typing import NDArray
+
+from rlm import _checks
+from rlm._completion.model import filling, schema
+from rlm._completion.model.estimate import Estimate
+from rlm._completion.model.fold_in import column_factor, folded
+from rlm._completion.model.ranking import largest
+from rlm._completion.problem.factors import OffsetColumns
+from rlm._completion.problem.hyperparameters import Hyperparameters
+from rlm._completion.problem.objective import Problem
+from rlm._data.duplicates import POLICIES, without_duplicates
+from rlm._data.inputs import BothLabels, aligned, new_rows, seen_only
+from rlm._data.labels import UNSEEN
+from rlm._manifolds.fixed_rank import Point, extended
+from rlm._memory import require_memory
+from rlm._pickles import Picklable, State
+from rlm._solvers.report import Report
+from rlm._threads import solving, thread_count, threads_for
+from rlm._typing import Floats
+
+Validation = tuple[float | None, Floats | None]
+"""The held-out error, and its curve."""
+
+
+class UnseenIdWarning(UserWarning):
+    """A model was asked about rows or columns that it was not fitted on."""
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class LowRankModel(Picklable):
+    """A fitted matrix, from `rlm.complete` or `rlm.load`.
+
+    With `X = U @ diag(s) @ Vt`, a thin SVD, the prediction for row i and column j is
+    `(X[i, j] + offset + row_offsets[i] + col_offsets[j]) * col_scales[j]`. Components that the fit
+    does not need have a zero in `s`.
+    """
+
+    _estimate: Estimate
+    _labels: BothLabels
+    _hyperparameters: Hyperparameters
+    report: Report
+    validation_rmse: float | None = None
+    _curve: Floats | None = None
+    _column_factor: Floats | None = None
+    """R, where that is not V √s."""
+
+    @property
+    def U(self) -> Floats:
+        return self._estimate.point.U
+
+    @property
+    def s(self) -> Floats:
+        return self._estimate.point.s
+
+    @property
+    def Vt(self) -> Floats:
+        return self._estimate.point.V.T
+
+    @property
+    def offset(self) -> float:
+        return self._estimate.offsets.overall
+
+    @property
+    def row_offsets(self) -> Floats:
+        return self._estimate.offsets.rows
+
+    @property
+    def col_offsets(self) -> Floats:
+        return self._estimate.offsets.cols
+
+    @property
+    def col_scales(self) -> Floats:
+        return self._estimate.scales
+
+    @property
+    def row_ids(self) -> NDArray[Any]:
+        return self._labels[0].array
+
+    @property
+    def col_ids(self) -> NDArray[Any]:
+        return self._labels[1].array
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return self._labels[0].size, self._labels[1].size
+
+    @property
+    def rank(self) -> int:
+        return len(self.s)
+
+    @property
+    def ridge(self) -> float:
+        return self._hyperparameters.ridge
+
+    @property
+    def biases(self) -> bool:
+        return self._hyperparameters.biases
+
+    @property
+    def bias_ridge(self) -> float:
+        return self._hyperparameters.bias_ridge
+
+    @property
+    def ridge_scaling(self) -> str:
+        return "count" if self._hyperparameters.by_count else "none"
+
+    @property
+    def standardize(self) -> bool:
+        return self._hyperparameters.standardize
+
+    def predict(
+        self, rows: Any, cols: Any, *, clip: tuple[float | None, float | None] | None = None
+    ) -> Any:
+        """The values at the pairs `(rows, cols)`, which broadcast. `clip` is `(lowest, highest)`.
+
+        An id that the model does not know gets the offsets alone, with a warning.
+        """
+        bounds = _checks.bounds("clip", clip)
+        i, j = self._labels[0].positions("rows", rows), self._labels[1].positions("cols", cols)
+        try:
+            shape = np.broadcast_shapes(i.shape, j.shape)
+        except ValueError:
+            raise ValueError(
+                f"rows and cols must have equal lengths, not the shapes {i.shape} and {j.shape}"
+            ) from None
+        require_memory(
+            64.0 * np.prod(shape, dtype=float), "these predictions", "ask for fewer at once"
+        )
+        i, j = (np.broadcast_to(x.astype(np.int64), shape).ravel() for x in (i, j))
+        _warn_unseen(np.count_nonzero((i == UNSEEN) | (j == UNSEEN)), len(i), "pairs")
+        return np.clip(self._estimate.at(i, j, thread_count()), *bounds).reshape(shape)[()]
+
+    def to_dense(self) -> Floats:
+        """Every prediction. Refused if the matrix would not fit in memory."""
+        m, n = self.shape
+        require_memory(
+            8.0 * m * n, f"a dense {m:,} × {n:,} matrix", "use predict for the cells you need"
+        )
+        return self._estimate.of_rows(np.arange(m))
+
+    def fill(self, table: Any) -> Any:
+        """A copy of an array, masked array or DataFrame with its missing cells predicted.
+
+        A DataFrame is matched by its labels. Its columns that the model lacks stay as they are.
+        """
+        filled, unseen = filling.filled(self._estimate, self._labels, table)
+        _warn_unseen(unseen, len(filled), "rows")
+        return filled
+
+    def fold_in(
+        self, data: Any, *, weights: Any = None, duplicates: str = "error"
+    ) -> "LowRankModel":
+        """A model of the rows in `data`, with the column side held as it is."""
+        entries, rows = new_rows(data, weights, self._labels[1])
+        known = seen_only(entries)
+        _warn_unseen(
+            len(entries.values) - len(known.values), len(entries.values), "entries", "are left out"
+        )
+        labels = rows, self._labels[1]
+        known = without_duplicates(
+            known, _checks.choice("duplicates", duplicates, POLICIES), labels
+        )
+        right = self._column_factor
+        if right is None:
+            right = (self.Vt.T * np.sqrt(self.s))[:, self.s > 0]
+        require_memory(
+            8.0 * rows.size * (self.rank + 8) ** 2, "these rows", "fold in fewer at once"
+        )
+        with solving():
+            threads = threads_for(len(known.values) * self.rank, thread_count())
+            estimate = folded(self._estimate, right, self._hyperparameters, known, threads)
+        return replace(self, _estimate=estimate, _labels=labels, _column_factor=right)
+
+    def top(self, rows: Any, n: int = 10, *, exclude: Any = None) -> tuple[NDArray[Any], Floats]:
+        """The ids and values of each row's `n` largest predictions, best first.
+
+        `exclude` is data, such as the training set, whose entries are left out. A single row gives
+        one-dimensional arrays, no longer than the columns left. In a batch, a row that runs out of
+        columns is padded with the id None and the value −∞.
+        """
+        count = min(_checks.integer("n", n, 1), self.shape[1])
+        positions = self._labels[0].positions("rows", rows)
+        _warn_unseen(np.count_nonzero(positions == UNSEEN), positions.size, "rows")
+        excluded = None if exclude is None else seen_only(aligned("exclude", exclude, self._labels))
+        require_memory(24.0 * positions.size * count, "these lists", "ask for fewer rows at once")
+        with solving():
+            flat = positions.ravel().astype(np.int64)
+            columns, values = largest(self._estimate, flat, count, excluded, thread_count())
+        ids, left = self.col_ids[columns], values > -np.inf
+        if positions.ndim == 0:
+            return ids[left], values[left]
+        if not left.all():
+            ids = ids.astype(object)
+            ids[~left] = None
+        return ids.reshape(*positions.shape, count), values.reshape(*positions.shape, count)
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Writes a file for `rlm.load`. A failure leaves an earlier file at `path` as it was."""
+        schema.write(path, self)
+
+    def _state(self) -> State:
+        header, arrays = schema.contents(self)
+        return {"header": header, "arrays": arrays}
+
+    @classmethod
+    def _from_state(cls, state: State) -> Self:
+        return cls(*schema.read(state["header"], state["arrays"]))
+
+    def __repr__(self) -> str:
+        used = int(np.count_nonzero(self.s))
+        facts = [
+            f"{self.shape[0]:,} × {self.shape[1]:,}",
+            f"rank {self.rank}" + f" ({used} in use)" * (used < self.rank),
+            f"ridge {self.ridge:.4g}" + " by count" * self._hyperparameters.by_count,
+            f"offsets with ridge {self.bias_ridge:.4g}" if self.biases else "no offsets",
+        ]
+        facts += ["standardised columns"] * self.standardize
+        if self.validation_rmse is not None:
+            facts.append(f"held-out RMSE {self.validation_rmse:.4g}")
+        return f"LowRankModel: {', '.join(facts)}\n{self.report}"
+
+
+def fitted_model(
+    problem: Problem,
+    state: tuple[Point, OffsetColumns | None, object],
+    labels: BothLabels,
+    report: Report,
+    validation: Validation = (None, None),
+) -> LowRankModel:
+    observed, chosen = problem.observed, problem.hyperparameters
+    estimate = Estimate.outward(observed.scaling, *state[:2], problem.col_scales)
+    right = column_factor(estimate.point, problem.entries) if chosen.by_count else None
+    estimate = replace(estimate, point=extended(estimate.point, chosen.rank, observed.comm))
+    return LowRankModel(estimate, labels, chosen, report, *validation, right)
+
+
+def _warn_unseen(count: Any, total: int, what: str, fate: str = "get the offsets alone") -> None:
+    if count:
+        message = (
+            f"{count:,} of {total:,} {what} have an id that the model has not seen, and {fate}"
+        )
+        warnings.warn(message, UnseenIdWarning, stacklevel=3)

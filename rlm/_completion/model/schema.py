@@ -1,0 +1,112 @@
+"""What a completion model's file holds. docs/files.md has the format."""
+
+import datetime
+import functools
+from collections.abc import Iterable
+from typing import Any
+
+import numpy as np
+
+from rlm import _archive
+from rlm._completion.model.estimate import Estimate
+from rlm._completion.problem.hyperparameters import Hyperparameters
+from rlm._completion.problem.scaling import Offsets
+from rlm._data.labels import Labels
+from rlm._files import PathLike
+from rlm._manifolds.fixed_rank import Point
+from rlm._solvers.report import Report
+
+FORMAT = "rlm-completion"
+VERSION = 1
+
+
+# The header's "choices": each key and its type, in the order of the fields of `Hyperparameters`.
+_CHOICES: dict[str, Any] = {
+    "rank": int,
+    "ridge": float,
+    "biases": bool,
+    "bias_ridge": float,
+    "by_count": bool,
+    "standardize": bool,
+}
+
+
+def keyed(choices: Iterable[Any]) -> dict[str, Any]:
+    return dict(zip(_CHOICES, choices, strict=True))
+
+
+def contents(model: Any) -> tuple[dict[str, Any], _archive.Arrays]:
+    """The header and the arrays of a `LowRankModel`."""
+    header = {
+        "offset": model.offset,
+        "choices": keyed(model._hyperparameters),
+        "validation_rmse": model.validation_rmse,
+        "report": model.report._state(),
+    }
+    arrays = {
+        "U": model.U,
+        "s": model.s,
+        "V": model.Vt.T,
+        "row_offsets": model.row_offsets,
+        "col_offsets": model.col_offsets,
+        "col_scales": model.col_scales,
+        "row_ids": model._labels[0].ids,
+        "col_ids": model._labels[1].ids,
+        "curve": model._curve,
+        "column_factor": model._column_factor,
+    }
+    return header, {key: array for key, array in arrays.items() if array is not None}
+
+
+def write(path: PathLike, model: Any, **extra: Any) -> None:
+    header, arrays = contents(model)
+    for name in ("row_ids", "col_ids"):
+        if name in arrays and arrays[name].dtype == object:
+            header[name] = arrays.pop(name).tolist()
+    _archive.write(path, FORMAT, VERSION, header | extra, arrays, _encoded)
+
+
+def read(header: dict[str, Any], arrays: _archive.Arrays) -> tuple[Any, ...]:
+    """The arguments of `LowRankModel`."""
+    floats = functools.partial(_archive.floats, arrays)
+
+    def labels(name: str, size: int) -> Labels:
+        if name not in header and name not in arrays:
+            return Labels(size)
+        ids = arrays[name] if name in arrays else [_decoded(x) for x in header[name]]
+        if len(ids) != size:
+            raise ValueError(f"it is damaged: {name} should list {size} labels")
+        return Labels.listed(name, ids)
+
+    m, n, rank = len(arrays["U"]), len(arrays["V"]), len(arrays["s"])
+    offsets = Offsets(float(header["offset"]), floats("row_offsets", m), floats("col_offsets", n))
+    point = Point(floats("U", m, rank), floats("s", rank), floats("V", n, rank))
+    right = arrays.get("column_factor")
+    return (
+        Estimate(point, offsets, floats("col_scales", n)),
+        (labels("row_ids", m), labels("col_ids", n)),
+        Hyperparameters(*(kind(header["choices"][key]) for key, kind in _CHOICES.items())),
+        Report._from_state(header["report"]),
+        None if header["validation_rmse"] is None else float(header["validation_rmse"]),
+        floats("curve", len(arrays["curve"]), 2) if "curve" in arrays else None,
+        None if right is None else floats("column_factor", n, right.shape[1]),
+    )
+
+
+def _encoded(value: Any) -> Any:
+    if isinstance(value, np.generic):
+        return value.item()
+    if isinstance(value, datetime.date):
+        return {"datetime" if isinstance(value, datetime.datetime) else "date": value.isoformat()}
+    raise TypeError(
+        f"cannot save the id {value!r}, of type {type(value).__name__}; use numbers, strings, "
+        "dates, or tuples of those"
+    )
+
+
+def _decoded(label: Any) -> Any:
+    if isinstance(label, list):
+        return tuple(map(_decoded, label))
+    if isinstance(label, dict) and "date" in label:
+        return datetime.date.fromisoformat(label["date"])
+    return datetime.datetime.fromisoformat(label["datetime"]) if isinstance(label, dict) else label

@@ -1,0 +1,1 @@
+"""Choosing the hyperparameters that are left at "auto"."""

@@ -1,0 +1,1 @@
+"""How to move: alternating least squares, variable projection, and the paper's embedded form."""

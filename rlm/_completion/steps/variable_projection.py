@@ -1,0 +1,206 @@
+"""Completion by variable projection, as the loop sees it.
+
+The rows of L are always at their optimum for R, so the loop moves R alone (Hong and Fitzgibbon,
+ICCV 2015). Residuals, gradients and costs are float64. Blocks and CG start in float32, whose errors
+only touch corrections, and turn to float64 for good at the first sign of poor conditioning.
+"""
+
+import math
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from rlm._completion.problem.factors import Factors, Spectrum, balanced, spectrum
+from rlm._completion.problem.objective import COLUMNS, ROWS
+from rlm._completion.steps.policy import LINEAR_SOLVE
+from rlm._completion.steps.schur import SchurSolver, SchurSystem
+from rlm._core.blocks import Blocks
+from rlm._core.cg import Solution
+from rlm._core.factors import combined, inner
+from rlm._solvers.iterate import Step
+from rlm._solvers.stopping import cost_resolution
+from rlm._typing import Factor, Floats
+
+
+class _Move(NamedTuple):
+    solution: Solution
+    scale: float
+    relative: float
+    radius: float
+
+    @property
+    def length(self) -> float:
+        return self.scale * self.solution.norm
+
+
+class ProjectedIterate:
+    """Refits L from `guess.left`. `ridges` has one value a component, or is None for the user's.
+
+    `near` holds the row blocks and the preconditioner of a nearby point, where they still serve.
+    """
+
+    def __init__(
+        self,
+        solver: SchurSolver,
+        guess: Factors,
+        ridges: Floats | None = None,
+        near: tuple[Blocks | None, Blocks | None] = (None, None),
+    ) -> None:
+        observed, right, rank = solver.observed, guess.right, guess.rank
+        self.solver, self.problem = solver, solver.problem
+        self.data_norm = observed.data_norm
+        self.curvature = observed.density
+        self._threads = threads = observed.threads
+        self._stage_ridges = ridges
+        self._objective = objective = self.problem.objective(rank, ridges)
+        self.radius = math.inf
+        """Within it Newton's model is trusted. While it is infinite, Gauss-Newton's is used."""
+        self._attempts = 0
+
+        right_gram = inner(right, right, guess.width, threads)
+        rows = near[0] or objective.blocks(ROWS, solver.rounded(right), np.diag(right_gram))
+        left = combined(guess.left, rows.solve(self._left_gradient(guess))[0], -1.0, threads)
+        self.point = guess._replace(left=left)
+        self._grams = observed.left_gram(left, guess.width), right_gram
+        self._left_gram, self._right_gram = (gram[:rank, :rank] for gram in self._grams)
+        self._system: SchurSystem | None = SchurSystem(
+            solver, self.point, objective, self._grams, None if near[0] else rows, near[1]
+        )
+
+        squares, self._gradient = objective.gradient(COLUMNS, self.point)
+        self._smooth = squares / 2 + objective.of_offsets(self.point)
+        self.cost = self._smooth + objective.of_components((self._left_gram, self._right_gram))
+        self.residual_norm = math.sqrt(squares)
+
+    @cached_property
+    def spectrum(self) -> Spectrum:
+        return spectrum(self._left_gram, self._right_gram)
+
+    @property
+    def amplification(self) -> float:
+        return self.problem.observed.amplification(self.spectrum.s)
+
+    @cached_property
+    def fading(self) -> NDArray[np.bool_]:
+        """The components that Newton's step in the singular value alone would take past zero."""
+        s, to_us, to_v = self.spectrum
+        # With L at its optimum, the residual pulls on a component with ridge ‖L_c‖ / ‖R_c‖.
+        pull = np.sum(to_v * (self._objective.ridges[:, None] * (self._left_gram @ to_us)), axis=0)
+        ridge = self.problem.ridge
+        vanished = s <= self.problem.smallest_component(ridge, s)
+        return np.asarray(vanished | (self.curvature * s**2 < ridge * s - pull))
+
+    @cached_property
+    def stated_cost(self) -> float:
+        cost = self.problem.cost(self._smooth, self.spectrum.s)
+        return self.problem.observed.scaling.stated_cost(cost)
+
+    @cached_property
+    def stated_grad_norm(self) -> float:
+        """Of Z + ridge U Vᵀ on the tangent space, Z being the weighted residual: k × k algebra."""
+        (s, to_us, to_v), rank = self.spectrum, self.point.rank
+        to_u = to_us * np.divide(1, s, out=np.zeros_like(s), where=s > 1e-15 * s.max(initial=0))
+        # With L at its optimum, Z R = −L diag(ridges).
+        along_v = self.problem.ridge * to_u - self._objective.ridges[:, None] * to_v
+        cross = to_v.T @ inner(self.point.right, self._gradient, rank, self._threads) @ to_u
+        across_v = np.sum(to_u * (self._gradient_gram[:rank, :rank] @ to_u)) - np.sum(cross**2)
+        squares = max(np.sum(along_v * (self._left_gram @ along_v)), 0.0) + max(across_v, 0.0)
+        of_offsets = np.trace(self._gradient_gram[rank:, rank:])
+        return math.sqrt(squares + of_offsets) * self.problem.observed.scaling.gradient_unit
+
+    def stated_norm(self, step: Step) -> float:
+        return step.norm * self.problem.observed.scaling.value_unit
+
+    def solve(self, damping: float) -> Step | None:
+        size = math.sqrt(np.trace(self._gradient_gram)) or 1.0
+        if not math.isfinite(damping + size):
+            return None
+        self._attempts += 1
+        if self._attempts > LINEAR_SOLVE.single_attempts:
+            self.solver.precision, self.radius = np.float64, math.inf
+        system, radius, shift = self._schur_system(), self.radius, damping * self._metric
+        if self._attempts > 1:
+            system.preconditioner = None
+        # A second solve at a minimum only confirms it, so its last digits are of no use.
+        slack = self.solver.tol * self.cost * (self._attempts > 1)
+        solution = system.solve(self._gradient, size, shift, radius, slack)
+        iterations = solution.iterations
+        negligible = max(self.solver.tol * self.cost, cost_resolution(self))
+        if solution.at_boundary and size**2 * solution.decrease <= negligible:
+            # Only a step that no radius has cut short can show that the point is stationary.
+            radius = math.inf
+            solution = self._schur_system().solve(self._gradient, size, shift, radius, slack)
+            iterations += solution.iterations
+
+        squares = np.diag(inner(solution.right, solution.right, self.point.width, self._threads))
+        turns = squares[: self.point.rank] / np.diag(self._right_gram)
+        return Step(
+            _Move(solution, size, size * math.sqrt(turns.max(initial=0)), radius),
+            size * math.sqrt(squares @ self._metric),
+            size**2 * solution.decrease,
+            iterations,
+            solution.solved,
+        )
+
+    def retract(self, step: Step) -> "ProjectedIterate":
+        move, system = step.vector, self._system
+        guess = self.point._replace(
+            left=combined(self.point.left, move.solution.left, move.scale, self._threads),
+            right=combined(self.point.right, move.solution.right, move.scale, self._threads),
+        )
+        near: tuple[Blocks | None, Blocks | None] = (None, None)
+        easy = system is not None and system.precision is self.solver.precision is np.float32
+        if (
+            system
+            and easy
+            and move.relative < LINEAR_SOLVE.small_move
+            and not self._objective.shift(ROWS).any()
+        ):
+            rows = system.known_row_blocks if move.relative < LINEAR_SOLVE.tiny_move else None
+            near = rows, system.preconditioner
+        else:
+            guess = self._rebalanced(guess)
+        # Most steps are accepted, so the memory is worth more than a second solve's head start.
+        self._system = system = system if self.solver.direct else None
+        return ProjectedIterate(self.solver, guess, self._stage_ridges, near)
+
+    def hides_decrease(self, amount: float) -> bool:
+        """The reduced model takes L for optimal, which a badly conditioned row may not be."""
+        if self.problem.ridge > 1e-3 * self.curvature * self.spectrum.s.sum():
+            return False  # the ridge bounds every row's condition number
+        precision, self.solver.precision = self.solver.precision, np.float64
+        hidden = (
+            self._schur_system().row_blocks.solve(self._left_gradient(self.point))[1] / 2 > amount
+        )
+        if not hidden:
+            self.solver.precision = precision
+        return hidden
+
+    def _schur_system(self) -> SchurSystem:
+        if self._system is None or self._system.precision is not self.solver.precision:
+            self._system = SchurSystem(self.solver, self.point, self._objective, self._grams)
+        return self._system
+
+    def _rebalanced(self, guess: Factors) -> Factors:
+        self._objective.trade_with_offsets(guess)
+        known = spectrum(*self.problem.observed.grams(guess))
+        floor = self.problem.smallest_component(self._objective.ridges.max(initial=0), known.s)
+        rank = guess.rank
+        if self._stage_ridges is None:
+            rank = max(1, int(np.count_nonzero(known.s > floor)))
+        return balanced(guess, known, floor * 1e-4, self._threads, rank)
+
+    def _left_gradient(self, at: Factors) -> Factor:
+        return self._objective.gradient(ROWS, at, self.solver.precision)[1]
+
+    @cached_property
+    def _gradient_gram(self) -> Floats:
+        return inner(self._gradient, self._gradient, self.point.width, self._threads)
+
+    @cached_property
+    def _metric(self) -> Floats:
+        """Of the damping: the turn of R's columns, which no runaway row of L can distort."""
+        turns = self.data_norm**2 / self.curvature / np.diag(self._right_gram)
+        return np.append(turns, np.zeros(self.point.width - self.point.rank))
