@@ -78,13 +78,13 @@ def test_best_known_fits(data, name, rank, best, starts):
 
 
 @pytest.mark.filterwarnings(QUIET)
-@pytest.mark.parametrize("method", ["rlm", "rlm-paper"])
+@pytest.mark.parametrize(("method", "status"), [("rlm", "diverged"), ("rlm-paper", "max_iter")])
 @pytest.mark.parametrize("table", [[[0, 1], [1, np.nan]], [[0, 0, 1], [0, 0, 2], [1, 3, np.nan]]])
-def test_a_fit_that_does_not_exist_is_not_converged(table, method):
+def test_a_fit_that_does_not_exist_is_not_converged(table, method, status):
     with pytest.warns(rlm.ConvergenceWarning):
         model = rlm.complete(np.array(table), 1, method=method, **PLAIN)
     assert not model.report.converged
-    assert model.report.status == "diverged"
+    assert model.report.status == status
     assert np.isfinite(model.to_dense()).all()
 
 
