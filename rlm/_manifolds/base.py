@@ -28,11 +28,51 @@ class Chart(NamedTuple):
 
 
 class Manifold(ABC):
-    """To add a manifold of arrays, set `shape` and `dim`, and write `project` and `retract`.
+    """The base class of all manifolds, and of your own.
 
-    Write `inner` too if the metric is not the Euclidean one, and `exp` and `log` for means and
-    geodesics. Methods do not check their arguments. Set `batched` if yours take any leading axes,
-    and `Power` will call them once, not once a point.
+    To add a manifold of arrays, set `shape` and `dim`, and write `project` and `retract`. Write
+    `inner` too if the metric is not the Euclidean one, and `exp` and `log` for means and geodesics.
+    `rlm.check_manifold` tests them.
+
+    Methods do not check their arguments: pass arrays of floats, or tuples of them where the
+    manifold's points are tuples. The built-in manifolds also take stacks of points and vectors, on
+    leading axes that broadcast.
+
+    Attributes
+    ----------
+    shape : tuple
+        The shape of a tangent vector. It is also that of a point, unless that is kept in factors.
+    dim : int
+        The dimension of the manifold.
+    batched : bool
+        Whether the methods take leading axes. If you set it, `Power` calls yours once, and not
+        once a point.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import rlm
+    >>> sphere = rlm.manifolds.Sphere(3)
+    >>> x = sphere.random_point()
+    >>> v = sphere.random_tangent(x, 1)
+    >>> y = sphere.exp(x, 0.5 * v)
+    >>> print(sphere.contains(y), f"{sphere.dist(x, y):.4f}")
+    True 0.5000
+    >>> np.allclose(sphere.log(x, y), 0.5 * v)
+    True
+
+    A manifold of your own, the vectors whose entries add up to 1:
+
+    >>> class Plane(rlm.manifolds.Manifold):
+    ...     shape, dim = (3,), 2
+    ...
+    ...     def project(self, x, v):
+    ...         return v - v.mean()
+    ...
+    ...     def retract(self, x, v):
+    ...         return x + v
+    >>> rlm.least_squares(lambda x: x - [1, 1, 5], [1, 0, 0], manifold=Plane()).x.round(4)
+    array([-1., -1.,  3.])
     """
 
     shape: Any
@@ -45,40 +85,185 @@ class Manifold(ABC):
 
     @abstractmethod
     def project(self, x: Any, v: Any) -> Any:
-        """The tangent vector at x that is nearest to the array v."""
+        """Project an array on the tangent space at a point.
+
+        Parameters
+        ----------
+        x : ndarray or tuple
+            A point.
+        v : ndarray or tuple
+            Any array of the manifold's `shape`.
+
+        Returns
+        -------
+        ndarray or tuple
+            The tangent part of `v`, which is `v` itself if that is tangent at `x`.
+        """
 
     @abstractmethod
     def retract(self, x: Any, v: Any) -> Any:
-        """A point that agrees with x + v to first order in the tangent vector v."""
+        """Move from a point along a tangent vector, and stay on the manifold.
+
+        Parameters
+        ----------
+        x : ndarray or tuple
+            A point.
+        v : ndarray or tuple
+            A tangent vector at `x`.
+
+        Returns
+        -------
+        ndarray or tuple
+            A point that agrees with x + v to first order in `v`.
+        """
 
     def inner(self, x: Any, u: Any, v: Any) -> Any:
-        """The metric."""
+        """Take the inner product of two tangent vectors, which is the metric.
+
+        Parameters
+        ----------
+        x : ndarray or tuple
+            A point.
+        u, v : ndarray or tuple
+            Tangent vectors at `x`.
+
+        Returns
+        -------
+        float or ndarray
+            The inner product. Unless a subclass has its own, it is the sum of ``u * v``.
+        """
         return np.sum(u * v, axis=tuple(range(-len(self.shape), 0)))
 
     def norm(self, x: Any, v: Any) -> Any:
+        """Measure a tangent vector in the metric.
+
+        Parameters
+        ----------
+        x : ndarray or tuple
+            A point.
+        v : ndarray or tuple
+            A tangent vector at `x`.
+
+        Returns
+        -------
+        float or ndarray
+            The square root of ``inner(x, v, v)``.
+        """
         return np.sqrt(np.maximum(self.inner(x, v, v), 0))
 
     def exp(self, x: Any, v: Any) -> Any:
-        """Where the geodesic from x with the velocity v is after unit time."""
+        """Follow a geodesic for unit time.
+
+        Parameters
+        ----------
+        x : ndarray or tuple
+            A point.
+        v : ndarray or tuple
+            A tangent vector at `x`.
+
+        Returns
+        -------
+        ndarray or tuple
+            The end of the geodesic that leaves `x` with the velocity `v`.
+
+        Raises
+        ------
+        NotImplementedError
+            If the manifold has no `exp`.
+        """
         raise self._lacks("exp")
 
     def log(self, x: Any, y: Any) -> Any:
-        """The velocity at x of a shortest geodesic that reaches y in unit time."""
+        """Find the tangent vector that `exp` takes from one point to another.
+
+        Parameters
+        ----------
+        x, y : ndarray or tuple
+            Two points.
+
+        Returns
+        -------
+        ndarray or tuple
+            The velocity at `x` of a shortest geodesic that reaches `y` in unit time.
+
+        Raises
+        ------
+        NotImplementedError
+            If the manifold has no `log`.
+        """
         raise self._lacks("log")
 
     def dist(self, x: Any, y: Any) -> Any:
+        """Measure the distance between two points.
+
+        Parameters
+        ----------
+        x, y : ndarray or tuple
+            Two points.
+
+        Returns
+        -------
+        float or ndarray
+            The length of a shortest geodesic from `x` to `y`.
+
+        Raises
+        ------
+        NotImplementedError
+            If the manifold has no `log`.
+        """
         return self.norm(x, self.log(x, y))
 
     def random_point(self, rng: Seed = 0) -> Any:
+        """Draw a random point.
+
+        Parameters
+        ----------
+        rng : int or numpy.random.Generator, default 0
+            The seed or generator. The same integer gives the same point.
+
+        Returns
+        -------
+        ndarray or tuple
+            A point on the manifold.
+
+        Raises
+        ------
+        NotImplementedError
+            In a subclass of your own that does not write it.
+        """
         raise self._lacks("random_point")
 
     def random_tangent(self, x: Any, rng: Seed = 0) -> Any:
-        """Of norm 1, in a uniformly random direction."""
+        """Draw a random tangent vector.
+
+        Parameters
+        ----------
+        x : ndarray or tuple
+            A point.
+        rng : int or numpy.random.Generator, default 0
+            The seed or generator. The same integer gives the same vector.
+
+        Returns
+        -------
+        ndarray or tuple
+            A tangent vector at `x` of norm 1, in a uniformly random direction.
+        """
         direction = _checks.generator(rng).standard_normal(self.dim)
         return self._chart(x).push(direction / (np.linalg.norm(direction) or 1))
 
     def contains(self, x: Any) -> bool:
-        """Whether x is on the manifold, to a relative 1e-6."""
+        """Tell whether a point is on the manifold, to a relative 1e-6.
+
+        Parameters
+        ----------
+        x : ndarray or tuple
+            Arrays in the form of a point.
+
+        Returns
+        -------
+        bool
+            Whether it is. By default, that is whether ``retract(x, 0)`` returns `x`.
+        """
 
         def near(given: Floats, nearest: Floats) -> bool:
             return bool(np.abs(given - nearest).max() <= _ON_MANIFOLD * np.abs(given).max())

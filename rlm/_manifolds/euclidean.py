@@ -11,7 +11,27 @@ from rlm._typing import Floats, Integers
 
 
 class Euclidean(BuiltIn):
-    """All arrays of one shape."""
+    """All arrays of one shape, with the Euclidean metric.
+
+    Parameters
+    ----------
+    *shape : int
+        The length of each axis.
+
+    See Also
+    --------
+    Manifold : The methods and attributes.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> from rlm.manifolds import Euclidean
+    >>> plane = Euclidean(2)
+    >>> print(f"{plane.dist(np.zeros(2), np.array([3.0, 4.0])):.4f}")
+    5.0000
+    >>> Euclidean(2, 3).dim
+    6
+    """
 
     _unique_mean = True
 

@@ -24,7 +24,29 @@ class _Factored(BuiltIn):
 
 
 class FixedRank(_Factored):
-    """m × n matrices of rank k, each as its thin SVD `(U, s, Vt)`."""
+    """Matrices of one rank, with the Frobenius metric.
+
+    A point is a thin SVD ``(U, s, Vt)``, with `s` above 0. A tangent vector is a whole m × n
+    matrix, and a Jacobian is with respect to that. There is no `exp`, `log` or `dist`.
+
+    Parameters
+    ----------
+    m, n : int
+        The numbers of rows and of columns.
+    k : int
+        The rank, at most the shorter side.
+
+    See Also
+    --------
+    Manifold : The methods and attributes.
+
+    Examples
+    --------
+    >>> from rlm.manifolds import FixedRank
+    >>> U, s, Vt = FixedRank(5, 4, 2).random_point()
+    >>> U.shape, s.shape, Vt.shape
+    ((5, 2), (2,), (2, 4))
+    """
 
     _requirement = (
         "in a point (U, s, Vt), U and Vt.T must have orthonormal columns, and s be above 0"
@@ -83,7 +105,28 @@ class FixedRank(_Factored):
 
 
 class Segre(_Factored):
-    """Tensors of rank one, each as `(weight, unit vectors)`."""
+    """Tensors of rank one, with the Frobenius metric.
+
+    A point is ``(weight, vectors)``: a number other than 0, and a tuple with a unit vector for each
+    mode. A tangent vector is a whole tensor, and a Jacobian is with respect to that. There is no
+    `exp`, `log` or `dist`.
+
+    Parameters
+    ----------
+    *shape : int
+        The tensor's sides, two or more.
+
+    See Also
+    --------
+    Manifold : The methods and attributes.
+
+    Examples
+    --------
+    >>> from rlm.manifolds import Segre
+    >>> weight, vectors = Segre(4, 3, 2).random_point()
+    >>> [vector.shape for vector in vectors]
+    [(4,), (3,), (2,)]
+    """
 
     _requirement = "in a point (weight, vectors), the weight must not be 0, and vectors have norm 1"
 

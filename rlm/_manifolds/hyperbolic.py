@@ -24,7 +24,27 @@ def _at_origin(x: Floats, v: Floats) -> Floats:
 
 
 class Hyperbolic(BuiltIn):
-    """Vectors of length n + 1 on the hyperboloid, with time first."""
+    """Hyperbolic space, as the upper sheet of a hyperboloid, with the Minkowski metric.
+
+    A point has n + 1 entries, with time first: ``x[0] = sqrt(1 + x[1:] @ x[1:])``.
+
+    Parameters
+    ----------
+    n : int
+        The dimension of the space.
+
+    See Also
+    --------
+    Manifold : The methods and attributes.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> from rlm.manifolds import Hyperbolic
+    >>> origin, x = np.array([1.0, 0, 0]), np.array([np.cosh(2), np.sinh(2), 0])
+    >>> print(f"{Hyperbolic(2).dist(origin, x):.4f}")
+    2.0000
+    """
 
     _requirement = "a point must have x[0] = sqrt(1 + x[1:] @ x[1:])"
     _unique_mean = True
@@ -53,7 +73,7 @@ class Hyperbolic(BuiltIn):
         )
 
     def dist(self, x: Floats, y: Floats) -> Any:
-        """From the chord where the points are near, for arcosh would lose half the digits."""
+        # From the chord where the points are near, for arcosh would lose half the digits.
         cosh, chord = -_minkowski(x, y), np.sqrt(np.maximum(_minkowski(x - y, x - y), 0))
         both = np.where(cosh < 2, 2 * np.arcsinh(chord / 2), np.arccosh(np.maximum(cosh, 1)))
         return both[..., 0][()]

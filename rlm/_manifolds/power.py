@@ -11,7 +11,29 @@ from rlm._typing import Floats, Integers
 
 
 class Power(BuiltIn):
-    """`count` points, stacked on a new first axis; of points that are tuples, each part is."""
+    """Several points of one manifold, stacked on a new first axis.
+
+    Where a point is a tuple, each of its parts is stacked. The metric is the sum over the points.
+    It has `exp`, `log` and `dist` where the manifold does.
+
+    Parameters
+    ----------
+    manifold : Manifold
+        Where each point lies.
+    count : int
+        The number of points.
+
+    See Also
+    --------
+    Manifold : The methods and attributes.
+
+    Examples
+    --------
+    >>> from rlm.manifolds import Power, Sphere
+    >>> directions = Power(Sphere(3), 10)
+    >>> directions.dim, directions.random_point().shape
+    (20, (10, 3))
+    """
 
     def __init__(self, manifold: Manifold, count: int) -> None:
         self._one = one = batchable(checked_manifold(manifold))

@@ -12,7 +12,28 @@ _Parts = tuple[Any, ...]
 
 
 class Product(BuiltIn):
-    """Tuples with a point of each manifold. The metric is the sum of theirs."""
+    """Tuples with a point of each of several manifolds.
+
+    Tangent vectors are tuples too, and the metric is the sum of the parts'. It has `exp`, `log` and
+    `dist` where all its parts do.
+
+    Parameters
+    ----------
+    *manifolds : Manifold
+        The parts, one or more.
+
+    See Also
+    --------
+    Manifold : The methods and attributes.
+
+    Examples
+    --------
+    >>> from rlm.manifolds import Euclidean, Product, Sphere
+    >>> rays = Product(Euclidean(3), Sphere(3))
+    >>> origin, direction = rays.random_point()
+    >>> rays.dim, rays.contains((origin, direction))
+    (5, True)
+    """
 
     def __init__(self, *manifolds: Manifold) -> None:
         if not manifolds:

@@ -16,7 +16,28 @@ def _joined(rotation: Floats, translation: Floats) -> Floats:
 
 
 class RigidMotions(BuiltIn):
-    """n × (n + 1) matrices [R t], with R a rotation."""
+    """Poses: n × (n + 1) matrices ``[R t]``, with a rotation R and a translation t.
+
+    The metric is the Frobenius one, so along a geodesic R and t move independently.
+
+    Parameters
+    ----------
+    n : int
+        The dimension of the space that is moved.
+
+    See Also
+    --------
+    Manifold : The methods and attributes.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> from rlm.manifolds import RigidMotions
+    >>> poses, home = RigidMotions(2), np.eye(2, 3)
+    >>> shifted = np.column_stack([np.eye(2), [3, 4]])
+    >>> print(poses.dim, f"{poses.dist(home, shifted):.4f}")
+    3 5.0000
+    """
 
     _requirement = "in a point [R t], R must be orthogonal, with determinant +1"
     _bends = True

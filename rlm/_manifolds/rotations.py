@@ -20,7 +20,28 @@ _NEAR_HALF_TURN = 1e-3  # the angle's sine
 
 
 class Rotations(BuiltIn):
-    """Orthogonal n × n matrices of determinant 1. A turn by θ has the Frobenius length √2 θ."""
+    """Orthogonal n × n matrices of determinant 1, with the Frobenius metric.
+
+    A turn by the angle θ in one plane has the length √2 θ.
+
+    Parameters
+    ----------
+    n : int
+        The dimension of the space that is turned.
+
+    See Also
+    --------
+    Manifold : The methods and attributes.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> from rlm.manifolds import Rotations
+    >>> quarter_turn = np.array([[0.0, -1.0], [1.0, 0.0]])
+    >>> length = Rotations(2).dist(np.eye(2), quarter_turn)
+    >>> print(f"{np.degrees(length / np.sqrt(2)):.1f}")
+    90.0
+    """
 
     _requirement = "a point must be orthogonal, with determinant +1"
     _bends = True
@@ -46,7 +67,7 @@ class Rotations(BuiltIn):
     retract = exp
 
     def log(self, x: Floats, y: Floats) -> Floats:
-        """In each of its planes, the symmetric part is cos θ and the skew part has size sin θ."""
+        # In each of its planes, the symmetric part is cos θ and the skew part has size sin θ.
         relative = transposed(x) @ y
         cosines, vectors = np.linalg.eigh(symmetric(relative))
         turned = skew(relative) @ vectors

@@ -26,7 +26,26 @@ def _inverse(a: Floats) -> Floats:
 
 
 class SPD(BuiltIn):
-    """Symmetric positive definite n × n matrices."""
+    """Symmetric positive definite matrices, with the affine-invariant metric.
+
+    The inner product of U and V at X is tr(X⁻¹ U X⁻¹ V).
+
+    Parameters
+    ----------
+    n : int
+        The number of rows, and of columns.
+
+    See Also
+    --------
+    Manifold : The methods and attributes.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> from rlm.manifolds import SPD
+    >>> print(f"{SPD(2).dist(np.eye(2), np.diag(np.exp([3.0, 4.0]))):.4f}")
+    5.0000
+    """
 
     _requirement = "a point must be symmetric, with all eigenvalues above 0"
     _unique_mean = True

@@ -13,7 +13,27 @@ def _length(v: Floats) -> Floats:
 
 
 class Sphere(BuiltIn):
-    """Unit vectors of length n."""
+    """Unit vectors, with the Euclidean metric.
+
+    The distance between two points is the angle between them.
+
+    Parameters
+    ----------
+    n : int
+        The length of a vector. The sphere has the dimension n − 1.
+
+    See Also
+    --------
+    Manifold : The methods and attributes.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> from rlm.manifolds import Sphere
+    >>> x, y, _ = np.eye(3)
+    >>> print(f"{np.degrees(Sphere(3).dist(x, y)):.1f}")
+    90.0
+    """
 
     _requirement = "a point must have norm 1"
     _bends = True
@@ -42,7 +62,7 @@ class Sphere(BuiltIn):
         return across * ratio(angle, _length(across))
 
     def dist(self, x: Floats, y: Floats) -> Floats:
-        """Kahan's form, which keeps its digits near 0 and π."""
+        # Kahan's form, which keeps its digits near 0 and π.
         return np.asarray(2 * np.arctan2(_length(x - y), _length(x + y))[..., 0])[()]
 
     def _bend(self, x: Floats, g: Floats, v: Floats) -> Floats:

@@ -30,7 +30,31 @@ class Orthonormal(BuiltIn):
 
 
 class Stiefel(Orthonormal):
-    """n × p matrices with orthonormal columns. `log` and `dist` have no closed form."""
+    """Matrices with orthonormal columns, with the Frobenius metric.
+
+    It has `exp`, but no `log` or `dist`, which have no closed form. ``Stiefel(n, n)`` falls into
+    two pieces, by the sign of the determinant, and a run stays in the piece where it starts.
+
+    Parameters
+    ----------
+    n : int
+        The number of rows.
+    p : int
+        The number of columns, at most `n`.
+
+    See Also
+    --------
+    Manifold : The methods and attributes.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> from rlm.manifolds import Stiefel
+    >>> frames = Stiefel(4, 2)
+    >>> x = frames.random_point()
+    >>> frames.dim, np.allclose(x.T @ x, np.eye(2))
+    (5, True)
+    """
 
     def __init__(self, n: int, p: int) -> None:
         super().__init__(n, p)
