@@ -33,6 +33,18 @@ def _processor() -> str:
 
 
 def show_config() -> None:
-    """Prints the versions, the processor and its vector path, the default threads and the BLAS."""
+    """Print how rlm was built, and what it runs on.
+
+    The lines give the versions of rlm, Python, NumPy and SciPy, the platform, the processor and its
+    vector path, whether there is OpenMP, the default number of threads, and the BLAS.
+
+    Examples
+    --------
+    >>> import rlm
+    >>> rlm.show_config()  # doctest: +ELLIPSIS
+    rlm: ...
+    vector path: ...
+    BLAS: ...
+    """
     for name, value in configuration().items():
         print(f"{name + ':':<13}{value}")

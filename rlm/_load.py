@@ -17,5 +17,31 @@ _FORMATS = {
 
 
 def load(path: PathLike) -> Any:
-    """The `LowRankModel` or `CPDecomposition` that `save` wrote, in this or an earlier release."""
+    """Read a result that its `save` method wrote, in this or an earlier release.
+
+    The file holds no pickle, so loading it runs no code.
+
+    Parameters
+    ----------
+    path : str or os.PathLike
+        The file.
+
+    Returns
+    -------
+    LowRankModel or CPDecomposition
+        Whichever was saved, with its report.
+
+    Raises
+    ------
+    ValueError
+        If the file is damaged, is from a newer format version, or is not one that rlm saved.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import rlm
+    >>> rlm.cp(np.ones((4, 3, 3)), 1).save("terms.rlm")
+    >>> rlm.load("terms.rlm").weights.round(4)
+    array([6.])
+    """
     return _archive.read(path, _FORMATS)

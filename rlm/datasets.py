@@ -27,7 +27,35 @@ class _ThinSVD(Protocol):
 
 @dataclass(frozen=True, eq=False)
 class PlantedMatrix:
-    """The matrix `left @ right.T`, and a sample of its entries in random order."""
+    """The result of `planted_matrix`: the matrix ``left @ right.T``, and a sample of its entries.
+
+    Attributes
+    ----------
+    left : ndarray of shape (m, rank)
+        The rows' factor.
+    right : ndarray of shape (n, rank)
+        The columns' factor.
+    rows, cols : ndarray of shape (n_entries,)
+        The sample's positions, from 0, in random order. No pair is repeated.
+    values : ndarray of shape (n_entries,)
+        The sample's values, with any noise.
+    triplets : tuple of ndarray
+        ``(rows, cols, values)``, as `rlm.complete` takes them.
+    shape : tuple of int
+        ``(m, n)``.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import rlm
+    >>> planted = rlm.datasets.planted_matrix((40, 30), 2, 4)
+    >>> whole = planted.left @ planted.right.T
+    >>> np.allclose(whole[planted.rows, planted.cols], planted.values)
+    True
+    >>> model = rlm.complete(planted.triplets, 2, ridge=0, biases=False)
+    >>> planted.error(model) < 1e-6
+    True
+    """
 
     left: Floats
     right: Floats
@@ -44,7 +72,18 @@ class PlantedMatrix:
         return self.rows, self.cols, self.values
 
     def error(self, model: _ThinSVD) -> float:
-        """The model's relative Frobenius error over the whole matrix, which is never formed."""
+        """Measure a model's error over the whole matrix, which is never formed.
+
+        Parameters
+        ----------
+        model : LowRankModel
+            Or anything with `U`, `s` and `Vt`. Only those count: offsets and column scales do not.
+
+        Returns
+        -------
+        float
+            The Frobenius distance from ``U * s @ Vt`` to the matrix, over the matrix's norm.
+        """
 
         def norm(left: Floats, right: Floats) -> float:
             return float(np.linalg.norm(np.linalg.qr(left).R @ np.linalg.qr(right).R.T))
@@ -64,13 +103,42 @@ def planted_matrix(
     min_entries: int | None = None,
     seed: Seed = 0,
 ) -> PlantedMatrix:
-    """A random matrix of low rank, seen at `oversampling` entries a degree of freedom.
+    """Make a random matrix of low rank, and sample its entries.
 
-    The factors are standard normal or, given a `condition` number, orthogonal with singular values
-    spaced evenly on a log scale. `noise` is the standard deviation of Gaussian noise, relative to
-    the entries' root mean square. With a `power_law` exponent, half of the entries fall in rows and
-    columns drawn by Zipf's law. Each row and column gets `min_entries` or more; the default is the
-    rank.
+    Parameters
+    ----------
+    shape : tuple of int
+        The numbers of rows and of columns, ``(m, n)``.
+    rank : int
+        The rank, at most the shorter side.
+    oversampling : float
+        The number of entries for each of the ``rank * (m + n - rank)`` degrees of freedom.
+    condition : float, optional
+        The ratio of the largest singular value to the smallest, with the rest spaced evenly on a
+        log scale. By default the factors are standard normal.
+    noise : float, default 0.0
+        The standard deviation of Gaussian noise, relative to the sample's root mean square.
+    power_law : float, default 0.0
+        If above 0, about half of the entries fall in rows and columns drawn by Zipf's law with this
+        exponent. The rest are uniform.
+    min_entries : int, optional
+        The fewest entries in any row or column. The default is the rank.
+    seed : int or numpy.random.Generator, default 0
+        For the factors, the positions and the noise.
+
+    Returns
+    -------
+    PlantedMatrix
+        The factors and the sample.
+
+    Examples
+    --------
+    At rank 2 there are 136 degrees of freedom in this shape:
+
+    >>> import rlm
+    >>> planted = rlm.datasets.planted_matrix((40, 30), 2, 3)
+    >>> planted.shape, len(planted.values)
+    ((40, 30), 408)
     """
     m, n = (_checks.integer("each side of shape", side, 1) for side in shape)
     if _checks.integer("rank", rank, 1) > min(m, n):
@@ -147,14 +215,44 @@ def _with_full_lines(
 
 @dataclass(frozen=True, eq=False)
 class PlantedTensor:
-    """`tensor` is the sum of the terms `(weights, factors)`, which has norm 1, plus noise."""
+    """The result of `planted_tensor`: a tensor, and the terms that it was made from.
+
+    Attributes
+    ----------
+    tensor : ndarray
+        The sum of the terms, which has norm 1, plus any noise. Missing cells are NaN.
+    weights : ndarray of shape (rank,)
+        The terms' norms, in no order.
+    factors : list of ndarray
+        For each mode, a matrix of shape (side, rank) whose columns have unit norm.
+
+    Examples
+    --------
+    The fit leaves most of the noise out:
+
+    >>> import rlm
+    >>> planted = rlm.datasets.planted_tensor((8, 7, 6), 2, noise=0.01)
+    >>> planted.error(rlm.cp(planted.tensor, 2)) < 0.005
+    True
+    """
 
     tensor: Floats
     weights: Floats
     factors: list[Floats]
 
     def error(self, result: tuple[Floats, Sequence[Floats]]) -> float:
-        """The Frobenius distance from a decomposition's tensor to the one without noise."""
+        """Measure a decomposition's error over all cells, the missing ones too.
+
+        Parameters
+        ----------
+        result : CPDecomposition or tuple
+            Any pair ``(weights, factors)``.
+
+        Returns
+        -------
+        float
+            The Frobenius distance from its sum to the tensor without noise, whose norm is 1.
+        """
         difference = segre.to_dense(*result) - segre.to_dense(self.weights, self.factors)
         return float(np.linalg.norm(difference))
 
@@ -169,15 +267,39 @@ def planted_tensor(
     missing: float = 0.0,
     seed: Seed = 0,
 ) -> PlantedTensor:
-    """A random tensor of low rank, plus Gaussian noise of norm `noise`.
+    """Make a random tensor of low rank and norm 1, perhaps with noise and missing cells.
 
-    The factors are standard normal. Given a `difficulty` s, they follow Model 2 of Breiding and
-    Vannieuwenhoven (SIOPT 2018), where a larger s makes the terms more alike:
+    Parameters
+    ----------
+    shape : sequence of int
+        Three or more sides.
+    rank : int
+        The number of terms.
+    difficulty : float, optional
+        The s of Model 2 in Breiding and Vannieuwenhoven (SIOPT 2018), where a larger s makes the
+        terms more alike. Each factor is then N (10^((2 − s)/2) I + X Yᵀ) diag(1, …, 5), with
+        standard normal N, X and Y, and a geometric diagonal. By default each factor is just N.
+    inner : int, default 3
+        The number of columns of X and Y. It matters only with a `difficulty`.
+    noise : float, default 0.0
+        The Frobenius norm of the Gaussian noise that is added.
+    missing : float, default 0.0
+        The probability, below 1, that a cell is NaN.
+    seed : int or numpy.random.Generator, default 0
+        For the factors, the noise and the missing cells.
 
-        N (10^((2 − s)/2) I + X Yᵀ) diag(1, …, 5),
+    Returns
+    -------
+    PlantedTensor
+        The tensor and its terms.
 
-    with standard normal N, X and Y, the last two of `inner` columns. Each cell is NaN with the
-    probability `missing`.
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import rlm
+    >>> planted = rlm.datasets.planted_tensor((5, 4, 3), 2)
+    >>> print(planted.tensor.shape, f"{np.linalg.norm(planted.tensor):.4f}")
+    (5, 4, 3) 1.0000
     """
     sides = tuple(_checks.integer("each side of shape", side, 1) for side in shape)
     if len(sides) < 3:

@@ -14,7 +14,28 @@ _MOST_TERMS = 10  # as many as there are colours
 
 
 def convergence(result: Any, ax: Any = None) -> Any:
-    """The cost and the gradient's norm at each iteration, for any result with a `report`."""
+    """Plot the cost and the gradient's norm at each iteration.
+
+    Parameters
+    ----------
+    result : object
+        Any result with a `report`, such as a `LowRankModel` or a `LeastSquaresResult`.
+    ax : matplotlib.axes.Axes, optional
+        Where to draw. By default, on a new pyplot figure.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+        The axes drawn on.
+
+    Examples
+    --------
+    >>> import rlm
+    >>> fit = rlm.least_squares(lambda x: x**2 - 2, [10.0])
+    >>> ax = rlm.plot.convergence(fit)
+    >>> [line.get_label() for line in ax.lines]
+    ['cost', 'gradient norm']
+    """
     ax, history = titled_axes(ax, "Convergence", "iteration", ""), result.report.history
     if not history:
         return _say(ax, "the start was the answer")
@@ -29,7 +50,31 @@ def convergence(result: Any, ax: Any = None) -> Any:
 
 
 def held_out(model: LowRankModel, ax: Any = None) -> Any:
-    """The held-out error along the ridge path, before the rank and the ridges were refined."""
+    """Plot the held-out error along the ridge path, and mark the ridge in use.
+
+    The curve dates from before the rank and the ridges were refined. For a model without such a
+    path, the axes hold a note instead.
+
+    Parameters
+    ----------
+    model : LowRankModel
+        A result of `rlm.complete`.
+    ax : matplotlib.axes.Axes, optional
+        Where to draw. By default, on a new pyplot figure.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+        The axes drawn on.
+
+    Examples
+    --------
+    >>> import rlm
+    >>> planted = rlm.datasets.planted_matrix((40, 30), 2, 5, noise=0.1)
+    >>> ax = rlm.plot.held_out(rlm.complete(planted.triplets))
+    >>> ax.get_xlabel(), ax.get_xscale()
+    ('ridge', 'log')
+    """
     unit = " (standardised)" if model.standardize else ""
     ax = titled_axes(ax, "Held-out error", "ridge", f"RMSE{unit}")
     if model._curve is None or not (model._curve[:, 0] > 0).any():
@@ -45,7 +90,29 @@ def held_out(model: LowRankModel, ax: Any = None) -> Any:
 
 
 def singular_values(model: LowRankModel, ax: Any = None) -> Any:
-    """Those of the components in use."""
+    """Plot a model's singular values, but for those that are zero.
+
+    Parameters
+    ----------
+    model : LowRankModel
+        A result of `rlm.complete`.
+    ax : matplotlib.axes.Axes, optional
+        Where to draw. By default, on a new pyplot figure.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+        The axes drawn on.
+
+    Examples
+    --------
+    >>> import rlm
+    >>> planted = rlm.datasets.planted_matrix((40, 30), 2, 5, noise=0.1)
+    >>> model = rlm.complete(planted.triplets, 2, ridge=0, biases=False)
+    >>> ax = rlm.plot.singular_values(model)
+    >>> len(ax.lines[0].get_ydata())
+    2
+    """
     ax, s = titled_axes(ax, "Singular values", "component", ""), model.s[model.s > 0]
     if not len(s):
         return _say(ax, "no component is in use")
@@ -60,7 +127,27 @@ def singular_values(model: LowRankModel, ax: Any = None) -> Any:
 
 
 def summary(model: LowRankModel) -> Any:
-    """One figure with every plot that applies. It needs no screen."""
+    """Draw `convergence`, `held_out` if it applies, and `singular_values` side by side.
+
+    Parameters
+    ----------
+    model : LowRankModel
+        A result of `rlm.complete`.
+
+    Returns
+    -------
+    matplotlib.figure.Figure
+        A new figure. It needs no screen and pyplot does not manage it, so use its ``savefig``.
+
+    Examples
+    --------
+    >>> import rlm
+    >>> planted = rlm.datasets.planted_matrix((40, 30), 2, 5, noise=0.1)
+    >>> figure = rlm.plot.summary(rlm.complete(planted.triplets))
+    >>> [ax.get_title() for ax in figure.axes]
+    ['Convergence', 'Held-out error', 'Singular values']
+    >>> figure.savefig("fit.png")
+    """
     plots = [convergence, *[held_out] * (model._curve is not None), singular_values]
     figure = new_figure(len(plots))
     for plot, ax in zip(plots, figure.axes, strict=True):
@@ -69,7 +156,26 @@ def summary(model: LowRankModel) -> Any:
 
 
 def factors(result: tuple[Any, Sequence[Any]]) -> Any:
-    """A figure of a CP decomposition: a panel a mode, and a line a term, up to ten."""
+    """Draw a CP decomposition's factors: a panel a mode, and a line a term.
+
+    Parameters
+    ----------
+    result : CPDecomposition or tuple
+        Any pair ``(weights, factors)``. Its first ten terms are drawn.
+
+    Returns
+    -------
+    matplotlib.figure.Figure
+        A new figure. It needs no screen and pyplot does not manage it, so use its ``savefig``.
+
+    Examples
+    --------
+    >>> import rlm
+    >>> planted = rlm.datasets.planted_tensor((8, 7, 6), 2)
+    >>> figure = rlm.plot.factors(rlm.cp(planted.tensor, 2))
+    >>> [ax.get_title() for ax in figure.axes]
+    ['Mode 0', 'Mode 1', 'Mode 2']
+    """
     weights, matrices = result
     figure = new_figure(len(matrices))
     for mode, (matrix, ax) in enumerate(zip(matrices, figure.axes, strict=True)):

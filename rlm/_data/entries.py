@@ -12,10 +12,46 @@ from rlm._typing import Floats, Integers
 
 
 class Entries(Picklable):
-    """The entries `values[e]` at `(rows[e], cols[e])`.
+    """Observed entries of a matrix whose rows and columns have labels.
 
-    Labels may be strings, integers with gaps, or anything hashable. `row_ids` and `col_ids` list
-    all labels in order, those without entries too; by default they are the ones in use, sorted.
+    Entry e has the value ``values[e]`` at ``(rows[e], cols[e])``. `complete` takes this as its
+    data, and the model then answers to the same labels. ``len(entries)`` counts the entries.
+
+    Parameters
+    ----------
+    rows, cols : array_like of shape (n_entries,)
+        Each entry's labels: strings, integers with gaps, or anything hashable but None and NaN.
+    values : array_like of shape (n_entries,)
+        Each entry's value, which must be finite.
+    weights : array_like of shape (n_entries,), optional
+        Each entry's weight, 0 or more. An entry of weight 0 is left out.
+    row_ids, col_ids : array_like, optional
+        All the labels in order, those without entries too. By default they are the ones in `rows`
+        and `cols`, sorted if they can be.
+
+    Attributes
+    ----------
+    rows, cols : ndarray of shape (n_entries,)
+        Each entry's labels.
+    values : ndarray of shape (n_entries,)
+        Each entry's value, in float64.
+    weights : ndarray of shape (n_entries,) or None
+        Each entry's weight, if any were given.
+    row_ids, col_ids : ndarray
+        All the labels, in the matrix's order.
+    shape : tuple of int
+        The numbers of rows and of columns.
+    source : str
+        For entries from `read`, how the file was understood. Otherwise it is empty.
+
+    Examples
+    --------
+    >>> import rlm
+    >>> entries = rlm.Entries(["bo", "ann", "bo"], [10, 10, 30], [4.0, 3.5, 2.0])
+    >>> len(entries), entries.shape
+    (3, (2, 2))
+    >>> entries.row_ids.tolist(), entries.col_ids.tolist()
+    (['ann', 'bo'], [10, 30])
     """
 
     source = ""

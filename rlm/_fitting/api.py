@@ -56,27 +56,98 @@ def least_squares(
     threads: int | None = None,
     **unsupported: Any,
 ) -> LeastSquaresResult:
-    """Minimises ½ Σ f_scale² ρ((fun(x)_i / f_scale)²) over the points x of a manifold.
+    """Minimise a sum of squared residuals, over arrays or over a manifold.
+
+    The cost is ½ Σ f_scale² ρ((fun(x)_i / f_scale)²). With the default loss, that is half the sum
+    of squares.
 
     Parameters
     ----------
-    fun
-        `fun(x, *args, **kwargs)` returns the residuals. Where they are not finite, the step is
-        rejected.
-    x0, manifold
-        The start, and a manifold from `rlm.manifolds`. Without one, x is any array of x0's shape.
-    jac
-        Returns the ordinary Jacobian with respect to the point flattened in C order, parts in turn:
-        an array, a sparse array or a `LinearOperator`. Without it, derivatives are numerical.
-    jac_sparsity
-        Where that Jacobian can be non-zero, which makes numerical derivatives cheap.
-    loss
-        ρ: "linear", "soft_l1", "huber", "cauchy", "arctan", or a function, as in SciPy.
-    tol
+    fun : callable
+        ``fun(x, *args, **kwargs)`` returns the residuals. They must be a vector if `x0` is one and
+        there is no manifold, and are otherwise flattened. They must be finite at `x0`; elsewhere,
+        one that is not rejects the step.
+    x0 : array_like or tuple
+        The start. It may be off the manifold by a relative 1e-6.
+    jac : callable or {"2-point", "3-point"}, optional
+        ``jac(x, *args, **kwargs)`` returns the ordinary Jacobian with respect to the point
+        flattened in C order, parts in turn: an array, a sparse array or a ``LinearOperator``. By
+        default, and with either string, differences are taken: forward ones, then central ones.
+    manifold : Manifold, optional
+        The set to search, from `rlm.manifolds` or your own. By default, all arrays of `x0`'s shape.
+    jac_sparsity : array_like or sparse array, optional
+        Where the Jacobian can be non-zero, which makes differences cheap. Not with a function as
+        `jac`.
+    loss : {"linear", "soft_l1", "huber", "cauchy", "arctan"} or callable, default "linear"
+        The function ρ, as in SciPy. A callable takes z, of shape (m,), and returns ρ(z) and its
+        first two derivatives in the shape (3, m).
+    f_scale : float, default 1.0
+        The size of residual at which a robust loss sets in.
+    args : tuple, optional
+        Further positional arguments for `fun` and `jac`.
+    kwargs : dict, optional
+        Further keyword arguments for `fun` and `jac`.
+    method : {"rlm", "rlm-paper", "rtr", "rsd", "rcg", "arnt"}, default "rlm"
+        "rlm" is Levenberg-Marquardt with scaled parameters, and "rlm-paper" is Algorithm 1 of
+        Adachi, Okuno and Takeda. The rest are that paper's rivals: a trust region, steepest
+        descent, conjugate gradients and regularised Newton.
+    options : dict, optional
+        The method's constants. Those of "rlm" are ``eta`` (0.01), ``beta`` (3), ``mu_min`` (1e-30)
+        and ``nonzero_residual`` (False).
+    tol : float, default 1e-14
         The run ends when a full step would gain less than this share of the cost, or when the
         residual is this share of the terms that it is made of.
+    cost_target, grad_target : float, optional
+        Absolute bounds on the cost and on the gradient's norm. They take the place of `tol`, and
+        meeting either ends the run.
+    max_iter : int, optional
+        The most iterations. The default is 2000.
+    max_time : float, optional
+        The most seconds for the whole call. By default there is no limit.
+    callback : callable, optional
+        ``callback(iteration)`` gets each `Iteration`, and stops the run by returning true.
+    progress : bool, optional
+        Whether to show a bar on standard error. By default it shows on a terminal, after two
+        seconds.
+    seed : int or numpy.random.Generator, default 0
+        For the random probes that estimate the column norms of a matrix-free Jacobian.
+    threads : int, optional
+        The most threads that BLAS may use during the call. By default BLAS is left as it is.
+    **unsupported
+        Any other keyword raises `TypeError`. For SciPy's, such as ``bounds`` and ``ftol``, the
+        message says what to do instead.
 
-    The other arguments are those of `rlm.complete`.
+    Returns
+    -------
+    LeastSquaresResult
+        The point `x`, its residuals `fun`, the `cost` and a `report`.
+
+    Warns
+    -----
+    ConvergenceWarning
+        If the run met no stopping test.
+
+    See Also
+    --------
+    check_jacobian : Test `jac` against differences.
+
+    Examples
+    --------
+    Fit an exponential decay:
+
+    >>> import numpy as np
+    >>> import rlm
+    >>> t = np.linspace(0, 4, 20)
+    >>> y = 2.5 * np.exp(-1.3 * t)
+    >>> fit = rlm.least_squares(lambda p: p[0] * np.exp(-p[1] * t) - y, [1, 1])
+    >>> fit.x.round(4)
+    array([2.5, 1.3])
+
+    Find the unit vector that is nearest to (3, 4):
+
+    >>> circle = rlm.manifolds.Sphere(2)
+    >>> rlm.least_squares(lambda x: x - [3, 4], [1, 0], manifold=circle).x.round(4)
+    array([0.6, 0.8])
     """
     began = perf_counter()
     for name in unsupported:

@@ -26,7 +26,27 @@ _DIRECTIONS = 8
 
 @dataclass(frozen=True)
 class Check(Picklable):
-    """Each tested claim with its relative error. It is true if all are below 1e-4."""
+    """The result of `check_jacobian` or `check_manifold`.
+
+    It is true if it passed, and prints a line for each claim.
+
+    Attributes
+    ----------
+    errors : dict of str to float
+        Each claim that was tested, with its relative error. A claim that can only hold or fail
+        has 0 if it holds, and otherwise 1 or more.
+    passed : bool
+        Whether every error is below 1e-4.
+
+    Examples
+    --------
+    >>> import rlm
+    >>> check = rlm.check_manifold(rlm.manifolds.Sphere(3))
+    >>> check.passed, bool(check)
+    (True, True)
+    >>> check.errors["log undoes exp"] < 1e-10
+    True
+    """
 
     errors: dict[str, float]
 
@@ -56,10 +76,41 @@ def check_jacobian(
     kwargs: Mapping[str, Any] | None = None,
     seed: Seed = 0,
 ) -> Check:
-    """Compares `jac` at x with central differences of `fun` along the manifold.
+    """Compare a Jacobian with central differences of the residuals.
 
-    The arguments are those of `rlm.least_squares`. It tests each axis of the tangent space, or
-    random directions if there are over 200.
+    It tests each axis of the tangent space at `x`, or eight random directions if there are over
+    200 axes. It also tests that the Jacobian's transposed product is the adjoint of its product.
+
+    Parameters
+    ----------
+    fun : callable
+        The residuals, as for `least_squares`.
+    x : array_like or tuple
+        The point at which to compare.
+    jac : callable
+        The Jacobian, as for `least_squares`.
+    manifold : Manifold, optional
+        Where `x` lies. Only derivatives along it are tested.
+    args : tuple, optional
+        Further positional arguments for `fun` and `jac`.
+    kwargs : dict, optional
+        Further keyword arguments for `fun` and `jac`.
+    seed : int or numpy.random.Generator, default 0
+        For the random directions.
+
+    Returns
+    -------
+    Check
+        True if the Jacobian passed. Printed, it names the entry that agrees least.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import rlm
+    >>> rlm.check_jacobian(np.sin, [0.5, 1.0], lambda x: np.diag(np.cos(x))).passed
+    True
+    >>> rlm.check_jacobian(np.sin, [0.5, 1.0], lambda x: np.diag(-np.cos(x))).passed
+    False
     """
     if not callable(jac):
         raise TypeError(f"jac must be a function; the order is (fun, x, jac), and it is {jac!r}")
@@ -107,7 +158,43 @@ def check_jacobian(
 
 
 def check_manifold(manifold: Manifold, x: Any = None, *, seed: Seed = 0) -> Check:
-    """Tests the projection, retraction, metric and any `exp` and `log`, at x or a random point."""
+    """Test that a manifold's methods agree with each other at one point.
+
+    It tests `dim`, the projection, the retraction and the metric, and `exp`, `log` and `dist`
+    where the manifold has them.
+
+    Parameters
+    ----------
+    manifold : Manifold
+        The manifold to test.
+    x : array_like or tuple, optional
+        A point on it. The default is a random one, for which it must have `random_point`.
+    seed : int or numpy.random.Generator, default 0
+        For the random point and tangent vectors.
+
+    Returns
+    -------
+    Check
+        True if the manifold passed. Printed, it shows which claims failed.
+
+    Examples
+    --------
+    This circle's retraction goes twice as far as it should:
+
+    >>> import numpy as np
+    >>> import rlm
+    >>> class Circle(rlm.manifolds.Manifold):
+    ...     shape, dim = (2,), 1
+    ...
+    ...     def project(self, x, v):
+    ...         return v - (x @ v) * x
+    ...
+    ...     def retract(self, x, v):
+    ...         return (x + 2 * v) / np.linalg.norm(x + 2 * v)
+    >>> check = rlm.check_manifold(Circle(), [0.6, 0.8])
+    >>> [claim for claim, error in check.errors.items() if error > 1e-4]
+    ['retract(x, t v) sets off along v']
+    """
     rng, manifold = _checks.generator(seed), checked_manifold(manifold)
     try:
         point = manifold._arrays("x", manifold.random_point(rng) if x is None else x, ())

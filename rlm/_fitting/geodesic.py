@@ -74,7 +74,34 @@ def first_lines(sample: Sample, times: Floats, centre: int) -> Iterator[Line]:
 
 @dataclass(frozen=True, eq=False, repr=False)
 class GeodesicFit(Picklable):
-    """The geodesic t ↦ exp(point, t · velocity)."""
+    """The result of `geodesic_regression`: the geodesic t ↦ exp(point, t · velocity).
+
+    Attributes
+    ----------
+    point : ndarray or tuple
+        Where the geodesic is at t = 0.
+    velocity : ndarray or tuple
+        Its velocity at t = 0, a tangent vector at `point`.
+    r_squared : float
+        One less the share of the points' Fréchet variance that the geodesic leaves unexplained.
+    success : bool
+        Whether the run converged.
+    report : Report
+        Why the run stopped, and what it took.
+
+    Examples
+    --------
+    In flat space, a geodesic is a straight line:
+
+    >>> import rlm
+    >>> points = [[1, 5], [3, 4], [5, 3]]
+    >>> line = rlm.geodesic_regression([0, 1, 2], points, rlm.manifolds.Euclidean(2))
+    >>> line.point.round(4), line.velocity.round(4)
+    (array([1., 5.]), array([ 2., -1.]))
+    >>> line.predict([3, 4]).round(4)
+    array([[7., 2.],
+           [9., 1.]])
+    """
 
     r_squared: float
     """One less the share of the Fréchet variance that is left."""
@@ -118,7 +145,23 @@ class GeodesicFit(Picklable):
         return self.report.converged
 
     def predict(self, t: Any) -> Any:
-        """The point at one time, or those at several, stacked."""
+        """Give the geodesic's points at any times.
+
+        Parameters
+        ----------
+        t : float or array_like
+            One time, or several.
+
+        Returns
+        -------
+        ndarray or tuple
+            The point, or the points stacked on leading axes of `t`'s shape.
+
+        Raises
+        ------
+        ValueError
+            If a time is so far from the data that its point is out of float64's range.
+        """
         times = _checks.finite_array("t", t, np.shape(t))
         with np.errstate(all="ignore"):
             points = along(self._manifold, self._line, (times - self._centre) / self._span)

@@ -34,7 +34,30 @@ _Local = tuple[float, Floats, Callable[[Floats], Floats]]
 
 @dataclass(frozen=True, eq=False, repr=False)
 class FrechetMean(Picklable):
-    """The mean `x`, and how it was reached."""
+    """The result of `frechet_mean`.
+
+    Attributes
+    ----------
+    x : ndarray or tuple
+        The mean.
+    variance : float
+        The weighted mean of the squared distances from `x` to the points.
+    cost : float
+        Half the variance.
+    success : bool
+        Whether the run converged.
+    report : Report
+        Why the run stopped, and what it took.
+
+    Examples
+    --------
+    >>> import rlm
+    >>> mean = rlm.frechet_mean([[0, 1], [4, 1]], rlm.manifolds.Euclidean(2))
+    >>> mean.x.round(4)
+    array([2., 1.])
+    >>> print(f"{mean.variance:.4f}")
+    4.0000
+    """
 
     x: Any
     report: Report

@@ -21,7 +21,37 @@ _LARGEST_PICKLED = 10_000_000  # entries of an operator's matrix
 
 @dataclass(frozen=True, eq=False, repr=False)
 class LeastSquaresResult(Picklable):
-    """The point `x`, the residuals `fun` there, and how they were reached."""
+    """The result of `least_squares`.
+
+    Attributes
+    ----------
+    x : ndarray or tuple
+        The point found.
+    fun : ndarray of shape (n_residuals,)
+        The residuals at `x`, flattened, before any loss is applied.
+    cost : float
+        The cost at `x`, with the loss applied.
+    success : bool
+        Whether the run converged.
+    tangent_basis : ndarray of shape (size, dim)
+        A flattened tangent vector at `x` in each column, orthonormal in the manifold's metric.
+        Without a manifold it is the identity. It is computed when first read.
+    report : Report
+        Why the run stopped, and what it took.
+
+    Examples
+    --------
+    A straight line, and the standard errors of its intercept and slope:
+
+    >>> import numpy as np
+    >>> import rlm
+    >>> t, y = np.arange(4.0), np.array([1.0, 3.0, 4.0, 7.0])
+    >>> fit = rlm.least_squares(lambda p: p[0] + p[1] * t - y, [1, 1])
+    >>> fit.success, fit.x.round(3)
+    (True, array([0.9, 1.9]))
+    >>> np.sqrt(np.diag(fit.covariance())).round(3)
+    array([0.495, 0.265])
+    """
 
     x: Any
     fun: Floats
@@ -60,7 +90,22 @@ class LeastSquaresResult(Picklable):
         return Frame(self._manifold, self._point).push(np.eye(dim)).T
 
     def covariance(self) -> Floats:
-        """2 · cost / (residuals − rank J) · (J*J)⁺, in the coordinates of `tangent_basis`."""
+        """Estimate the covariance of `x` from the Jacobian J there.
+
+        It is 2 · cost / (residuals − rank J) · (J*J)⁺. With a robust loss, J's rows carry the
+        loss's weights.
+
+        Returns
+        -------
+        ndarray of shape (dim, dim)
+            In the coordinates of `tangent_basis`. Without a manifold, those are the entries of `x`.
+
+        Raises
+        ------
+        ValueError
+            If there are no more residuals than the rank of J, or if pickling dropped J, as it does
+            an operator of over ten million entries.
+        """
         if self._jacobian is None:
             raise ValueError("pickling dropped this result's Jacobian operator; solve again from x")
         rows, dim = self._jacobian.shape

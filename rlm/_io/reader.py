@@ -52,30 +52,63 @@ def read(
     sheet: Column | None = None,
     skip_lines: int | None = None,
 ) -> Entries:
-    """The observed entries in a file, or in standard input if `path` is "-".
+    """Read the observed entries of a matrix from a file.
 
-    It reads delimited text, .xlsx, Parquet, Matrix Market, .npz and .npy, each perhaps packed, and
-    a folder of rows.npy, cols.npy and values.npy. An option left out is worked out from the file,
-    and the result's `source` says how. Where that cannot be done safely, the error names the line
-    and the option to set.
+    It reads delimited text, .xlsx, Parquet, Matrix Market, .npz and .npy, each perhaps packed with
+    gzip, bzip2 or xz, and a folder of rows.npy, cols.npy and values.npy. The content tells the
+    format. An option left out is worked out from the file, and the result's `source` says how.
+    Matrix Market and NumPy files are not tables, so only `duplicates`, `encoding` and a numeric
+    `missing` may be set for them.
 
     Parameters
     ----------
-    layout
+    path : str, os.PathLike or file object
+        The file or folder, or "-" for standard input.
+    layout : {"auto", "long", "wide"}, default "auto"
         "long" has a line an entry; "wide" has a line a row.
-    columns
-        By name, or by position from 0. Long: the row, column, value and perhaps weight. Wide: the
-        columns to fit.
-    skip_columns
+    columns : iterable of str or int, optional
+        Columns by name, or by position from 0. Long: the row, column, value and perhaps weight.
+        Wide: the columns to fit.
+    skip_columns : str, int or iterable of them, optional
         Columns not to fit.
-    header, row_labels
-        Whether the first line names the columns, and whether the first column names the rows.
-    missing
+    header : bool, optional
+        Whether the first line names the columns.
+    row_labels : bool, optional
+        Whether the first column names the rows.
+    missing : float, str or iterable of them, optional
         Numbers or texts that mean "missing", besides empty cells, NA, n/a, #N/A and their like.
-    duplicates
-        "error", "mean" or "last". By default, repeated pairs are left to `complete`.
-    delimiter, decimal, encoding, sheet, skip_lines
-        As in other table readers. The delimiter " " stands for any run of spaces and tabs.
+    duplicates : {"error", "mean", "last"}, optional
+        What to do with a pair that is listed more than once. By default that is left to `complete`.
+    delimiter : str, optional
+        The one or two characters between cells. " " stands for any run of spaces and tabs.
+    decimal : {".", ","}, optional
+        The decimal mark.
+    encoding : str, optional
+        The text's encoding, such as "cp1252".
+    sheet : str or int, optional
+        A workbook's sheet, by name or by position from 0. By default, the only one with a table.
+    skip_lines : int, optional
+        The number of lines above the table.
+
+    Returns
+    -------
+    Entries
+        With a table's labels, or with positions from 0 where the file has none.
+
+    Raises
+    ------
+    ValueError
+        If the file is broken or ambiguous. The message gives the cause, and any option to set.
+
+    Examples
+    --------
+    >>> import rlm
+    >>> with open("ratings.csv", "w") as file:
+    ...     for line in ["user,film,score", "ann,A,3.5", "ann,B,99", "bo,B,4"]:
+    ...         print(line, file=file)
+    >>> entries = rlm.read("ratings.csv", missing=99)
+    >>> entries.rows.tolist(), entries.cols.tolist(), entries.values.tolist()
+    (['ann', 'bo'], ['A', 'B'], [3.5, 4.0])
     """
     options = checked_options(
         layout=layout,

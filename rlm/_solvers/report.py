@@ -8,15 +8,80 @@ from rlm._pickles import Picklable, State
 
 
 class ConvergenceWarning(UserWarning):
-    """A solver returned a point that met no stopping test."""
+    """A solver returned a point that met no stopping test.
+
+    The result is still returned. Its report's `status` and `message` say why the run stopped.
+
+    Examples
+    --------
+    >>> import warnings
+    >>> import rlm
+    >>> with warnings.catch_warnings(record=True, action="always") as caught:
+    ...     fit = rlm.least_squares(lambda x: x**2 - 2, [10.0], max_iter=1)
+    >>> caught[0].category is rlm.ConvergenceWarning
+    True
+    >>> print(fit.report.status)
+    max_iter
+    """
 
 
 class UnderdeterminedWarning(UserWarning):
-    """The data does not determine all of the answer."""
+    """The observed entries do not determine all of the answer.
+
+    `complete` gives it for empty rows or columns, for entries that fall into disconnected blocks
+    and, without a ridge, for too few entries at the rank. `cp` gives it where cells are missing
+    and too few are left, in a slice or in all. The message says which.
+
+    Examples
+    --------
+    Nothing is known of the last row:
+
+    >>> import warnings
+    >>> import numpy as np
+    >>> import rlm
+    >>> table = np.array([[1, 2], [2, 4], [np.nan, np.nan]])
+    >>> with warnings.catch_warnings(record=True, action="always") as caught:
+    ...     model = rlm.complete(table, 1, ridge=0, biases=False)
+    >>> caught[0].category is rlm.UnderdeterminedWarning
+    True
+    """
 
 
 class Status(Picklable, enum.StrEnum):
-    """Why a run stopped. The first four mean that it converged."""
+    """Why a run stopped.
+
+    The first four members mean that it converged. Each is a string: its name in lower case.
+
+    Attributes
+    ----------
+    EXACT_FIT
+        The residual is within `tol` of zero, relative to the data.
+    STATIONARY
+        The cost can fall no further here, to within `tol` or rounding.
+    COST_TARGET
+        The cost met `cost_target`.
+    GRAD_TARGET
+        The gradient's norm met `grad_target`.
+    MAX_ITER
+        The run reached `max_iter`.
+    MAX_TIME
+        The run reached `max_time`.
+    CALLBACK
+        The callback returned true.
+    INTERRUPTED
+        The run was interrupted, as by Ctrl-C.
+    STALLED
+        No step lowers the cost, yet no stopping test is met.
+    DIVERGED
+        Parameters or terms grow without bound, so there may be no best fit.
+
+    Examples
+    --------
+    >>> import rlm
+    >>> status = rlm.least_squares(lambda x: x**2 - 2, [1.0], cost_target=1e-6).report.status
+    >>> status is rlm.Status.COST_TARGET, status == "cost_target"
+    (True, True)
+    """
 
     EXACT_FIT = "exact_fit"
     STATIONARY = "stationary"
@@ -77,7 +142,39 @@ _REPORT_SCHEMA: dict[str, Any] = {
 
 @dataclass(frozen=True, slots=True)
 class Iteration(Picklable):
-    """One iteration. `cost` and `grad_norm` belong to the point at which it ended."""
+    """The record of one iteration, as a callback gets it and `Report.history` keeps it.
+
+    Attributes
+    ----------
+    cost : float
+        The cost at the point where the iteration ended. After a rejected step, that is where it
+        began.
+    grad_norm : float
+        The norm of the gradient at that point.
+    damping : float
+        The λ with which the step was made, in the solver's own scaling; 0 for a method without one.
+    gain_ratio : float
+        The decrease in the cost over the predicted decrease; −∞ if no step was found, or the cost
+        at its end was not finite.
+    step_norm : float
+        The length of the step that was tried.
+    accepted : bool
+        Whether the step was taken.
+    inner_iterations : int
+        The iterations of the inner solver, such as conjugate gradients, that made the step.
+    seconds : float
+        The time since the call began.
+
+    Examples
+    --------
+    >>> import rlm
+    >>> seen = []
+    >>> fit = rlm.least_squares(lambda x: x**2 - 2, [1.0], callback=seen.append)
+    >>> tuple(seen) == fit.report.history
+    True
+    >>> print(seen[0].accepted, seen[-1].cost < seen[0].cost)
+    True True
+    """
 
     cost: float
     grad_norm: float
@@ -98,7 +195,46 @@ class Iteration(Picklable):
 
 @dataclass(frozen=True)
 class Report(Picklable):
-    """Whether a run converged, why it stopped, and what it took."""
+    """Whether a run converged, why it stopped, and what it took.
+
+    Every result has one as its `report`. Printed, it gives a summary and the message.
+
+    Attributes
+    ----------
+    converged : bool
+        Whether a stopping test was met.
+    status : Status
+        Why the run stopped.
+    message : str
+        The same in words.
+    cost : float
+        The cost at the result.
+    grad_norm : float
+        The norm of the Riemannian gradient there.
+    iterations : int
+        The iterations of the best start, those with a rejected step too.
+    als_steps : int
+        The steps of alternating least squares that a completion took. They are not counted among
+        `iterations`.
+    seconds : float
+        The time of the whole solve, with all its starts.
+    starts : int
+        The number of starts that were compared.
+    starts_agreeing : int
+        How many of them, with the best, came within a relative 1e-6 of its cost or, like it, fitted
+        exactly or met `cost_target`.
+    history : tuple of Iteration
+        A record of each iteration of the best start.
+
+    Examples
+    --------
+    >>> import rlm
+    >>> report = rlm.least_squares(lambda x: [x[0] - 1, x[0] - 3], [0.0]).report
+    >>> print(report.converged, report.status, f"{report.cost:.4f}")
+    True stationary 1.0000
+    >>> report.iterations == len(report.history)
+    True
+    """
 
     converged: bool
     status: Status

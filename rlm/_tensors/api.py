@@ -38,26 +38,83 @@ def cp(
     seed: Seed = 0,
     threads: int | None = None,
 ) -> CPDecomposition:
-    """Fits a sum of `rank` rank-one tensors, by least squares on the observed cells.
+    """Fit a sum of rank-one tensors to a tensor: its CP decomposition.
 
-    The result unpacks as `(weights, factors)`. Its cost is half the sum of squared residuals. If
-    terms diverge while they cancel, a `DegeneracyWarning` names them.
+    The cost is half the sum of squared residuals on the observed cells.
 
     Parameters
     ----------
-    tensor
-        An array of order 3 or more. Cells that are NaN, or masked, are missing.
-    mask
-        Of the same shape: true where a cell is observed.
-    init
-        "auto" is an algebraic start where one exists. Or "random", or `(weights, factors)`.
-    starts
-        A count, or "auto" to restart until the best cost has been reached twice.
-    method, options
-        "rlm"; "rlm-paper" for Algorithm 1 exactly; "rgn" for Gauss-Newton in a dogleg trust region;
-        "rgn-hr" for that with hot restarts. And the method's constants.
+    tensor : array_like
+        A dense array of order 3 or more. Cells that are NaN, or masked, are missing.
+    rank : int
+        The number of terms.
+    mask : array_like of bool, optional
+        Of the tensor's shape: false marks a further cell as missing.
+    init : {"auto", "random"} or tuple, default "auto"
+        The first start. "auto" is an algebraic one where that exists, and otherwise random. A pair
+        ``(weights, factors)``, such as an earlier result, goes on from there; `weights` may be
+        None.
+    starts : int or "auto", default 1
+        How many starts to run, of which the best is kept. Those after the first are random.
+        "auto" runs up to 200, until enough of them agree with the best cost to a relative 1e-6.
+        Two are enough if all starts so far agree and none had a step rejected before its last two
+        iterations. Otherwise it takes ten, or two once 40 have run. If the best start is an exact
+        fit or meets `cost_target`, any second one that does the same is enough.
+    method : {"rlm", "rlm-paper", "rgn", "rgn-hr"}, default "rlm"
+        "rlm" is Levenberg-Marquardt with compression, variable projection and restarts.
+        "rlm-paper" is Algorithm 1 of Adachi, Okuno and Takeda. "rgn" is Gauss-Newton in a dogleg
+        trust region, and "rgn-hr" is that with hot restarts.
+    options : dict, optional
+        The method's constants. All take ``eta`` (0.2). "rlm" and "rlm-paper" also take ``beta``
+        (5), ``mu_min`` (1e-8 and 0.1) and ``nonzero_residual`` (False); "rgn-hr" also takes
+        ``min_pivot`` (1e-5) and ``max_restarts`` (500).
+    tol : float, default 1e-10
+        The run ends when the residual is this share of the data, or when a full step would gain
+        less than this share of the cost.
+    cost_target, grad_target : float, optional
+        Absolute bounds on the cost and on the gradient's norm. They take the place of `tol`, and
+        meeting either ends the run.
+    max_iter : int, optional
+        The most iterations of each start. The default is 2000.
+    max_time : float, optional
+        The most seconds for the whole call. By default there is no limit.
+    callback : callable, optional
+        ``callback(iteration)`` gets each `Iteration`, and stops the run by returning true.
+    progress : bool, optional
+        Whether to show a bar on standard error. By default it shows on a terminal, after two
+        seconds.
+    seed : int or numpy.random.Generator, default 0
+        For the starts and restarts.
+    threads : int, optional
+        The most threads to use. The default is ``OMP_NUM_THREADS`` or, without it, all usable
+        cores.
 
-    The other arguments are those of `rlm.complete`.
+    Returns
+    -------
+    CPDecomposition
+        It unpacks as ``(weights, factors)``, and has a `report`.
+
+    Warns
+    -----
+    DegeneracyWarning
+        If terms diverge. The message names them.
+    ConvergenceWarning
+        If the run met no stopping test.
+    UnderdeterminedWarning
+        If too few cells are observed to determine the missing ones.
+
+    Examples
+    --------
+    Recover a tensor of rank 2, with about a third of its cells missing:
+
+    >>> import rlm
+    >>> planted = rlm.datasets.planted_tensor((8, 7, 6), 2, missing=0.3)
+    >>> result = rlm.cp(planted.tensor, 2)
+    >>> planted.error(result) < 1e-6
+    True
+    >>> weights, factors = result
+    >>> [factor.shape for factor in factors]
+    [(8, 2), (7, 2), (6, 2)]
     """
     began = perf_counter()
     settings = checked_settings(

@@ -27,7 +27,25 @@ DIVERGING = Stop(Status.DIVERGED, "")
 
 
 class DegeneracyWarning(ConvergenceWarning):
-    """Some terms of a decomposition grow without bound, so they mean nothing by themselves."""
+    """Some terms of a CP decomposition grow without bound, so they mean nothing by themselves.
+
+    The tensor may have no best fit at this rank, though the terms' sum may still fit well. The
+    message names the terms. This is a subclass of `ConvergenceWarning`.
+
+    Examples
+    --------
+    This tensor has rank 3, and is a limit of tensors of rank 2:
+
+    >>> import warnings
+    >>> import numpy as np
+    >>> import rlm
+    >>> tensor = np.zeros((2, 2, 2))
+    >>> tensor[0, 0, 1] = tensor[0, 1, 0] = tensor[1, 0, 0] = 1
+    >>> with warnings.catch_warnings(record=True, action="always") as caught:
+    ...     result = rlm.cp(tensor, 2)
+    >>> caught[0].category is rlm.DegeneracyWarning
+    True
+    """
 
 
 def amplifications(at: SegreIterate) -> Floats:

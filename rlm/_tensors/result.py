@@ -19,10 +19,44 @@ VERSION = 1
 
 
 class CPDecomposition(Picklable, tuple[Floats, list[Floats]]):
-    """The pair `(weights, factors)`, as TensorLy takes it.
+    """The result of `cp`: the pair ``(weights, factors)``, as TensorLy takes it.
 
-    Term i is `weights[i]` times the outer product of the factors' columns i. Columns have unit
-    norm, and weights descend. The first factor carries each term's sign.
+    Term i is ``weights[i]`` times the outer product of the factors' columns i.
+
+    Attributes
+    ----------
+    weights : ndarray of shape (rank,)
+        The terms' norms, largest first.
+    factors : list of ndarray
+        For each mode, a matrix of shape (side, rank) whose columns have unit norm. The first
+        carries each term's sign.
+    shape : tuple of int
+        The tensor's shape.
+    rank : int
+        The number of terms.
+    condition_number : float
+        How far the terms can move, to first order, for a unit change in their sum. It is 1 for
+        orthogonal terms, and infinite where they can move without changing the sum. It depends on
+        the factors alone, and is computed when first read.
+    report : Report
+        Why the run stopped, and what it took.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import rlm
+    >>> tensor = np.zeros((2, 2, 2))
+    >>> tensor[0, 0, 0], tensor[1, 1, 1] = 2, 3
+    >>> result = rlm.cp(tensor, 2)
+    >>> result.weights.round(4)
+    array([3., 2.])
+    >>> print(f"{result.condition_number:.3f}")
+    1.000
+    >>> np.allclose(result.to_dense(), tensor)
+    True
+    >>> result.save("terms.rlm")
+    >>> rlm.load("terms.rlm").shape
+    (2, 2, 2)
     """
 
     report: Report
@@ -65,11 +99,24 @@ class CPDecomposition(Picklable, tuple[Floats, list[Floats]]):
             return condition_number(self.factors)
 
     def to_dense(self) -> Floats:
+        """Add up the terms.
+
+        Returns
+        -------
+        ndarray
+            The whole fitted tensor, with values in the cells that were missing too.
+        """
         require_memory(8.0 * prod(self.shape), "the whole tensor", "work with the factors")
         return segre.to_dense(*self)
 
     def save(self, path: PathLike) -> None:
-        """Writes a file for `rlm.load`, whole or not at all."""
+        """Write the decomposition and its report to a file for `rlm.load`.
+
+        Parameters
+        ----------
+        path : str or os.PathLike
+            The file, which is written whole or not at all.
+        """
         arrays = {"weights": self.weights} | {f"factor_{k}": x for k, x in enumerate(self.factors)}
         header = {"shape": self.shape, "report": self.report._state()}
         _archive.write(path, FORMAT, VERSION, header, arrays)
