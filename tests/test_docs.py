@@ -43,7 +43,8 @@ def test_no_page_has_examples_that_do_not_run():
 
 def test_every_public_name_is_listed():
     page = (ROOT / "docs" / "api.md").read_text("utf-8")
-    assert [name for name in rlm.__all__ if name not in page] == []
+    words = {word for span in re.findall(r"`([^`]+)`", page) for word in re.findall(r"\w+", span)}
+    assert [name for name in rlm.__all__ if name not in words] == []
 
 
 def test_every_public_name_resolves():
