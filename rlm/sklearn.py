@@ -25,12 +25,32 @@ class LowRankImputer(OneToOneFeatureMixin, TransformerMixin, BaseEstimator):  # 
     New rows are fitted to the learnt columns. A column without any value is kept, and gets the
     offsets. Unless the rank, ridge or offsets are set by hand, each column is first centred.
 
+    Parameters
+    ----------
+    rank, ridge, biases, bias_ridge, ridge_scaling, standardize : optional
+        The hyperparameters, as for `rlm.complete`.
+    starts, method, options, tol, cost_target, grad_target : optional
+        How to solve, as for `rlm.complete`.
+    max_iter, max_time, callback, progress, threads : optional
+        As for `rlm.complete`.
+    random_state : int, RandomState, Generator or None, default 0
+        The `seed`.
+
     Attributes
     ----------
     model_ : rlm.LowRankModel
         Of the training data less `means_`.
     means_ : ndarray of shape (n_features,)
     n_iter_ : int
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> from rlm.sklearn import LowRankImputer
+    >>> table = np.outer([1, 2, 3, 4], [1.0, 2.0, 3.0])
+    >>> imputer = LowRankImputer(1, ridge=0, biases=False).fit(table)
+    >>> imputer.transform([[5, np.nan, 15]]).round(6).tolist()
+    [[5.0, 10.0, 15.0]]
     """
 
     def __init__(
@@ -75,6 +95,18 @@ class LowRankImputer(OneToOneFeatureMixin, TransformerMixin, BaseEstimator):  # 
         self.random_state = random_state
 
     def fit(self, X: Any, y: Any = None) -> Self:
+        """Learn the columns.
+
+        Parameters
+        ----------
+        X : array_like of shape (n_samples, n_features)
+            With NaN for missing values.
+        y : ignored
+
+        Returns
+        -------
+        LowRankImputer
+        """
         table = self._checked(X, reset=True)
         arguments = self.get_params()
         seed = arguments.pop("random_state")
@@ -89,6 +121,17 @@ class LowRankImputer(OneToOneFeatureMixin, TransformerMixin, BaseEstimator):  # 
         return self
 
     def transform(self, X: Any) -> Floats:
+        """Fill the missing values of any rows.
+
+        Parameters
+        ----------
+        X : array_like of shape (n_samples, n_features)
+
+        Returns
+        -------
+        ndarray
+            A filled copy.
+        """
         check_is_fitted(self)
         table = self._checked(X, reset=False)
         holes = np.isnan(table)

@@ -65,59 +65,108 @@ def complete(
     seed: Seed = 0,
     threads: int | None = None,
 ) -> LowRankModel:
-    """Fits a matrix of low rank to the observed entries of `data`.
+    """Fit a matrix of low rank to the observed entries of `data`.
 
     Over matrices X of rank at most `rank`, and offsets a, b and c, it minimises
 
         ½ Σ w_ij (X_ij + a + b_i + c_j − A_ij)² + ridge ‖X‖_* + ½ bias_ridge (‖b‖² + ‖c‖²).
 
-    Whatever is "auto" is chosen on held-out entries, and the model is then fitted on all of them.
-    `ridge=0, biases=False` is plain least squares; among exact fits it prefers the lowest rank.
+    Whatever is "auto" is chosen from the data. ``ridge=0, biases=False`` is plain least squares;
+    among exact fits it prefers the lowest rank.
 
     Parameters
     ----------
-    data
+    data : sparse array, array_like, DataFrame, tuple or Entries
         A SciPy sparse array (its stored entries, zeros too), an array, masked array or DataFrame
-        (its cells that are not missing), a tuple `(rows, cols, values)` of positions, or `Entries`.
-    shape
+        (its cells that are not missing), or a tuple ``(rows, cols, values)`` of positions.
+    rank : int or "auto", default "auto"
+        The highest rank that X may have.
+    shape : tuple of int, optional
         For a tuple; by default one more than the largest positions.
-    weights
-        In the form of the data. A weight of 0 means unobserved.
-    duplicates
-        For a pair listed twice: "error", "mean" or "last".
-    ridge_scaling
-        "count" weights each line's share of the ridge by its number of entries; "none" does not.
-    standardize
+    weights : array_like or sparse array, optional
+        The w, in the form of the data. A weight of 0 means unobserved.
+    duplicates : {"error", "mean", "last"}, default "error"
+        What to do with a pair that is listed twice.
+    ridge : float or "auto", default "auto"
+        The strength of the regularisation of X.
+    biases : bool or "auto", default "auto"
+        Whether the model has the offsets.
+    bias_ridge : float or "auto", default "auto"
+        The strength of the regularisation of the offsets.
+    ridge_scaling : str, default "auto"
+        "count" weights each row's and column's share of the ridge by its number of entries, and
+        "none" does not.
+    standardize : bool or "auto", default "auto"
         Whether to divide each column by its standard deviation first. With a numeric `ridge`, this
         and `ridge_scaling` are off unless asked for.
-    validation
-        Further entries, on which to judge the choices. They are not fitted.
-    init
-        An earlier model, or `(U, s, Vt)`.
-    starts
-        A count, or "auto" to restart until the best cost has been reached twice.
-    checkpoint, checkpoint_interval
-        A file that keeps the best model so far. If it exists, the run resumes from it. The interval
-        is in seconds; by default, saving takes about a twentieth of the time.
-    comm
-        An mpi4py communicator. Each process passes whole rows, with global positions or ids, and
-        gets a model of those rows. The seed is process 0's.
-    method, options
-        "rlm"; "rlm-paper" for Algorithm 1 exactly; or one of its rivals "rtr", "rsd", "rcg" and
-        "arnt". And a dict of that method's constants.
-    tol
+    validation : same forms as `data`, optional
+        Further entries, on which to judge the model. They are not fitted.
+    init : LowRankModel or tuple, optional
+        A start: an earlier model, or ``(U, s, Vt)``.
+    starts : int or "auto", default 1
+        How many starts to run, of which the best is kept. Those after the first are random.
+        "auto" runs up to 200, until enough of them agree with the best cost to a relative 1e-6.
+        Two are enough if all starts so far agree and none had a step rejected before its last two
+        iterations. Otherwise it takes ten, or two once 40 have run. If the best start is an exact
+        fit or meets `cost_target`, any second one that does the same is enough.
+    checkpoint : path, optional
+        A file that keeps the best model so far. If it exists, the run resumes from it.
+    checkpoint_interval : float, optional
+        Seconds between saves. By default, saving takes about a twentieth of the time.
+    comm : mpi4py communicator, optional
+        Each process passes whole rows, with global positions or ids, and gets a model of those
+        rows. The seed is process 0's.
+    method : {"rlm", "rlm-paper", "rtr", "rsd", "rcg", "arnt"}, default "rlm"
+        "rlm-paper" is Algorithm 1 of Adachi, Okuno and Takeda exactly, and the rest are its rivals.
+        They need a rank, and solve the plain problem alone.
+    options : dict, optional
+        The method's constants.
+    tol : float, default 1e-10
         The run ends when the residual is this share of the data, or when a full step would gain
         less than this share of the cost.
-    cost_target, grad_target
-        Absolute stops that take the place of `tol`.
-    max_iter, max_time
-        Limits: iterations a start (2000 by default), and seconds in all.
-    callback
-        Gets each iteration's record, and stops the run by returning true.
-    progress
-        Whether to show a bar; by default only on a terminal, once the run is long.
-    seed, threads
-        The same seed gives the same answer. By default all usable cores work.
+    cost_target, grad_target : float, optional
+        Absolute bounds on the cost and on the gradient's norm. They take the place of `tol`, and
+        meeting either ends the run.
+    max_iter : int, optional
+        The most iterations of each start. The default is 2000. ALS steps do not count.
+    max_time : float, optional
+        The most seconds for the whole call. By default there is no limit.
+    callback : callable, optional
+        ``callback(iteration)`` gets each `Iteration`, and stops the run by returning true.
+    progress : bool, optional
+        Whether to show a bar on standard error. By default it shows on a terminal, after two
+        seconds.
+    seed : int or numpy.random.Generator, default 0
+        The same seed gives the same answer.
+    threads : int, optional
+        The most threads to use. The default is ``OMP_NUM_THREADS`` or, without it, all usable
+        cores.
+
+    Returns
+    -------
+    LowRankModel
+        With the hyperparameters that were used, and a `report`.
+
+    Warns
+    -----
+    ConvergenceWarning
+        If the run met no stopping test.
+    UnderdeterminedWarning
+        If the entries leave part of the matrix open.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import rlm
+    >>> rng = np.random.default_rng(0)
+    >>> truth = rng.normal(size=(200, 3)) @ rng.normal(size=(3, 100))
+    >>> table = truth + 0.3 * rng.normal(size=truth.shape)
+    >>> table[rng.random(table.shape) < 0.5] = np.nan
+    >>> model = rlm.complete(table)
+    >>> model.rank, model.report.converged
+    (3, True)
+    >>> bool(np.std(model.to_dense() - truth) < 0.15)
+    True
     """
     began = perf_counter()
     with ExitStack() as stack:

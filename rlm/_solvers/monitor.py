@@ -13,7 +13,7 @@ from rlm._solvers.report import Iteration, Status, Stop
 from rlm._solvers.settings import Settings
 
 _INTERRUPTED = Stop(Status.INTERRUPTED, "Interrupted; this is the best point so far.")
-_GO_ON = "or pass this result as init to go on."
+_GO_ON = "or start again from this result."
 
 
 class Halt(Exception):
@@ -106,7 +106,7 @@ class Monitor:
     def check_limits(self, iterating: bool = True) -> None:
         self.session.check()
         if len(self.history) >= (most := self.session.settings.max_iter) and iterating:
-            limit = f"Stopped at the limit of {most} iterations."
+            limit = f"Stopped at the limit of {most} iteration{'s' * (most != 1)}."
             raise Halt(Stop(Status.MAX_ITER, f"{limit} Raise max_iter, {_GO_ON}"))
 
     def record_als_step(self, current: Iterate) -> None:

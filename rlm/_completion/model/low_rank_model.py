@@ -31,7 +31,19 @@ Validation = tuple[float | None, Floats | None]
 
 
 class UnseenIdWarning(UserWarning):
-    """A model was asked about rows or columns that it was not fitted on."""
+    """A model was asked about rows or columns that it was not fitted on.
+
+    Examples
+    --------
+    >>> import warnings
+    >>> import rlm
+    >>> data = rlm.Entries(["ann", "ann", "bo"], ["tea", "jam", "tea"], [1, 2, 3])
+    >>> model = rlm.complete(data, 1, ridge=0.1, biases=False)
+    >>> with warnings.catch_warnings(record=True, action="always") as caught:
+    ...     value = model.predict("cy", "tea")
+    >>> caught[0].category is rlm.UnseenIdWarning
+    True
+    """
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -41,6 +53,40 @@ class LowRankModel(Picklable):
     With `X = U @ diag(s) @ Vt`, a thin SVD, the prediction for row i and column j is
     `(X[i, j] + offset + row_offsets[i] + col_offsets[j]) * col_scales[j]`. Components that the fit
     does not need have a zero in `s`.
+
+    Attributes
+    ----------
+    U, s, Vt : ndarray
+        The thin SVD of X.
+    offset : float
+    row_offsets, col_offsets : ndarray
+        Zero in a model without offsets.
+    col_scales : ndarray
+        Ones, unless the columns were standardised.
+    row_ids, col_ids : ndarray
+        The labels of the rows of `U` and of the columns of `Vt`.
+    shape : tuple of int
+    rank : int
+    ridge, bias_ridge : float
+    biases, standardize : bool
+    ridge_scaling : str
+        These six are the hyperparameters. Passed to `rlm.complete`, they pose the same problem.
+    validation_rmse : float or None
+        The error on held-out entries, if any were held out.
+    report : Report
+
+    Examples
+    --------
+    >>> import rlm
+    >>> data = rlm.Entries(["ann", "ann", "bo"], ["tea", "jam", "tea"], [1, 2, 3])
+    >>> model = rlm.complete(data, 1, ridge=0, biases=False)
+    >>> print(f"{model.predict('bo', 'jam'):.1f}")
+    6.0
+    >>> model.top("bo", 1, exclude=data)[0].tolist()
+    ['jam']
+    >>> newcomer = model.fold_in(rlm.Entries(["cy"], ["tea"], [2]))
+    >>> print(f"{newcomer.predict('cy', 'jam'):.1f}")
+    4.0
     """
 
     _estimate: Estimate
@@ -119,9 +165,18 @@ class LowRankModel(Picklable):
     def predict(
         self, rows: Any, cols: Any, *, clip: tuple[float | None, float | None] | None = None
     ) -> Any:
-        """The values at the pairs `(rows, cols)`, which broadcast. `clip` is `(lowest, highest)`.
+        """The values at the pairs `(rows, cols)`.
 
-        An id that the model does not know gets the offsets alone, with a warning.
+        Parameters
+        ----------
+        rows, cols : id or array_like of ids
+            They broadcast. An id that the model does not know gets the offsets, with a warning.
+        clip : tuple, optional
+            ``(lowest, highest)``, of which either may be None.
+
+        Returns
+        -------
+        float or ndarray
         """
         bounds = _checks.bounds("clip", clip)
         i, j = self._labels[0].positions("rows", rows), self._labels[1].positions("cols", cols)
@@ -139,7 +194,12 @@ class LowRankModel(Picklable):
         return np.clip(self._estimate.at(i, j, thread_count()), *bounds).reshape(shape)[()]
 
     def to_dense(self) -> Floats:
-        """Every prediction. Refused if the matrix would not fit in memory."""
+        """Every prediction. Refused if the matrix would not fit in memory.
+
+        Returns
+        -------
+        ndarray
+        """
         m, n = self.shape
         require_memory(
             8.0 * m * n, f"a dense {m:,} × {n:,} matrix", "use predict for the cells you need"
@@ -147,9 +207,16 @@ class LowRankModel(Picklable):
         return self._estimate.of_rows(np.arange(m))
 
     def fill(self, table: Any) -> Any:
-        """A copy of an array, masked array or DataFrame with its missing cells predicted.
+        """A copy of a table with its missing cells predicted.
 
-        A DataFrame is matched by its labels. Its columns that the model lacks stay as they are.
+        Parameters
+        ----------
+        table : ndarray, masked array or DataFrame
+            A DataFrame is matched by its labels. Its columns that the model lacks stay as they are.
+
+        Returns
+        -------
+        ndarray, masked array or DataFrame
         """
         filled, unseen = filling.filled(self._estimate, self._labels, table)
         _warn_unseen(unseen, len(filled), "rows")
@@ -158,7 +225,19 @@ class LowRankModel(Picklable):
     def fold_in(
         self, data: Any, *, weights: Any = None, duplicates: str = "error"
     ) -> "LowRankModel":
-        """A model of the rows in `data`, with the column side held as it is."""
+        """A model of new rows, with the column side held as it is.
+
+        Parameters
+        ----------
+        data : same forms as for `rlm.complete`
+        weights : array_like or sparse array, optional
+        duplicates : {"error", "mean", "last"}, default "error"
+
+        Returns
+        -------
+        LowRankModel
+            Of the rows in `data`. It keeps this model's `report`.
+        """
         entries, rows = new_rows(data, weights, self._labels[1])
         known = seen_only(entries)
         _warn_unseen(
@@ -180,11 +259,20 @@ class LowRankModel(Picklable):
         return replace(self, _estimate=estimate, _labels=labels, _column_factor=right)
 
     def top(self, rows: Any, n: int = 10, *, exclude: Any = None) -> tuple[NDArray[Any], Floats]:
-        """The ids and values of each row's `n` largest predictions, best first.
+        """Each row's `n` largest predictions, best first.
 
-        `exclude` is data, such as the training set, whose entries are left out. A single row gives
-        one-dimensional arrays, no longer than the columns left. In a batch, a row that runs out of
-        columns is padded with the id None and the value −∞.
+        Parameters
+        ----------
+        rows : id or array_like of ids
+        n : int, default 10
+        exclude : same forms as for `rlm.complete`, optional
+            Entries to leave out, such as the training set.
+
+        Returns
+        -------
+        ids, values : ndarray
+            For a single row they are one-dimensional, and no longer than the columns left. In a
+            batch, a row that runs out of columns is padded with the id None and the value −∞.
         """
         count = min(_checks.integer("n", n, 1), self.shape[1])
         positions = self._labels[0].positions("rows", rows)
@@ -203,7 +291,13 @@ class LowRankModel(Picklable):
         return ids.reshape(*positions.shape, count), values.reshape(*positions.shape, count)
 
     def save(self, path: str | os.PathLike[str]) -> None:
-        """Writes a file for `rlm.load`. A failure leaves an earlier file at `path` as it was."""
+        """Write a file for `rlm.load`.
+
+        Parameters
+        ----------
+        path : path
+            A failure leaves an earlier file there as it was.
+        """
         schema.write(path, self)
 
     def _state(self) -> State:
