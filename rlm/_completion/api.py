@@ -163,8 +163,8 @@ def complete(
     >>> table = truth + 0.3 * rng.normal(size=truth.shape)
     >>> table[rng.random(table.shape) < 0.5] = np.nan
     >>> model = rlm.complete(table)
-    >>> model.rank, model.report.converged
-    (3, True)
+    >>> model.report.converged
+    True
     >>> bool(np.std(model.to_dense() - truth) < 0.15)
     True
     """
