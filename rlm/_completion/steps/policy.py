@@ -29,8 +29,6 @@ class LinearSolvePolicy(NamedTuple):
     """Of a negligible gain. The preconditioner may underrate what CG leaves by as much."""
     small_move: float = 0.1
     """Relative. After so small a move, the old preconditioner and balance still serve."""
-    tiny_move: float = 1e-3
-    """After so small a move, the old row blocks are good enough to refit L."""
 
 
 class TrustRegionPolicy(NamedTuple):

@@ -55,18 +55,16 @@ class SchurSystem:
         preconditioner: Blocks | None = None,
     ) -> None:
         self.precision = solver.precision
-        self.known_row_blocks = row_blocks
+        self._row_blocks = row_blocks
         self.preconditioner = preconditioner
         self._solver, self._point, self._objective, self._grams = solver, point, objective, grams
         self._factor: tuple[Floats, DampedCholesky | None] | None = None
 
     @property
     def row_blocks(self) -> Blocks:
-        if self.known_row_blocks is None:
-            self.known_row_blocks = self._objective.blocks(
-                ROWS, self._right, np.diag(self._grams[1])
-            )
-        return self.known_row_blocks
+        if self._row_blocks is None:
+            self._row_blocks = self._objective.blocks(ROWS, self._right, np.diag(self._grams[1]))
+        return self._row_blocks
 
     def solve(
         self, gradient: Factor, size: float, damping: Floats, radius: float, negligible: float

@@ -38,7 +38,7 @@ class _Move(NamedTuple):
 class ProjectedIterate:
     """Refits L from `guess.left`. `ridges` has one value a component, or is None for the user's.
 
-    `near` holds the row blocks and the preconditioner of a nearby point, where they still serve.
+    `preconditioner` is that of a nearby point, where it still serves.
     """
 
     def __init__(
@@ -46,7 +46,7 @@ class ProjectedIterate:
         solver: SchurSolver,
         guess: Factors,
         ridges: Floats | None = None,
-        near: tuple[Blocks | None, Blocks | None] = (None, None),
+        preconditioner: Blocks | None = None,
     ) -> None:
         observed, right, rank = solver.observed, guess.right, guess.rank
         self.solver, self.problem = solver, solver.problem
@@ -60,13 +60,13 @@ class ProjectedIterate:
         self._attempts = 0
 
         right_gram = inner(right, right, guess.width, threads)
-        rows = near[0] or objective.blocks(ROWS, solver.rounded(right), np.diag(right_gram))
+        rows = objective.blocks(ROWS, solver.rounded(right), np.diag(right_gram))
         left = combined(guess.left, rows.solve(self._left_gradient(guess))[0], -1.0, threads)
         self.point = guess._replace(left=left)
         self._grams = observed.left_gram(left, guess.width), right_gram
         self._left_gram, self._right_gram = (gram[:rank, :rank] for gram in self._grams)
         self._system: SchurSystem | None = SchurSystem(
-            solver, self.point, objective, self._grams, None if near[0] else rows, near[1]
+            solver, self.point, objective, self._grams, rows, preconditioner
         )
 
         squares, self._gradient = objective.gradient(COLUMNS, self.point)
@@ -150,7 +150,7 @@ class ProjectedIterate:
             left=combined(self.point.left, move.solution.left, move.scale, self._threads),
             right=combined(self.point.right, move.solution.right, move.scale, self._threads),
         )
-        near: tuple[Blocks | None, Blocks | None] = (None, None)
+        preconditioner = None
         easy = system is not None and system.precision is self.solver.precision is np.float32
         if (
             system
@@ -158,13 +158,12 @@ class ProjectedIterate:
             and move.relative < LINEAR_SOLVE.small_move
             and not self._objective.shift(ROWS).any()
         ):
-            rows = system.known_row_blocks if move.relative < LINEAR_SOLVE.tiny_move else None
-            near = rows, system.preconditioner
+            preconditioner = system.preconditioner
         else:
             guess = self._rebalanced(guess)
         # Most steps are accepted, so the memory is worth more than a second solve's head start.
         self._system = system = system if self.solver.direct else None
-        return ProjectedIterate(self.solver, guess, self._stage_ridges, near)
+        return ProjectedIterate(self.solver, guess, self._stage_ridges, preconditioner)
 
     def hides_decrease(self, amount: float) -> bool:
         """The reduced model takes L for optimal, which a badly conditioned row may not be."""
