@@ -19,8 +19,6 @@ class LinearSolvePolicy(NamedTuple):
     """More would refine a step that a new point does more for."""
     single_attempts: int = 3
     """Solves at one point, before rounding is blamed and float64 takes over."""
-    cheap_direct: int = 30
-    """CG iterations. A factorisation that costs no more is used from the start."""
     largest_direct: int = 6000
     """Unknowns. Their matrix takes about 400 MB."""
     forcing: tuple[float, float] = (1e-4, 0.1)

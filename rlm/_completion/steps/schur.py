@@ -29,8 +29,8 @@ class SchurSolver:
         width = problem.rank + 2 * problem.hyperparameters.biases
         self.break_even = break_even(self.observed, width)
         """The cost of a direct solve, in CG iterations."""
-        self.direct = self.break_even <= LINEAR_SOLVE.cheap_direct and problem.ridge == 0
-        single = not self.direct and self.observed.size * width >= LINEAR_SOLVE.smallest_single
+        self.direct = False
+        single = self.observed.size * width >= LINEAR_SOLVE.smallest_single
         self.precision: Precision = np.float32 if single else np.float64
 
     def rounded(self, factor: Factor) -> Factor:
