@@ -2,7 +2,6 @@
 
 import numpy as np
 
-from rlm._completion.fit.policy import START
 from rlm._completion.problem.factors import Factors, OffsetColumns, orthonormalised
 from rlm._completion.problem.objective import COLUMNS, ROWS, Objective
 from rlm._completion.problem.observed import Observed
@@ -12,14 +11,12 @@ from rlm._typing import Factor, Precision
 
 
 def first_offsets(observed: Observed, bias_ridge: float | None) -> OffsetColumns | None:
-    """Offsets alone, by a few ALS steps."""
+    """Offsets alone, by one ALS step, so that the factors do not start by imitating them."""
     if bias_ridge is None:
         return None
     objective = Objective(observed, np.zeros(0), bias_ridge)
-    right = padded(observed.offset_columns()[1])
-    for _ in range(START.offset_steps):
-        left = objective.blocks(ROWS, right, np.ones(2), fit=True).fitted
-        right = objective.blocks(COLUMNS, left, np.ones(2), fit=True).fitted
+    left = objective.blocks(ROWS, padded(observed.offset_columns()[1]), np.ones(2), fit=True).fitted
+    right = objective.blocks(COLUMNS, left, np.ones(2), fit=True).fitted
     return Factors(left, right, 0, True).offsets
 
 

@@ -49,8 +49,6 @@ class ContinuationPolicy(NamedTuple):
 class StartPolicy(NamedTuple):
     power_iterations: int = 3
     """Two passes over the entries each, against a start that misses a component."""
-    offset_steps: int = 3
-    """ALS steps on the offsets alone, so that the factors do not start by imitating them."""
     largest_side_by_side: int = 20_000_000
     """Entries × rank. Beyond, one start keeps all the cores busy, and takes less memory."""
     safe_oversampling: float = 3.0
