@@ -9,23 +9,38 @@ from types import ModuleType
 from typing import Any
 
 from rlm._communicator import Communicator
-from rlm._completion.model.estimate import Estimate
+from rlm._completion.model.estimate import Estimate, Offsets
+from rlm._completion.model.fold_in import RowModel
 from rlm._completion.model.low_rank_model import LowRankModel
-from rlm._completion.problem.hyperparameters import Hyperparameters
-from rlm._completion.problem.scaling import Offsets
+from rlm._completion.problem.hyperparameters import Hyperparameters, RidgeScaling
 from rlm._pickles import Picklable
+
+
+class _OldChoices(tuple[Any, ...]):
+    def __new__(cls, *fields: Any) -> "_OldChoices":
+        return super().__new__(cls, fields)
 
 
 class _OldModel(Picklable):
     def __setstate__(self, state: dict[str, Any]) -> None:
-        names = "_estimate _labels _choices report validation_rmse _curve _column_factor"
-        vars(self).update(vars(LowRankModel(*(state[name] for name in names.split()))))
+        rank, ridge, biases, bias_ridge, by_count, standardize = state["_choices"]
+        scaling = RidgeScaling("count" if by_count else "none")
+        model = LowRankModel(
+            state["_estimate"],
+            state["_labels"],
+            Hyperparameters(rank, ridge, biases, bias_ridge, scaling, standardize),
+            state["report"],
+            state["validation_rmse"],
+            state["_curve"],
+            RowModel(state["_column_factor"], (0.0, 1.0) if by_count else (1.0, 0.0)),
+        )
+        vars(self).update(vars(model))
         object.__setattr__(self, "__class__", LowRankModel)
 
 
 _MOVED: dict[str, dict[str, type]] = {
     "rlm._team": {"Team": Communicator},
-    "rlm._completion.choices": {"Choices": Hyperparameters},
+    "rlm._completion.choices": {"Choices": _OldChoices},
     "rlm._completion.estimate": {"Estimate": Estimate},
     "rlm._completion.frame": {"Offsets": Offsets},
     "rlm._completion.model": {"LowRankModel": _OldModel},

@@ -6,8 +6,10 @@ from typing import Any, Literal, Self
 import numpy as np
 
 from rlm._completion.api import Auto, complete
+from rlm._completion.selection.choice import is_narrow_table
+from rlm._data.triplets import checked_triplets
 from rlm._optional import require
-from rlm._solvers.settings import DEFAULT_TOL, Callback
+from rlm._solvers.settings import Callback
 from rlm._typing import Floats
 
 require("sklearn", "sklearn", "rlm.sklearn")
@@ -23,7 +25,7 @@ class LowRankImputer(OneToOneFeatureMixin, TransformerMixin, BaseEstimator):  # 
     """Replaces NaN with the predictions of `rlm.complete`, whose parameters it shares.
 
     New rows are fitted to the learnt columns. A column without any value is kept, and gets the
-    offsets. Unless the rank, ridge or offsets are set by hand, each column is first centred.
+    offsets. The columns of a narrow table are first centred, unless hyperparameters are set.
 
     Parameters
     ----------
@@ -65,7 +67,7 @@ class LowRankImputer(OneToOneFeatureMixin, TransformerMixin, BaseEstimator):  # 
         starts: int | Literal["auto"] = 1,
         method: str = "rlm",
         options: Mapping[str, Any] | None = None,
-        tol: float = DEFAULT_TOL,
+        tol: float | None = None,
         cost_target: float | None = None,
         grad_target: float | None = None,
         max_iter: int | None = None,
@@ -114,7 +116,9 @@ class LowRankImputer(OneToOneFeatureMixin, TransformerMixin, BaseEstimator):  # 
             seed = int(check_random_state(seed).randint(2**31 - 1))
         self.means_ = np.zeros(table.shape[1])
         # Centring adds one to the rank of exact data, so a given rank must do without it.
-        if self.method == "rlm" and self.rank == self.ridge == self.biases == "auto":
+        # The means of columns with few entries are mostly noise.
+        automatic = self.method == "rlm" and self.rank == self.ridge == self.biases == "auto"
+        if automatic and self.standardize is not False and is_narrow_table(checked_triplets(table)):
             self.means_ = np.nansum(table, axis=0) / np.maximum(np.isfinite(table).sum(axis=0), 1)
         self.model_ = complete(table - self.means_, seed=seed, **arguments)
         self.n_iter_ = max(1, self.model_.report.iterations)

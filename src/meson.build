@@ -54,9 +54,9 @@ cython_flags = [
   '-Xboundscheck=False', '-Xwraparound=False', '-Xcdivision=True', '-Xinitializedcheck=False',
 ]
 modules = [
-  'assembly', 'blocks', 'cg', 'cholesky', 'colouring', 'connectivity', 'contraction', 'dispatch',
-  'factors', 'gauge', 'memory', 'pattern', 'reduced', 'refit', 'sampling', 'scan', 'segre',
-  'sorting', 'supernodal', 'tangent',
+  'assembly', 'blocks', 'cg', 'cholesky', 'colouring', 'columns', 'connectivity', 'contraction',
+  'dispatch', 'factors', 'gauge', 'memory', 'pattern', 'reduced', 'refit', 'sampling', 'scan',
+  'segre', 'sorting', 'supernodal', 'tangent',
 ]
 foreach module : modules
   py.extension_module(

@@ -50,7 +50,9 @@ def register(commands: Any) -> None:
     group.add_argument("--ridge", type=arguments.or_auto(float), metavar="X")
     arguments.add_switch(group, "--biases", "global, row and column offsets")
     group.add_argument("--bias-ridge", type=arguments.or_auto(float), metavar="X")
-    group.add_argument("--ridge-scaling", choices=("auto", "none", "count"))
+    group.add_argument(
+        "--ridge-scaling", metavar="TEXT", help="auto, none, count, blend, or a model's"
+    )
     arguments.add_switch(group, "--standardize", "divide each column by its spread")
     group.add_argument(
         "--duplicates", choices=POLICIES, default="error", help="for a repeated pair"

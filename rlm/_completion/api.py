@@ -18,6 +18,7 @@ from rlm._completion.model.low_rank_model import LowRankModel
 from rlm._completion.model.schema import keyed
 from rlm._completion.pipeline import Inputs, completed
 from rlm._completion.problem.hyperparameters import checked_hyperparameters
+from rlm._completion.selection.policy import LEARNING
 from rlm._core.dispatch import vector_path
 from rlm._data.duplicates import POLICIES
 from rlm._data.hashing import fingerprint
@@ -25,7 +26,7 @@ from rlm._data.inputs import labelled
 from rlm._data.triplets import Triplets
 from rlm._signals import handling, sigterm_as_ctrl_c
 from rlm._solvers.monitor import Session
-from rlm._solvers.report import ConvergenceWarning, UnderdeterminedWarning
+from rlm._solvers.report import ConvergenceWarning
 from rlm._solvers.restarts import Starts, checked_starts
 from rlm._solvers.settings import DEFAULT_TOL, Callback, checked_settings
 from rlm._threads import solving, thread_count
@@ -55,7 +56,7 @@ def complete(
     comm: Any = None,
     method: str = "rlm",
     options: Mapping[str, Any] | None = None,
-    tol: float = DEFAULT_TOL,
+    tol: float | None = None,
     cost_target: float | None = None,
     grad_target: float | None = None,
     max_iter: int | None = None,
@@ -175,7 +176,7 @@ def complete(
             METHODS if comm is None else {"rlm": METHODS["rlm"]},
             method=method,
             options=options,
-            tol=tol,
+            tol=DEFAULT_TOL if tol is None else tol,
             cost_target=cost_target,
             grad_target=grad_target,
             max_iter=max_iter,
@@ -184,7 +185,13 @@ def complete(
             progress=progress,
         )
         request = checked_hyperparameters(
-            method, rank, ridge, biases, bias_ridge, ridge_scaling, standardize
+            method,
+            rank=rank,
+            ridge=ridge,
+            biases=biases,
+            bias_ridge=bias_ridge,
+            ridge_scaling=ridge_scaling,
+            standardize=standardize,
         )
         _checks.choice("duplicates", duplicates, POLICIES)
         starts, threads = checked_starts(starts), thread_count(threads, communicator.neighbours)
@@ -194,7 +201,7 @@ def complete(
         )
         triplets, labels = labelled(data, shape, weights, allow_empty=communicator.size > 1)
         problem = {"method": method, "duplicates": duplicates, **keyed(request)}
-        optional = {"validation": validation, "init": init, "checkpoint": checkpoint}
+        optional = {"validation": validation, "init": init, "checkpoint": checkpoint, "tol": tol}
         require_agreement(
             problem
             | {name: getattr(settings, name) for name in _AGREED}
@@ -218,14 +225,14 @@ def complete(
             stack.enter_context(handling(lambda *_: session.interrupt(), SIGINT, SIGTERM))
         if checkpoint is not None:
             stack.enter_context(sigterm_as_ctrl_c())
-            problem = {name: "auto" if x is None else x for name, x in problem.items()}
             problem |= {"entries": triplets.whole_size, "the data's hash": fingerprint(triplets)}
             keeper = Checkpoint(checkpoint, interval, problem, partition)
         in_turn = starts == 1 or bool(callback or keeper) or communicator.size > 1
-        inputs = Inputs(triplets, partition, duplicates, request, held, start, keeper)
-        model, doubt = completed(inputs, Context(session, rng, threads, starts, in_turn))
-    if doubt:
-        warnings.warn(doubt, UnderdeterminedWarning, stacklevel=2)
+        noisy_tol = LEARNING.tol if tol is None else settings.tol
+        inputs = Inputs(triplets, partition, duplicates, request, held, start, keeper, noisy_tol)
+        model, doubts = completed(inputs, Context(session, rng, threads, starts, in_turn))
+    for doubt in doubts:
+        warnings.warn(doubt, stacklevel=2)
     if not model.report.converged:
         warnings.warn(model.report.message, ConvergenceWarning, stacklevel=2)
     return model

@@ -3,23 +3,32 @@
 import math
 import os
 import warnings
-from dataclasses import dataclass
+from dataclasses import astuple, dataclass, replace
 from time import perf_counter
 from typing import Any, NamedTuple
+
+import numpy as np
 
 from rlm import _archive
 from rlm._completion.distributed import RowPartition, gathered
 from rlm._completion.fit.context import FitState
+from rlm._completion.fit.starts import UNDER_WAY
 from rlm._completion.model import schema
 from rlm._completion.model.estimate import Estimate
 from rlm._completion.model.low_rank_model import LowRankModel, Validation, fitted_model
-from rlm._completion.problem.hyperparameters import Hyperparameters
+from rlm._completion.problem.evaluation import evaluate
+from rlm._completion.problem.hyperparameters import Hyperparameters, PartialHyperparameters
 from rlm._completion.problem.objective import Problem
+from rlm._completion.selection.choice import learnt
+from rlm._completion.selection.learner import Learner, Progress
 from rlm._files import PathLike, require_writable
 from rlm._solvers.monitor import Session
-from rlm._solvers.restarts import Winner
+from rlm._solvers.restarts import Run, Winner
 
 _LEAST_INTERVAL = 0.5  # seconds
+_PLACE = ("settled", "entropy", "level", "learning")  # the file's keys, in the order of the fields
+_BELIEF = ("ridges", "bias_ridges", "noise", "shares", "supported", "change", "steps")
+_PROGRESS = ("stage", "unexplained", "probed", "curve", "rmse", "doubt")
 _WORK_A_SAVE = 20  # by default, the work between two saves takes so many times as long as one
 
 
@@ -29,6 +38,8 @@ class Place(NamedTuple):
     entropy: int
     level: float | None
     """As `FitState.level`."""
+    learning: dict[str, Any] | None = None
+    """While the hyperparameters are being learnt: how far that has come."""
 
 
 class Checkpoint:
@@ -59,12 +70,43 @@ class Checkpoint:
     def settled_model(self) -> LowRankModel | None:
         return self.saved[0] if self.saved and self.saved[1].settled else None
 
-    def resume(self, hyperparameters: Hyperparameters) -> tuple[Estimate, Place] | None:
+    @property
+    def learning_model(self) -> LowRankModel | None:
+        return self.saved[0] if self.saved and self.saved[1].learning else None
+
+    def resume(self, chosen: Hyperparameters, settled: bool) -> tuple[Estimate, Place] | None:
         """The saved point, once a run has come to the problem that it is from."""
-        if not self.saved or self.saved[0]._hyperparameters != hyperparameters:
-            return None
-        (model, place), self.saved = self.saved, None
-        return self.partition.start(model), place
+        saved = self.saved if self.saved and self.saved[0]._hyperparameters == chosen else None
+        self.saved = None if saved or settled else self.saved
+        return saved and (self.partition.start(saved[0]), saved[1])
+
+    def attach(self, learner: Learner) -> None:
+        """Takes the learning up where it stood, and saves it from now on."""
+        if self.saved and (state := self.saved[1].learning):
+            belief = {
+                key: np.array(x) if key in ("ridges", "shares") else x for key, x in state.items()
+            }
+            progress = Progress(*(state[key] for key in _PROGRESS))
+            learner.resume(
+                self.partition.start(self.saved[0]), [belief[key] for key in _BELIEF], progress
+            )
+            self.saved = None
+        learner.after_step = self._save_learning
+
+    def _save_learning(self, learner: Learner) -> None:
+        if self.saved or not self.is_due():
+            return
+        problem, belief = learner.problem, learner.belief
+        chosen = learnt(problem, belief, PartialHyperparameters(*[None] * 6))
+        problem, state = replace(problem, hyperparameters=chosen), learner.state()
+        final = evaluate(problem, *state[:2])
+        run = Run(state, UNDER_WAY, final.stated_cost, final.stated_grad_norm, ())
+        report = Winner(run, 1, 1).report(learner.monitor.session.seconds)
+        values = [np.asarray(x).tolist() for x in (*belief[1:], *astuple(learner.progress))]
+        place = Place(False, 0, None, dict(zip(_BELIEF + _PROGRESS, values, strict=True)))
+        self.write(
+            fitted_model(problem, state, self.partition.labels, report, learner.validation), place
+        )
 
     def is_due(self) -> bool:
         self._began = perf_counter()
@@ -73,7 +115,7 @@ class Checkpoint:
     def write(self, model: LowRankModel, place: Place) -> None:
         """A failure, such as a full disk, leaves the last checkpoint whole and the run going."""
         if whole := gathered(model, self.partition.given[0], self.partition.comm):
-            state = dict(zip(("settled", "entropy", "level"), place, strict=True))
+            state = dict(zip(_PLACE, place, strict=True))
             try:
                 schema.write(self._path, whole, checkpoint={"problem": self._problem, **state})
             except OSError as error:
@@ -90,12 +132,14 @@ class Checkpoint:
         if (state := header.get("checkpoint")) is None:
             raise ValueError(f"it is a model, but no checkpoint; pass it as init, or {remedy}")
         for name, value in self._problem.items():
-            if (theirs := state["problem"][name]) != value:
+            if (theirs := schema.upgraded(state["problem"])[name]) != value:
                 raise ValueError(
                     f"it is from a run with {name} = {theirs}, and this has {value}; {remedy}"
                 )
         level = None if state["level"] is None else abs(float(state["level"]))
-        place = Place(bool(state["settled"]), abs(int(state["entropy"])), level)
+        place = Place(
+            bool(state["settled"]), abs(int(state["entropy"])), level, state.get("learning")
+        )
         return LowRankModel(*schema.read(header, arrays)), place
 
 

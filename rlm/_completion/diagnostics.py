@@ -1,16 +1,42 @@
-"""Patterns of entries that cannot determine the matrix, whatever the solver."""
+"""Warnings about data that cannot determine the matrix, whatever the solver."""
 
 from collections.abc import Callable
 
 import numpy as np
 
+from rlm._completion.problem.objective import Problem
 from rlm._completion.problem.observed import Observed
+from rlm._completion.selection.policy import TABLE
 from rlm._core.connectivity import column_roots
+from rlm._solvers.report import UnderdeterminedWarning
 from rlm._typing import Flags, Integers
 
+_POOR_FIT = 0.5  # of the variance
 
-def doubts(observed: Observed, rank: int, ridge: float) -> str | None:
-    """One sentence with all the findings, or None. A ridge settles what few entries leave open."""
+
+def of_values(learnt: Problem, noise: float, of_validation: str | None) -> list[Warning]:
+    """`noise` is the share of the variance that the fit leaves."""
+    found: list[Warning] = [UnderdeterminedWarning(of_validation)] if of_validation else []
+    moments = learnt.moments
+    assert moments is not None
+    if not moments.deviations.any() and np.ptp(moments.means[moments.counts > 0]) == 0:
+        message = (
+            "All the observed values are equal, which says nothing about the other cells: each "
+            "gets that same value. If these are clicks or purchases, add entries of 0 as well."
+        )
+        found.append(UnderdeterminedWarning(message))
+    elif (far := learnt.observed.largest_value) > TABLE.heavy_tail and noise > _POOR_FIT:
+        message = (
+            f"The values have a heavy tail: one is {far:.0f} standard deviations from the mean, "
+            "and such values rule a least-squares fit. Try their logarithms, as from numpy.log1p."
+        )
+        found.append(UserWarning(message))
+    return found
+
+
+def of_pattern(problem: Problem) -> list[Warning]:
+    """All findings in one sentence. A ridge settles what few entries leave open."""
+    observed, (rank, ridge) = problem.observed, problem.hyperparameters[:2]
     comm, counts = observed.comm, [observed.by_row.counts, observed.col_counts]
     if observed.scaling.transposed:
         counts.reverse()
@@ -20,7 +46,7 @@ def doubts(observed: Observed, rank: int, ridge: float) -> str | None:
         return [comm.sum(rows), cols]
 
     filled, findings, (m, n) = tally(lambda x: x > 0), [], observed.scaling.shape
-    empty = [comm.sum(m) - filled[0], n - filled[1]]
+    empty = [comm.sum(m) - filled[0], n - filled[1] - int(problem.columns.constant.sum())]
     if any(empty):
         findings.append(f"there are no entries in {_lines(empty)}, so the factors are zero there")
     if (blocks := _blocks(observed)) > 1:
@@ -39,9 +65,10 @@ def doubts(observed: Observed, rank: int, ridge: float) -> str | None:
                 f"at rank {rank}"
             )
     if not findings:
-        return None
+        return []
     remedy = "Add entries" + (", lower the rank or set a ridge" if ridge == 0 else "")
-    return f"The data does not determine the whole matrix: {'; '.join(findings)}. {remedy}."
+    message = f"The data does not determine the whole matrix: {'; '.join(findings)}. {remedy}."
+    return [UnderdeterminedWarning(message)]
 
 
 def _blocks(observed: Observed) -> int:

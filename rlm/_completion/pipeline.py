@@ -3,8 +3,8 @@
 from dataclasses import replace
 from typing import NamedTuple
 
+from rlm._completion import diagnostics
 from rlm._completion.checkpoint import Checkpoint, FitSaver, Place
-from rlm._completion.diagnostics import doubts
 from rlm._completion.distributed import RowPartition
 from rlm._completion.fit.context import Context, FitState
 from rlm._completion.fit.policy import WHILE_EXACT
@@ -14,14 +14,17 @@ from rlm._completion.model.low_rank_model import LowRankModel, Validation, fitte
 from rlm._completion.problem.hyperparameters import Hyperparameters, PartialHyperparameters
 from rlm._completion.problem.objective import Problem
 from rlm._completion.problem.posing import posed
-from rlm._completion.selection import exact
-from rlm._completion.selection.holdout import FEWEST_TO_SPLIT, validation_rmse
-from rlm._completion.selection.selector import selected
+from rlm._completion.selection import choice, exact
+from rlm._completion.selection.holdout import validation_rmse
+from rlm._completion.selection.learner import Learner
+from rlm._completion.selection.policy import HOLDOUT
 from rlm._data.duplicates import without_duplicates
 from rlm._data.triplets import Triplets
+from rlm._solvers.monitor import Monitor
+from rlm._solvers.report import Status
+from rlm._solvers.restarts import Winner
 
-Answer = tuple[LowRankModel, str | None]
-"""The model, and what the data leaves open, if anything."""
+Answer = tuple[LowRankModel, list[Warning]]
 
 
 class Inputs(NamedTuple):
@@ -32,93 +35,131 @@ class Inputs(NamedTuple):
     validation: Triplets | None
     init: Estimate | None
     checkpoint: Checkpoint | None
+    noisy_tol: float
+    """For a fit whose ridge we chose."""
 
 
 def completed(inputs: Inputs, context: Context) -> Answer:
-    entries, asked, init = inputs.entries, inputs.asked, inputs.init
-    saved = inputs.checkpoint.settled_model if inputs.checkpoint else None
-    probed = 0 if saved else exact.first_probe_rank(entries, asked, context.threads)
+    entries, asked, checkpoint = inputs.entries, inputs.asked, inputs.checkpoint
+    saved = checkpoint.settled_model if checkpoint else None
+    too_few = entries.whole_size < HOLDOUT.fewest_to_split and inputs.validation is None
+    learns = asked.is_open and not (saved or too_few)
 
     # Sort. Repeated pairs are rare, and the sort finds them at no cost.
-    first = saved._hyperparameters if saved else asked.plainest(probed or 1)
-    problem = _posed(inputs, first, context)
+    first = saved._hyperparameters if saved else asked.plainest(1)
+    first = _for_learning(inputs) if learns and asked.ridge != 0 else first
+    problem = _posed(inputs, first, context, in_turn=learns)
     if problem.observed.has_repeats:
         del problem
         distinct = without_duplicates(entries, inputs.duplicates, inputs.partition.labels)
         return completed(inputs._replace(entries=replace(distinct)), context)
 
-    # There may be nothing to choose.
-    if saved:
-        return _fitted(problem, None, inputs, context, (saved.validation_rmse, saved._curve))
-    if not asked.is_open and inputs.validation is None:
-        return _fitted(problem, init, inputs, context)
-    if probed and (answer := _exactly_fitted(problem, inputs, context)):
-        return answer
+    # Whoever asks for no ridge most likely has exact data.
+    if asked.is_open and not (saved or asked.ridge) and (too_few or asked.ridge == 0):
+        probe = exact.Probe(exact.probe_rank(problem.observed, asked))
+        if answer := _exactly_fitted(probe, problem, inputs, context):
+            return answer
+    if not learns:
+        validation = (saved.validation_rmse, saved._curve) if saved else (None, None)
+        return _fitted(_plan(problem, inputs.init, inputs, context, validation), inputs, context)
+
+    # Learn the hyperparameters. If the noise keeps falling, the data may be exact after all.
+    problem = _posed(inputs, _for_learning(inputs), context, problem, in_turn=True)
+    seed, monitor = int(context.rng.integers(1 << 63)), Monitor(context.session)
+    learner = Learner(problem, entries, inputs.validation, asked, monitor, seed)
     del problem
-    if inputs.validation is None and entries.whole_size < FEWEST_TO_SPLIT:
-        return _fitted(_posed(inputs, asked.plainest(1), context), init, inputs, context)
+    if checkpoint:
+        checkpoint.attach(learner)
+    for probe in learner.probes():
+        if answer := _exactly_fitted(probe, learner.problem, inputs, context, monitor.als_steps):
+            return answer
 
-    # Choose on held-out entries, and fit all of them.
-    choice = selected(entries, inputs.validation, asked, context)
-    if (rank := exact.second_probe_rank(entries, asked, choice, context.threads)) > probed and (
-        answer := _exactly_fitted(_posed(inputs, asked.plainest(rank), context), inputs, context)
-    ):
-        return answer
-    problem, validation = _posed(inputs, choice.hyperparameters, context), choice.validation
-    return _fitted(problem, init or choice.start, inputs, context, validation, choice.whole)
+    # Take the problem that they pose to its optimum.
+    chosen, state = choice.learnt(learner.problem, learner.belief, asked), learner.state()
+    problem = _posed(inputs, chosen, context, learner.problem)
+    start: Estimate | FitState | None = inputs.init or state
+    if start is state and problem.observed is not learner.problem.observed:
+        start = Estimate.outward(learner.problem, *state[:2])
+    plan = _plan(problem, start, inputs, context, learner.validation, learner.finished)
+    doubts = diagnostics.of_values(learner.problem, learner.belief.noise, learner.progress.doubt)
+    del learner, state, start
+    model, more = _fitted(plan, inputs, context, monitor.als_steps)
+    return model, more + doubts * (asked.ridge is None)
 
 
-def _posed(inputs: Inputs, hyperparameters: Hyperparameters, context: Context) -> Problem:
-    context.session.tell("sorting")
-    workers, threads = context.workers_and_threads(inputs.entries, hyperparameters.width)
-    plain = context.session.settings.method != "rlm"
-    return posed(inputs.entries, hyperparameters, threads, workers, plain)
+def _for_learning(inputs: Inputs) -> Hyperparameters:
+    standardize = inputs.asked.standardize
+    if standardize is None:
+        resumed = inputs.checkpoint and inputs.checkpoint.learning_model
+        standardize = resumed.standardize if resumed else choice.is_narrow_table(inputs.entries)
+    return choice.for_learning(inputs.asked, standardize)
 
 
-def _fitted(
-    problem: Problem,
-    start: Estimate | None,
+def _posed(
     inputs: Inputs,
+    chosen: Hyperparameters,
     context: Context,
-    validation: Validation = (None, None),
-    settled: bool = True,
-) -> Answer:
-    plan = _plan(problem, start, inputs, context, validation, settled)
-    winner = best_fit(plan, context)
-    report = winner.report(context.session.seconds)
-    model = fitted_model(problem, winner.run.point, inputs.partition.labels, report, validation)
-    return model, doubts(problem.observed, model.rank, model.ridge)
-
-
-def _exactly_fitted(problem: Problem, inputs: Inputs, context: Context) -> Answer | None:
-    plan = _plan(problem, inputs.init, inputs, context, (None, None), settled=False)
-    probe = single_fit(plan, 0, context.session, WHILE_EXACT)
-    if exact.refutes(probe, inputs.entries, inputs.asked):
-        return None
-    winner = best_fit(plan, context, probe)
-    state, report = winner.run.point, winner.report(context.session.seconds)
-    rank = inputs.asked.rank or max(1, len(state.point.s))
-    problem = replace(problem, hyperparameters=problem.hyperparameters._replace(rank=rank))
-    model = fitted_model(problem, state, inputs.partition.labels, report)
-    if inputs.validation is not None:
-        error = validation_rmse(model._estimate, inputs.validation, context.threads)
-        model = replace(model, validation_rmse=error)
-    return model, doubts(problem.observed, rank, model.ridge)
+    earlier: Problem | None = None,
+    in_turn: bool = False,
+) -> Problem:
+    context = context._replace(in_turn=context.in_turn or in_turn)
+    workers, threads = context.workers_and_threads(inputs.entries.whole_size, chosen.width)
+    if earlier is None:
+        context.session.tell("sorting")
+    plain = context.session.settings.method != "rlm"
+    return posed(inputs.entries, chosen, threads, workers, plain, earlier)
 
 
 def _plan(
     problem: Problem,
-    start: Estimate | None,
+    start: Estimate | FitState | None,
     inputs: Inputs,
     context: Context,
-    validation: Validation,
-    settled: bool,
+    validation: Validation = (None, None),
+    settled: bool = True,
 ) -> Plan:
     """From `start`, or from the checkpoint if that is of this very problem."""
     place, saver = Place(settled, int(context.rng.integers(1 << 63)), None), None
     if checkpoint := inputs.checkpoint:
-        if resumed := checkpoint.resume(problem.hyperparameters):
+        if resumed := checkpoint.resume(problem.hyperparameters, settled):
             start, place = resumed[0], resumed[1]._replace(settled=settled)
         saver = FitSaver(checkpoint, problem, place, validation, context.session)
-    state = FitState(*start.inward(problem), place.level) if start else None
-    return Plan(problem, state, place.entropy, saver)
+    if isinstance(start, Estimate):
+        start = FitState(*start.inward(problem), place.level)
+    return Plan(problem, start, place.entropy, saver, validation)
+
+
+def _fitted(plan: Plan, inputs: Inputs, context: Context, als_steps: int = 0) -> Answer:
+    if inputs.asked.ridge is None and plan.problem.ridge:
+        context.session.settings = replace(context.session.settings, tol=inputs.noisy_tol)
+    return _answer(plan, best_fit(plan, context), inputs, context, als_steps)
+
+
+def _exactly_fitted(
+    probe: exact.Probe, earlier: Problem, inputs: Inputs, context: Context, als_steps: int = 0
+) -> Answer | None:
+    problem = _posed(inputs, inputs.asked.plainest(probe.rank), context, earlier)
+    plan = _plan(problem, inputs.init or probe.state(problem), inputs, context, settled=False)
+    run = single_fit(plan, 0, context.session, WHILE_EXACT)
+    if run.stop.status is Status.INTERRUPTED:
+        context.session.interrupt()
+    if not exact.answers(run, problem.observed, inputs.asked):
+        return None
+    winner = best_fit(plan, context, run)
+    found = inputs.asked.plainest(max(1, len(winner.run.point.point.s)))
+    plan = plan._replace(problem=replace(problem, hyperparameters=found))
+    return _answer(plan, winner, inputs, context, als_steps)
+
+
+def _answer(
+    plan: Plan, winner: Winner[FitState], inputs: Inputs, context: Context, als_steps: int
+) -> Answer:
+    report = winner.report(context.session.seconds)
+    report = replace(report, als_steps=report.als_steps + als_steps)
+    model = fitted_model(
+        plan.problem, winner.run.point, inputs.partition.labels, report, plan.validation
+    )
+    if inputs.validation is not None:
+        error = validation_rmse(model._estimate, inputs.validation, context.threads)
+        model = replace(model, validation_rmse=error)
+    return model, diagnostics.of_pattern(plan.problem)

@@ -8,7 +8,7 @@ def reduced_sums(
     shift: Floats,
     metric: Floats,
     frozen: int = ...,
-    offset_scale: Floats | None = ...,
+    line_weights: Floats | None = ...,
     deadline: float = ...,
 ) -> Floats | None: ...
 def unpacked(sums: Floats, columns: int, rank: int, extra: Floats, weights: Floats) -> Floats: ...

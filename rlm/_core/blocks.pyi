@@ -6,6 +6,7 @@ GUARD: dict[str, float]
 class Blocks:
     fitted: Factor
     explained: float
+    variances: Floats
     def __init__(
         self,
         pattern: Pattern,
@@ -13,8 +14,10 @@ class Blocks:
         shift: Floats,
         metric: Floats,
         frozen: int = ...,
-        offset_scale: Floats | None = ...,
+        line_weights: Floats | None = ...,
         fit: bool = ...,
         keep: bool = ...,
+        further: Pattern | None = ...,
+        counts: Floats | None = ...,
     ) -> None: ...
     def solve(self, rhs: Factor) -> tuple[Factor, float]: ...

@@ -2,7 +2,9 @@ from numpy.typing import DTypeLike
 
 from rlm._typing import Factor, Floats
 
-def inner(a: Factor, b: Factor, rank: int, threads: int) -> Floats: ...
+def inner(
+    a: Factor, b: Factor, rank: int, threads: int, line_weights: Floats | None = ...
+) -> Floats: ...
 def transformed(a: Factor, matrix: Floats, threads: int) -> Factor: ...
 def combined(
     x: Factor,
@@ -11,4 +13,5 @@ def combined(
     threads: int,
     dtype: DTypeLike = ...,
     alpha: float = ...,
+    line_weights: Floats | None = ...,
 ) -> Factor: ...

@@ -11,7 +11,7 @@ class ReducedSystem:
         right: Factor,
         row_blocks: Blocks,
         shift: Floats,
-        offset_scale: Floats | None = ...,
+        line_weights: Floats | None = ...,
         curvature: tuple[Factor, Factor] | tuple[None, None] = ...,
     ) -> None: ...
     def product(self, direction: Factor) -> tuple[Factor, Factor]: ...

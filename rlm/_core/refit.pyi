@@ -10,5 +10,5 @@ def refit(
     mass: Floats,
     steps: int,
     frozen: int = ...,
-    offset_scale: Floats | None = ...,
+    line_weights: Floats | None = ...,
 ) -> float: ...

@@ -29,15 +29,32 @@ def label_keys(ids: NDArray[Any]) -> Integers:
     return np.fromiter(keys, np.int64, len(ids))
 
 
-def cell_hashes(entries: Triplets, salt: int) -> Hashes:
-    rows = entries.rows if entries.row_keys is None else entries.row_keys[entries.rows]
-    return mixed(mixed(rows.astype(np.uint64) + np.uint64(salt)) + entries.cols.astype(np.uint64))
+def row_hashes(entries: Triplets, salt: int) -> Hashes:
+    """One for each row of the matrix."""
+    rows = np.arange(entries.shape[0]) if entries.row_keys is None else entries.row_keys
+    return mixed(rows.astype(np.uint64) + np.uint64(salt))
+
+
+def _cell_hashes(entries: Triplets, of_rows: Hashes) -> Hashes:
+    return mixed(of_rows.take(entries.rows) + entries.cols.astype(np.uint64))
+
+
+def lowest_hashes(entries: Triplets, count: int, salt: int) -> Integers:
+    """The places of this process's entries among the `count` of all with the lowest hashes."""
+    bound = np.uint64(min(2**64 - 1, 2**64 * (count * 9 // 8 + 100) // entries.whole_size))
+    of_rows, places, first = row_hashes(entries, salt), [np.zeros(0, np.int64)], 0
+    for batch in entries.batches():
+        places.append(first + np.flatnonzero(_cell_hashes(batch, of_rows) <= bound))
+        first += len(batch.rows)
+    low = np.concatenate(places)
+    hashes = _cell_hashes(entries.take(low), of_rows)
+    return low.compress(hashes <= np.sort(entries.comm.joined(hashes))[:count].max(initial=0))
 
 
 def fingerprint(entries: Triplets) -> str:
-    total = 0
+    total, of_rows = 0, row_hashes(entries, 0)
     for batch in entries.batches():
-        hashes = cell_hashes(batch, 0)
+        hashes = _cell_hashes(batch, of_rows)
         for numbers in (batch.values, batch.weights):
             if numbers is not None:
                 hashes = mixed(hashes + numbers.astype(np.float64).view(np.uint64))

@@ -2,9 +2,11 @@
 
 import math
 from collections.abc import Callable
+from typing import NamedTuple
 
 import numpy as np
 
+from rlm._core.columns import column_sums
 from rlm._data.triplets import Triplets
 from rlm._typing import Floats
 
@@ -40,3 +42,41 @@ def root_mean_square(entries: Triplets, origin: float = 0.0) -> float:
         sizes = (float(np.abs(x.values - np.float64(origin)).max()) for x in entries.batches())
         largest = max(entries.comm.allgather(max(sizes, default=0.0)))  # squares left the range
         return largest * in_units(lambda x: (x - origin) / largest) if largest else 0.0
+
+
+def fits_single(entries: Triplets) -> bool:
+    """Whether float32 holds this process's values exactly, as it does whole stars."""
+    with np.errstate(over="ignore"):
+        return all(np.array_equal(x.values.astype(np.float32), x.values) for x in entries.batches())
+
+
+class Columns(NamedTuple):
+    """Weighted moments. A column without entries has zeros."""
+
+    counts: Floats
+    means: Floats
+    deviations: Floats
+    """Standard deviations, exactly 0 where all of a column's values are equal."""
+
+    @property
+    def spreads(self) -> Floats:
+        """A column that shows no deviation gets the median of the others', or else 1."""
+        varies = self.deviations > 0
+        return np.where(
+            varies, self.deviations, np.median(self.deviations[varies]) if varies.any() else 1.0
+        )
+
+
+def column_moments(entries: Triplets) -> Columns:
+    comm, sample = entries.comm, np.abs(entries.values[:: 1 + len(entries.values) // 1000])
+    unit = max(comm.allgather(float(sample.max(initial=0)))) or 1.0  # keeps the squares in range
+    listed = entries.cols, entries.values, entries.weights
+    first, counts, masses, sums, squares = column_sums(*listed, entries.shape[1], unit).T
+    shifts = sums / np.where(counts > 0, masses, 1)
+    means, squares = first + unit * shifts, np.maximum(squares - shifts * sums, 0)
+    if comm.size > 1:
+        counts, own, masses = comm.sum(counts.copy()), masses, comm.sum(masses.copy())
+        own_means, means = means, comm.sum(own / np.where(counts > 0, masses, 1) * means)
+        squares = comm.sum(squares + own * ((own_means - means) / unit) ** 2)
+    deviations = unit * np.sqrt(squares / np.where(counts > 0, masses, 1))
+    return Columns(counts, means, np.where(deviations > 1e-12 * np.abs(means), deviations, 0.0))

@@ -52,9 +52,6 @@ class Triplets:
         rows, cols, values = self.rows[which], self.cols[which], self.values[which]
         return replace(self, rows=rows, cols=cols, values=values, weights=weights)
 
-    def divided(self, column_scales: Floats) -> "Triplets":
-        return replace(self, values=self.values / column_scales[self.cols])
-
 
 def is_sparse(data: object) -> bool:
     # Whoever holds a sparse array has imported its module, and we need not pay for that.

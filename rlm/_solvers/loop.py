@@ -6,15 +6,17 @@ Alternating least squares and the rival methods run in the same loop, as other r
 """
 
 import math
-from typing import TypeVar
+from collections.abc import Callable
+from typing import Any, TypeVar, cast
 
 from rlm._solvers.iterate import Iterate, Step
 from rlm._solvers.monitor import Monitor
 from rlm._solvers.report import Status, Stop
-from rlm._solvers.rule import Rule
-from rlm._solvers.stopping import Stopping, cost_resolution
+from rlm._solvers.rule import AlternatingLeastSquares, Rule
+from rlm._solvers.stopping import Stopping, Until, cost_resolution
 
 AnyIterate = TypeVar("AnyIterate", bound=Iterate)
+_State = TypeVar("_State")
 
 _MOST_FAILURES = 60  # in a row; a singular system may need λ to rise by many powers of ten
 _STALLED = Stop(
@@ -28,7 +30,8 @@ def minimize(
     current: AnyIterate, rule: Rule, stopping: Stopping, monitor: Monitor
 ) -> tuple[AnyIterate, Stop]:
     """Iterates until `stopping` is met or no step helps. The monitor raises `Halt` at a limit."""
-    monitor.offer(current.stated_cost, current.point)
+    if not rule.alternates:  # only an ALS step's maker knows what its point costs
+        monitor.offer(current.stated_cost, current.point)
     stop, failures = stopping.at(current), 0
     while stop is None:
         monitor.check_limits(iterating=not rule.alternates)
@@ -44,7 +47,7 @@ def minimize(
             rule.reject(current, step, ratio)
         failures = 0 if accepted else failures + 1
         if rule.alternates:
-            monitor.record_als_step(current)
+            monitor.als_steps += 1
         else:
             monitor.record(current, step, damping, ratio, accepted)
 
@@ -59,6 +62,16 @@ def minimize(
             stop = _STALLED
         del previous, step
     return current, stop
+
+
+def alternate(
+    start: _State,
+    als_step: Callable[[_State], _State],
+    until: Callable[[_State], bool],
+    monitor: Monitor,
+) -> None:
+    """Runs the loop with the rule of alternating least squares, for at least one step."""
+    minimize(cast(Any, start), AlternatingLeastSquares(als_step), Until(until), monitor)
 
 
 def _is_spent(at: Iterate, step: Step | None) -> bool:

@@ -100,7 +100,7 @@ class Monitor:
             return self.best.point, _INTERRUPTED
 
     def offer(self, stated_cost: float, point: Any) -> None:
-        if self.best.point is None or math.inf > stated_cost <= self.best.cost:
+        if self.best.point is None or stated_cost <= self.best.cost:
             self.best = Best(stated_cost, point, self.level)
 
     def check_limits(self, iterating: bool = True) -> None:
@@ -108,10 +108,6 @@ class Monitor:
         if len(self.history) >= (most := self.session.settings.max_iter) and iterating:
             limit = f"Stopped at the limit of {most} iteration{'s' * (most != 1)}."
             raise Halt(Stop(Status.MAX_ITER, f"{limit} Raise max_iter, {_GO_ON}"))
-
-    def record_als_step(self, current: Iterate) -> None:
-        self.als_steps += 1
-        self.offer(current.stated_cost, current.point)
 
     def record(
         self, current: Iterate, step: Step | None, damping: float, ratio: float, accepted: bool

@@ -7,8 +7,8 @@ static void combine(double alpha, const void *x, double beta, void *y, int64_t c
     for (int64_t v = 0; v < count / LANES; v++) to[v] = (real)alpha * from[v] + (real)beta * to[v];
 }
 
-static double shift(const double *diagonal, int stride, const void *x, void *y, int64_t begin,
-                    int64_t end)
+static double shift(const double *diagonal, const double *line_weights, int stride, const void *x,
+                    void *y, int64_t begin, int64_t end)
 {
     const int vectors = stride / LANES;
     double sum = 0;
@@ -18,7 +18,7 @@ static double shift(const double *diagonal, int stride, const void *x, void *y, 
         for (int64_t line = begin; line < end; line++) {
             const vec from = ((const vec *)x)[line * vectors + v];
             vec *to = (vec *)y + line * vectors + v;
-            *to += factors * from;
+            *to += (line_weights ? (real)line_weights[line] : 1) * factors * from;
             products += from * *to;
         }
         sum += total(products);

@@ -99,17 +99,43 @@ static void strips_to_lanes(const vec *strips, int rank, int stride, int count, 
     }
 }
 
-/* Takes a component held at `value` out of the right-hand side. Returns the squares explained. */
-static double hold(const vec *block, vec *x, int rank, int held, vec value)
+/* Takes a component held at 1 out of the right-hand side. Returns the squares explained. */
+static double hold(const vec *block, vec *x, int rank, int held, vec in_use)
 {
-    const vec explained = value * (2 * x[held] - value * block[triangle(held) + held]);
+    const vec explained = in_use * (2 * x[held] - block[triangle(held) + held]);
     for (int c = 0; c < rank; c++)
-        x[c] -= value * block[c < held ? triangle(held) + c : triangle(c) + held];
+        x[c] -= in_use * block[c < held ? triangle(held) + c : triangle(c) + held];
     return total(explained);
 }
 
+/* Adds the diagonal of block^-1 to `sums`. Its entry c is the squared length of column c of the
+ * inverse factor. Four columns advance together, so that no sum waits for its last addition. */
+static void add_variances(const vec *block, int rank, vec in_use, vec counts, vec *scratch,
+                          double *sums)
+{
+    for (int first = 0; first < rank; first += 4) {
+        vec squares[4] = {{0}};
+        for (int row = first; row < rank; row++) {
+            const vec *entries = block + triangle(row);
+            vec sum[4];
+            UNROLL for (int k = 0; k < 4; k++) sum[k] = row == first + k ? in_use : (vec){0};
+            for (int c = first; c < row; c++) {
+                UNROLL for (int k = 0; k < 4; k++) sum[k] -= entries[c] * scratch[4 * c + k];
+            }
+            UNROLL for (int k = 0; k < 4; k++) {
+                const vec entry = scratch[4 * row + k] = sum[k] * entries[row];
+                squares[k] += entry * entry;
+            }
+        }
+        for (int k = 0; k < 4 && first + k < rank; k++) {
+            sums[first + k] += total(squares[k]);
+            sums[rank + first + k] += total(counts * squares[k]);
+        }
+    }
+}
+
 static double factor(const rlm_pattern *pattern, const rlm_blocks *job, int64_t begin, int64_t end,
-                     void *scratch)
+                     void *scratch, double *variances)
 {
     const int rank = job->rank, vectors = job->stride / LANES;
     const int64_t size = triangle(rank);
@@ -120,11 +146,13 @@ static double factor(const rlm_pattern *pattern, const rlm_blocks *job, int64_t 
     for (int64_t first = begin; first < end; first += LANES) {
         const int count = smaller(end - first, LANES);
         vec *block = job->factors ? (vec *)job->factors + first / LANES * size : spare;
-        vec offset_scale = {0}, held = {0}, guard = {0};
+        vec weights = {0}, in_use = {0}, counts = {0}, guard = {0};
         vec *sums = job->sums ? (vec *)job->sums + first / LANES * (size + job->stride) : NULL;
         for (int lane = 0; lane < count; lane++) {
             if (job->phase != RLM_FINISH) line_gram(pattern, job, first + lane, strips + lane);
-            offset_scale[lane] = job->offset_scale ? job->offset_scale[first + lane] : 1;
+            weights[lane] = job->line_weights ? job->line_weights[first + lane] : 1;
+            counts[lane] = variances ? job->counts[first + lane] : 0;
+            in_use[lane] = 1;
         }
         if (job->phase == RLM_GATHER) {
             strips_to_lanes(strips, rank, job->stride, count, sums, job->fitted ? sums + size : NULL);
@@ -141,21 +169,19 @@ static double factor(const rlm_pattern *pattern, const rlm_blocks *job, int64_t 
             guard += block[triangle(c) + c] * (real)(job->guard / job->metric[c]);
         for (int c = 0; c < rank; c++) {
             diagonal[c] = (vec){0} + (real)job->shift[c];
-            if (job->frozen >= 0 && c >= rank - 2) diagonal[c] *= offset_scale;
+            if (job->frozen < 0 || c < rank - 2) diagonal[c] *= weights;
             diagonal[c] += guard * (real)job->metric[c];
         }
         if (job->frozen >= 0) {
             diagonal[job->frozen] += (real)__builtin_inf();
-            if (job->fitted) {
-                held = reciprocal_root(offset_scale, (vec){0});
-                energy += hold(block, x, rank, job->frozen, held);
-            }
+            if (job->fitted) energy += hold(block, x, rank, job->frozen, in_use);
         }
         cholesky(block, diagonal, rank);
+        if (variances) add_variances(block, rank, in_use, counts, strips, variances);
 
         if (job->fitted) {
             energy += substitute(block, x, rank);
-            if (job->frozen >= 0) x[job->frozen] = held;
+            if (job->frozen >= 0) x[job->frozen] = in_use;
             write_rows(x, vectors, count, 1, (vec *)job->fitted + first * vectors);
         }
     }

@@ -156,38 +156,46 @@ static void run_tiles(gram_run *run, int rank, int weighted, int with_rhs)
     run->count = 0, run->adds = 1;
 }
 
-INLINE void line_gram(const rlm_pattern *pattern, const rlm_blocks *job, int64_t line, vec *strips)
+/* Adds a line's entries to the strips. Unless `always`, a line without any leaves them alone. */
+INLINE void add_entries(gram_run *run, const rlm_pattern *pattern, const double *values,
+                        const rlm_blocks *job, int64_t line, const int always)
 {
-    gram_run run;
-    run.p = job->p, run.row_bytes = job->stride * sizeof(real), run.count = run.adds = 0;
-    run.rhs = strips, run.rows = strips + job->stride;
-    const int longest = run.row_bytes <= 64 ? LONGEST_RUN : run.row_bytes <= 128 ? 128 : 64;
+    const int longest = run->row_bytes <= 64 ? LONGEST_RUN : run->row_bytes <= 128 ? 128 : 64;
     const int weighted = pattern->weights != NULL, with_rhs = job->fitted != NULL;
     const int32_t *index = pattern->index;
-    const double *weights = pattern->weights, *values = job->values;
+    const double *weights = pattern->weights;
 
     int64_t e = 0;
     for (int64_t panel = 0; panel < pattern->panels; panel++) {
         const int64_t *starts = pattern->starts + panel * pattern->lines + line, stop = starts[1];
         for (e = starts[0]; e < stop;) {
-            const int count = smaller(stop - e, longest - run.count);
+            const int count = smaller(stop - e, longest - run->count);
             for (int k = 0; k < count; k += BATCH) {
-                memcpy(run.index + run.count + k, index + e + k, BATCH * sizeof(int32_t));
+                memcpy(run->index + run->count + k, index + e + k, BATCH * sizeof(int32_t));
                 UNROLL for (int s = k; s < k + BATCH; s += SLOTS) {
-                    const int to = run.count + s;
-                    if (weighted) *(slots *)(run.weights + to) = LOAD_DOUBLES(weights + e + s);
-                    if (with_rhs) *(slots *)(run.values + to) = values_at(pattern, values, e + s);
+                    const int to = run->count + s;
+                    if (weighted) *(slots *)(run->weights + to) = LOAD_DOUBLES(weights + e + s);
+                    if (with_rhs) *(slots *)(run->values + to) = values_at(pattern, values, e + s);
                 }
             }
-            run.count += count, e += count;
-            if (run.count == longest) {
-                memcpy(run.index + run.count, index + e, GRAM_AHEAD * sizeof(int32_t));
-                run_tiles(&run, job->rank, weighted, with_rhs);
+            run->count += count, e += count;
+            if (run->count == longest) {
+                memcpy(run->index + run->count, index + e, GRAM_AHEAD * sizeof(int32_t));
+                run_tiles(run, job->rank, weighted, with_rhs);
             }
         }
     }
-    if (run.count || !run.adds) {
-        memcpy(run.index + run.count, index + e, GRAM_AHEAD * sizeof(int32_t));
-        run_tiles(&run, job->rank, weighted, with_rhs);
+    if (run->count || (always && !run->adds)) {
+        memcpy(run->index + run->count, index + e, GRAM_AHEAD * sizeof(int32_t));
+        run_tiles(run, job->rank, weighted, with_rhs);
     }
+}
+
+INLINE void line_gram(const rlm_pattern *pattern, const rlm_blocks *job, int64_t line, vec *strips)
+{
+    gram_run run;
+    run.p = job->p, run.row_bytes = job->stride * sizeof(real), run.count = run.adds = 0;
+    run.rhs = strips, run.rows = strips + job->stride;
+    add_entries(&run, pattern, job->values, job, line, 1);
+    if (job->further) add_entries(&run, job->further, job->further_values, job, line, 0);
 }

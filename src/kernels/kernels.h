@@ -52,13 +52,13 @@ typedef enum { RLM_WHOLE, RLM_GATHER, RLM_FINISH } rlm_phase;
 
 /* Cholesky factors of each line's block sum(w p p') + diag(shift). In a model with offsets, the
  * last two components are the line's offset and a `frozen` one, which solves to zero and is fitted
- * as 1 / sqrt(offset_scale). */
+ * as 1. */
 typedef struct {
     int rank, stride;
     const void *p;
     const double *shift;      /* rank numbers */
     int frozen;               /* -1 without offsets */
-    const double *offset_scale; /* each line's factor on its offset's shift; NULL for all ones */
+    const double *line_weights; /* each line's factor on the shift, but for its offset's; or NULL */
     const double *metric;     /* rank positive numbers: the typical square of each column of p */
     double guard;             /* share of the block's trace, in that metric, added for safety */
     void *factors;            /* optional output, in the variant's own interleaved layout */
@@ -66,6 +66,9 @@ typedef struct {
     void *fitted;             /* optional output: block^-1 sum(w value p) */
     rlm_phase phase;
     void *sums; /* between the phases: rank (rank + 1) / 2 + stride numbers a line */
+    const rlm_pattern *further; /* optional: more entries, with weights that may be negative */
+    const double *further_values;
+    const double *counts; /* a number a line, with `variances` */
 } rlm_blocks;
 
 /* The state of CG on the same blocks, which are not formed. The last four are own factors. */
@@ -74,7 +77,7 @@ typedef struct {
     /* Four rows: the components' shift, the offsets' shift, the mean square of each column of the
      * other factor, and 1 for each column that may move. */
     const void *columns;
-    const double *offset_scale, *mass; /* mass is each line's total weight */
+    const double *line_weights, *mass; /* mass is each line's total weight */
     void *x, *residual, *direction;
     const void *product; /* the misfit's gradient at x at first, then sum(w p p') direction */
 } rlm_refit;
@@ -83,9 +86,10 @@ typedef struct {
     /* Panel 0 sets `out`, and later panels add to it. */
     double (*sweep)(const rlm_pattern *, const rlm_sweep *, int64_t panel, int64_t begin,
                     int64_t end);
-    /* Returns sum(fitted . sum(w value p)). `scratch` holds rlm_scratch_bytes(). */
+    /* Returns sum(fitted . sum(w value p)). `scratch` holds rlm_scratch_bytes(). The optional
+     * `variances` are 2 rank numbers, to which it adds diag(block^-1), and counts times that. */
     double (*factor)(const rlm_pattern *, const rlm_blocks *, int64_t begin, int64_t end,
-                     void *scratch);
+                     void *scratch, double *variances);
     /* out = scale block^-1 in, which may be the same array. Returns sum(in . block^-1 in). */
     double (*solve)(const void *factors, int rank, int stride, double scale, const void *in,
                     void *out, int64_t begin, int64_t end, void *scratch);
@@ -93,9 +97,9 @@ typedef struct {
     double (*refit)(const rlm_refit *, int started, int64_t begin, int64_t end);
     /* y = alpha x + beta y, over `count` numbers. */
     void (*combine)(double alpha, const void *x, double beta, void *y, int64_t count);
-    /* y += diag(shift) x, with `stride` numbers in shift. Returns sum(x . y). */
-    double (*shift)(const double *shift, int stride, const void *x, void *y, int64_t begin,
-                    int64_t end);
+    /* y += diag(line_weights) x diag(shift), with `stride` numbers in shift. Returns sum(x . y). */
+    double (*shift)(const double *shift, const double *line_weights, int stride, const void *x,
+                    void *y, int64_t begin, int64_t end);
     /* Row index[i] of `rows` += scale[i] x, for `count` values of i. */
     void (*scatter)(const double *scale, const int64_t *index, int64_t count, const void *x,
                     int stride, void *rows);

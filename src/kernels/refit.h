@@ -4,12 +4,12 @@
 typedef struct {
     vec *x, *residual, *direction;
     const vec *product, *shift, *offset_shift, *metric, *moves;
-    real offset_scale, mass;
+    real weight, mass;
 } refit_line;
 
 INLINE vec penalty_at(const refit_line *line, int v)
 {
-    return line->shift[v] + line->offset_scale * line->offset_shift[v];
+    return line->weight * line->shift[v] + line->offset_shift[v];
 }
 
 INLINE vec preconditioned(const refit_line *line, int v)
@@ -64,7 +64,7 @@ static double refit(const rlm_refit *job, int started, int64_t begin, int64_t en
             (vec *)job->x + at, (vec *)job->residual + at, (vec *)job->direction + at,
             (const vec *)job->product + at,
             columns, columns + vectors, columns + 2 * vectors, columns + 3 * vectors,
-            job->offset_scale ? job->offset_scale[i] : 1, job->mass[i],
+            job->line_weights ? job->line_weights[i] : 1, job->mass[i],
         };
         change += started ? step_line(&line, vectors) : start_line(&line, vectors);
     }

@@ -5,9 +5,8 @@ from typing import NamedTuple
 import numpy as np
 
 from rlm._completion.fit.policy import START
-from rlm._completion.problem.factors import OffsetColumns
+from rlm._completion.problem.factors import LineOffsets
 from rlm._core.dispatch import padded_rank
-from rlm._data.triplets import Triplets
 from rlm._manifolds.fixed_rank import Point
 from rlm._solvers.monitor import Session
 from rlm._solvers.restarts import Starts
@@ -18,7 +17,7 @@ class FitState(NamedTuple):
     """In the solver's scaling."""
 
     point: Point
-    offsets: OffsetColumns | None = None
+    offsets: LineOffsets | None = None
     level: float | None = None
     """Of an unfinished run from the spectrum: the continuation's α, or 0 past its end."""
 
@@ -33,8 +32,10 @@ class Context(NamedTuple):
     in_turn: bool
     """Whether the starts must run one after another."""
 
-    def workers_and_threads(self, entries: Triplets, width: int) -> tuple[int, int]:
+    def workers_and_threads(self, entries: int, width: int) -> tuple[int, int]:
         """How many starts run side by side, and the threads of each one's kernels."""
-        if self.in_turn or entries.whole_size * padded_rank(width) > START.largest_side_by_side:
-            return 1, threads_for(len(entries.values) * padded_rank(width), self.threads)
+        if self.in_turn or entries * padded_rank(width) > START.largest_side_by_side:
+            return 1, threads_for(
+                entries // self.session.comm.size * padded_rank(width), self.threads
+            )
         return self.threads, 1

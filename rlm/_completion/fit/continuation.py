@@ -10,7 +10,6 @@ ALS steps, at a quarter of the cost of a second-order one, for as long as those 
 """
 
 import math
-from typing import Any
 
 import numpy as np
 
@@ -19,10 +18,9 @@ from rlm._completion.problem.factors import Factors, balanced, spectrum
 from rlm._completion.steps.als import AlsIterate, als_step
 from rlm._completion.steps.schur import SchurSolver
 from rlm._completion.steps.variable_projection import ProjectedIterate
-from rlm._solvers.loop import minimize
+from rlm._solvers.loop import alternate, minimize
 from rlm._solvers.monitor import Monitor
-from rlm._solvers.report import Stop
-from rlm._solvers.rule import AlternatingLeastSquares, Rule
+from rlm._solvers.rule import Rule
 from rlm._solvers.stopping import Stage
 from rlm._typing import Floats
 
@@ -50,13 +48,13 @@ class Continuation:
     def end(self) -> Factors:
         """A start for the problem as posed."""
         if self._alpha == 0:
-            return self._observed.in_double(self._balanced(0))
+            return self._observed.in_precision(self._balanced(0))
         self._announce()
         self._monitor.offer(math.inf, self._balanced())
         if self._schedule.als:
-            first: Any = AlsIterate(self._factors, self._spectrum, self.misfit)
-            minimize(first, AlternatingLeastSquares(self._als_step), self, self._monitor)
-        self._factors = self._observed.in_double(self._factors)
+            first = AlsIterate(self._factors, self._spectrum, self.misfit)
+            alternate(first, self._als_step, self._als_is_over, self._monitor)
+        self._factors = self._observed.in_precision(self._factors)
         rule = self._monitor.session.settings.new_rule()
         while not (self._arrived or self._at_end()):
             self._stage(rule)
@@ -66,10 +64,8 @@ class Continuation:
         # What is still hidden is not needed for the fit, and the lowest rank is preferred.
         return self._balanced(int(np.count_nonzero(self._spectrum.s > self._threshold)))
 
-    def at(self, point: object) -> None:
-        """With `after`, the stopping test of the ALS steps."""
-
-    def after(self, old: object, new: Any, step: object, damping: float) -> Stop | None:
+    def _als_is_over(self, new: AlsIterate) -> bool:
+        """Also lowers α for the next step."""
         observed, policy = self._observed, CONTINUATION
         settled = new.gain < policy.als_gain
         alpha = min(self._alpha * (policy.shrink if settled else 1), self._noise_edge)
@@ -78,8 +74,7 @@ class Continuation:
         clear = self._spectrum.s[-1] * math.sqrt(observed.density) > policy.clear * self.misfit
         self._arrived = clear or self._at_end()
         blurred = self.misfit <= policy.als_misfit * observed.data_norm
-        done = self._arrived or blurred or self._idle == policy.idle_als_steps
-        return Stage.DONE if done else None
+        return self._arrived or blurred or self._idle == policy.idle_als_steps
 
     def _als_step(self, at: AlsIterate) -> AlsIterate:
         objective = self._problem.objective(at.point.rank, self._ridges())
@@ -87,7 +82,8 @@ class Continuation:
         self._factors, self._spectrum, self.misfit = end[:3]
         self._announce()
         cost = self._problem.cost(self.misfit**2 / 2, end.spectrum.s)
-        return end._replace(stated_cost=self._observed.scaling.stated_cost(cost))
+        self._monitor.offer(self._observed.scaling.stated_cost(cost), end.point)
+        return end
 
     def _stage(self, rule: Rule) -> None:
         self._announce()
@@ -128,7 +124,7 @@ class Continuation:
     def _ridges(self) -> Floats:
         knee = self._schedule.knee * self._threshold
         weights = knee / np.maximum(self._spectrum.s, knee)
-        return np.maximum(self._alpha * weights, self._problem.ridge)
+        return np.maximum(self._alpha * weights, self._problem.ridges(len(weights)))
 
     def _balanced(self, rank: int | None = None) -> Factors:
         """Hidden components keep a right factor of the threshold's size, and so can grow."""

@@ -141,8 +141,9 @@ def _local_minimum(start: Start, guess: Factors, steps: float = math.inf) -> Min
 
 def _first_guess(start: Start, iterations: int, precision: Precision) -> Factors:
     problem = start.problem
-    offsets = first_offsets(problem.observed, problem.bias_ridge)
-    return power_start(problem.observed, problem.rank, offsets, iterations, precision, start.rng)
+    offsets = first_offsets(problem.observed, problem.bias_ridges)
+    base = problem.observed.without_components(offsets, precision)
+    return base.beside(power_start(problem.observed, problem.rank, base, iterations, start.rng))
 
 
 def _trial_steps(problem: Problem) -> int:

@@ -2,53 +2,57 @@
 
 import numpy as np
 
-from rlm._completion.problem.factors import Factors, OffsetColumns, orthonormalised
-from rlm._completion.problem.objective import COLUMNS, ROWS, Objective
-from rlm._completion.problem.observed import Observed
+from rlm._completion.problem.factors import Factors, LineOffsets, orthonormalised
+from rlm._completion.problem.objective import Objective
+from rlm._completion.problem.observed import COLUMNS, ROWS, Observed
 from rlm._core.dispatch import padded
-from rlm._core.sampling import multiply, residual_gradient
-from rlm._typing import Factor, Precision
+from rlm._core.factors import transformed
+from rlm._core.sampling import multiply
+from rlm._typing import Factor
 
 
-def first_offsets(observed: Observed, bias_ridge: float | None) -> OffsetColumns | None:
+def first_offsets(
+    observed: Observed, bias_ridges: tuple[float, float] | None
+) -> LineOffsets | None:
     """Offsets alone, by one ALS step, so that the factors do not start by imitating them."""
-    if bias_ridge is None:
+    if bias_ridges is None:
         return None
-    objective = Objective(observed, np.zeros(0), bias_ridge)
-    left = objective.blocks(ROWS, padded(observed.offset_columns()[1]), np.ones(2), fit=True).fitted
+    objective = Objective(observed, np.zeros(0), bias_ridges)
+    right = padded(np.tile([1.0, 0.0], (observed.shape[1], 1)))
+    left = objective.blocks(ROWS, right, np.ones(2), fit=True).fitted
     right = objective.blocks(COLUMNS, left, np.ones(2), fit=True).fitted
     return Factors(left, right, 0, True).offsets
 
 
 def power_start(
-    observed: Observed,
-    rank: int,
-    offsets: OffsetColumns | None,
-    iterations: int,
-    precision: Precision,
-    rng: np.random.Generator,
+    observed: Observed, rank: int, base: Factors, iterations: int, rng: np.random.Generator
 ) -> Factors:
-    """P_Ω(A − offsets) on a random basis, which power iterations turn to its leading vectors."""
+    """The residual of `base` on a random basis, which power iterations turn to its leading vectors.
+
+    The result has `rank` components, no offsets, and the precision of `base`.
+    """
+    threads, weights, width = observed.threads, observed.line_weights, base.width
+    explicit = width > 0 or observed.held_out is not None
+    # `base` gets spare columns. The residual's product with a factor there comes out there too.
+    wide = base.mapped((np.eye(width, width + rank),) * 2, threads)[:2] if explicit else ()
 
     def times(side: int, other: Factor) -> Factor:
-        pattern = observed.patterns[side]
-        if offsets is None:
-            return multiply(pattern, None, other)
-        # The residual of the offsets alone, against a factor that has `other` in its spare columns.
-        own, wide = (
-            padded(np.zeros((x, rank + 2), precision), precision)
-            for x in (pattern.lines, len(other))
-        )
-        own[:, rank : rank + 2], wide[:, rank : rank + 2] = offsets[side], offsets[1 - side]
-        wide[:, :rank] = other[:, :rank]
-        return padded(-residual_gradient(pattern, own, wide)[1][:, :rank], precision)
+        if explicit:
+            own, beside = wide[side], wide[1 - side]
+            beside[:, width : width + rank] = other[:, :rank]
+            product = observed.residual_gradient(side, own, beside)[1]
+            beside[:, width:] = 0
+            product = transformed(product, -np.eye(width + rank, rank, -width), threads)
+        else:
+            product = multiply(observed.patterns[side], None, other)
+        if (weight := weights[side]) is not None:
+            product *= (1 / weight).astype(product.dtype)[:, None]
+        return product
 
-    right = padded(rng.random((observed.shape[1], rank), np.float32) - 0.5, precision)
+    right = padded(rng.random((observed.shape[1], rank), np.float32) - 0.5, base.left.dtype)
     for _ in range(iterations):
-        right = orthonormalised(times(COLUMNS, times(ROWS, right)), rank, observed.threads, rng)
+        right = times(COLUMNS, times(ROWS, right))
+        right = orthonormalised(right, rank, weights[COLUMNS], threads, rng)
     if iterations == 0:
-        right = orthonormalised(right, rank, observed.threads, rng)
-    left = times(ROWS, right)
-    if offsets is None:
-        return Factors(left, right, rank)
-    return Factors.joined(left[:, :rank], right[:, :rank], offsets)
+        right = orthonormalised(right, rank, weights[COLUMNS], threads, rng)
+    return Factors(times(ROWS, right), right, rank)

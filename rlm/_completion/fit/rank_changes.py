@@ -9,7 +9,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from rlm._completion.problem.factors import Factors, balanced
+from rlm._completion.problem.factors import Factors, balanced, root_column
 from rlm._completion.problem.objective import VANISHED, Problem
 from rlm._completion.steps.variable_projection import ProjectedIterate
 from rlm._core.dispatch import padded
@@ -33,25 +33,27 @@ def grown(
     problem: Problem, point: Factors, negligible: float, rng: np.random.Generator
 ) -> Factors | None:
     """The point with more components, if a new one would gain more than `negligible`."""
-    observed, ridge, rank = problem.observed, problem.ridge, problem.rank
+    observed, rank = problem.observed, problem.rank
+    rows, cols = map(root_column, observed.line_weights)
     by_row, by_col = observed.patterns
     errors = observed.residuals(point)
 
     def normal(block: Floats) -> Floats:
-        image = multiply(by_col, errors[1], multiply(by_row, errors[0], padded(block)))
-        return image[:, : block.shape[1]].astype(np.float64)
+        middle = multiply(by_row, errors[0], padded(block / cols))
+        middle /= rows**2
+        return np.asarray(multiply(by_col, errors[1], middle)[:, : block.shape[1]] / cols)
 
-    left, right = (factor[:, : point.rank] for factor in point[:2])
-    values, vectors = _leading_pairs(normal, np.linalg.qr(right)[0], rank - point.rank, rng)
+    known = np.linalg.qr(point.right[:, : point.rank] * cols)[0]
+    values, vectors = _leading_pairs(normal, known, rank - point.rank, rng)
+    ridge = problem.ridges(point.rank + len(values))[point.rank :]
     sizes = (np.sqrt(np.maximum(values, 0)) - ridge) / observed.density
     useful = (sizes > 10 * VANISHED * ridge / observed.density) & (
         observed.density * sizes**2 / 2 > negligible
     )
     if not useful.any():
         return None
-    new = vectors[:, useful] * np.sqrt(sizes[useful])
-    left, right = np.hstack([left, np.zeros((len(left), new.shape[1]))]), np.hstack([right, new])
-    return Factors.joined(left, right, point.offsets)
+    new = vectors[:, useful] * np.sqrt(sizes[useful]) / cols
+    return point.beside(Factors.joined(np.zeros((len(point.left), new.shape[1])), new))
 
 
 def _leading_pairs(

@@ -12,7 +12,7 @@ from rlm._completion.fit.initial import first_offsets, power_start
 from rlm._completion.fit.minimum_norm import shortest
 from rlm._completion.fit.policy import START, TO_THE_OPTIMUM, Patience
 from rlm._completion.problem.evaluation import evaluate
-from rlm._completion.problem.factors import Factors, centred
+from rlm._completion.problem.factors import Factors, centred, root_column
 from rlm._completion.problem.objective import Problem
 from rlm._completion.steps.embedded import EmbeddedIterate
 from rlm._completion.steps.schur import SchurSolver
@@ -26,10 +26,11 @@ from rlm._solvers.restarts import Run, Winner, best_of
 from rlm._solvers.rivals import RIVALS
 from rlm._solvers.settings import DAMPING_RULES, Methods
 from rlm._solvers.stopping import Convergence, confirmed
+from rlm._typing import Floats
 
 METHODS: Methods = {**DAMPING_RULES, "rlm": NewtonTrustRegion, **RIVALS}
 _UNFINISHED = (Status.MAX_ITER, Status.MAX_TIME, Status.CALLBACK, Status.INTERRUPTED)
-_UNDER_WAY = Stop(Status.INTERRUPTED, "This is a checkpoint of a run that was under way.")
+UNDER_WAY = Stop(Status.INTERRUPTED, "This is a checkpoint of a run that was under way.")
 _NOTHING_TO_FIT = Stop(Status.EXACT_FIT, "The data leaves nothing for the factors to fit.")
 
 
@@ -46,6 +47,8 @@ class Plan(NamedTuple):
     entropy: int
     """With a start's number, it seeds that start."""
     saver: Saver | None
+    validation: tuple[float | None, Floats | None]
+    """For the model: the held-out error, and its curve."""
 
 
 def best_fit(plan: Plan, context: Context, first: Run[FitState] | None = None) -> Winner[FitState]:
@@ -55,7 +58,7 @@ def best_fit(plan: Plan, context: Context, first: Run[FitState] | None = None) -
         return first if first and number == 0 else single_fit(plan, number, context.session)
 
     problem = plan.problem
-    workers, _ = context.workers_and_threads(problem.entries, problem.hyperparameters.width)
+    workers, _ = context.workers_and_threads(problem.observed.size, problem.hyperparameters.width)
     winner = best_of(fit, context.starts, workers, context.session)
     if plan.saver:
         plan.saver.save(winner)
@@ -83,18 +86,19 @@ class _SavingMonitor(Monitor):
     def offer(self, stated_cost: float, point: Any) -> None:
         super().offer(stated_cost, point)
         if self._saver and self._saver.wants(self.best.cost):
-            self._saver.save(Winner(self.checked(self.best.point, _UNDER_WAY), 1, 1))
+            self._saver.save(Winner(self.checked(self.best.point, UNDER_WAY), 1, 1))
 
     def checked(self, point: Point | Factors, stop: Stop) -> Run[FitState]:
         problem, observed = self._problem, self._problem.observed
-        offsets = None if problem.bias_ridge is None else observed.offset_columns()
+        zeros = np.zeros(observed.own_shape[0]), np.zeros(observed.own_shape[1])
+        offsets = zeros if problem.bias_ridges else None
         if isinstance(point, Factors):
-            factors = observed.in_double(point)
+            factors = observed.in_precision(point)
             point, offsets = observed.thin_svd(factors), centred(factors.offsets, observed.comm)
             point = point if problem.ridge else shortest(observed, point)
         before = explained(stop, observed.amplification(point.s))
         final = evaluate(problem, point, offsets)
-        stop = before if stop is _UNDER_WAY else confirmed(before, final, self.session.settings)
+        stop = before if stop is UNDER_WAY else confirmed(before, final, self.session.settings)
         if stop.converged and before.status is Status.DIVERGED:
             stop = Stop(stop.status, f"{stop.message} {before.message}")
         state = FitState(point, offsets, self.best.level if stop.status in _UNFINISHED else None)
@@ -110,14 +114,17 @@ def _projected_minimum(
         return descent.minimum_from_random(start, number)[:2]
     if init is None or not init.point.s.any():
         return descent.minimum_from_spectrum(start)[:2]
-    offsets = init.offsets or first_offsets(problem.observed, problem.bias_ridge)
+    offsets = init.offsets or first_offsets(problem.observed, problem.bias_ridges)
     if init.level:  # hidden components must keep their directions
         U, s, V = fixed_rank.truncated(init.point, problem.rank)
-        left, right = (x.astype(start.solver.precision) for x in (U * s, V))
+        sides = zip((U * s, V), problem.observed.line_weights, strict=True)
+        left, right = ((x / root_column(w)).astype(start.solver.precision) for x, w in sides)
         guess = Factors.joined(left, right, offsets)
     else:
         live = int(np.count_nonzero(init.point.s > 1e-14 * init.point.s[0]))
-        guess = Factors.of(fixed_rank.truncated(init.point, min(problem.rank, live)), offsets)
+        guess = problem.observed.factors(
+            fixed_rank.truncated(init.point, min(problem.rank, live)), offsets
+        )
     if init.level is None:
         return descent.minimum_from_guess(start, guess)[:2]
     return descent.minimum_from_spectrum(start, (guess, init.level))[:2]
@@ -131,7 +138,8 @@ def _embedded_minimum(
         first = fixed_rank.extended(fixed_rank.truncated(init.point, rank), rank)
     else:
         iterations = 0 if number else START.power_iterations
-        guess = power_start(observed, rank, None, iterations, np.float64, start.rng)
+        nothing = observed.without_components(None, np.float64)
+        guess = power_start(observed, rank, nothing, iterations, start.rng)
         U, s, V = observed.thin_svd(guess)
         first = Point(U, s / observed.density, V)
     session.tell("solving")

@@ -1,18 +1,23 @@
 """A model's numbers in the user's units: (U diag(s) Vᵀ + offsets) times each column's scale."""
 
 from dataclasses import dataclass
-from typing import Self
+from typing import NamedTuple, Self
 
 import numpy as np
 
-from rlm._completion.problem.factors import OffsetColumns
+from rlm._completion.problem.factors import LineOffsets, root_column, thin_svd
 from rlm._completion.problem.objective import Problem
-from rlm._completion.problem.scaling import Offsets, Scaling
 from rlm._core.sampling import sample
 from rlm._data.labels import UNSEEN
-from rlm._manifolds.fixed_rank import Point
+from rlm._manifolds.fixed_rank import Point, from_factors
 from rlm._threads import threads_for
 from rlm._typing import Floats, Integers
+
+
+class Offsets(NamedTuple):
+    overall: float
+    rows: Floats
+    cols: Floats
 
 
 @dataclass(frozen=True)
@@ -22,24 +27,38 @@ class Estimate:
     scales: Floats
 
     @classmethod
-    def outward(
-        cls, scaling: Scaling, point: Point, offsets: OffsetColumns | None, scales: Floats
-    ) -> Self:
-        U, s, V = scaling.outward(point)
-        contiguous = Point(np.ascontiguousarray(U), s, np.ascontiguousarray(V))
-        return cls(contiguous, scaling.offsets_outward(offsets), scales)
+    def outward(cls, problem: Problem, point: Point, offsets: LineOffsets | None) -> Self:
+        observed, scaling, columns = problem.observed, problem.observed.scaling, problem.columns
+        if observed.line_weights[0] is not None:
+            factors = observed.factors(point)
+            grams = observed.grams(factors, plain=True)
+            point = thin_svd(factors, grams, observed.threads, observed.comm)
+        (U, V), unit = scaling.outward(point.U, point.V), scaling.value_unit
+        b, c = offsets or map(np.zeros, observed.own_shape)
+        rows, cols = scaling.outward(b * unit, (c - c.mean()) * unit)
+        shifts = Offsets(scaling.mean + float(c.mean()) * unit, rows, cols + columns.origins)
+        return cls(Point(U, point.s * unit, V), shifts, columns.scales)
 
-    def inward(self, problem: Problem) -> tuple[Point, OffsetColumns | None]:
-        """As a start for `problem`."""
-        (U, s, V), ratio = self.point, self.scales / problem.col_scales
-        scaling, biases = problem.observed.scaling, problem.hyperparameters.biases
-        overall, rows, cols = self.offsets
-        offsets = None
-        if biases and scaling.comm.any(overall or rows.any() or cols.any()):
-            offsets = scaling.offsets_inward(
-                Offsets(0.0, rows * np.median(ratio), (cols + overall) * ratio)
-            )
-        return scaling.inward(Point(U, s, V * ratio[:, None])), offsets
+    def inward(self, problem: Problem) -> tuple[Point, LineOffsets | None]:
+        """As a start for `problem`. Our own bases need not be orthonormal."""
+        observed, scaling, columns = problem.observed, problem.observed.scaling, problem.columns
+        (U, s, V), (overall, rows, cols) = self.point, self.offsets
+        ratio, unit, offsets = self.scales / columns.scales, scaling.value_unit, None
+        if problem.bias_ridges and scaling.comm.any(overall or rows.any() or cols.any()):
+            cols = (cols + overall) * ratio - columns.origins - scaling.mean
+            offsets = scaling.inward(rows * np.median(ratio) / unit, cols / unit)
+        sides = scaling.inward(U * (s / unit), V * ratio[:, None])
+        left, right = (
+            x * root_column(w) for x, w in zip(sides, observed.line_weights, strict=True)
+        )
+        return from_factors(left, right, scaling.comm), offsets
+
+    def without_offsets(self) -> "Estimate":
+        """The same matrix, with two more components in their place. The bases are no SVD's."""
+        (U, s, V), (overall, rows, cols) = self.point, self.offsets
+        left, right = np.c_[U, rows, np.ones(len(U))], np.c_[V, np.ones(len(V)), overall + cols]
+        zero = Offsets(0.0, np.zeros(len(U)), np.zeros(len(V)))
+        return Estimate(Point(left, np.r_[s, 1, 1], right), zero, self.scales)
 
     def at(self, rows: Integers, cols: Integers, threads: int) -> Floats:
         """An UNSEEN line has no factor and no offset of its own, and a column the median scale."""

@@ -1,12 +1,14 @@
 """New rows for a fitted model: each is the ridge regression that a row of the fit solves."""
 
+import math
+from typing import NamedTuple
+
 import numpy as np
 
-from rlm._completion.model.estimate import Estimate
-from rlm._completion.problem.factors import spectrum
+from rlm._completion.model.estimate import Estimate, Offsets
 from rlm._completion.problem.hyperparameters import Hyperparameters
-from rlm._completion.problem.objective import relative
-from rlm._completion.problem.scaling import Offsets
+from rlm._completion.problem.objective import Problem, relative
+from rlm._completion.problem.observed import COLUMNS, ROWS
 from rlm._core.blocks import Blocks
 from rlm._core.dispatch import padded
 from rlm._core.pattern import Pattern
@@ -14,39 +16,57 @@ from rlm._core.sampling import residual_gradient
 from rlm._data.triplets import Triplets
 from rlm._manifolds import fixed_rank
 from rlm._manifolds.fixed_rank import Point
-from rlm._typing import Floats
+from rlm._typing import Floats, Integers
 
 # In place of no ridge: it picks the shortest factor, and refinement takes out its bias.
 _VANISHING = 1e-10
 
 
-def column_factor(point: Point, triplets: Triplets) -> Floats:
-    """R, balanced against L under a ridge that is weighted by counts."""
-    left, right = point.U * point.s, point.V
-    row_counts = np.bincount(triplets.rows, minlength=len(left))[:, None]
-    col_counts = triplets.comm.sum(np.bincount(triplets.cols, minlength=len(right)))[:, None]
-    s, _, to_v = spectrum(
-        triplets.comm.sum(left.T @ (row_counts * left)), right.T @ (col_counts * right)
-    )
-    return np.asarray(right @ to_v * np.sqrt(s))
+class RowModel(NamedTuple):
+    """What a new row's regression needs beside the hyperparameters."""
+
+    right: Floats | None = None
+    """The balanced R, where that is not V √s."""
+    weight: tuple[float, float] = (1.0, 0.0)
+    """A row's weight in the ridge is `weight[0] + weight[1] * count`."""
+    constant_columns: Integers | None = None
+    """They say nothing about a row."""
+
+    @classmethod
+    def of(cls, problem: Problem, point: Point) -> "RowModel":
+        observed, constant = problem.observed, np.flatnonzero(problem.columns.constant)
+        scaling, (base, slope, units) = observed.scaling, observed.weighting
+        rows, cols = scaling.turned(ROWS, COLUMNS)
+        if (weights := observed.line_weights[cols]) is None:
+            return cls()
+        sizes = point.s * scaling.value_unit * math.sqrt(units[rows] / units[cols])
+        right = (point.U, point.V)[cols] * np.sqrt(sizes / weights[:, None])
+        unused = np.zeros((observed.own_shape[rows], 0))
+        right = scaling.outward(*scaling.turned(unused, right))[1]
+        weight = base[rows] * units[rows], slope[rows] * units[rows]
+        return cls(right, weight, constant if len(constant) else None)
 
 
 def folded(
-    estimate: Estimate, right: Floats, hyperparameters: Hyperparameters, new: Triplets, threads: int
+    estimate: Estimate,
+    rows: RowModel,
+    hyperparameters: Hyperparameters,
+    new: Triplets,
+    threads: int,
 ) -> Estimate:
-    m, rank = new.shape[0], right.shape[1]
+    right = rows.right
+    assert right is not None
+    if rows.constant_columns is not None:
+        new = new.take(~np.isin(new.cols, rows.constant_columns))
+    m, rank, weights = new.shape[0], right.shape[1], new.weights
     overall, _, col_offsets = estimate.offsets
     values = new.values / estimate.scales[new.cols] - overall - col_offsets[new.cols]
-    weights, per_row = new.weights, None
-    if hyperparameters.by_count:
-        # Dividing a row's whole cost by its count leaves a plain ridge.
-        per_row = 1 / np.maximum(np.bincount(new.rows, minlength=m), 1)
-        weights = per_row[new.rows] * (1.0 if weights is None else weights)
+    per_row = rows.weight[0] + rows.weight[1] * np.maximum(np.bincount(new.rows, minlength=m), 1.0)
     pattern = Pattern(new.rows, new.cols, values, weights, new.shape, 31, threads)
 
     typical = float(np.mean(right**2)) if right.any() else 1.0
     weight = float(np.mean(weights)) if weights is not None and len(weights) else 1.0
-    other, shift = right, np.full(rank, hyperparameters.ridge)
+    other, shift = right, hyperparameters.ridge * hyperparameters.ridge_scaling.of_components(rank)
     floor = np.full(rank, _VANISHING * weight * typical)
     if hyperparameters.biases:
         other = np.c_[right, np.ones(len(right)), np.zeros(len(right))]
@@ -62,7 +82,7 @@ def folded(
         )
         blocks = Blocks(pattern, padded(other), np.maximum(shift, floor), metric, frozen, per_row)
         shifts = np.tile(shift, (m, 1))
-        shifts[:, rank:] *= 1.0 if per_row is None else per_row[:, None]
+        shifts[:, :rank] *= per_row[:, None]
         for _ in range(3):
             misfit = residual_gradient(pattern, padded(left), padded(other))[1][:, : len(shift)]
             left -= blocks.solve(padded(misfit + shifts * left))[0][:, : len(shift)]

@@ -2,7 +2,7 @@
 
 import os
 import warnings
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any, Self
 
 import numpy as np
@@ -11,9 +11,9 @@ from numpy.typing import NDArray
 from rlm import _checks
 from rlm._completion.model import filling, schema
 from rlm._completion.model.estimate import Estimate
-from rlm._completion.model.fold_in import column_factor, folded
+from rlm._completion.model.fold_in import RowModel, folded
 from rlm._completion.model.ranking import largest
-from rlm._completion.problem.factors import OffsetColumns
+from rlm._completion.problem.factors import LineOffsets
 from rlm._completion.problem.hyperparameters import Hyperparameters
 from rlm._completion.problem.objective import Problem
 from rlm._data.duplicates import POLICIES, without_duplicates
@@ -26,6 +26,7 @@ from rlm._solvers.report import Report
 from rlm._threads import solving, thread_count, threads_for
 from rlm._typing import Floats
 
+_SCALINGS = {"none": "", "count": " by count", "blend": " (blended)"}
 Validation = tuple[float | None, Floats | None]
 """The held-out error, and its curve."""
 
@@ -95,8 +96,8 @@ class LowRankModel(Picklable):
     report: Report
     validation_rmse: float | None = None
     _curve: Floats | None = None
-    _column_factor: Floats | None = None
-    """R, where that is not V √s."""
+    """The held-out error after each ALS step. In older models, ridges and errors in two columns."""
+    _rows: RowModel = field(default_factory=RowModel)
 
     @property
     def U(self) -> Floats:
@@ -156,7 +157,7 @@ class LowRankModel(Picklable):
 
     @property
     def ridge_scaling(self) -> str:
-        return "count" if self._hyperparameters.by_count else "none"
+        return str(self._hyperparameters.ridge_scaling)
 
     @property
     def standardize(self) -> bool:
@@ -247,16 +248,16 @@ class LowRankModel(Picklable):
         known = without_duplicates(
             known, _checks.choice("duplicates", duplicates, POLICIES), labels
         )
-        right = self._column_factor
-        if right is None:
-            right = (self.Vt.T * np.sqrt(self.s))[:, self.s > 0]
+        side = self._rows
+        if side.right is None:
+            side = side._replace(right=(self.Vt.T * np.sqrt(self.s))[:, self.s > 0])
         require_memory(
             8.0 * rows.size * (self.rank + 8) ** 2, "these rows", "fold in fewer at once"
         )
         with solving():
             threads = threads_for(len(known.values) * self.rank, thread_count())
-            estimate = folded(self._estimate, right, self._hyperparameters, known, threads)
-        return replace(self, _estimate=estimate, _labels=labels, _column_factor=right)
+            estimate = folded(self._estimate, side, self._hyperparameters, known, threads)
+        return replace(self, _estimate=estimate, _labels=labels, _rows=side)
 
     def top(self, rows: Any, n: int = 10, *, exclude: Any = None) -> tuple[NDArray[Any], Floats]:
         """Each row's `n` largest predictions, best first.
@@ -313,7 +314,7 @@ class LowRankModel(Picklable):
         facts = [
             f"{self.shape[0]:,} × {self.shape[1]:,}",
             f"rank {self.rank}" + f" ({used} in use)" * (used < self.rank),
-            f"ridge {self.ridge:.4g}" + " by count" * self._hyperparameters.by_count,
+            f"ridge {self.ridge:.4g}" + _SCALINGS[self._hyperparameters.ridge_scaling.lines],
             f"offsets with ridge {self.bias_ridge:.4g}" if self.biases else "no offsets",
         ]
         facts += ["standardised columns"] * self.standardize
@@ -324,16 +325,17 @@ class LowRankModel(Picklable):
 
 def fitted_model(
     problem: Problem,
-    state: tuple[Point, OffsetColumns | None, object],
+    state: tuple[Point, LineOffsets | None, object],
     labels: BothLabels,
     report: Report,
     validation: Validation = (None, None),
 ) -> LowRankModel:
     observed, chosen = problem.observed, problem.hyperparameters
-    estimate = Estimate.outward(observed.scaling, *state[:2], problem.col_scales)
-    right = column_factor(estimate.point, problem.entries) if chosen.by_count else None
+    estimate = Estimate.outward(problem, *state[:2])
     estimate = replace(estimate, point=extended(estimate.point, chosen.rank, observed.comm))
-    return LowRankModel(estimate, labels, chosen, report, *validation, right)
+    return LowRankModel(
+        estimate, labels, chosen, report, *validation, RowModel.of(problem, state[0])
+    )
 
 
 def _warn_unseen(count: Any, total: int, what: str, fate: str = "get the offsets alone") -> None:

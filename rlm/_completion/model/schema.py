@@ -2,23 +2,23 @@
 
 import datetime
 import functools
+import math
 from collections.abc import Iterable
 from typing import Any
 
 import numpy as np
 
 from rlm import _archive
-from rlm._completion.model.estimate import Estimate
-from rlm._completion.problem.hyperparameters import Hyperparameters
-from rlm._completion.problem.scaling import Offsets
+from rlm._completion.model.estimate import Estimate, Offsets
+from rlm._completion.model.fold_in import RowModel
+from rlm._completion.problem.hyperparameters import Hyperparameters, parsed_scaling
 from rlm._data.labels import Labels
 from rlm._files import PathLike
 from rlm._manifolds.fixed_rank import Point
 from rlm._solvers.report import Report
 
 FORMAT = "rlm-completion"
-VERSION = 1
-
+VERSION = 2
 
 # The header's "choices": each key and its type, in the order of the fields of `Hyperparameters`.
 _CHOICES: dict[str, Any] = {
@@ -26,13 +26,24 @@ _CHOICES: dict[str, Any] = {
     "ridge": float,
     "biases": bool,
     "bias_ridge": float,
-    "by_count": bool,
+    "ridge_scaling": parsed_scaling,
     "standardize": bool,
 }
 
 
 def keyed(choices: Iterable[Any]) -> dict[str, Any]:
-    return dict(zip(_CHOICES, choices, strict=True))
+    """Whatever is None is "auto"."""
+    plain = ("auto" if x is None else str(x) if isinstance(x, tuple) else x for x in choices)
+    return dict(zip(_CHOICES, plain, strict=True))
+
+
+def upgraded(choices: dict[str, Any]) -> dict[str, Any]:
+    """Version 1 had `by_count` in place of `ridge_scaling`."""
+    if "by_count" not in choices:
+        return choices
+    return choices | {
+        "ridge_scaling": {True: "count", False: "none"}.get(choices["by_count"], "auto")
+    }
 
 
 def contents(model: Any) -> tuple[dict[str, Any], _archive.Arrays]:
@@ -41,6 +52,7 @@ def contents(model: Any) -> tuple[dict[str, Any], _archive.Arrays]:
         "offset": model.offset,
         "choices": keyed(model._hyperparameters),
         "validation_rmse": model.validation_rmse,
+        "row_weight": model._rows.weight,
         "report": model.report._state(),
     }
     arrays = {
@@ -53,7 +65,8 @@ def contents(model: Any) -> tuple[dict[str, Any], _archive.Arrays]:
         "row_ids": model._labels[0].ids,
         "col_ids": model._labels[1].ids,
         "curve": model._curve,
-        "column_factor": model._column_factor,
+        "column_factor": model._rows.right,
+        "constant_columns": model._rows.constant_columns,
     }
     return header, {key: array for key, array in arrays.items() if array is not None}
 
@@ -81,15 +94,20 @@ def read(header: dict[str, Any], arrays: _archive.Arrays) -> tuple[Any, ...]:
     m, n, rank = len(arrays["U"]), len(arrays["V"]), len(arrays["s"])
     offsets = Offsets(float(header["offset"]), floats("row_offsets", m), floats("col_offsets", n))
     point = Point(floats("U", m, rank), floats("s", rank), floats("V", n, rank))
-    right = arrays.get("column_factor")
+    choices = upgraded(header["choices"])
+    base, slope = header.get("row_weight", (0, 1) if choices.get("by_count") else (1, 0))
+    if not (min(base, slope) >= 0 and 0 < base + slope < math.inf):
+        raise ValueError(f"it is damaged: row_weight cannot be {base}, {slope}")
+    right, curve = arrays.get("column_factor"), arrays.get("curve")
+    right = None if right is None else floats("column_factor", n, right.shape[1])
     return (
         Estimate(point, offsets, floats("col_scales", n)),
         (labels("row_ids", m), labels("col_ids", n)),
-        Hyperparameters(*(kind(header["choices"][key]) for key, kind in _CHOICES.items())),
+        Hyperparameters(*(kind(choices[key]) for key, kind in _CHOICES.items())),
         Report._from_state(header["report"]),
         None if header["validation_rmse"] is None else float(header["validation_rmse"]),
-        floats("curve", len(arrays["curve"]), 2) if "curve" in arrays else None,
-        None if right is None else floats("column_factor", n, right.shape[1]),
+        None if curve is None else floats("curve", len(curve), *[2] * (curve.ndim > 1)),
+        RowModel(right, (float(base), float(slope)), arrays.get("constant_columns")),
     )
 
 

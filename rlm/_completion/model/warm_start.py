@@ -5,9 +5,8 @@ from typing import Any
 import numpy as np
 
 from rlm import _checks
-from rlm._completion.model.estimate import Estimate
+from rlm._completion.model.estimate import Estimate, Offsets
 from rlm._completion.model.low_rank_model import LowRankModel
-from rlm._completion.problem.scaling import Offsets
 from rlm._data.inputs import BothLabels
 from rlm._data.labels import UNSEEN, Labels
 from rlm._manifolds.fixed_rank import Point

@@ -5,11 +5,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from rlm._communicator import SERIAL, Communicator
-from rlm._completion.problem.factors import Factors, OffsetColumns
-from rlm._completion.problem.objective import COLUMNS, ROWS, Problem
-from rlm._manifolds.fixed_rank import Point, project
-from rlm._typing import Floats
+from rlm._completion.problem.factors import LineOffsets, roots
+from rlm._completion.problem.objective import Problem
+from rlm._completion.problem.observed import COLUMNS, ROWS
+from rlm._manifolds.fixed_rank import Point
 
 
 class Evaluation(NamedTuple):
@@ -20,29 +19,21 @@ class Evaluation(NamedTuple):
     stated_grad_norm: float
 
 
-def evaluate(problem: Problem, point: Point, offsets: OffsetColumns | None) -> Evaluation:
-    (U, s, V), rank, observed, comm = point, len(point.s), problem.observed, problem.observed.comm
-    factors, objective = Factors.of(point, offsets), problem.objective(rank)
-    # The gradient G = Z + ridge U Vᵀ, times V and U.
+def evaluate(problem: Problem, point: Point, offsets: LineOffsets | None) -> Evaluation:
+    observed, rank = problem.observed, len(point.s)
+    factors, objective = observed.factors(point, offsets), problem.objective(rank)
     (squares, in_left), (_, in_right) = (objective.gradient(x, factors) for x in (ROWS, COLUMNS))
-    cost = problem.cost(squares / 2, s) + objective.of_offsets(factors)
-    unit = np.divide(1, np.sqrt(s), out=np.zeros(rank), where=s > 0)
-    times_v, times_u = in_left[:, :rank] * unit, in_right[:, :rank] * unit
-    if (scales := observed.scaling.line_scales) is not None:
-        (U, to_u), (V, to_v) = _unscaled(U, scales[0], comm), _unscaled(V, scales[1], SERIAL)
-        times_v, times_u = scales[0][:, None] * times_v @ to_v, scales[1][:, None] * times_u @ to_u
-    of_rows, of_cols = ([part] for part in project(Point(U, s, V), times_v, times_u))
+    cost = problem.cost(squares / 2 + objective.of_offsets(factors), point.s)
+
+    # With G the gradient in X, these are G R and Gᵀ L. The tangent part of G is G V and the part
+    # of Gᵀ U that is off V, for orthonormal bases U and V of the factors.
+    to_u, to_v = (roots(gram)[1] for gram in observed.grams(factors, plain=True))
+    of_rows = observed.gram(ROWS, in_left, factors.width, plain=True)
+    V, times_u = factors.right[:, :rank] @ to_v, in_right[:, :rank] @ to_u
+    total = np.sum(to_v * (of_rows[:rank, :rank] @ to_v)) + np.trace(of_rows[rank:, rank:])
+    total += np.sum((times_u - V @ (V.T @ times_u)) ** 2)
     if offsets is not None:
-        of_c = in_right[:, rank + 1] * offsets[1][:, 0]
-        of_rows.append(in_left[:, rank] * offsets[0][:, 1])
-        of_cols += [of_c, of_c.sum(keepdims=True)]
-    own, shared = (math.hypot(*map(np.linalg.norm, parts)) for parts in (of_rows, of_cols))
-    grad_norm = math.hypot(shared, *comm.allgather(own)) * observed.scaling.gradient_unit
-    stated_cost = observed.scaling.stated_cost(cost)
-    return Evaluation(cost, math.sqrt(squares), observed.data_norm, stated_cost, grad_norm)
-
-
-def _unscaled(basis: Floats, scales: Floats, comm: Communicator) -> tuple[Floats, Floats]:
-    """An orthonormal basis of the user's matrix, and the map from basis / scales to it."""
-    q, r = comm.qr(basis / scales[:, None])
-    return q, np.asarray(np.linalg.inv(r), np.float64)
+        total += np.sum(in_right[:, rank + 1] ** 2) + in_right[:, rank + 1].sum() ** 2
+    scaling = observed.scaling
+    stated = scaling.stated_cost(cost), math.sqrt(max(total, 0)) * scaling.gradient_unit
+    return Evaluation(cost, math.sqrt(squares), observed.data_norm, *stated)

@@ -1,5 +1,6 @@
 """Factors X = L Rᵀ, and the k × k algebra that balances them: LᵀL = RᵀR = diag(s).
 
+Where lines have weights, all these products are weighted.
 Balanced factors have the least ‖L‖² + ‖R‖², which is then twice the nuclear norm of X. Offsets ride
 along as two more columns, [L, b, 1] and [R, 1, c], so that the kernels need not know of them.
 """
@@ -14,8 +15,8 @@ from rlm._core.factors import inner, transformed
 from rlm._manifolds.fixed_rank import Point, from_factors, zero
 from rlm._typing import Factor, Floats
 
-OffsetColumns = tuple[Floats, Floats]
-"""[b, 1] and [1, c]. Where the lines are scaled, so are both columns."""
+LineOffsets = tuple[Floats, Floats]
+"""b and c."""
 
 
 class Factors(NamedTuple):
@@ -25,44 +26,52 @@ class Factors(NamedTuple):
     has_offsets: bool = False
 
     @classmethod
-    def joined(cls, left: Factor, right: Factor, offsets: OffsetColumns | None = None) -> Self:
+    def joined(cls, left: Factor, right: Factor, offsets: LineOffsets | None = None) -> Self:
         """From factors without padding, in their precision."""
-        rank, precision = right.shape[1], right.dtype
-        if offsets is not None:
-            left, right = np.hstack([left, offsets[0]]), np.hstack([right, offsets[1]])
-        return cls(padded(left, precision), padded(right, precision), rank, offsets is not None)
+        rank, width = right.shape[1], right.shape[1] + 2 * (offsets is not None)
+        sides = [padded(x, right.dtype, width) for x in (left, right)]
+        for side, values in enumerate(offsets or ()):
+            sides[side][:, rank + side], sides[side][:, rank + 1 - side] = values, 1
+        return cls(sides[0], sides[1], rank, offsets is not None)
 
-    @classmethod
-    def of(cls, point: Point, offsets: OffsetColumns | None = None) -> Self:
-        return cls.joined(point.U * np.sqrt(point.s), point.V * np.sqrt(point.s), offsets)
+    def beside(self, more: "Factors") -> "Factors":
+        """With the components of `more` after ours."""
+        if self.width == 0:
+            return more
+        sides = zip(self[:2], more[:2], strict=True)
+        left, right = (np.hstack([x[:, : self.rank], y[:, : more.rank]]) for x, y in sides)
+        return Factors.joined(left, right, self.offsets)
 
     @property
     def width(self) -> int:
         return self.rank + 2 * self.has_offsets
 
     @property
-    def offsets(self) -> OffsetColumns | None:
+    def offsets(self) -> LineOffsets | None:
         if not self.has_offsets:
             return None
-        left, right = (x[:, self.rank : self.width].astype(np.float64) for x in self[:2])
-        return left, right
+        b, c = self.left[:, self.rank], self.right[:, self.rank + 1]
+        return b.astype(np.float64), c.astype(np.float64)
 
-    def transform(self, factor: Factor, matrix: Floats, threads: int) -> Factor:
-        """`factor`, which is laid out as ours are, with its components times `matrix`."""
-        if self.has_offsets:
-            wide = np.zeros((self.width, matrix.shape[1] + 2))
-            wide[:-2, :-2], wide[-2:, -2:] = matrix, np.eye(2)
-            matrix = wide
-        return transformed(factor, matrix, threads)
+    def widened(self, matrix: Floats) -> Floats:
+        """A map of the components, as one of whole factors that leaves the offsets alone."""
+        if not self.has_offsets:
+            return matrix
+        wide = np.zeros((self.width, matrix.shape[1] + 2))
+        wide[:-2, :-2], wide[-2:, -2:] = matrix, np.eye(2)
+        return wide
+
+    def mapped(self, maps: tuple[Floats, Floats], threads: int) -> "Factors":
+        left, right = (transformed(x, y, threads) for x, y in zip(self[:2], maps, strict=True))
+        return Factors(left, right, maps[0].shape[1] - 2 * self.has_offsets, self.has_offsets)
 
 
-def centred(offsets: OffsetColumns | None, comm: Communicator) -> OffsetColumns | None:
+def centred(offsets: LineOffsets | None, comm: Communicator) -> LineOffsets | None:
     """With the mean of b moved to c, whose mean is free. No prediction changes."""
     if offsets is None:
         return None
-    left, right = offsets
-    mean = comm.sum(float(np.sum(left[:, 0] / left[:, 1]))) / comm.sum(len(left))
-    return left @ [[1, 0], [-mean, 1]], right @ [[1, mean], [0, 1]]
+    mean = comm.sum(float(offsets[0].sum())) / comm.sum(len(offsets[0]))
+    return offsets[0] - mean, offsets[1] + mean
 
 
 class Spectrum(NamedTuple):
@@ -76,7 +85,7 @@ class Spectrum(NamedTuple):
         return Spectrum(self.s / divisor, self.to_us / divisor, self.to_v)
 
 
-def _roots(gram: Floats) -> tuple[Floats, Floats, float]:
+def roots(gram: Floats) -> tuple[Floats, Floats, float]:
     """C with CᵀC = gram, its inverse, and the reciprocal condition of the unit-diagonal gram.
 
     Scaling to a unit diagonal first keeps the digits of components far smaller than the first.
@@ -91,41 +100,57 @@ def _roots(gram: Floats) -> tuple[Floats, Floats, float]:
 
 def spectrum(left_gram: Floats, right_gram: Floats) -> Spectrum:
     """R must have full rank; L need not."""
-    left_root, _, _ = _roots(left_gram)
-    right_root, right_inverse, _ = _roots(right_gram)
+    if not len(left_gram):
+        return Spectrum(np.zeros(0), left_gram, right_gram)
+    left_root, _, _ = roots(left_gram)
+    right_root, right_inverse, _ = roots(right_gram)
     _, s, vt = np.linalg.svd(left_root @ right_root.T)
     return Spectrum(s, right_root.T @ vt.T, right_inverse @ vt.T)
 
 
 def balanced(
-    factors: Factors, known: Spectrum, floor: float, threads: int, rank: int | None = None
+    factors: Factors,
+    known: Spectrum,
+    floor: Floats | float,
+    threads: int,
+    rank: int | None = None,
+    first: tuple[Floats, Floats] | None = None,
 ) -> Factors:
-    """The `rank` leading components. No column of R is left shorter than √floor."""
+    """The `rank` leading components. No column of R is left shorter than √floor.
+
+    `known` is the spectrum that the factors have after the maps `first`.
+    """
     lengths = np.sqrt(np.maximum(known.s, floor))[:rank]
-    left = factors.transform(factors.left, known.to_us[:, :rank] / lengths, threads)
-    right = factors.transform(factors.right, known.to_v[:, :rank] * lengths, threads)
-    return Factors(left, right, len(lengths), factors.has_offsets)
+    left = factors.widened(known.to_us[:, :rank] / lengths)
+    right = factors.widened(known.to_v[:, :rank] * lengths)
+    return factors.mapped((first[0] @ left, first[1] @ right) if first else (left, right), threads)
 
 
-def orthonormalised(factor: Factor, rank: int, threads: int, rng: np.random.Generator) -> Factor:
+def orthonormalised(
+    factor: Factor, rank: int, weights: Floats | None, threads: int, rng: np.random.Generator
+) -> Factor:
     """A basis that spans the columns. Random directions stand in for dependent ones."""
-    _, inverse, quality = _roots(inner(factor, factor, rank, threads))
+    _, inverse, quality = roots(inner(factor, factor, rank, threads, weights))
     if quality > 1e3 * np.finfo(factor.dtype).eps:
         return transformed(factor, inverse, threads)
-    columns = factor[:, :rank].astype(np.float64)
+    columns, scale = factor[:, :rank].astype(np.float64), root_column(weights)
     columns += 1e-13 * np.abs(columns).max() * rng.standard_normal(columns.shape)
-    return padded(np.linalg.qr(columns)[0], factor.dtype)
+    return padded(np.linalg.qr(columns * scale)[0] / scale, factor.dtype)
+
+
+def root_column(weights: Floats | None) -> Floats | float:
+    return 1.0 if weights is None else np.sqrt(weights)[:, None]
 
 
 def thin_svd(
     factors: Factors, grams: tuple[Floats, Floats], threads: int, comm: Communicator
 ) -> Point:
-    """By Gram matrices where the columns are far from dependent, as balanced ones are."""
+    """Unweighted. By the Gram matrices where the columns are far from dependent."""
     left, right, rank, _ = factors
     if rank == 0:
         return zero((len(left), len(right)))
-    sides = [_roots(gram) for gram in grams]
-    if left.dtype != np.float64 or min(quality for _, _, quality in sides) < 0.1:
+    sides = [roots(gram) for gram in grams]
+    if left.dtype != np.float64 or min(quality for _, _, quality in sides) < 0.01:
         return from_factors(
             left[:, :rank].astype(np.float64), right[:, :rank].astype(np.float64), comm
         )

@@ -1,12 +1,52 @@
-"""The arguments of `complete` that pose the problem. None stands for "auto"."""
+"""The arguments of `complete` that pose the problem."""
 
+import math
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from rlm import _checks
-from rlm._data.triplets import Triplets
 from rlm._typing import Floats
+
+
+class RidgeScaling(NamedTuple):
+    """How the two ridges are shared out. As text: `blend/components=0.2,1/col_offsets=0.5`."""
+
+    lines: str = "none"
+    """A line's share of the ridge: "none" for equal, by "count", or a "blend" of the two."""
+    components: tuple[float, ...] = (1.0,)
+    """Each one's factor on the ridge, ascending. The last serves all further components."""
+    col_offsets: float = 1.0
+    """The columns' factor on the bias ridge."""
+
+    def of_components(self, rank: int) -> Floats:
+        return np.take(self.components, np.arange(rank), mode="clip")
+
+    def __str__(self) -> str:
+        parts = {"components": self.components, "col_offsets": (self.col_offsets,)}
+        numbers = (f"{k}={','.join(map(_text, v))}" for k, v in parts.items() if v != (1.0,))
+        return "/".join([self.lines, *numbers])
+
+
+def _text(number: float) -> str:
+    return repr(float(number)).removesuffix(".0")
+
+
+def parsed_scaling(text: str) -> RidgeScaling:
+    lines, *parts = text.split("/") if isinstance(text, str) else [text]
+    _checks.choice("ridge_scaling", lines, ("none", "count", "blend"))
+    try:
+        named = {k: tuple(map(float, v.split(","))) for k, v in (x.split("=") for x in parts)}
+        components, (offsets,) = named.pop("components", (1.0,)), named.pop("col_offsets", (1.0,))
+        finite = all(0 <= x < math.inf for x in (*components, offsets))
+        if finite and not named and components[0] > 0 and list(components) == sorted(components):
+            return RidgeScaling(lines, components, offsets)
+    except ValueError:
+        pass
+    raise ValueError(
+        "ridge_scaling must be like 'blend/components=0.2,1/col_offsets=0.5', with components "
+        f"above 0 that ascend, not {text!r}"
+    )
 
 
 class Hyperparameters(NamedTuple):
@@ -14,7 +54,7 @@ class Hyperparameters(NamedTuple):
     ridge: float
     biases: bool
     bias_ridge: float
-    by_count: bool
+    ridge_scaling: RidgeScaling
     standardize: bool
 
     @property
@@ -24,23 +64,21 @@ class Hyperparameters(NamedTuple):
 
 
 class PartialHyperparameters(NamedTuple):
+    """None stands for "auto"."""
+
     rank: int | None
     ridge: float | None
     biases: bool | None
     bias_ridge: float | None
-    by_count: bool | None
+    ridge_scaling: RidgeScaling | None
     standardize: bool | None
 
     def plainest(self, rank: int) -> Hyperparameters:
         """With all that is left open turned off."""
-        biases = bool(self.biases)
+        biases, scaling = bool(self.biases), self.ridge_scaling or RidgeScaling()
+        offsets = biases, (self.bias_ridge or 0.0) * biases
         return Hyperparameters(
-            self.rank or rank,
-            self.ridge or 0.0,
-            biases,
-            (self.bias_ridge or 0.0) * biases,
-            bool(self.by_count),
-            bool(self.standardize),
+            self.rank or rank, self.ridge or 0.0, *offsets, scaling, bool(self.standardize)
         )
 
     @property
@@ -48,62 +86,33 @@ class PartialHyperparameters(NamedTuple):
         return None in self
 
 
-def checked_hyperparameters(
-    method: str,
-    rank: Any,
-    ridge: Any,
-    biases: Any,
-    bias_ridge: Any,
-    ridge_scaling: Any,
-    standardize: Any,
-) -> PartialHyperparameters:
-    def is_auto(name: str, value: object, other: str) -> bool:
-        if isinstance(value, str) and value != "auto":
-            raise ValueError(f"{name} must be 'auto' or {other}, not {value!r}")
-        return isinstance(value, str)
+def checked_hyperparameters(method: str, **given: Any) -> PartialHyperparameters:
+    def checked(name: str, kind: str, check: Any, *limits: int) -> Any:
+        if isinstance(value := given[name], str) and value != "auto":
+            raise ValueError(f"{name} must be 'auto' or {kind}, not {value!r}")
+        return None if isinstance(value, str) else check(name, value, *limits)
 
-    if ridge_scaling is None or ridge_scaling is False:
-        ridge_scaling = "none"
-    _checks.choice("ridge_scaling", ridge_scaling, ("auto", "none", "count"))
-    request = PartialHyperparameters(
-        None if is_auto("rank", rank, "an integer") else _checks.integer("rank", rank, 1),
-        None if is_auto("ridge", ridge, "a number") else _checks.number("ridge", ridge),
-        None if is_auto("biases", biases, "a bool") else _checks.flag("biases", biases),
-        None
-        if is_auto("bias_ridge", bias_ridge, "a number")
-        else _checks.number("bias_ridge", bias_ridge),
-        None if ridge_scaling == "auto" else ridge_scaling == "count",
-        None
-        if is_auto("standardize", standardize, "a bool")
-        else _checks.flag("standardize", standardize),
+    scaling = "none" if any(given["ridge_scaling"] is x for x in (None, False)) else None
+    scaling = scaling or given["ridge_scaling"]
+    asked = PartialHyperparameters(
+        checked("rank", "an integer", _checks.integer, 1),
+        checked("ridge", "a number", _checks.number),
+        checked("biases", "a bool", _checks.flag),
+        checked("bias_ridge", "a number", _checks.number),
+        None if isinstance(scaling, str) and scaling == "auto" else parsed_scaling(scaling),
+        checked("standardize", "a bool", _checks.flag),
     )
     if method != "rlm":
-        if request.rank is None:
+        if asked.rank is None:
             raise ValueError(f"method {method!r} cannot choose the rank; pass one")
-        names = "ridge", "biases", "bias_ridge", "ridge_scaling", "standardize"
-        if asked := [name for name, value in zip(names, request[1:], strict=True) if value]:
-            raise ValueError(
-                f"method {method!r} solves the plain problem alone; leave out {asked[0]}, "
-                "or use method='rlm'"
-            )
-        return PartialHyperparameters(*request.plainest(request.rank))
-    if request.ridge is not None:
-        request = request._replace(
-            by_count=bool(request.by_count), standardize=bool(request.standardize)
-        )
-    return request._replace(bias_ridge=0.0) if request.biases is False else request
-
-
-def column_spreads(triplets: Triplets) -> Floats:
-    """Standard deviations. A column that shows none gets the median of the others, or else 1."""
-    cols, n = triplets.cols, triplets.shape[1]
-    weights = np.ones(len(cols)) if triplets.weights is None else triplets.weights
-
-    def sums(terms: Floats) -> Floats:
-        return triplets.comm.sum(np.bincount(cols, terms, n).astype(np.float64))
-
-    totals = np.maximum(sums(weights), np.finfo(float).tiny)
-    means = sums(weights * triplets.values) / totals
-    spreads = np.sqrt(sums(weights * (triplets.values - means[cols]) ** 2) / totals)
-    varies = spreads > 1e-12 * np.abs(means)
-    return np.where(varies, spreads, np.median(spreads[varies]) if varies.any() else 1.0)
+        for name, value in list(asked._asdict().items())[1:]:
+            if value and value != RidgeScaling():
+                raise ValueError(
+                    f"method {method!r} solves the plain problem alone; leave out {name}, "
+                    "or use method='rlm'"
+                )
+        return PartialHyperparameters(*asked.plainest(asked.rank))
+    if asked.ridge is not None:
+        plain = asked.plainest(1)
+        asked = asked._replace(ridge_scaling=plain.ridge_scaling, standardize=plain.standardize)
+    return asked._replace(bias_ridge=0.0) if asked.biases is False else asked

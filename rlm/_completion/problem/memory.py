@@ -9,32 +9,24 @@ _LONGEST_SIDE = 2**31 - 1
 _FACTORS = 8  # of each side, at once
 
 
-def entry_bytes(triplets: Triplets, hyperparameters: Hyperparameters) -> int:
+def entry_bytes(triplets: Triplets, chosen: Hyperparameters) -> int:
     """At the peak: two sorted copies, and the larger of their sources and Newton's residuals."""
-    rewritten = hyperparameters.by_count or hyperparameters.standardize
-    weighted = hyperparameters.by_count or triplets.weights is not None
-    copies = 2 * (4 + (8 if rewritten else triplets.values.itemsize) + 8 * weighted)
-    return copies + max(8 * rewritten + 8 * weighted, 8 * (hyperparameters.ridge > 0))
+    weighted = triplets.weights is not None
+    copies = 2 * (4 + (8 if chosen.standardize else triplets.values.itemsize) + 8 * weighted)
+    return copies + max(8 * chosen.standardize + 8 * weighted, 8 * (chosen.ridge > 0))
 
 
 def require_room(
-    triplets: Triplets, hyperparameters: Hyperparameters, workers: int = 1, selecting: bool = False
+    triplets: Triplets, hyperparameters: Hyperparameters, workers: int, sorted_already: bool
 ) -> None:
-    """`selecting` keeps a training copy, and sorts it for a leading and a challenging model."""
-    (m, n), entries = triplets.shape, len(triplets.values)
-    width = hyperparameters.rank + 2 * (hyperparameters.biases or selecting)
-    per_entry = entry_bytes(triplets, hyperparameters)
-    if selecting:
-        given = triplets.rows.itemsize + triplets.cols.itemsize + triplets.values.itemsize
-        per_entry += given + entry_bytes(triplets, hyperparameters._replace(by_count=True))
+    (m, n), entries, width = triplets.shape, len(triplets.values), hyperparameters.width
+    per_entry = 8 if sorted_already else entry_bytes(triplets, hyperparameters)
     in_use = min(m, entries) + min(n, triplets.whole_size)
     a_start = 8.0 * in_use * (width * (width + 1) / 2 + _FACTORS * padded_rank(width))
     needed = per_entry * entries + 8.0 * (m + n) * (3 * width + 4) + workers * a_start
     remedy = "lower the rank, or give ids with gaps as rlm.Entries"
     if per_entry * entries > needed / 2:
-        remedy = (
-            "set every choice that is 'auto', or " * selecting + "use more machines through comm"
-        )
+        remedy = "use more machines through comm"
     what = f"completing a {m:,} × {n:,} matrix at rank {hyperparameters.rank}"
     require_memory(needed, what, remedy, triplets.comm.neighbours)
     if max(m, n) > _LONGEST_SIDE:

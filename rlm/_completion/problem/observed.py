@@ -1,25 +1,39 @@
 """The observed entries as the kernels want them."""
 
 import math
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
 from rlm._communicator import Communicator
-from rlm._completion.problem.factors import Factors, OffsetColumns, thin_svd
+from rlm._completion.problem.factors import Factors, LineOffsets, root_column, thin_svd
 from rlm._completion.problem.scaling import Scaling
 from rlm._core.dispatch import padded_rank, panel_bytes
 from rlm._core.factors import combined, inner
 from rlm._core.pattern import Pattern, occupied
 from rlm._core.sampling import residual_gradient
-from rlm._data.moments import mean, root_mean_square
+from rlm._data.moments import fits_single, mean, root_mean_square
 from rlm._data.triplets import Shape, Triplets
 from rlm._manifolds.fixed_rank import Point
-from rlm._typing import Factor, Floats, Integers
+from rlm._typing import Factor, Floats, Integers, Precision
 
+ROWS, COLUMNS = 0, 1
+_NEAR_CENTRE = (
+    0.1  # of the spread; with a smaller mean, models with and without offsets share a sort
+)
 _SHORTEST_SEGMENT = 16  # entries on average; shorter ones cost more than the cache gives back
+
+
+class Weighting(NamedTuple):
+    """A line's weight in the ridge is `constant + slope * count`. Each pair is of the two sides."""
+
+    constant: tuple[float, float] = (1.0, 1.0)
+    slope: tuple[float, float] = (0.0, 0.0)
+    units: tuple[float, float] = (1.0, 1.0)
+    """The solver's weights have the mean 1. The user's are so many times those."""
 
 
 @dataclass(frozen=True)
@@ -35,6 +49,9 @@ class Observed:
     col_counts: Integers
     has_repeats: bool
     """Whether a pair is listed twice. If so, nothing else here is of use."""
+    weighting: Weighting = field(default_factory=Weighting)
+    held_out: tuple[Pattern, Pattern] | None = None
+    """Some of the entries again, with their weights negated, which takes them out of every sum."""
 
     @property
     def patterns(self) -> tuple[Pattern, Pattern]:
@@ -52,18 +69,102 @@ class Observed:
     def comm(self) -> Communicator:
         return self.scaling.comm
 
-    def grams(self, factors: Factors, width: int | None = None) -> tuple[Floats, Floats]:
-        """LᵀL and RᵀR, by default over the components alone."""
-        width = factors.rank if width is None else width
-        return self.left_gram(factors.left, width), inner(
-            factors.right, factors.right, width, self.threads
-        )
+    def with_weights(self, kind: str) -> "Observed":
+        """In a blend, a line's count is raised by the mean count of the lines that it crosses."""
+        rows, cols = (self.size / lines for lines in self.shape)
+        both = rows + cols
+        weighting = {
+            "none": Weighting(),
+            "count": Weighting((0.0, 0.0), (1 / rows, 1 / cols), (rows, cols)),
+            "blend": Weighting((cols / both, rows / both), (1 / both, 1 / both)),
+        }[kind]
+        return self if weighting == self.weighting else replace(self, weighting=weighting)
 
-    def left_gram(self, left: Factor, width: int) -> Floats:
-        return self.comm.sum(inner(left, left, width, self.threads))
+    @cached_property
+    def largest_value(self) -> float:
+        """In size."""
+        values, scaling = self.by_row.values[: self.by_row.size], self.scaling
+        ends = np.array([values.min(), values.max()] if len(values) else [], np.float64)
+        if values.dtype == np.float32:  # those are kept as they came
+            ends = (ends - scaling.mean) / scaling.value_unit
+        return max(self.comm.allgather(float(np.abs(ends).max(initial=0))))
+
+    @cached_property
+    def training_sums(self) -> tuple[int, float]:
+        """The number of the entries that are not held out, and their weighted squares."""
+        if self.held_out is None:
+            return self.size, self.data_norm**2
+        held = self.held_out[0]
+        squares = self.comm.sum(float(np.sum(held.values**2 * np.asarray(held.weights))))
+        return self.size - self.comm.sum(held.size), self.data_norm**2 + squares
+
+    @cached_property
+    def unweighted_counts(self) -> tuple[float, float]:
+        """For each side, the sum of the lines' counts over their weights."""
+        sides = zip(self.counts, self.line_weights, strict=True)
+        rows, cols = (float(np.sum(counts if w is None else counts / w)) for counts, w in sides)
+        return self.comm.sum(rows), cols
+
+    @property
+    def ridge_unit(self) -> float:
+        """The user's ridge at which the solver's is 1."""
+        return self.scaling.gradient_unit / math.sqrt(math.prod(self.weighting.units))
+
+    @cached_property
+    def counts(self) -> tuple[Floats, Floats]:
+        return self.by_row.counts.astype(np.float64), self.col_counts.astype(np.float64)
+
+    @cached_property
+    def line_weights(self) -> list[Floats | None]:
+        sides = zip(*self.weighting[:2], self.counts, strict=True)
+        return [constant + slope * counts if slope else None for constant, slope, counts in sides]
+
+    @cached_property
+    def masses(self) -> tuple[Floats, Floats]:
+        return self.by_row.masses(), self.by_col.masses()
+
+    def gram(self, side: int, factor: Factor, width: int, plain: bool = False) -> Floats:
+        """With the lines' weights, unless `plain`."""
+        gram = inner(
+            factor, factor, width, self.threads, None if plain else self.line_weights[side]
+        )
+        return self.comm.sum(gram) if side == ROWS else gram
+
+    def grams(
+        self, at: Factors, width: int | None = None, plain: bool = False
+    ) -> tuple[Floats, Floats]:
+        """LᵀL and RᵀR, by default over the components alone."""
+        width = at.rank if width is None else width
+        return self.gram(ROWS, at.left, width, plain), self.gram(COLUMNS, at.right, width, plain)
 
     def thin_svd(self, factors: Factors) -> Point:
-        return thin_svd(factors, self.grams(factors), self.threads, self.comm)
+        """Of the matrix with its lines times the roots of their weights."""
+        grams = self.grams(factors)
+        if self.line_weights[0] is not None:
+            sides = zip(factors[:2], self.line_weights, strict=True)
+            left, right = (
+                combined(x, x, 1.0, self.threads, x.dtype, 0, np.ravel(root_column(w)))
+                for x, w in sides
+            )
+            factors = factors._replace(left=left, right=right)
+        return thin_svd(factors, grams, self.threads, self.comm)
+
+    def factors(self, point: Point, offsets: LineOffsets | None = None) -> Factors:
+        """Balanced ones, from such an SVD."""
+        sides = zip((point.U, point.V), self.line_weights, strict=True)
+        left, right = (x * (np.sqrt(point.s) / root_column(w)) for x, w in sides)
+        return Factors.joined(left, right, offsets)
+
+    def without_components(self, offsets: LineOffsets | None, precision: Precision) -> Factors:
+        left, right = (np.zeros((lines, 0), precision) for lines in self.own_shape)
+        return Factors.joined(left, right, offsets)
+
+    def residual_gradient(self, side: int, own: Factor, other: Factor) -> tuple[float, Factor]:
+        squares, gradient = residual_gradient(self.patterns[side], own, other)
+        if self.held_out is None:
+            return squares, gradient
+        fewer, less = residual_gradient(self.held_out[side], own, other)
+        return squares + fewer, np.add(gradient, less, out=gradient)
 
     def residuals(self, at: Factors) -> tuple[Floats, Floats]:
         """The model less the data, in the order of each pattern."""
@@ -76,30 +177,11 @@ class Observed:
         """The root mean square of a matrix with these singular values, over the data's."""
         return math.hypot(*s) * math.sqrt(self.density) / (self.data_norm or 1.0)
 
-    @cached_property
-    def offset_scales(self) -> tuple[Floats | None, Floats | None]:
-        """Each line's factor on the bias ridge, which undoes the scaling of its offset."""
-        scales = self.scaling.line_scales
-        return (None, None) if scales is None else (scales[0] ** -2, scales[1] ** -2)
-
-    @cached_property
-    def masses(self) -> tuple[Floats, Floats]:
-        return self.by_row.masses(), self.by_col.masses()
-
-    def in_double(self, factors: Factors) -> Factors:
-        """Sweeps in float32 have rounded the columns of ones too, which must be exact."""
-        if factors.left.dtype == np.float64:
+    def in_precision(self, factors: Factors, precision: Precision = np.float64) -> Factors:
+        if factors.left.dtype == precision:
             return factors
-        left, right = (combined(x, None, 0.0, self.threads) for x in factors[:2])
-        if factors.has_offsets:
-            exact = self.offset_columns()
-            left[:, factors.rank + 1], right[:, factors.rank] = exact[0][:, 1], exact[1][:, 0]
+        left, right = (combined(x, None, 0.0, self.threads, precision) for x in factors[:2])
         return factors._replace(left=left, right=right)
-
-    def offset_columns(self) -> OffsetColumns:
-        """Offsets of zero."""
-        rows, cols = self.scaling.line_scales or map(np.ones, self.own_shape)
-        return np.c_[np.zeros_like(rows), rows], np.c_[cols, np.zeros_like(cols)]
 
 
 def observe_plainly(triplets: Triplets, rank: int, threads: int) -> Observed:
@@ -109,14 +191,7 @@ def observe_plainly(triplets: Triplets, rank: int, threads: int) -> Observed:
     return _observed(*patterns, Scaling(triplets.shape), norm)
 
 
-def observe(
-    triplets: Triplets,
-    width: int,
-    threads: int,
-    *,
-    centre: bool = False,
-    by_count: bool = False,
-) -> Observed:
+def observe(triplets: Triplets, width: int, threads: int, centre: bool = False) -> Observed:
     """The entries without empty lines, the rows the longer side, and in units of their own size.
 
     `width` is the rank, with two more for offsets. Only a model with offsets may `centre`.
@@ -128,6 +203,8 @@ def observe(
         triplets = replace(triplets, weights=weights / weight_unit)
     origin = mean(triplets) if centre else 0.0
     spread = root_mean_square(triplets, origin)
+    if 0 < abs(origin) < _NEAR_CENTRE * spread:
+        origin, spread = 0.0, math.hypot(spread, origin)
     seen_rows = occupied(triplets.rows, triplets.shape[0], threads)
     seen_cols = comm.sum(occupied(triplets.cols, triplets.shape[1], threads).astype(np.int32)) > 0
     kept = _unless_all(seen_rows), _unless_all(seen_cols)
@@ -143,14 +220,9 @@ def observe(
             m,
         )
         numbering.reverse()
-    ridge_unit, scales = unit * weight_unit, None
-    if by_count:
-        entries, scales = _scaled_by_counts(entries, origin, size)
-        ridge_unit *= math.sqrt(comm.sum(m) * n) / size
-
-    values = unit, 0.0 if by_count else origin, (numbering[0], numbering[1])
+    values = unit, origin, (numbering[0], numbering[1]), fits_single(entries)
     patterns = _sorted_both_ways(entries, (m, n), width, threads, *values)
-    facts = kept, transposed, unit, weight_unit, origin, scales, ridge_unit, comm
+    facts = kept, transposed, unit, weight_unit, origin, comm
     return _observed(*patterns, Scaling(triplets.shape, *facts), math.sqrt(size) if spread else 0.0)
 
 
@@ -169,24 +241,6 @@ def _unless_all(seen: NDArray[np.bool_]) -> Integers | None:
     return None if seen.all() else np.flatnonzero(seen)
 
 
-def _scaled_by_counts(
-    entries: Triplets, origin: float, size: int
-) -> tuple[Triplets, tuple[Floats, Floats]]:
-    """Less `origin`. Also the scales of the lines that have entries."""
-    comm = entries.comm
-    by_row = np.bincount(entries.rows)
-    by_col = comm.sum(np.bincount(entries.cols, minlength=entries.shape[1]))
-    rows = np.sqrt(by_row * (comm.sum(int(np.count_nonzero(by_row))) / size))
-    cols = np.sqrt(by_col * (np.count_nonzero(by_col) / size))
-    both = rows[entries.rows]
-    both *= cols[entries.cols]
-    values = np.subtract(entries.values, origin, dtype=np.float64)
-    values *= both
-    both *= both
-    weights = np.divide(1.0 if entries.weights is None else entries.weights, both, out=both)
-    return replace(entries, values=values, weights=weights), (rows[rows > 0], cols[cols > 0])
-
-
 def _sorted_both_ways(
     entries: Triplets,
     shape: Shape,
@@ -195,6 +249,7 @@ def _sorted_both_ways(
     unit: float = 1.0,
     origin: float = 0.0,
     numbering: tuple[Integers | None, Integers | None] = (None, None),
+    narrow: bool = False,
 ) -> tuple[Pattern, Pattern]:
     """By rows and by columns.
 
@@ -204,7 +259,7 @@ def _sorted_both_ways(
     (m, n), size = shape, len(entries.rows)
     row_bits, col_bits = _panel_bits(size, m, n, width), _panel_bits(size, n, m, width)
     listed = entries.cols, entries.rows, entries.values, entries.weights
-    rough = Pattern(*listed, (n, m), col_bits, threads, unit, origin, numbering[::-1])
+    rough = Pattern(*listed, (n, m), col_bits, threads, unit, origin, numbering[::-1], narrow)
     by_row = rough.transposed(row_bits)
     return by_row, by_row.transposed(col_bits, recycle=rough)
 

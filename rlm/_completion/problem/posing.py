@@ -2,23 +2,54 @@
 
 import numpy as np
 
-from rlm._completion.problem.hyperparameters import Hyperparameters, column_spreads
+from rlm._completion.problem.hyperparameters import Hyperparameters
 from rlm._completion.problem.memory import require_room
 from rlm._completion.problem.objective import Problem
 from rlm._completion.problem.observed import observe, observe_plainly
+from rlm._completion.problem.scaling import ColumnScaling
+from rlm._data.moments import Columns, column_moments
 from rlm._data.triplets import Triplets
+
+_SURELY_CONSTANT = 30  # equal values; so many are no accident, even among ratings
 
 
 def posed(
-    entries: Triplets, chosen: Hyperparameters, threads: int, workers: int, plain: bool
+    entries: Triplets,
+    chosen: Hyperparameters,
+    threads: int,
+    workers: int,
+    plain: bool = False,
+    earlier: Problem | None = None,
 ) -> Problem:
-    """`workers` starts will run at once. A `plain` problem stays in the user's own units."""
-    require_room(entries, chosen, workers)
-    scales = column_spreads(entries) if chosen.standardize else np.ones(entries.shape[1])
+    """`workers` starts will run at once. A `plain` problem stays in the user's own units.
+
+    The sorted entries of an `earlier` problem are used again if they can be.
+    """
+    require_room(entries, chosen, workers, sorted_already=earlier is not None)
+    lines, n = chosen.ridge_scaling.lines, entries.shape[1]
+    columns = ColumnScaling(np.ones(n), np.zeros(n), np.zeros(n, bool))
     if plain:
-        return Problem(observe_plainly(entries, chosen.width, threads), chosen, entries, scales)
-    scaled = entries.divided(scales) if chosen.standardize else entries
-    observed = observe(
-        scaled, chosen.width, threads, centre=chosen.biases, by_count=chosen.by_count
-    )
-    return Problem(observed, chosen, entries, scales)
+        return Problem(observe_plainly(entries, chosen.width, threads), chosen, columns, None)
+    moments = earlier.moments if earlier else None
+    if chosen.standardize or lines == "blend":
+        columns = _column_scaling(moments := moments or column_moments(entries), chosen)
+    if (
+        earlier
+        and all(map(np.array_equal, columns, earlier.columns))
+        and (earlier.hyperparameters.biases if chosen.biases else not earlier.observed.scaling.mean)
+        and (workers == 1 or earlier.observed.threads == 1)
+    ):
+        observed = earlier.observed
+    else:
+        observed = observe(columns.applied(entries), chosen.width, threads, centre=chosen.biases)
+    return Problem(observed.with_weights(lines), chosen, columns, moments)
+
+
+def _column_scaling(moments: Columns, chosen: Hyperparameters) -> ColumnScaling:
+    """Where the columns' offsets are free, centring changes no result, and keeps float32 exact."""
+    free = chosen.standardize and chosen.biases and chosen.ridge_scaling.col_offsets == 0
+    constant = (moments.deviations == 0) & (moments.counts >= (1 if free else _SURELY_CONSTANT))
+    constant &= chosen.biases and chosen.ridge_scaling.lines == "blend"
+    constant &= moments.counts[~constant].any()  # something must be left to fit
+    scales = moments.spreads if chosen.standardize else np.ones(len(constant))
+    return ColumnScaling.of(scales, np.where(constant | free, moments.means, 0.0), constant)

@@ -1,30 +1,46 @@
 """How the solver's matrix lies in the user's: which lines, which way round, in what units."""
 
-from dataclasses import dataclass
-from typing import NamedTuple
+from dataclasses import dataclass, replace
+from typing import NamedTuple, TypeVar
 
 import numpy as np
-from numpy.typing import NDArray
 
 from rlm._communicator import SERIAL, Communicator
-from rlm._completion.problem.factors import OffsetColumns
 from rlm._data.triplets import Shape, Triplets
-from rlm._manifolds.fixed_rank import Point, from_factors
-from rlm._typing import Floats, Integers
+from rlm._typing import Flags, Floats, Integers
+
+_Item = TypeVar("_Item")
+_CONSTANT_SCALE = 2.0**-80  # of its value; the rest of the model is then lost in the rounding
 
 
-class Offsets(NamedTuple):
-    overall: float
-    rows: Floats
-    cols: Floats
+class ColumnScaling(NamedTuple):
+    """The fit is of value / scale − origin. A `constant` column is left out, and is its origin."""
+
+    scales: Floats
+    origins: Floats
+    constant: Flags
+
+    @classmethod
+    def of(cls, scales: Floats, means: Floats, constant: Flags) -> "ColumnScaling":
+        tiny = np.ldexp(_CONSTANT_SCALE, np.frexp(np.where(means == 0, 1e-200, means))[1])
+        scales = np.where(constant, np.maximum(tiny, 1e-300), scales)
+        return cls(scales, means / scales, constant)
+
+    def applied(self, entries: Triplets) -> Triplets:
+        if self.constant.any():
+            entries = entries.take(~self.constant[entries.cols])
+        same = (self.scales == 1) & (self.origins == 0)
+        return entries if (same | self.constant).all() else self.divided(entries)
+
+    def divided(self, entries: Triplets) -> Triplets:
+        values = entries.values / self.scales[entries.cols]
+        values -= self.origins[entries.cols]
+        return replace(entries, values=values)
 
 
 @dataclass(frozen=True)
 class Scaling:
-    """The solver's entry is (the user's − mean) / value_unit, times its two `line_scales`.
-
-    Scaling lines by the roots of their counts turns a ridge weighted by counts into a plain one.
-    """
+    """The solver's entry is (the user's − mean) / value_unit."""
 
     shape: Shape
     kept: tuple[Integers | None, Integers | None] = (None, None)
@@ -33,10 +49,6 @@ class Scaling:
     value_unit: float = 1.0
     weight_unit: float = 1.0
     mean: float = 0.0
-    line_scales: tuple[Floats, Floats] | None = None
-    """Of the solver's rows and columns."""
-    ridge_unit: float = 1.0
-    """The user's ridge at which the solver's is 1."""
     comm: Communicator = SERIAL
 
     @property
@@ -46,79 +58,40 @@ class Scaling:
     def stated_cost(self, cost: float) -> float:
         return float(cost) * self.gradient_unit * self.value_unit
 
-    def inward(self, point: Point) -> Point:
-        """The columns of `point` need not be orthonormal."""
-        return from_factors(
-            *self._sides_inward(point.U * (point.s / self.value_unit), point.V), self.comm
-        )
+    def turned(self, rows: _Item, cols: _Item) -> tuple[_Item, _Item]:
+        """From the user's order of the two sides to the solver's, or back."""
+        return (cols, rows) if self.transposed else (rows, cols)
 
-    def outward(self, point: Point) -> Point:
-        U, s, V = point
-        if self.line_scales is not None and len(s):
-            rows, cols = self.line_scales
-            U, s, V = from_factors(U * s / rows[:, None], V / cols[:, None], self.comm)
-        U, V = self._spread(U, V)
-        return Point(U, s * self.value_unit, V)
+    def inward(self, rows: Floats, cols: Floats) -> tuple[Floats, Floats]:
+        """Of arrays with an item a line."""
+        sides = zip((rows, cols), self.kept, strict=True)
+        return self.turned(*(x if kept is None else x[kept] for x, kept in sides))
 
-    def offsets_inward(self, offsets: Offsets) -> OffsetColumns:
-        rows, cols = offsets.rows / self.value_unit, offsets.cols / self.value_unit
-        ones = np.ones(len(rows)), np.ones(len(cols))
-        left, right = self._sides_inward(np.c_[rows, ones[0]], np.c_[cols, ones[1]])
-        right[:, 0] += (offsets.overall - self.mean) / self.value_unit * right[:, 1]
-        return left, right[:, ::-1]
+    def outward(self, left: Floats, right: Floats) -> tuple[Floats, Floats]:
+        """Lines without entries get zeros."""
 
-    def offsets_outward(self, columns: OffsetColumns | None) -> Offsets:
-        if columns is None:
-            return Offsets(0.0, np.zeros(self.shape[0]), np.zeros(self.shape[1]))
-        b, c = columns[0][:, 0] / columns[0][:, 1], columns[1][:, 1] / columns[1][:, 0]
-        rows, cols = self._spread(b * self.value_unit, (c - c.mean()) * self.value_unit)
-        return Offsets(self.mean + float(c.mean()) * self.value_unit, rows, cols)
-
-    def covers(self, entries: Triplets) -> NDArray[np.bool_]:
-        """Which entries lie in a row and a column that the solver has."""
-        inside = np.ones(len(entries.values), bool)
-        for index, kept in zip((entries.rows, entries.cols), self.kept, strict=True):
-            inside &= True if kept is None else np.isin(index, kept)
-        return inside
-
-    def entries_inward(self, entries: Triplets) -> Triplets:
-        """Those that it covers. Their shape is left as it is."""
-        entries = entries.take(self.covers(entries))
-        rows, cols = (
-            index.astype(np.int64) if kept is None else np.searchsorted(kept, index)
-            for index, kept in zip((entries.rows, entries.cols), self.kept, strict=True)
-        )
-        rows, cols = (cols, rows) if self.transposed else (rows, cols)
-        both = (
-            np.ones(len(rows))
-            if self.line_scales is None
-            else self.line_scales[0][rows] * self.line_scales[1][cols]
-        )
-        weights = (1.0 if entries.weights is None else entries.weights) / self.weight_unit / both**2
-        return Triplets(
-            rows,
-            cols,
-            (entries.values.astype(np.float64) - self.mean) / self.value_unit * both,
-            weights,
-            self.shape,
-        )
-
-    def _sides_inward(self, left: Floats, right: Floats) -> tuple[Floats, Floats]:
-        sides = [
-            x if kept is None else x[kept] for x, kept in zip((left, right), self.kept, strict=True)
-        ]
-        left, right = sides[::-1] if self.transposed else sides
-        if self.line_scales is None:
-            return left, right
-        return left * self.line_scales[0][:, None], right * self.line_scales[1][:, None]
-
-    def _spread(self, left: Floats, right: Floats) -> tuple[Floats, Floats]:
         def spread(values: Floats, side: int) -> Floats:
             if self.kept[side] is None:
-                return values
+                return np.ascontiguousarray(values)
             full = np.zeros((self.shape[side], *values.shape[1:]))
             full[self.kept[side]] = values
             return full
 
-        left, right = (right, left) if self.transposed else (left, right)
-        return spread(left, 0), spread(right, 1)
+        rows, cols = self.turned(left, right)
+        return spread(rows, 0), spread(cols, 1)
+
+    def entries_inward(self, entries: Triplets) -> tuple[Flags, Triplets]:
+        """Which lie in a row and a column that the solver has, and those entries."""
+        places = []
+        for index, kept, size in zip(
+            (entries.rows, entries.cols), self.kept, self.shape, strict=True
+        ):
+            numbering = np.arange(size) if kept is None else np.full(size, -1)
+            if kept is not None:
+                numbering[kept] = np.arange(len(kept))
+            places.append(numbering[index])
+        values = (entries.values.astype(np.float64) - self.mean) / self.value_unit
+        weights = np.ones(len(values)) if entries.weights is None else entries.weights
+        inside = Triplets(*self.turned(*places), values, weights / self.weight_unit, self.shape)
+        covered = (places[0] >= 0) & (places[1] >= 0)
+        return covered, inside.take(covered)

@@ -1,148 +1,114 @@
-"""Quick fits on part of the entries, scored on the rest."""
+"""Entries that the early ALS steps do not see, and what their errors tell."""
 
 import math
-from dataclasses import dataclass
-from typing import NamedTuple
+from dataclasses import replace
 
 import numpy as np
 
-from rlm._completion.fit.initial import first_offsets, power_start
 from rlm._completion.model.estimate import Estimate
-from rlm._completion.problem.factors import Factors, Spectrum, balanced, spectrum
-from rlm._completion.problem.objective import Objective
-from rlm._completion.problem.observed import Observed
-from rlm._completion.steps.als import als_step
+from rlm._completion.problem.factors import Factors
+from rlm._completion.problem.objective import Problem
+from rlm._completion.selection.gaps import borrowed_gaps
+from rlm._completion.selection.policy import HOLDOUT, TABLE
 from rlm._core.pattern import Pattern
 from rlm._core.sampling import residual_gradient
-from rlm._data.hashing import cell_hashes
+from rlm._data.hashing import lowest_hashes
 from rlm._data.moments import total_weight
 from rlm._data.triplets import Triplets
-from rlm._typing import Floats
-
-FEWEST_TO_SPLIT = 8
-_SHARE = 0.1
-_MOST_HELD = 200_000
-_ENOUGH_HELD = 500  # fewer make the choice noisy, and further folds are held out in turn
-_MOST_FOLDS = 3
-_MOST_SWEEPS = 6
-_SETTLED = 1e-3  # relative change in the held-out squares
-_SEED_SIZE = 0.05  # of ridge / density: the size at which a hidden component waits
-
-
-class Split(NamedTuple):
-    training: Triplets
-    held: Triplets
-
-
-def random_splits(triplets: Triplets, rng: np.random.Generator) -> list[Split]:
-    """The entries with the lowest hashes are held out, whatever their order or process."""
-    size, salt = triplets.whole_size, int(rng.integers(1 << 63))
-    held = min(_MOST_HELD, math.ceil(_SHARE * size))
-    folds = min(_MOST_FOLDS, math.ceil(_ENOUGH_HELD / held), size)
-    bound = np.uint64(min(2**64 - 1, 2**64 * (2 * folds * held + 100) // size))
-    low, hashes = np.zeros(len(triplets.values), bool), [np.zeros(0, np.uint64)]
-    first = 0
-    for batch in triplets.batches():
-        found = cell_hashes(batch, salt)
-        low[first : first + len(found)] = found <= bound
-        hashes.append(found[found <= bound])
-        first += len(found)
-    own = np.concatenate(hashes)
-    fold_of = np.searchsorted(np.sort(triplets.comm.joined(own)), own) // held
-    splits = []
-    for fold in range(folds):
-        mask = np.zeros_like(low)
-        mask[low] = fold_of == fold
-        splits.append(Split(triplets.take(~mask), triplets.take(mask)))
-    return splits
-
-
-def squared_errors(estimate: Estimate, held: Triplets, threads: int) -> float:
-    """Their weighted sum."""
-    squares = (estimate.at(held.rows, held.cols, threads) - held.values) ** 2
-    return held.comm.sum(float(squares.sum() if held.weights is None else squares @ held.weights))
+from rlm._typing import Flags, Floats
 
 
 def validation_rmse(estimate: Estimate, held: Triplets, threads: int) -> float:
-    return math.sqrt(squared_errors(estimate, held, threads) / total_weight(held))
+    squares = (estimate.at(held.rows, held.cols, threads) - held.values) ** 2
+    total = float(squares.sum() if held.weights is None else squares @ held.weights)
+    return math.sqrt(held.comm.sum(total) / total_weight(held))
 
 
-@dataclass(frozen=True)
-class Sketch:
-    """A rough fit, and its held-out sum of squares."""
+class Holdout:
+    """Of `entries`, unless the user has `given` others. `training` is the rest, without a copy."""
 
-    factors: Factors
-    spectrum: Spectrum
-    squares: float
+    def __init__(
+        self, problem: Problem, entries: Triplets, given: Triplets | None, salt: int
+    ) -> None:
+        observed, self._comm, self._borrowed = problem.observed, entries.comm, None
+        groups = np.ones((1, 0 if given is None else len(given.values)), bool)
+        if (held := given) is None:
+            count = min(HOLDOUT.most, math.ceil(HOLDOUT.share * entries.whole_size))
+            self._borrowed = borrowed_gaps(entries, salt)
+            lost = self._borrowed.places if self._borrowed else ()
+            lists = [lowest_hashes(entries, count // 2 if lost else count, salt), *lost]
+            places = np.unique(np.concatenate(lists))
+            held, groups = entries.take(places), np.array([np.isin(places, x) for x in lists])
+        covered, inside = observed.scaling.entries_inward(problem.columns.divided(held))
+        self._held, self._inside, self._groups = held.take(covered), inside, groups[:, covered]
+        self._units = problem.columns.scales[self._held.cols] * observed.scaling.value_unit
+        assert inside.weights is not None
+        self._weights = inside.weights
 
+        listed = inside.rows, inside.cols, inside.values, -inside.weights
+        self._pattern = Pattern(*listed, observed.own_shape, 31, observed.threads)
+        by_col = self._pattern.transposed(31)
+        self._pattern.share(self._comm, shared=False)
+        by_col.share(self._comm, shared=True)
+        held_out = (self._pattern, by_col) if given is None else None
+        self.training = replace(observed, held_out=held_out)
 
-class Fold:
-    """Ridges are in the user's units. `held` is weighted as its errors are to count, and
-    their sum of squares over `weight` is the mean."""
+    def rmse(self, at: Factors) -> float:
+        """Over all of them, in the solver's units."""
+        squares = -residual_gradient(self._pattern, at.left, at.right)[0]
+        return math.sqrt(max(squares, 0) / (self._total(1.0) or 1.0))
 
-    def __init__(self, observed: Observed, held: Triplets, weight: float) -> None:
-        self.observed = observed
-        inside = observed.scaling.entries_inward(held)
-        self._held = Pattern(
-            inside.rows,
-            inside.cols,
-            inside.values,
-            inside.weights,
-            observed.own_shape,
-            31,
-            observed.threads,
+    def errors_by_rank(self, at: Factors) -> Floats:
+        """Each entry's, with 0, 1, … components kept."""
+        terms = at.left.take(self._inside.rows, axis=0) * at.right.take(self._inside.cols, axis=0)
+        base = terms[:, at.rank :].sum(axis=1) - self._inside.values
+        return np.cumsum(np.vstack([base, terms[:, : at.rank].T]), axis=0)
+
+    def best_rank(self, errors: Floats, expected: int, sureness: float) -> int:
+        """`expected`, unless another rank does better by so many standard errors."""
+        gains = (errors[expected] ** 2 - errors**2) * self._weights
+        total, squares = self._comm.sum(np.array([gains.sum(axis=1), np.sum(gains**2, axis=1)]))
+        count = max(1, self._comm.sum(errors.shape[1]))
+        doubt = np.sqrt(np.maximum(squares - total**2 / count, 0) + squares / count)
+        return int(total.argmax()) if np.any(total > sureness * doubt) else expected
+
+    def errors_follow_spreads(self, errors: Floats, problem: Problem) -> bool:
+        """Whether noise in proportion to each column's spread is likelier than one level."""
+        moments, cols = problem.moments, self._held.cols
+        assert moments is not None
+        known = (moments.counts >= TABLE.fewest_entries) & (moments.deviations > 0)
+        counts, spreads = moments.counts[cols], moments.spreads[cols]
+        total = self._total(1.0, known[cols])
+        if 2 * known.sum() < np.count_nonzero(moments.counts) or not total:
+            return False
+        # Each variance is taken without the entry itself, which would otherwise vouch for it.
+        own = ((self._held.values - moments.means[cols]) / spreads) ** 2
+        others = np.maximum(counts - own, counts / 4) / np.maximum(counts - 2, 1)
+        variances = (spreads / self._units) ** 2 * others
+        terms = errors**2, errors**2 / variances, np.log(variances)
+        level, scaled, logarithm = (self._total(x, known[cols]) / total for x in terms)
+        return scaled * math.exp(logarithm + TABLE.margin) < level
+
+    def estimate(self, errors: Floats) -> tuple[float | None, str | None]:
+        """The RMSE to expect in the real gaps, and why it may be far off, if it may."""
+        largest = max(self._comm.allgather(float(self._units.max(initial=0))))
+        squares = (errors * (self._units / (largest or 1.0))) ** 2
+        scattered, *by_side = (
+            largest * math.sqrt(self._total(squares, group) / (self._total(1.0, group) or 1.0))
+            for group in self._groups
         )
-        self._held.share(observed.comm, shared=False)
-        self.weight = weight
-        self._unit = observed.scaling.stated_cost(1.0)
-        # In a line with no training entry the factors have no say, so its error is a constant.
-        alone = held.take(~observed.scaling.covers(held))
-        squares = (alone.values.astype(np.float64) - observed.scaling.mean) ** 2
-        self._alone = observed.comm.sum(
-            float(squares.sum() if alone.weights is None else squares @ alone.weights)
-        )
+        if self._borrowed is None or not (in_blocks := max(by_side)):
+            return scattered or None, None
+        (rows, cols), doubt = self._borrowed.gapped, None
+        hardest = (rows, cols)[by_side.index(in_blocks)]
+        if (hardest if in_blocks > 1.5 * scattered else max(rows, cols)) < HOLDOUT.enough_lines:
+            doubt = (
+                f"The gaps form a block, in {rows:,} of the rows and {cols:,} of the columns. So "
+                "few lines may differ from all others, and validation_rmse may be far from the "
+                "error there. To check, hide a like block where you know the values."
+            )
+        by_chance = 1 / HOLDOUT.distinct < in_blocks / (scattered or 1e-300) < HOLDOUT.distinct
+        return scattered if by_chance else in_blocks, doubt
 
-    def start(
-        self, rank: int, bias_ridge: float | None, rng: np.random.Generator
-    ) -> tuple[Sketch, float]:
-        """Offsets and a spectral guess at the factors, and the ridge that would just hide those."""
-        observed = self.observed
-        offsets = first_offsets(observed, self._inward(bias_ridge))
-        factors = power_start(observed, min(rank, *observed.shape), offsets, 2, np.float32, rng)
-        known = spectrum(*observed.grams(factors))
-        guess = Sketch(factors, known.over(observed.density), math.inf)
-        # Three digits, so that the ridges tried do not depend on the order of any sum.
-        return guess, float(f"{known.s[0]:.3g}") * observed.scaling.ridge_unit
-
-    def refit(self, sketch: Sketch, rank: int, ridge: float, bias_ridge: float | None) -> Sketch:
-        """Sweeps until the held-out error settles. `rank` may be below the sketch's."""
-        observed, factors, (s, to_us, to_v) = self.observed, sketch.factors, sketch.spectrum
-        ridge = ridge / observed.scaling.ridge_unit
-        known, squares = Spectrum(s[:rank], to_us[:, :rank], to_v[:, :rank]), sketch.squares
-        objective = Objective(observed, np.full(len(known.s), ridge), self._inward(bias_ridge))
-        floor = max(_SEED_SIZE * ridge / observed.density, 1e-6 * s[0], 1e-12)
-        for _ in range(_MOST_SWEEPS):
-            factors, known = als_step(objective, factors, known, floor)[:2]
-            before, squares = squares, self._squares(factors)
-            if abs(before - squares) <= _SETTLED * squares:
-                break
-        return Sketch(factors, known, squares)
-
-    def squares_by_rank(self, sketch: Sketch) -> Floats:
-        """With 1, 2, … components kept and nothing refitted."""
-        held, rank = self._held, sketch.factors.rank
-        left, right, _, _ = balanced(sketch.factors, sketch.spectrum, 1e-20, self.observed.threads)
-        terms = left[held.own_index()] * right[held.index[: held.size]]
-        errors = np.cumsum(terms[:, :rank], axis=1)
-        errors += (terms[:, rank:].sum(axis=1) - held.values[: held.size])[:, None]
-        weights = np.ones(held.size) if held.weights is None else held.weights[: held.size]
-        squares: Floats = self.observed.comm.sum(weights @ errors**2 * self._unit)
-        return squares + self._alone
-
-    def _squares(self, factors: Factors) -> float:
-        return (
-            residual_gradient(self._held, factors.left, factors.right)[0] * self._unit + self._alone
-        )
-
-    def _inward(self, bias_ridge: float | None) -> float | None:
-        return None if bias_ridge is None else bias_ridge / self.observed.scaling.weight_unit
+    def _total(self, terms: Floats | float, among: Flags | bool = True) -> float:
+        return self._comm.sum(float(np.sum(terms * self._weights * among)))

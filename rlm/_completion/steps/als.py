@@ -5,10 +5,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from rlm._completion.problem.factors import Factors, Spectrum, spectrum
-from rlm._completion.problem.objective import COLUMNS, ROWS, Objective
+from rlm._completion.problem.factors import Factors, Spectrum
+from rlm._completion.problem.objective import Objective
+from rlm._completion.problem.observed import COLUMNS, ROWS
 from rlm._completion.steps.policy import ALS
-from rlm._core.factors import inner
+from rlm._core.factors import transformed
 from rlm._typing import Factor, Floats
 
 
@@ -19,14 +20,12 @@ class AlsIterate(NamedTuple):
     """It is a difference of sums, and is lost below 1e-3 of the data's."""
     gain: float = 1.0
     """The share of the cost that refitting R gained."""
-    stated_cost: float = math.inf
 
 
 def als_step(objective: Objective, factors: Factors, known: Spectrum, floor: float) -> AlsIterate:
     """Balances R as `balanced` does, refits L to it, and then R to L."""
-    observed, rank = objective.observed, len(known.s)
-    threads, width, total = observed.threads, rank + 2 * factors.has_offsets, observed.data_norm**2
-    exact = width <= ALS.widest_exact
+    threads, total = objective.observed.threads, objective.observed.data_norm**2
+    exact = factors.width <= ALS.widest_exact
 
     def refitted(side: int, own: Factor, other: Factor, squares: Floats) -> tuple[Factor, float]:
         if exact:
@@ -35,21 +34,20 @@ def als_step(objective: Objective, factors: Factors, known: Spectrum, floor: flo
         return own, objective.refit(side, own, other, squares, ALS.cg_steps)
 
     squares = np.maximum(known.s, floor)
-    left, right = factors.left, factors.transform(factors.right, known.to_v * squares**0.5, threads)
+    left = factors.left
+    right = transformed(factors.right, factors.widened(known.to_v * squares**0.5), threads)
     if not exact:
-        left = factors.transform(left, known.to_us / squares**0.5, threads)
-    squares = np.append(squares, np.square(right[:, rank:width], dtype=float).sum(axis=0))
-    left, before = refitted(ROWS, left, right, squares)
-    before += objective.of_side(COLUMNS, right, squares)
-    left_gram = observed.left_gram(left, width)
-    right, remaining = refitted(COLUMNS, right, left, np.diag(left_gram))
-    result = factors._replace(left=left, right=right, rank=rank)
-    both = left_gram[:rank, :rank], inner(right, right, rank, threads)
+        left = transformed(left, factors.widened(known.to_us / squares**0.5), threads)
+    right_grams = objective.both_grams(COLUMNS, right)
+    left, before = refitted(ROWS, left, right, np.diag(right_grams[0]))
+    before += objective.of_side(COLUMNS, *right_grams)
+    left_grams = objective.both_grams(ROWS, left)
+    right, remaining = refitted(COLUMNS, right, left, np.diag(left_grams[0]))
+    right_grams = objective.both_grams(COLUMNS, right)
 
-    after = remaining + objective.of_side(ROWS, left, np.diag(left_gram))
-    misfit = remaining - objective.of_side(COLUMNS, right, np.diag(both[1]))
-    gain = 1 - after / before if before > 0 else 0.0
-    if factors.has_offsets:
-        objective.trade_with_offsets(result)
-        both = observed.grams(result)
-    return AlsIterate(result, spectrum(*both), math.sqrt(max(misfit, 1e-6 * total)), gain)
+    after = remaining + objective.of_side(ROWS, *left_grams)
+    misfit = math.sqrt(max(remaining - objective.of_side(COLUMNS, *right_grams), 1e-6 * total))
+    result = factors._replace(left=left, right=right)
+    trades, known = objective.trades(left_grams, right_grams)
+    result = result.mapped(trades, threads) if factors.has_offsets else result
+    return AlsIterate(result, known, misfit, 1 - after / before if before > 0 else 0.0)

@@ -5,8 +5,9 @@ from functools import cached_property
 
 import numpy as np
 
-from rlm._completion.problem.factors import Factors
-from rlm._completion.problem.objective import COLUMNS, ROWS, Objective, Problem, relative
+from rlm._completion.problem.factors import Factors, root_column
+from rlm._completion.problem.objective import Objective, Problem, relative
+from rlm._completion.problem.observed import COLUMNS, ROWS
 from rlm._completion.steps.cholesky import break_even, factorised
 from rlm._completion.steps.policy import LINEAR_SOLVE
 from rlm._core.assembly import reduced_sums
@@ -84,7 +85,7 @@ class SchurSystem:
             self._right,
             self.row_blocks,
             shift,
-            observed.offset_scales[COLUMNS],
+            observed.line_weights[COLUMNS],
             self._residuals if newton else (None, None),
         )
         whole = self._factorised(shift) if solver.direct and not single else None
@@ -142,7 +143,9 @@ class SchurSystem:
         rank = self._point.rank
         if rank == 0:
             return None
-        squares = np.diag(gram := self._grams[1][:rank, :rank])
+        squares = np.diag(
+            gram := self._solver.observed.gram(COLUMNS, self._point.right, rank, plain=True)
+        )
         lengths = np.sqrt(squares)
         values, axes = np.linalg.eigh(gram / lengths / lengths[:, None])
         # The symmetric root keeps each column of the basis beside its own column of R.
@@ -165,7 +168,7 @@ class SchurSystem:
             objective.shift(ROWS),
             relative(np.diag(self._grams[1])),
             objective.frozen(ROWS),
-            observed.offset_scales[ROWS],
+            observed.line_weights[ROWS],
             self._solver.deadline,
         )
         late = observed.comm.any(sums is None)
@@ -177,9 +180,8 @@ class SchurSystem:
         if self._factor is None or not np.array_equal(self._factor[0], shift):
             observed, (_, right, rank, has_offsets) = self._solver.observed, self._point
             diagonal = np.tile(shift, (len(right), 1))
+            diagonal[:, :rank] *= root_column(observed.line_weights[COLUMNS]) ** 2
             if has_offsets:
-                scales = observed.offset_scales[COLUMNS]
-                diagonal[:, -1] *= 1.0 if scales is None else scales
                 diagonal[:, -2] = 1e100  # the ones stay as they are
             gauge = (
                 observed.density

@@ -13,7 +13,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from rlm._completion.problem.factors import Factors, Spectrum, balanced, spectrum
-from rlm._completion.problem.objective import COLUMNS, ROWS
+from rlm._completion.problem.observed import COLUMNS, ROWS
 from rlm._completion.steps.policy import LINEAR_SOLVE
 from rlm._completion.steps.schur import SchurSolver, SchurSystem
 from rlm._core.blocks import Blocks
@@ -22,6 +22,8 @@ from rlm._core.factors import combined, inner
 from rlm._solvers.iterate import Step
 from rlm._solvers.stopping import cost_resolution
 from rlm._typing import Factor, Floats
+
+_SINGLE_ERROR = 1e-8
 
 
 class _Move(NamedTuple):
@@ -59,11 +61,11 @@ class ProjectedIterate:
         """Within it Newton's model is trusted. While it is infinite, Gauss-Newton's is used."""
         self._attempts = 0
 
-        right_gram = inner(right, right, guess.width, threads)
+        right_gram = observed.gram(COLUMNS, right, guess.width)
         rows = objective.blocks(ROWS, solver.rounded(right), np.diag(right_gram))
         left = combined(guess.left, rows.solve(self._left_gradient(guess))[0], -1.0, threads)
         self.point = guess._replace(left=left)
-        self._grams = observed.left_gram(left, guess.width), right_gram
+        self._grams = observed.gram(ROWS, left, guess.width), right_gram
         self._left_gram, self._right_gram = (gram[:rank, :rank] for gram in self._grams)
         self._system: SchurSystem | None = SchurSystem(
             solver, self.point, objective, self._grams, rows, preconditioner
@@ -88,7 +90,7 @@ class ProjectedIterate:
         s, to_us, to_v = self.spectrum
         # With L at its optimum, the residual pulls on a component with ridge ‖L_c‖ / ‖R_c‖.
         pull = np.sum(to_v * (self._objective.ridges[:, None] * (self._left_gram @ to_us)), axis=0)
-        ridge = self.problem.ridge
+        ridge = self.problem.ridges(len(s))
         vanished = s <= self.problem.smallest_component(ridge, s)
         return np.asarray(vanished | (self.curvature * s**2 < ridge * s - pull))
 
@@ -103,7 +105,7 @@ class ProjectedIterate:
         (s, to_us, to_v), rank = self.spectrum, self.point.rank
         to_u = to_us * np.divide(1, s, out=np.zeros_like(s), where=s > 1e-15 * s.max(initial=0))
         # With L at its optimum, Z R = −L diag(ridges).
-        along_v = self.problem.ridge * to_u - self._objective.ridges[:, None] * to_v
+        along_v = self.problem.ridges(rank) * to_u - self._objective.ridges[:, None] * to_v
         cross = to_v.T @ inner(self.point.right, self._gradient, rank, self._threads) @ to_u
         across_v = np.sum(to_u * (self._gradient_gram[:rank, :rank] @ to_u)) - np.sum(cross**2)
         squares = max(np.sum(along_v * (self._left_gram @ along_v)), 0.0) + max(across_v, 0.0)
@@ -134,7 +136,7 @@ class ProjectedIterate:
             solution = self._schur_system().solve(self._gradient, size, shift, radius, slack)
             iterations += solution.iterations
 
-        squares = np.diag(inner(solution.right, solution.right, self.point.width, self._threads))
+        squares = np.diag(self.problem.observed.gram(COLUMNS, solution.right, self.point.width))
         turns = squares[: self.point.rank] / np.diag(self._right_gram)
         return Step(
             _Move(solution, size, size * math.sqrt(turns.max(initial=0)), radius),
@@ -167,8 +169,11 @@ class ProjectedIterate:
 
     def hides_decrease(self, amount: float) -> bool:
         """The reduced model takes L for optimal, which a badly conditioned row may not be."""
-        if self.problem.ridge > 1e-3 * self.curvature * self.spectrum.s.sum():
-            return False  # the ridge bounds every row's condition number
+        s, ridges = self.spectrum.s, self.problem.ridges(self.point.rank)
+        # The ridge bounds the rows' condition numbers, and with those what float32 can miss.
+        bound = self.curvature * float(np.sum(s / ridges)) if ridges.all() else math.inf
+        if (_SINGLE_ERROR * bound) ** 2 * self.cost < amount:
+            return False
         precision, self.solver.precision = self.solver.precision, np.float64
         hidden = (
             self._schur_system().row_blocks.solve(self._left_gradient(self.point))[1] / 2 > amount
@@ -183,20 +188,22 @@ class ProjectedIterate:
         return self._system
 
     def _rebalanced(self, guess: Factors) -> Factors:
-        self._objective.trade_with_offsets(guess)
-        known = spectrum(*self.problem.observed.grams(guess))
-        floor = self.problem.smallest_component(self._objective.ridges.max(initial=0), known.s)
+        objective = self._objective
+        trades, known = objective.trades(*map(objective.both_grams, (ROWS, COLUMNS), guess[:2]))
+        floor = self.problem.smallest_component(objective.ridges, known.s)
         rank = guess.rank
         if self._stage_ridges is None:
             rank = max(1, int(np.count_nonzero(known.s > floor)))
-        return balanced(guess, known, floor * 1e-4, self._threads, rank)
+        return balanced(guess, known, floor * 1e-4, self._threads, rank, trades)
 
     def _left_gradient(self, at: Factors) -> Factor:
         return self._objective.gradient(ROWS, at, self.solver.precision)[1]
 
     @cached_property
     def _gradient_gram(self) -> Floats:
-        return inner(self._gradient, self._gradient, self.point.width, self._threads)
+        weights = self.problem.observed.line_weights[COLUMNS]
+        inverse = None if weights is None else 1 / weights
+        return inner(self._gradient, self._gradient, self.point.width, self._threads, inverse)
 
     @cached_property
     def _metric(self) -> Floats:

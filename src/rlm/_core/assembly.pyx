@@ -32,7 +32,7 @@ cdef struct Job:
     const double *right
     const double *shift
     const double *metric
-    const double *offset_scale
+    const double *line_weights
     double *sums
 
 
@@ -62,8 +62,8 @@ cdef void orthonormalise(Job *job, int64_t row, double *y, int64_t count) noexce
         for b in range(job.rank):
             column[count + b] = 0
         shift = 1e100 if a == job.frozen else job.shift[a]
-        if job.offset_scale and job.frozen >= 0 and a >= job.rank - 2:
-            shift *= job.offset_scale[row]
+        if job.line_weights and (job.frozen < 0 or a < job.rank - 2):
+            shift *= job.line_weights[row]
         column[count + a] = sqrt(shift + job.guard * trace * job.metric[a])
         for b in range(a + 1):
             dot = 0
@@ -116,7 +116,7 @@ cdef void add_rows(Job job, Pattern by_row, int part, double *scratch,
             job.kernels.scatter(coupling, columns, e + 1, outer, pairs, target)
 
 
-def reduced_sums(Pattern by_row, left, right, shift, metric, int frozen=-1, offset_scale=None,
+def reduced_sums(Pattern by_row, left, right, shift, metric, int frozen=-1, line_weights=None,
                  double deadline=INFINITY):
     """The packed sums, or None once `perf_counter` passes `deadline`. Lines must be sorted.
 
@@ -140,7 +140,7 @@ def reduced_sums(Pattern by_row, left, right, shift, metric, int frozen=-1, offs
     job.shift = <double *>address(shift, np.float64, job.rank)
     job.metric = <double *>address(metric, np.float64, job.rank)
     job.frozen = frozen
-    job.offset_scale = <double *>address(offset_scale, np.float64, by_row.lines)
+    job.line_weights = <double *>address(line_weights, np.float64, by_row.lines)
     job.sums = <double *>address(sums, np.float64, 0)
     cdef double *numbers = <double *>address(scratch, np.float64, 0)
     cdef int64_t *indices = <int64_t *>address(columns, np.int64, 0)

@@ -13,7 +13,8 @@ cdef class Blocks:
     cdef int64_t scratch_bytes, chunk
     cdef int chunks
     cdef bint single
-    cdef readonly object fitted
+    cdef double *chunk_variances
+    cdef readonly object fitted, variances
     cdef readonly double explained
 
     cdef double factor_all(self) noexcept

@@ -22,11 +22,13 @@ cdef class Blocks:
     `metric` holds the typical square of each column of `other`. With `fit`, `fitted` is each
     line's ridge regression on its values, and `explained` the sum of squares that this removes
     from the penalised misfit. Without `keep`, the factors are not stored, and `solve` is not to
-    be had. kernels.h explains `frozen` and `offset_scale`.
+    be had. kernels.h explains `frozen` and `line_weights`. The entries of the pattern
+    `further` are added. Given `counts`, a number a line, the two rows of `variances` are the sums
+    over the lines of diag(block⁻¹), and of the counts times that.
     """
 
-    def __init__(self, Pattern pattern, other, shift, metric, int frozen=-1, offset_scale=None,
-                 bint fit=False, bint keep=True):
+    def __init__(self, Pattern pattern, other, shift, metric, int frozen=-1, line_weights=None,
+                 bint fit=False, bint keep=True, Pattern further=None, counts=None):
         cdef int64_t groups = (pattern.lines + RLM_GROUP - 1) // RLM_GROUP
         cdef int rank = len(shift)
         if rank > other.shape[1] or frozen >= rank:
@@ -51,9 +53,17 @@ cdef class Blocks:
         self.job.shift = <double *>address(shift, np.float64, rank)
         self.job.metric = <double *>address(metric, np.float64, rank)
         self.job.frozen = frozen
-        self.job.offset_scale = <double *>address(offset_scale, np.float64, pattern.lines)
+        self.job.line_weights = <double *>address(line_weights, np.float64, pattern.lines)
         self.job.factors = address(self.storage, other.dtype, 0)
         self.job.fitted = address(self.fitted, other.dtype, 0)
+        if further is not None:
+            if (further.lines, further.others) != (pattern.lines, pattern.others):
+                raise ValueError("the further entries belong to a matrix of another shape")
+            self.job.further, self.job.further_values = &further.c, further.value_data
+        if counts is not None:
+            self.job.counts = <double *>address(counts, np.float64, pattern.lines)
+            by_chunk = np.zeros((self.chunks, 2, rank))
+            self.chunk_variances = <double *>address(by_chunk, np.float64, 0)
         if pattern.shared:
             sums = aligned_empty(
                 groups * RLM_GROUP, <int64_t>rank * (rank + 1) // 2 + other.shape[1], other.dtype
@@ -64,6 +74,10 @@ cdef class Blocks:
             pattern.comm.sum(sums)
             self.job.phase = RLM_FINISH
         self.explained = self.over_all_lines(self.factor_all())
+        if counts is not None:
+            self.variances = by_chunk.sum(axis=0)
+            if pattern.comm is not None and not pattern.shared:
+                pattern.comm.sum(self.variances)
 
     cdef double factor_all(self) noexcept:
         cdef double[MAX_CHUNKS] sums
@@ -74,6 +88,7 @@ cdef class Blocks:
                 &self.pattern.c, &self.job, chunk * self.chunk,
                 min((chunk + 1) * self.chunk, self.pattern.lines),
                 self.scratch + threadid() * self.scratch_bytes,
+                self.chunk_variances + 2 * chunk * self.job.rank if self.chunk_variances else NULL,
             )
         return sum_in_order(sums, self.chunks)
 

@@ -62,10 +62,10 @@ def padded_rank(rank):
     return max(1, -(-rank // lanes)) * lanes
 
 
-def padded(matrix, dtype=np.float64):
-    """A copy of `matrix` that the kernels can use as a factor."""
+def padded(matrix, dtype=np.float64, width=0):
+    """A copy of `matrix` that the kernels can use as a factor, of at least `width` columns."""
     rank = matrix.shape[1]
-    factor = aligned_empty(len(matrix), padded_rank(rank), dtype)
+    factor = aligned_empty(len(matrix), padded_rank(max(rank, width)), dtype)
     factor[:, :rank] = matrix
     factor[:, rank:] = 0
     return factor

@@ -46,7 +46,7 @@ cdef extern from "kernels.h" nogil:
         const void *p
         const double *shift
         int frozen
-        const double *offset_scale
+        const double *line_weights
         const double *metric
         double guard
         void *factors
@@ -54,11 +54,14 @@ cdef extern from "kernels.h" nogil:
         void *fitted
         rlm_phase phase
         void *sums
+        const rlm_pattern *further
+        const double *further_values
+        const double *counts
 
     ctypedef struct rlm_refit:
         int stride
         const void *columns
-        const double *offset_scale
+        const double *line_weights
         const double *mass
         void *x
         void *residual
@@ -70,7 +73,7 @@ cdef extern from "kernels.h" nogil:
             const rlm_pattern *, const rlm_sweep *, int64_t, int64_t, int64_t
         ) noexcept nogil
         double (*factor)(
-            const rlm_pattern *, const rlm_blocks *, int64_t, int64_t, void *
+            const rlm_pattern *, const rlm_blocks *, int64_t, int64_t, void *, double *
         ) noexcept nogil
         double (*solve)(
             const void *, int, int, double, const void *, void *, int64_t, int64_t, void *
@@ -78,7 +81,7 @@ cdef extern from "kernels.h" nogil:
         double (*refit)(const rlm_refit *, int, int64_t, int64_t) noexcept nogil
         void (*combine)(double, const void *, double, void *, int64_t) noexcept nogil
         double (*shift)(
-            const double *, int, const void *, void *, int64_t, int64_t
+            const double *, const double *, int, const void *, void *, int64_t, int64_t
         ) noexcept nogil
         void (*scatter)(
             const double *, const int64_t *, int64_t, const void *, int, void *

@@ -51,15 +51,15 @@ cdef class Pattern:
     The kernels see (value − origin) / scale. The arrays given may have any stride. `numbering` maps
     each side's indices to lines, which must be in range. A panel is 2**panel_bits other indices
     wide. Within a segment (one line of one panel) the entries keep their order. The arrays `index`,
-    `values` and `weights` are padded past `size`.
+    `values` and `weights` are padded past `size`. `narrow` says that float32 holds the values.
     """
 
     def __init__(self, own, other, values, weights, shape, int panel_bits, int threads,
-                 double scale=1.0, double origin=0.0, numbering=(None, None)):
+                 double scale=1.0, double origin=0.0, numbering=(None, None), bint narrow=False):
         cdef Sort job
         # An origin far off would leave nothing of the values in float32 arithmetic.
-        single = (values.dtype == np.float32 and SINGLE_SCALES[0] < scale < SINGLE_SCALES[1]
-                  and abs(origin) < 16 * scale)
+        single = ((narrow or values.dtype == np.float32)
+                  and SINGLE_SCALES[0] < scale < SINGLE_SCALES[1] and abs(origin) < 16 * scale)
         self.threads, self.c.origin, self.c.factor = threads, origin, 1 / scale
         self.allocate(len(own), shape, panel_bits, np.float32 if single else np.float64,
                       weights is not None, None)

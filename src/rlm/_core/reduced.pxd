@@ -10,9 +10,9 @@ cdef class ReducedSystem:
     cdef Pattern by_row, by_col
     cdef Blocks row_blocks
     cdef rlm_sweep row_job, col_job
-    cdef object left, right, follow, shift_array, offset_scale_array, curvature
+    cdef object left, right, follow, shift_array, line_weights_array, curvature
     cdef const double *shift
-    cdef const double *offset_scale
+    cdef const double *line_weights
     cdef double offset_shift
     cdef int offset  # the column that holds c, or -1
     cdef int64_t stride, row_bytes

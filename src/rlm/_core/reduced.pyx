@@ -13,7 +13,6 @@ import numpy as np
 
 from cython cimport floating
 from cython.parallel cimport prange
-from libc.math cimport sqrt
 from libc.stdint cimport int64_t
 
 from rlm._core.blocks cimport Blocks
@@ -28,14 +27,12 @@ from rlm._core.memory import aligned_empty
 cdef double shift_offsets(ReducedSystem system, const floating *v, floating *out) noexcept nogil:
     """Adds the bias ridge's term, which spares the offsets' mean. Returns its part of v · out."""
     cdef int64_t j, at, lines = system.by_col.lines
-    cdef double mean = 0, total = 0, root, term
+    cdef double mean = 0, total = 0, term
     for j in range(lines):
-        root = sqrt(system.offset_scale[j]) if system.offset_scale else 1
-        mean += root * v[j * system.stride + system.offset] / lines
+        mean += <double>v[j * system.stride + system.offset] / lines
     for j in range(lines):
         at = j * system.stride + system.offset
-        root = sqrt(system.offset_scale[j]) if system.offset_scale else 1
-        term = system.offset_shift * root * (root * v[at] - mean)
+        term = system.offset_shift * (v[at] - mean)
         out[at] += <floating>term
         total += term * v[at]
     return total
@@ -48,11 +45,11 @@ cdef class ReducedSystem:
     """
 
     def __init__(self, Pattern by_row, Pattern by_col, left, right, Blocks row_blocks, shift,
-                 offset_scale=None, curvature=(None, None)):
+                 line_weights=None, curvature=(None, None)):
         self.kernels = kernels_for(right)
         self.by_row, self.by_col, self.left, self.right = by_row, by_col, left, right
         self.row_blocks = self.matching(row_blocks, by_row)
-        self.curvature, self.offset_scale_array = curvature, offset_scale
+        self.curvature, self.line_weights_array = curvature, line_weights
         self.stride = right.shape[1]
         self.row_bytes = self.stride * right.itemsize
         self.shift_array = np.zeros(self.stride)
@@ -61,7 +58,7 @@ cdef class ReducedSystem:
         if self.offset >= 0:
             self.offset_shift, self.shift_array[self.offset] = self.shift_array[self.offset], 0
         self.shift = <double *>address(self.shift_array, np.float64, self.stride)
-        self.offset_scale = <double *>address(offset_scale, np.float64, by_col.lines)
+        self.line_weights = <double *>address(line_weights, np.float64, by_col.lines)
         self.follow = aligned_empty(by_row.lines, self.stride, right.dtype)
 
         self.row_job.mode, self.col_job.mode = RLM_CROSS, RLM_TANGENT
@@ -99,7 +96,7 @@ cdef class ReducedSystem:
             with gil:
                 self.add_up(out)
         for chunk in prange(chunks, num_threads=self.by_col.threads, schedule="guided"):
-            sums[chunk] = self.kernels.shift(self.shift, self.stride, v, out,
+            sums[chunk] = self.kernels.shift(self.shift, self.line_weights, self.stride, v, out,
                                              lines * chunk // chunks, lines * (chunk + 1) // chunks)
         cdef double total = sum_in_order(sums, chunks)
         if self.offset < 0:

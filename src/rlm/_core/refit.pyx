@@ -63,11 +63,11 @@ cdef refit_shared(Pattern pattern, const Work *work, product):
 
 
 def refit(Pattern pattern, own, other, shift, typical, mass, int steps, int frozen=-1,
-          offset_scale=None):
+          line_weights=None):
     """Lowers sum(W ∘ E²) + sum(shift ∘ own²) by changing `own` in place, and returns what remains.
 
     `typical` is the mean square of each column of `other`, and `mass` each line's total weight.
-    kernels.h explains `frozen` and `offset_scale`.
+    kernels.h explains `frozen` and `line_weights`.
     """
     cdef Work work
     cdef double cost
@@ -86,7 +86,7 @@ def refit(Pattern pattern, own, other, shift, typical, mass, int steps, int froz
     work.kernels, work.steps = kernels_for(other), steps
     work.lines.stride, work.lines.columns = stride, factor_address(columns, other, 4)
     work.lines.mass = <double *>address(mass, np.float64, pattern.lines)
-    work.lines.offset_scale = <double *>address(offset_scale, np.float64, pattern.lines)
+    work.lines.line_weights = <double *>address(line_weights, np.float64, pattern.lines)
     work.gradient.a = work.lines.x = factor_address(own, other, pattern.lines)
     work.lines.residual = factor_address(residual, other, pattern.lines)
     work.product.b = work.lines.direction = factor_address(direction, other, pattern.lines)

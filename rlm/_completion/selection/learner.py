@@ -1,0 +1,213 @@
+"""Settles every "auto" in one run of ALS steps that learn their own ridges.
+
+The offsets come first. Components join them, in greater numbers for as long as all earn their
+place. Held-out entries then judge the rank and give `validation_rmse`, and join for the last steps.
+"""
+
+import math
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from rlm._completion.fit.context import FitState
+from rlm._completion.model.estimate import Estimate
+from rlm._completion.problem.factors import centred
+from rlm._completion.problem.hyperparameters import PartialHyperparameters
+from rlm._completion.problem.objective import Problem
+from rlm._completion.problem.observed import COLUMNS, ROWS
+from rlm._completion.problem.posing import posed
+from rlm._completion.selection.choice import for_learning, is_narrow_table
+from rlm._completion.selection.evidence import Belief, learning_step, widened
+from rlm._completion.selection.exact import Probe, probe_rank
+from rlm._completion.selection.holdout import Holdout
+from rlm._completion.selection.policy import LEARNING, PROBE, TABLE
+from rlm._data.triplets import Triplets
+from rlm._manifolds.fixed_rank import truncated
+from rlm._solvers.loop import alternate
+from rlm._solvers.monitor import Halt, Monitor
+from rlm._typing import Floats
+
+
+@dataclass
+class Progress:
+    """All that a checkpoint needs beside the belief."""
+
+    stage: str = "offsets"
+    """Then "components", and "all entries"."""
+    unexplained: float = 1.0
+    """The variance that the offsets alone leave."""
+    probed: float | None = None
+    """The noise at the last probe."""
+    curve: list[float] = field(default_factory=list)
+    rmse: float | None = None
+    doubt: str | None = None
+
+
+class Learner:
+    """`belief` is good to use at any time, so that a limit may cut the learning short."""
+
+    def __init__(
+        self,
+        problem: Problem,
+        entries: Triplets,
+        validation: Triplets | None,
+        asked: PartialHyperparameters,
+        monitor: Monitor,
+        seed: int,
+    ) -> None:
+        self._entries, self._validation, self._asked = entries, validation, asked
+        self.monitor, self._seed, self.finished = monitor, seed, False
+        self._is_table = asked.ridge is None and is_narrow_table(entries)
+        self.after_step: Callable[[Learner], None] | None = None
+        self._begin(problem)
+
+    def _begin(self, problem: Problem) -> None:
+        self.problem, self.progress, observed = problem, Progress(), problem.observed
+        self._holdout = Holdout(problem, self._entries, self._validation, self._seed)
+        zeros = np.zeros(observed.own_shape[0]), np.zeros(observed.own_shape[1])
+        factors = observed.without_components(problem.bias_ridges and zeros, np.float32)
+        self.belief = Belief(factors, np.zeros(0), problem.bias_ridges and (1, 1), 1.0, np.zeros(0))
+
+    def resume(self, estimate: Estimate, belief: list[Any], progress: Progress) -> None:
+        point, offsets = estimate.inward(self.problem)
+        rank, observed = len(belief[0]), self.problem.observed
+        point = point._replace(s=np.maximum(point.s, 1e-20))
+        factors = observed.factors(truncated(point, rank), offsets or self.belief.factors.offsets)
+        self.belief, self.progress = Belief(factors, *belief), progress
+
+    def probes(self) -> Iterator[Probe]:
+        """Learns to the end, or to a limit. It pauses with a probe when the data looks exact."""
+        try:
+            if self.problem.observed.data_norm:
+                yield from self._with_entries_held_out()
+                yield from self._with_all_entries()
+            self.finished = True
+        except Halt:
+            pass  # the final fit meets the same limit, and reports it
+        except KeyboardInterrupt:
+            self.monitor.session.interrupt()
+
+    @property
+    def validation(self) -> tuple[float | None, Floats | None]:
+        curve = self.progress.curve
+        return self.progress.rmse, np.array(curve) if curve else None
+
+    def state(self) -> FitState:
+        observed = self.problem.observed
+        factors = observed.in_precision(self.belief.factors)
+        return FitState(observed.thin_svd(factors), centred(factors.offsets, observed.comm))
+
+    def _with_entries_held_out(self) -> Iterator[Probe]:
+        if self.progress.stage == "offsets":
+            if self.belief.bias_ridges:
+                self.belief = self._step(self.belief)  # even at a limit, so that there is an answer
+                self._learn(lambda at: at.steps >= LEARNING.least_steps)
+            self.progress.stage, self.progress.unexplained = "components", self.belief.noise
+            self._widen(self.problem.rank)
+        while self.progress.stage == "components":
+            self._learn(
+                lambda at: self._is_settled(at) or self._wants_more(at) or self._is_exact(at)
+            )
+            at, holdout = self.belief, self._holdout
+            if self._is_exact(at) and not self._wants_more(at):
+                yield self._probe(warm=True)
+                continue
+            errors = holdout.errors_by_rank(at.factors)
+            open_units = (
+                self._asked.standardize is None and not self.problem.hyperparameters.standardize
+            )
+            if open_units and holdout.errors_follow_spreads(errors[-1], self.problem):
+                threads = self.problem.observed.threads
+                self._begin(posed(self._entries, for_learning(self._asked, True), threads, 1))
+                yield from self._with_entries_held_out()
+            elif self._wants_more(at):
+                self._widen(min(2 * at.factors.rank + 2, self._most_rank))
+            else:
+                rank = self._judged_rank(errors)
+                self.progress.rmse, self.progress.doubt = holdout.estimate(errors[rank])
+                self._keep(rank)
+                self.progress.stage = "all entries"
+
+    def _with_all_entries(self) -> Iterator[Probe]:
+        self._learn(lambda at: self._is_settled(at) or self._is_exact(at))
+        if self._is_exact(self.belief):
+            yield self._probe(warm=True)
+            self._learn(self._is_settled)
+        noise, probed = self.belief.noise, self.progress.probed
+        promising = noise < PROBE.predictable**2 or self.problem.observed.size <= PROBE.tiny
+        if self._asked.ridge is None and promising and (probed is None or noise < probed / 100):
+            yield self._probe(warm=False)
+        self._keep(int(np.count_nonzero(self.belief.shares > LEARNING.dead)))
+
+    def _learn(self, until: Callable[[Belief], bool]) -> None:
+        if not until(self.belief):
+            alternate(self.belief, self._step, until, self.monitor)
+
+    def _step(self, at: Belief) -> Belief:
+        problem, progress = self.problem, self.progress
+        observed = problem.observed if progress.stage == "all entries" else self._holdout.training
+        precision = np.float32 if at.noise > LEARNING.single_noise else np.float64
+        at = at._replace(factors=observed.in_precision(at.factors, precision))
+        free = observed.scaling.turned(ROWS, COLUMNS)[1]
+        cap = LEARNING.table_cap if self._is_table else 1.0
+        self.belief = learning_step(
+            observed, at, cap, free if problem.hyperparameters.standardize else None
+        )
+        if progress.stage != "all entries":
+            progress.curve.append(
+                self._holdout.rmse(self.belief.factors) * observed.scaling.value_unit
+            )
+        self.monitor.session.tell("learning the ridge", math.sqrt(self.belief.noise))
+        if self.after_step:
+            self.after_step(self)
+        return self.belief
+
+    def _is_settled(self, at: Belief) -> bool:
+        least = 1 if self.progress.stage == "all entries" else LEARNING.least_steps
+        return at.steps >= LEARNING.most_steps or (
+            at.steps >= least and at.change < LEARNING.settled
+        )
+
+    @property
+    def _most_rank(self) -> int:
+        return min(self._asked.rank or LEARNING.most_rank, *self.problem.observed.shape)
+
+    def _wants_more(self, at: Belief) -> bool:
+        full = at.steps >= LEARNING.least_steps and at.supported == at.factors.rank
+        return full and at.supported < self._most_rank and at.shares[-1] > LEARNING.worth_widening
+
+    def _is_exact(self, at: Belief) -> bool:
+        untried = self._asked.ridge is None and self.progress.probed is None
+        return untried and at.steps > 0 and at.noise < PROBE.falling**2 * self.progress.unexplained
+
+    def _probe(self, warm: bool) -> Probe:
+        problem, self.progress.probed = self.problem, self.belief.noise
+        rank = probe_rank(problem.observed, self._asked, self.belief.supported)
+        if not warm:
+            return Probe(rank)
+        unit = problem.observed.scaling.value_unit * float(np.median(problem.columns.scales))
+        start = Estimate.outward(problem, *self.state()[:2])
+        return Probe(rank, start, math.sqrt(self.belief.noise) * unit)
+
+    def _judged_rank(self, errors: Floats) -> int:
+        """The held-out entries may overrule what the model believes, as it may be the wrong one."""
+        at = self.belief
+        if self.problem.observed.largest_value > TABLE.heavy_tail:
+            return self._holdout.best_rank(errors, 0, 2.0)
+        live = int(np.count_nonzero(at.shares > LEARNING.dead))
+        return self._holdout.best_rank(errors, live if self._is_table else at.supported, 2.0)
+
+    def _widen(self, rank: int) -> None:
+        rng, extra = np.random.default_rng([self._seed, rank]), rank - self.belief.factors.rank
+        self.belief = widened(self._holdout.training, self.belief, extra, rng)
+
+    def _keep(self, rank: int) -> None:
+        at, threads = self.belief, self.problem.observed.threads
+        leading = at.factors.widened(np.eye(at.factors.rank, rank))
+        factors = (
+            at.factors if rank == at.factors.rank else at.factors.mapped((leading,) * 2, threads)
+        )
+        kept = at.ridges[:rank], at.bias_ridges, at.noise, at.shares[:rank]
+        self.belief = Belief(factors, *kept, min(at.supported, rank))

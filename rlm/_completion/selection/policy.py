@@ -1,0 +1,70 @@
+"""The constants that steer the choice of hyperparameters, each with what it trades.
+
+The *edge* is the spectral norm of the noise: a ridge that large hides all that noise could make.
+"""
+
+from typing import NamedTuple
+
+
+class LearningPolicy(NamedTuple):
+    first_rank: int = 14
+    """With the offsets, a whole number of vectors. It is doubled, with them, up to `most_rank`."""
+    most_rank: int = 254
+    worth_widening: float = 3e-3
+    """Of the noise's variance. If the weakest component adds less, more would not pay."""
+    least_steps: int = 3
+    """At one rank, before its components are judged."""
+    most_steps: int = 100
+    settled: float = 2e-3
+    """The relative change in the noise's variance at which further steps change little."""
+    table_cap: float = 0.65
+    """Edges; 1 for other data. A table's weak components are real, and want less shrinkage."""
+    dead: float = 1e-5
+    """Of the noise's variance. A component that adds less is dropped."""
+    single_noise: float = 4e-4
+    """Of the data's variance. Below, the misfit has too few digits in float32."""
+    tol: float = 1e-6
+    """Of the final fit. Its last step moves the fitted values by a thousandth of the noise."""
+
+
+class TablePolicy(NamedTuple):
+    widest: int = 64
+    fewest_entries: int = 8
+    """With no more columns than `widest` and so many entries in each, each has its own unit."""
+    margin: float = 0.1
+    """Otherwise that must make the held-out errors likelier by so much, in log variance."""
+    heavy_tail: float = 10.0
+    """Standard deviations. With a value so far out, components must prove their worth."""
+
+
+class HoldoutPolicy(NamedTuple):
+    share: float = 0.1
+    most: int = 50_000
+    """Entries held out: a steadier estimate against a fit that sees less."""
+    fewest_to_split: int = 8
+    densest_gaps: float = 2 / 3
+    """With more of the cells missing, the gaps are no pattern that a line could borrow."""
+    panel: int = 250_000
+    """Cells whose gaps are looked at: time against a pattern that is missed."""
+    structure: float = 1.3
+    """The gaps' spectral norm over that of shuffled ones, beyond which they count as blocks."""
+    distinct: float = 1.15
+    """A smaller factor between the errors in borrowed and in random gaps is taken for chance."""
+    enough_lines: int = 20
+    """An error that rests on fewer rows or columns is too unsteady to pass without a warning."""
+
+
+class ProbePolicy(NamedTuple):
+    falling: float = 0.05
+    """Of what the offsets leave. With less noise, a probe is likely to find an exact fit."""
+    predictable: float = 0.25
+    """Of the data's spread. Learning may stall at so little noise, on exact data that is sparse."""
+    tiny: int = 500
+    """Entries. A probe on so few is quick, and learning from them unreliable."""
+    evidence: float = 1.1
+    """Entries a degree of freedom at which an exact fit is no accident."""
+    safe: float = 2.0
+    """And at which a probe that a limit has cut short predicts well, though it has no ridge."""
+
+
+LEARNING, TABLE, HOLDOUT, PROBE = LearningPolicy(), TablePolicy(), HoldoutPolicy(), ProbePolicy()
