@@ -1,6 +1,9 @@
-"""The default call on real ratings, against cmfrec's and Surprise's defaults and a tuned cmfrec.
+"""The default call on ratings, against one run of LIBMF at its best settings.
 
-python bench/ratings.py [--seed N] [filmtrust] [jester]
+python bench/ratings.py [--rounds N] [--plot FILE] [NAME[:SEED] ...]
+
+A name is jester, epinions, douban, flixster, or a number of simulated ratings such as 1e7.
+docs/benchmarks.md says how to build LIBMF.
 """
 
 import argparse
@@ -8,75 +11,108 @@ import itertools
 from functools import partial
 from typing import Any
 
-import cmfrec
 import numpy as np
-import pandas as pd
 import scipy.sparse as sp
-import surprise
-from common import DATA, THREADS, begin, header, rms, row, timed
+from common import THREADS, begin, header, rms, row, timed
+from libmf import mf
+from matplotlib.figure import Figure
+from rating_sets import parts
 
 import rlm
 
-FILES = {"filmtrust": "filmtrust.txt", "jester": "jester.npz"}
-RANKS = (10, 20, 40)
-RIDGES = {False: (3, 10, 30, 100, 300), True: (0.03, 0.1, 0.2, 0.3, 0.5)}  # by `scale_lam`
+SETS = "jester", "epinions", "epinions:1", "epinions:2", "douban", "flixster", "1e6", "1e7"
+RANKS, RIDGES = (16, 32, 64), (0.03, 0.05, 0.1, 0.2, 0.3)
+AS_GOOD = 1.001
 
 
-def split(matrix: sp.coo_matrix, seed: int) -> list[sp.coo_matrix]:
-    test = np.random.default_rng(seed).random(matrix.nnz) < 0.1
-    return [
-        sp.coo_matrix((matrix.data[x], (matrix.row[x], matrix.col[x])), matrix.shape)
-        for x in (~test, test)
-    ]
+def libmf(listed: np.ndarray, rank: int, ridge: float) -> Any:
+    ridges = {"lambda_p1": 0, "lambda_q1": 0, "lambda_p2": ridge, "lambda_q2": ridge}
+    engine = mf.MF(k=rank, nr_threads=THREADS, nr_bins=20, nr_iters=20, quiet=True, **ridges)
+    engine.fit(listed)
+    return engine
 
 
-def error(model: Any, test: sp.coo_matrix) -> float:
-    return rms(model.predict(test.row, test.col) - test.data)
+def libmf_error(engine: Any, test: sp.coo_array) -> float:
+    """From the factors, for the wrapper's `predict` is wrong. Unseen lines get the mean."""
+    model = engine.model
+    left = np.ctypeslib.as_array(model.P, (model.m, model.k))
+    right = np.ctypeslib.as_array(model.Q, (model.n, model.k))
+    known = (test.row < model.m) & (test.col < model.n)
+    predicted = np.full(test.nnz, np.nan)
+    predicted[known] = np.einsum("ec,ec->e", left[test.row[known]], right[test.col[known]])
+    return rms(np.where(np.isnan(predicted), model.b, predicted) - test.data)
 
 
-def fit_cmfrec(training: sp.coo_matrix, **settings: Any) -> Any:
-    return cmfrec.CMF(
-        nthreads=THREADS, verbose=False, precompute_for_predictions=False, **settings
-    ).fit(training)
+def best_settings(listed: np.ndarray, test: sp.coo_array) -> tuple[int, float]:
+    """The quickest that come within 0.1% of the best error on the test part."""
+    found = {}
+    for settings in itertools.product(RANKS, RIDGES):
+        engine, seconds = timed(libmf, listed, *settings)
+        found[settings] = libmf_error(engine, test), seconds
+    least = min(error for error, _ in found.values())
+    return min((x for x in found if found[x][0] <= AS_GOOD * least), key=lambda x: found[x][1])
 
 
-def grid_search(training: sp.coo_matrix) -> Any:
-    inner, held = split(training, 1)
-    grid = [
-        {"k": rank, "scale_lam": scaled, "lambda_": float(ridge)}
-        for rank, scaled in itertools.product(RANKS, RIDGES)
-        for ridge in RIDGES[scaled]
-    ]
-    return fit_cmfrec(training, **min(grid, key=lambda x: error(fit_cmfrec(inner, **x), held)))
+def race(name: str, rounds: int) -> tuple[float, float, float, float]:
+    """Our error and seconds, then LIBMF's."""
+    training, test = parts(name.partition(":")[0], int(name.partition(":")[2] or 0))
+    triplets = training.row, training.col, training.data
+    listed = np.ascontiguousarray(np.column_stack(triplets), np.float32)
+    settings = best_settings(listed, test)
+    ours = partial(rlm.complete, triplets, shape=training.shape, threads=THREADS)
+    figures = []
+    for _ in range(rounds):  # in turns, so that a slow spell of the machine falls on both alike
+        (model, seconds), (engine, theirs) = timed(ours), timed(libmf, listed, *settings)
+        error = rms(model.predict(test.row, test.col) - test.data)
+        figures.append((error, seconds, libmf_error(engine, test), theirs))
+    error, seconds, their_error, theirs = np.median(figures, axis=0)
+    row(
+        name,
+        f"{training.nnz:,}",
+        f"{error:.4f} in {seconds:.2f} s" + " (not converged)" * (not model.report.converged),
+        model.rank,
+        f"{their_error:.4f} in {theirs:.2f} s",
+        "{}, {}".format(*settings),
+        f"{seconds / theirs:.2f}",
+    )
+    return error, seconds, their_error, theirs
 
 
-class SurpriseSVD:
-    def __init__(self, training: sp.coo_matrix) -> None:
-        frame = pd.DataFrame({"row": training.row, "col": training.col, "value": training.data})
-        reader = surprise.Reader(rating_scale=(training.data.min(), training.data.max()))
-        ratings = surprise.Dataset.load_from_df(frame, reader).build_full_trainset()
-        self._model = surprise.SVD(random_state=0).fit(ratings)
-
-    def predict(self, rows: np.ndarray, cols: np.ndarray) -> np.ndarray:
-        pairs = zip(rows.tolist(), cols.tolist(), strict=True)
-        return np.array([self._model.predict(*pair).est for pair in pairs])
+def plot(results: dict[str, tuple[float, float, float, float]], path: str) -> None:
+    shown = {name: x for name, x in results.items() if ":" not in name}
+    names = [f"{float(x) / 1e6:g}M simulated" if x[0].isdigit() else x.title() for x in shown]
+    errors, seconds, their_errors, theirs = np.array(list(shown.values())).T
+    figure = Figure(figsize=(8.5, 0.9 + 0.5 * len(names)), layout="constrained")
+    places, (left, right) = np.arange(len(names)), figure.subplots(1, 2, sharey=True)
+    for shift, label, colour, error, time in (
+        (-0.2, "rlm, no option set", "C0", errors, seconds),
+        (0.2, "LIBMF, one run at its best settings", "0.65", their_errors, theirs),
+    ):
+        bars = left.barh(places + shift, error / their_errors, 0.4, color=colour, label=label)
+        left.bar_label(bars, [f" {x:.3f}" for x in error])
+        bars = right.barh(places + shift, time, 0.4, color=colour)
+        right.bar_label(bars, [f" {x:.2f} s" for x in time])
+    left.set(title="Test RMSE (bars relative to LIBMF's)", xlim=(0, 1.2), xticks=[])
+    right.set(title="Time on two threads", xlim=(0, 1.2 * max(*seconds, *theirs)), xticks=[])
+    left.set_yticks(places, names)
+    left.invert_yaxis()
+    for ax in (left, right):
+        ax.spines[["top", "right", "bottom"]].set_visible(False)
+    figure.legend(loc="outside lower center", ncols=2, frameon=False)
+    figure.savefig(path, dpi=110)
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("names", nargs="*", default=list(FILES))
-    parser.add_argument("--seed", type=int, default=0)
+    parser.add_argument("names", nargs="*", default=SETS)
+    parser.add_argument("--rounds", type=int, default=5)
+    parser.add_argument("--plot")
     options = parser.parse_args()
     begin()
-    header("data", "rlm, default", "cmfrec, default", "Surprise SVD, default", "cmfrec, grid of 30")
-    for name in options.names:
-        entries = rlm.read(DATA / "ratings" / FILES[name], duplicates="mean")
-        training, test = split(
-            sp.coo_matrix((entries.values, (entries.rows, entries.cols))), options.seed
-        )
-        fits = partial(rlm.complete, threads=THREADS), fit_cmfrec, SurpriseSVD, grid_search
-        results = (timed(fit, training) for fit in fits)
-        row(name, *(f"{error(model, test):.4f} in {seconds:.2f} s" for model, seconds in results))
+    header("data", "ratings", "rlm", "its rank", "LIBMF", "its rank and λ", "ratio of times")
+    results = {name: race(name, options.rounds) for name in options.names}
+    if options.plot:
+        plot(results, options.plot)
 
 
 if __name__ == "__main__":

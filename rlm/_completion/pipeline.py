@@ -7,7 +7,6 @@ from rlm._completion import diagnostics
 from rlm._completion.checkpoint import Checkpoint, FitSaver, Place
 from rlm._completion.distributed import RowPartition
 from rlm._completion.fit.context import Context, FitState
-from rlm._completion.fit.policy import WHILE_EXACT
 from rlm._completion.fit.starts import Plan, best_fit, single_fit
 from rlm._completion.model.estimate import Estimate
 from rlm._completion.model.low_rank_model import LowRankModel, Validation, fitted_model
@@ -140,7 +139,7 @@ def _exactly_fitted(
 ) -> Answer | None:
     problem = _posed(inputs, inputs.asked.plainest(probe.rank), context, earlier)
     plan = _plan(problem, inputs.init or probe.state(problem), inputs, context, settled=False)
-    run = single_fit(plan, 0, context.session, WHILE_EXACT)
+    run = single_fit(plan, 0, context.session, probe.patience)
     if run.stop.status is Status.INTERRUPTED:
         context.session.interrupt()
     if not exact.answers(run, problem.observed, inputs.asked):

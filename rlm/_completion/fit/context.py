@@ -20,6 +20,8 @@ class FitState(NamedTuple):
     offsets: LineOffsets | None = None
     level: float | None = None
     """Of an unfinished run from the spectrum: the continuation's α, or 0 past its end."""
+    near: bool = False
+    """Whether it is known to lie so near a minimum that the first step needs no damping."""
 
 
 class Context(NamedTuple):

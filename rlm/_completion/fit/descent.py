@@ -16,6 +16,7 @@ from rlm._completion.fit.rank_changes import grown, without_fading
 from rlm._completion.problem.factors import Factors
 from rlm._completion.problem.objective import Problem
 from rlm._completion.steps.schur import SchurSolver
+from rlm._completion.steps.trust_region import NewtonTrustRegion
 from rlm._completion.steps.variable_projection import ProjectedIterate
 from rlm._solvers.loop import minimize
 from rlm._solvers.monitor import Monitor
@@ -35,6 +36,7 @@ class Start(NamedTuple):
     monitor: Monitor
     rng: np.random.Generator
     patience: Patience
+    undamped: bool
 
     @property
     def problem(self) -> Problem:
@@ -71,7 +73,7 @@ def minimum_from_random(start: Start, number: int) -> Minimum:
 
 def _best_continued(start: Start, resumed: tuple[Factors, float] | None = None) -> Minimum:
     """Goes briskly, and backs up for a slower schedule if it seems to have ended in a trap."""
-    (solver, monitor, _, patience), problem, best, spectral = start, start.problem, None, None
+    (solver, monitor, _, patience, _), problem, best, spectral = start, start.problem, None, None
     sparse = _is_sparse(problem, problem.rank)
     slower = (policy.PATIENT, policy.MOST_PATIENT) if sparse else (policy.THOROUGH,)
     for schedule in (policy.BRISK, *slower):
@@ -89,7 +91,7 @@ def _best_continued(start: Start, resumed: tuple[Factors, float] | None = None) 
         if best is not None and same_cost(best.cost, found.cost):
             return min(best, found, key=lambda x: (not x.stop.converged, x.cost))
         best = found if best is None or found.cost < best.cost else best
-        if not _may_be_trapped(problem, best, patience):
+        if not (patience.retries and _may_be_trapped(problem, best, patience)):
             break
     assert best is not None
     return best
@@ -102,7 +104,7 @@ def _finished(start: Start, trial: Minimum) -> Minimum:
 
 def _local_minimum(start: Start, guess: Factors, steps: float = math.inf) -> Minimum:
     """Minimises from `guess`, dropping and adding components until none is amiss."""
-    (solver, monitor, rng, patience), problem = start, start.problem
+    (solver, monitor, rng, patience, undamped), problem = start, start.problem
     settings, observed = monitor.session.settings, problem.observed
     stopping: Stopping = Budget(Convergence(settings), steps)
     if not settings.has_target:  # a target may be met far out, and it is what was asked
@@ -111,7 +113,8 @@ def _local_minimum(start: Start, guess: Factors, steps: float = math.inf) -> Min
     # A tolerance on the cost leaves half as many digits in the point. Those depend on the order of
     # the sums, and so on the number of processes, unless a step or two settles them.
     polish = observed.comm is not SERIAL and settings.tol <= DEFAULT_TOL
-    rule, before_growth = settings.new_rule(), math.inf
+    rule, before_growth = NewtonTrustRegion(settings.constants), math.inf
+    rule.mu = settings.constants.mu_min if undamped else rule.mu
     monitor.session.tell("solving")
     while True:
         if guess.width == 0:
@@ -133,6 +136,7 @@ def _local_minimum(start: Start, guess: Factors, steps: float = math.inf) -> Min
             or found.stop is Progressing.STUCK
             or found.point.rank == problem.rank
             or found.cost > before_growth - negligible
+            or problem.ridges(found.point.rank + 1)[-1] > observed.spectral_bound(found.misfit)
             or not (larger := grown(problem, found.point, negligible, rng))
         ):
             return found

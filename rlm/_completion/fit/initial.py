@@ -6,9 +6,8 @@ from rlm._completion.problem.factors import Factors, LineOffsets, orthonormalise
 from rlm._completion.problem.objective import Objective
 from rlm._completion.problem.observed import COLUMNS, ROWS, Observed
 from rlm._core.dispatch import padded
-from rlm._core.factors import transformed
-from rlm._core.sampling import multiply
-from rlm._typing import Factor
+from rlm._core.factors import combined, transformed
+from rlm._typing import Factor, Floats
 
 
 def first_offsets(
@@ -32,27 +31,34 @@ def power_start(
     The result has `rank` components, no offsets, and the precision of `base`.
     """
     threads, weights, width = observed.threads, observed.line_weights, base.width
-    explicit = width > 0 or observed.held_out is not None
+    precision, inverses = base.left.dtype, [None if w is None else 1 / w for w in weights]
     # `base` gets spare columns. The residual's product with a factor there comes out there too.
-    wide = base.mapped((np.eye(width, width + rank),) * 2, threads)[:2] if explicit else ()
+    spare = np.eye(rank, width + rank, width)
+    wide = base.mapped((np.eye(width, width + rank),) * 2, threads)[:2] if width else None
+
+    def beside_base(side: int, factor: Factor, sign: float, scales: Floats | None) -> Factor:
+        own, alpha = (wide[side], 1) if wide else (factor, 0)
+        return combined(own, factor, sign * spare.sum(axis=0), threads, precision, alpha, scales)
 
     def times(side: int, other: Factor) -> Factor:
-        if explicit:
-            own, beside = wide[side], wide[1 - side]
-            beside[:, width : width + rank] = other[:, :rank]
-            product = observed.residual_gradient(side, own, beside)[1]
-            beside[:, width:] = 0
-            product = transformed(product, -np.eye(width + rank, rank, -width), threads)
-        else:
-            product = multiply(observed.patterns[side], None, other)
-        if (weight := weights[side]) is not None:
-            product *= (1 / weight).astype(product.dtype)[:, None]
-        return product
+        if wide:
+            product = observed.residual_gradient(side, wide[side], other)[1]
+            return beside_base(side, product, -1, inverses[side])
+        product = observed.multiply(side, other)
+        return product if weights[side] is None else beside_base(side, product, 1, inverses[side])
 
-    right = padded(rng.random((observed.shape[1], rank), np.float32) - 0.5, base.left.dtype)
+    def narrow(factor: Factor) -> Factor:
+        return transformed(factor, spare.T, threads) if wide else factor
+
+    def widened(factor: Factor) -> Factor:
+        return (
+            beside_base(COLUMNS, transformed(factor, spare, threads), 1, None) if wide else factor
+        )
+
+    right = padded(rng.random((observed.shape[1], rank), np.float32) - 0.5, precision)
     for _ in range(iterations):
-        right = times(COLUMNS, times(ROWS, right))
+        right = narrow(times(COLUMNS, times(ROWS, widened(right))))
         right = orthonormalised(right, rank, weights[COLUMNS], threads, rng)
     if iterations == 0:
         right = orthonormalised(right, rank, weights[COLUMNS], threads, rng)
-    return Factors(times(ROWS, right), right, rank)
+    return Factors(narrow(times(ROWS, widened(right))), right, rank)

@@ -74,6 +74,8 @@ class Patience(NamedTuple):
     """So is one above this share of the weakest component."""
     persists: bool = True
     """Whether to go on when the cost stops falling towards zero, or a given start fails."""
+    retries: bool = True
+    """Whether a slower schedule follows one that seems to have ended in a trap."""
 
 
 TO_THE_OPTIMUM = Patience()

@@ -73,7 +73,8 @@ def single_fit(
     if problem.observed.data_norm == 0:
         return monitor.checked(fixed_rank.zero(problem.observed.own_shape), _NOTHING_TO_FIT)
     solver = SchurSolver(problem, session.settings.tol, session.deadline)
-    start = descent.Start(solver, monitor, np.random.default_rng([plan.entropy, number]), patience)
+    rng, near = np.random.default_rng([plan.entropy, number]), bool(plan.init and plan.init.near)
+    start = descent.Start(solver, monitor, rng, patience, near and number == 0)
     minimum = _projected_minimum if session.settings.method == "rlm" else _embedded_minimum
     return monitor.checked(*monitor.run(functools.partial(minimum, start, number, plan.init)))
 
@@ -112,6 +113,9 @@ def _projected_minimum(
     problem = start.problem
     if number > 0:
         return descent.minimum_from_random(start, number)[:2]
+    if init and init.offsets and problem.ridge and not len(init.point.s):
+        guess = problem.observed.without_components(init.offsets, np.float64)
+        return descent.minimum_from_guess(start, guess)[:2]
     if init is None or not init.point.s.any():
         return descent.minimum_from_spectrum(start)[:2]
     offsets = init.offsets or first_offsets(problem.observed, problem.bias_ridges)

@@ -325,7 +325,7 @@ class LowRankModel(Picklable):
 
 def fitted_model(
     problem: Problem,
-    state: tuple[Point, LineOffsets | None, object],
+    state: tuple[Point, LineOffsets | None, object, object],
     labels: BothLabels,
     report: Report,
     validation: Validation = (None, None),

@@ -14,7 +14,7 @@ from rlm._completion.problem.scaling import Scaling
 from rlm._core.dispatch import padded_rank, panel_bytes
 from rlm._core.factors import combined, inner
 from rlm._core.pattern import Pattern, occupied
-from rlm._core.sampling import residual_gradient
+from rlm._core.sampling import multiply, residual_gradient
 from rlm._data.moments import fits_single, mean, root_mean_square
 from rlm._data.triplets import Shape, Triplets
 from rlm._manifolds.fixed_rank import Point
@@ -166,12 +166,26 @@ class Observed:
         fewer, less = residual_gradient(self.held_out[side], own, other)
         return squares + fewer, np.add(gradient, less, out=gradient)
 
+    def multiply(self, side: int, other: Factor) -> Factor:
+        product = multiply(self.patterns[side], None, other)
+        return (
+            product
+            if self.held_out is None
+            else np.add(product, multiply(self.held_out[side], None, other), out=product)
+        )
+
     def residuals(self, at: Factors) -> tuple[Floats, Floats]:
         """The model less the data, in the order of each pattern."""
         by_row, by_col = (pattern.new_per_entry(np.float64) for pattern in self.patterns)
         residual_gradient(self.by_row, at.left, at.right, samples=by_row)
         residual_gradient(self.by_col, at.right, at.left, samples=by_col)
         return by_row, by_col
+
+    def spectral_bound(self, norm: float) -> float:
+        """A ridge so large outweighs every component of a residual with this norm."""
+        least = (1.0 if w is None else float(w.min(initial=1.0)) for w in self.line_weights)
+        heaviest = 1.0 if self.by_row.weights is None else float(self.by_row.weights.max())
+        return max(self.comm.allgather(norm * math.sqrt(heaviest / math.prod(least))))
 
     def amplification(self, s: Floats) -> float:
         """The root mean square of a matrix with these singular values, over the data's."""

@@ -22,8 +22,8 @@ class ColumnScaling(NamedTuple):
 
     @classmethod
     def of(cls, scales: Floats, means: Floats, constant: Flags) -> "ColumnScaling":
-        tiny = np.ldexp(_CONSTANT_SCALE, np.frexp(np.where(means == 0, 1e-200, means))[1])
-        scales = np.where(constant, np.maximum(tiny, 1e-300), scales)
+        sizes = np.maximum(np.abs(means[constant]), 1e-200)
+        scales[constant] = np.ldexp(_CONSTANT_SCALE, np.frexp(sizes)[1])
         return cls(scales, means / scales, constant)
 
     def applied(self, entries: Triplets) -> Triplets:

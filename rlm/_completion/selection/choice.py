@@ -17,7 +17,7 @@ _NEGLIGIBLE_OFFSETS = 0.01  # of the noise's variance
 
 
 def is_narrow_table(entries: Triplets) -> bool:
-    if (n := entries.shape[1]) > min(TABLE.widest, entries.whole_shape[0]):
+    if (n := entries.shape[1]) > min(TABLE.widest, entries.whole_shape[0] / TABLE.tallness):
         return False
     counts = column_moments(entries).counts
     return n > 1 and bool(counts[counts > 0].min() >= TABLE.fewest_entries)
@@ -38,8 +38,10 @@ def learnt(problem: Problem, belief: Belief, asked: PartialHyperparameters) -> H
         problem.hyperparameters,
     )
     rank, scaling = asked.rank or max(1, len(ridges)), observed.scaling
-    if len(ridges) < rank:  # the rest are to stay zero
-        ridges = np.append(ridges, max(2 * noise_edge(observed, belief.noise), *ridges[-1:], 0))
+    if len(ridges) == 0:
+        ridges = np.array([2 * observed.spectral_bound(observed.data_norm) or 1.0])
+    elif len(ridges) < rank:  # the rest are to stay zero
+        ridges = np.append(ridges, max(2 * noise_edge(observed, belief.noise), ridges[-1]))
     of_rows, of_cols = scaling.turned(*belief.bias_ridges or (0.0, 0.0))
     if asked.ridge_scaling is None:
         ratio = _rounded(of_cols / of_rows) if biases and asked.bias_ridge is None else 1.0

@@ -18,6 +18,7 @@ from rlm._completion.fit.initial import power_start
 from rlm._completion.problem.factors import Factors, balanced, spectrum
 from rlm._completion.problem.objective import Objective
 from rlm._completion.problem.observed import COLUMNS, ROWS, Observed
+from rlm._completion.selection.policy import LEARNING
 from rlm._core.factors import inner, transformed
 from rlm._typing import Factor, Floats
 
@@ -65,14 +66,19 @@ def learning_step(observed: Observed, at: Belief, cap: float, free_side: int | N
     objective, rank = Objective(observed, at.ridges, at.bias_ridges), at.factors.rank
     squares = np.diag(observed.gram(COLUMNS, at.factors.right, at.factors.width, plain=True))
     rows = _refitted(objective, ROWS, at.factors.right, squares)
+    squares = np.diag(rows.plain).copy()
     if at.bias_ridges:  # `blocks` shrinks c to zero, so b carries the free mean for the moment
         mean = float(at.factors.right[:, rank + 1].mean(dtype=np.float64))
         rows.factor[:, rank] += mean
-    cols = _refitted(objective, COLUMNS, rows.factor, np.diag(rows.plain))
+        squares[rank] += observed.shape[0] * mean**2
+    cols = _refitted(objective, COLUMNS, rows.factor, squares)
     entries, total = observed.training_sums
     misfit = total - cols.explained - objective.of_side(COLUMNS, cols.weighted, cols.plain)
     misfit = max(misfit, 10 * float(np.finfo(rows.factor.dtype).eps) * total)
-    noise = misfit / max(entries - float(np.sum(rows.fitted + cols.fitted)), 0.1 * entries)
+    # With few entries to spare, MacKay's update overshoots. Part of EM's has the same fixed point.
+    spare = entries - float(np.sum(rows.fitted + cols.fitted))
+    inertia = max(0.0, LEARNING.spare_entries * entries - spare)
+    noise = (misfit + inertia * at.noise) / (spare + inertia)
 
     # Each side's penalty over the noise: the prior's part, and the part for the other's variance.
     pairs = (rows, cols), (cols, rows)
@@ -139,14 +145,13 @@ def noise_edge(observed: Observed, noise: float) -> float:
 
 
 def widened(observed: Observed, at: Belief, extra: int, rng: np.random.Generator) -> Belief:
-    """With more components, along the residual's leading vectors. They share half its spread."""
-    more = power_start(observed, extra, at.factors, 2, rng)
-    known = spectrum(*observed.grams(more))
-    strengths = np.maximum(known.s / (np.linalg.norm(known.s) or 1.0), 1e-3)
-    sizes = 0.5 * math.sqrt(at.noise) * strengths  # the variance of each factor's entries
-    right = transformed(
-        more.right, known.to_v * np.sqrt(observed.shape[1] * sizes), observed.threads
-    )
-    factors = at.factors.beside(more._replace(left=np.zeros_like(more.left), right=right))
-    ridges, shares = np.append(at.ridges, 1.6 * at.noise / sizes), np.pad(at.shares, (0, extra))
-    return Belief(factors, ridges, at.bias_ridges, at.noise, shares)
+    """With more components, along the residual's leading vectors. The further one stands above the
+    noise, the less it is shrunk."""
+    more = power_start(observed, extra, at.factors, LEARNING.power_iterations, rng)
+    known, edge = spectrum(*observed.grams(more)), noise_edge(observed, at.noise)
+    ridges = edge * edge / np.maximum(known.s, edge)
+    sizes = np.maximum(known.s - ridges, LEARNING.first_size * edge) / observed.density
+    right = transformed(more.right, known.to_v * np.sqrt(sizes), observed.threads)
+    factors = at.factors.beside(more._replace(right=right))  # the next step refits L
+    shares = np.pad(at.shares, (0, extra))
+    return Belief(factors, np.append(at.ridges, ridges), at.bias_ridges, at.noise, shares)

@@ -6,19 +6,22 @@ from typing import NamedTuple
 import numpy as np
 
 from rlm._completion.fit.context import FitState
+from rlm._completion.fit.policy import WHILE_EXACT, Patience
 from rlm._completion.model.estimate import Estimate
 from rlm._completion.problem.hyperparameters import PartialHyperparameters
 from rlm._completion.problem.objective import Problem
 from rlm._completion.problem.observed import Observed
-from rlm._completion.selection.policy import LEARNING, PROBE
+from rlm._completion.selection.policy import LEARNING, PROBE, TABLE
 from rlm._solvers.report import Status
 from rlm._solvers.restarts import Run
+from rlm._typing import Floats
 
 _INEXACT = (Status.STATIONARY, Status.STALLED, Status.DIVERGED, Status.GRAD_TARGET)
 
 
 class Probe(NamedTuple):
     rank: int
+    patience: Patience = WHILE_EXACT
     start: Estimate | None = None
     misfit: float = 0.0
     """The RMS error of `start`."""
@@ -34,10 +37,23 @@ class Probe(NamedTuple):
         return FitState(point, offsets, norm * sum(side**-0.5 for side in observed.shape))
 
 
-def probe_rank(observed: Observed, asked: PartialHyperparameters, found: int = 0) -> int:
-    """Offsets that `found` components leave to themselves may take two more."""
-    wanted = max(LEARNING.first_rank, found + 2)
-    return asked.rank or max(1, min(wanted, _evident_rank(observed, PROBE.evidence)))
+def probe_rank(observed: Observed, asked: PartialHyperparameters, wanted: int = 0) -> int:
+    """`wanted` is 0 if nothing has been learnt."""
+    evidence = PROBE.testable if wanted and observed.size > PROBE.tiny else PROBE.evidence
+    wanted = max(LEARNING.first_rank, wanted)
+    return asked.rank or max(1, min(wanted, _evident_rank(observed, evidence)))
+
+
+def may_hide_exact_fit(observed: Observed, found: int, sample: Floats) -> bool:
+    """Whether learning, which `found` components, could have missed one. `sample` is of values."""
+    rows, cols = (int(np.count_nonzero(counts == 1)) for counts in observed.counts)
+    return observed.size <= PROBE.tiny or (
+        _evident_rank(observed, PROBE.scarce) <= max(found, LEARNING.first_rank)
+        and observed.size < PROBE.dense * math.prod(observed.shape)
+        and observed.comm.sum(rows) + cols <= PROBE.lonely * sum(observed.shape)
+        and observed.largest_value <= TABLE.heavy_tail
+        and len(np.unique(observed.comm.joined(sample))) > PROBE.levels
+    )
 
 
 def answers(probe: Run[FitState], observed: Observed, asked: PartialHyperparameters) -> bool:

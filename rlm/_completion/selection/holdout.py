@@ -37,13 +37,17 @@ class Holdout:
             self._borrowed = borrowed_gaps(entries, salt)
             lost = self._borrowed.places if self._borrowed else ()
             lists = [lowest_hashes(entries, count // 2 if lost else count, salt), *lost]
-            places = np.unique(np.concatenate(lists))
-            held, groups = entries.take(places), np.array([np.isin(places, x) for x in lists])
+            marks = np.zeros(len(entries.values), np.uint8)
+            for group, places in enumerate(lists):
+                marks[places] |= 1 << group
+            places = np.flatnonzero(marks > 0)
+            held, bits = entries.take(places), 1 << np.arange(len(lists))
+            groups = marks[places] & bits[:, None] > 0
         covered, inside = observed.scaling.entries_inward(problem.columns.divided(held))
         self._held, self._inside, self._groups = held.take(covered), inside, groups[:, covered]
         self._units = problem.columns.scales[self._held.cols] * observed.scaling.value_unit
         assert inside.weights is not None
-        self._weights = inside.weights
+        self._weights, self.values = inside.weights, self._held.values
 
         listed = inside.rows, inside.cols, inside.values, -inside.weights
         self._pattern = Pattern(*listed, observed.own_shape, 31, observed.threads)
@@ -64,13 +68,16 @@ class Holdout:
         base = terms[:, at.rank :].sum(axis=1) - self._inside.values
         return np.cumsum(np.vstack([base, terms[:, : at.rank].T]), axis=0)
 
-    def best_rank(self, errors: Floats, expected: int, sureness: float) -> int:
-        """`expected`, unless another rank does better by so many standard errors."""
+    def best_rank(self, errors: Floats, expected: int) -> int:
+        """`expected`, unless the best is clearly better. Then the lowest that comes near it."""
         gains = (errors[expected] ** 2 - errors**2) * self._weights
         total, squares = self._comm.sum(np.array([gains.sum(axis=1), np.sum(gains**2, axis=1)]))
         count = max(1, self._comm.sum(errors.shape[1]))
         doubt = np.sqrt(np.maximum(squares - total**2 / count, 0) + squares / count)
-        return int(total.argmax()) if np.any(total > sureness * doubt) else expected
+        slight = HOLDOUT.least_gain * self._total(errors[expected] ** 2)
+        if not np.any(total > np.maximum(HOLDOUT.sureness * doubt, slight)):
+            return expected
+        return int(np.argmax(total >= total.max() - slight / 2))
 
     def errors_follow_spreads(self, errors: Floats, problem: Problem) -> bool:
         """Whether noise in proportion to each column's spread is likelier than one level."""

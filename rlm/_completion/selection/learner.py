@@ -12,6 +12,7 @@ from typing import Any
 import numpy as np
 
 from rlm._completion.fit.context import FitState
+from rlm._completion.fit.policy import WHILE_EXACT
 from rlm._completion.model.estimate import Estimate
 from rlm._completion.problem.factors import centred
 from rlm._completion.problem.hyperparameters import PartialHyperparameters
@@ -20,7 +21,7 @@ from rlm._completion.problem.observed import COLUMNS, ROWS
 from rlm._completion.problem.posing import posed
 from rlm._completion.selection.choice import for_learning, is_narrow_table
 from rlm._completion.selection.evidence import Belief, learning_step, widened
-from rlm._completion.selection.exact import Probe, probe_rank
+from rlm._completion.selection.exact import Probe, may_hide_exact_fit, probe_rank
 from rlm._completion.selection.holdout import Holdout
 from rlm._completion.selection.policy import LEARNING, PROBE, TABLE
 from rlm._data.triplets import Triplets
@@ -97,7 +98,8 @@ class Learner:
     def state(self) -> FitState:
         observed = self.problem.observed
         factors = observed.in_precision(self.belief.factors)
-        return FitState(observed.thin_svd(factors), centred(factors.offsets, observed.comm))
+        offsets = centred(factors.offsets, observed.comm)
+        return FitState(observed.thin_svd(factors), offsets, near=True)
 
     def _with_entries_held_out(self) -> Iterator[Probe]:
         if self.progress.stage == "offsets":
@@ -136,8 +138,10 @@ class Learner:
             yield self._probe(warm=True)
             self._learn(self._is_settled)
         noise, probed = self.belief.noise, self.progress.probed
-        promising = noise < PROBE.predictable**2 or self.problem.observed.size <= PROBE.tiny
-        if self._asked.ridge is None and promising and (probed is None or noise < probed / 100):
+        untried = self._asked.ridge is None and (probed is None or noise < probed / 100)
+        if untried and may_hide_exact_fit(
+            self.problem.observed, self.belief.supported, self._holdout.values
+        ):
             yield self._probe(warm=False)
         self._keep(int(np.count_nonzero(self.belief.shares > LEARNING.dead)))
 
@@ -165,18 +169,24 @@ class Learner:
         return self.belief
 
     def _is_settled(self, at: Belief) -> bool:
-        least = 1 if self.progress.stage == "all entries" else LEARNING.least_steps
-        return at.steps >= LEARNING.most_steps or (
-            at.steps >= least and at.change < LEARNING.settled
-        )
+        share, floor = LEARNING.settled_signal
+        small = min(LEARNING.settled, max(share * at.shares.sum(), floor))
+        settled = at.change < small or at.steps >= LEARNING.most_steps
+        if self.progress.stage == "all entries":
+            return settled
+        if at.steps < LEARNING.least_steps:
+            return False
+        earlier, latest = self.progress.curve[-2:]
+        return settled or (at.supported == 0 and latest > earlier)
 
     @property
     def _most_rank(self) -> int:
         return min(self._asked.rank or LEARNING.most_rank, *self.problem.observed.shape)
 
     def _wants_more(self, at: Belief) -> bool:
-        full = at.steps >= LEARNING.least_steps and at.supported == at.factors.rank
-        return full and at.supported < self._most_rank and at.shares[-1] > LEARNING.worth_widening
+        rank = at.factors.rank
+        full = at.steps >= LEARNING.least_steps and at.supported == rank < self._most_rank
+        return full and at.shares[2 * rank // 3 :].mean() > rank * LEARNING.worth_widening
 
     def _is_exact(self, at: Belief) -> bool:
         untried = self._asked.ridge is None and self.progress.probed is None
@@ -184,20 +194,21 @@ class Learner:
 
     def _probe(self, warm: bool) -> Probe:
         problem, self.progress.probed = self.problem, self.belief.noise
-        rank = probe_rank(problem.observed, self._asked, self.belief.supported)
+        # The offsets may take two more components. Learning that has stalled may lack many.
+        rank = probe_rank(problem.observed, self._asked, self.belief.supported * (2 - warm) + 2)
         if not warm:
-            return Probe(rank)
+            return Probe(rank, WHILE_EXACT._replace(retries=problem.observed.size <= PROBE.tiny))
         unit = problem.observed.scaling.value_unit * float(np.median(problem.columns.scales))
         start = Estimate.outward(problem, *self.state()[:2])
-        return Probe(rank, start, math.sqrt(self.belief.noise) * unit)
+        return Probe(rank, WHILE_EXACT, start, math.sqrt(self.belief.noise) * unit)
 
     def _judged_rank(self, errors: Floats) -> int:
         """The held-out entries may overrule what the model believes, as it may be the wrong one."""
         at = self.belief
         if self.problem.observed.largest_value > TABLE.heavy_tail:
-            return self._holdout.best_rank(errors, 0, 2.0)
+            return self._holdout.best_rank(errors, 0)
         live = int(np.count_nonzero(at.shares > LEARNING.dead))
-        return self._holdout.best_rank(errors, live if self._is_table else at.supported, 2.0)
+        return self._holdout.best_rank(errors, live if self._is_table else at.supported)
 
     def _widen(self, rank: int) -> None:
         rng, extra = np.random.default_rng([self._seed, rank]), rank - self.belief.factors.rank

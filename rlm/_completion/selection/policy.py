@@ -10,27 +10,36 @@ class LearningPolicy(NamedTuple):
     first_rank: int = 14
     """With the offsets, a whole number of vectors. It is doubled, with them, up to `most_rank`."""
     most_rank: int = 254
-    worth_widening: float = 3e-3
-    """Of the noise's variance. If the weakest component adds less, more would not pay."""
-    least_steps: int = 3
+    worth_widening: float = 7e-5
+    """Of the noise's variance, times the rank. If the weak ones add less, more cost too much."""
+    power_iterations: int = 4
+    """For new components. Each takes a quarter of the time of an ALS step, and saves about one."""
+    first_size: float = 0.3
+    """The least of a new component, in edges. A smaller one takes more steps to grow."""
+    least_steps: int = 2
     """At one rank, before its components are judged."""
     most_steps: int = 100
-    settled: float = 2e-3
+    settled: float = 5e-3
     """The relative change in the noise's variance at which further steps change little."""
+    settled_signal: tuple[float, float] = (0.02, 5e-4)
+    """Faint components take longer: the change must be below this share of them, or the floor."""
+    spare_entries: float = 0.4
+    """Beyond the parameters. With a smaller share, the noise is updated slowly, to be stable."""
     table_cap: float = 0.65
     """Edges; 1 for other data. A table's weak components are real, and want less shrinkage."""
     dead: float = 1e-5
     """Of the noise's variance. A component that adds less is dropped."""
     single_noise: float = 4e-4
     """Of the data's variance. Below, the misfit has too few digits in float32."""
-    tol: float = 1e-6
-    """Of the final fit. Its last step moves the fitted values by a thousandth of the noise."""
+    tol: float = 2e-4
+    """Of the final fit. Its last step moves the fitted values by a hundredth of the noise."""
 
 
 class TablePolicy(NamedTuple):
     widest: int = 64
+    tallness: int = 4
     fewest_entries: int = 8
-    """With no more columns than `widest` and so many entries in each, each has its own unit."""
+    """Columns, rows a column, and entries in each, at which every column has its own unit."""
     margin: float = 0.1
     """Otherwise that must make the held-out errors likelier by so much, in log variance."""
     heavy_tail: float = 10.0
@@ -50,6 +59,9 @@ class HoldoutPolicy(NamedTuple):
     """The gaps' spectral norm over that of shuffled ones, beyond which they count as blocks."""
     distinct: float = 1.15
     """A smaller factor between the errors in borrowed and in random gaps is taken for chance."""
+    sureness: float = 2.0
+    least_gain: float = 2e-3
+    """Standard errors, and a share of the squares, by which a rank must beat the one expected."""
     enough_lines: int = 20
     """An error that rests on fewer rows or columns is too unsteady to pass without a warning."""
 
@@ -57,8 +69,16 @@ class HoldoutPolicy(NamedTuple):
 class ProbePolicy(NamedTuple):
     falling: float = 0.05
     """Of what the offsets leave. With less noise, a probe is likely to find an exact fit."""
-    predictable: float = 0.25
-    """Of the data's spread. Learning may stall at so little noise, on exact data that is sparse."""
+    scarce: float = 2.5
+    """Entries a degree of freedom. With fewer, learning may stall on data that is exact."""
+    dense: float = 0.5
+    """Not where so many of the cells are seen."""
+    levels: int = 20
+    """Values that take no more levels are rounded, as stars are, and so not exact."""
+    testable: float = 1.35
+    """Entries a degree of freedom. With fewer, a probe is slow to tell noise from a fit."""
+    lonely: float = 0.1
+    """With a larger share of the lines that have one entry alone, no exact fit would be credible."""
     tiny: int = 500
     """Entries. A probe on so few is quick, and learning from them unreliable."""
     evidence: float = 1.1
