@@ -50,10 +50,10 @@ def convergence(result: Any, ax: Any = None) -> Any:
 
 
 def held_out(model: LowRankModel, ax: Any = None) -> Any:
-    """Plot the held-out error along the ridge path, and mark the ridge in use.
+    """Plot the held-out error after each of the ALS steps that learnt the hyperparameters.
 
-    The curve dates from before the rank and the ridges were refined. For a model without such a
-    path, the axes hold a note instead.
+    A model that was saved with a search over the ridge shows the error for each ridge. For one
+    without held-out entries, the axes hold a note.
 
     Parameters
     ----------
@@ -72,14 +72,21 @@ def held_out(model: LowRankModel, ax: Any = None) -> Any:
     >>> import rlm
     >>> planted = rlm.datasets.planted_matrix((40, 30), 2, 5, noise=0.1)
     >>> ax = rlm.plot.held_out(rlm.complete(planted.triplets))
-    >>> ax.get_xlabel(), ax.get_xscale()
-    ('ridge', 'log')
+    >>> ax.get_xlabel()
+    'ALS step'
     """
     unit = " (standardised)" if model.standardize else ""
-    ax = titled_axes(ax, "Held-out error", "ridge", f"RMSE{unit}")
-    if model._curve is None or not (model._curve[:, 0] > 0).any():
+    curve = np.zeros(0) if model._curve is None else model._curve
+    ax = titled_axes(
+        ax, "Held-out error", "ALS step" if curve.ndim == 1 else "ridge", f"RMSE{unit}"
+    )
+    if not (curve if curve.ndim == 1 else curve[:, 0]).any():
         return _say(ax, "no entries were held out")
-    ridges, errors = model._curve[model._curve[:, 0] > 0].T
+    if curve.ndim == 1:
+        ax.plot(range(1, len(curve) + 1), curve, "o-")
+        ax.locator_params(axis="x", integer=True)
+        return ax
+    ridges, errors = curve[curve[:, 0] > 0].T
     ax.semilogx(ridges, errors, "o-")
     ax.xaxis.set_minor_formatter("")
     ax.set_xticks(ticks := ridges[:: -(-len(ridges) // 5)], [f"{x:.3g}" for x in ticks])

@@ -25,6 +25,19 @@ def relative(a, b):
     return np.linalg.norm(a - b) / np.linalg.norm(b)
 
 
+def ridge_scaling(model, seen):
+    """The documented weights: of each cell, of each component, and of the columns' offsets."""
+    lines, *parts = model.ridge_scaling.split("/")
+    named = {key: np.array(text.split(","), float) for key, text in (x.split("=") for x in parts)}
+    rows, cols = seen.sum(axis=1), seen.sum(axis=0)
+    if lines == "blend":
+        usual_row, usual_col = rows[rows > 0].mean(), cols[cols > 0].mean()
+        rows, cols = (x / (usual_row + usual_col) for x in (rows + usual_col, cols + usual_row))
+    scale = np.ones(seen.shape) if lines == "none" else np.sqrt(np.outer(rows, cols))
+    components = np.take(named.get("components", [1.0]), np.arange(model.rank), mode="clip")
+    return scale, components, named.get("col_offsets", [1.0])[0]
+
+
 def dense_objective(model, table, weights=1.0):
     """The stated cost, the gradient's norm, and the largest pull off the tangent space."""
     seen = ~np.isnan(table)
@@ -32,25 +45,18 @@ def dense_objective(model, table, weights=1.0):
     b, c = model.row_offsets, model.col_offsets
     errors = np.where(seen, X + model.offset + b[:, None] + c - table / model.col_scales, 0)
     Z = weights * errors
-    scale = np.ones(table.shape)
-    if model.ridge_scaling == "count":
-        scale = np.sqrt(np.outer(seen.sum(axis=1), seen.sum(axis=0)))
+    scale, components, col_offsets = ridge_scaling(model, seen)
     used = np.count_nonzero(model.s)
     u, s, vt = np.linalg.svd(scale * X, full_matrices=False)
-    cost = (
-        np.sum(Z * errors) / 2
-        + model.ridge * s[:used].sum()
-        + model.bias_ridge * (b @ b + c @ c) / 2
-    )
+    ridges, col_ridge = model.ridge * components[:used], model.bias_ridge * col_offsets
+    cost = (np.sum(Z * errors) + model.bias_ridge * b @ b + col_ridge * c @ c) / 2 + ridges @ s[
+        :used
+    ]
 
-    G = Z + model.ridge * scale * (u[:, :used] @ vt[:used])
+    pull = u[:, :used] * ridges @ vt[:used]
+    G = Z + scale * pull
     P, Q = model.U[:, :used] @ model.U[:, :used].T, model.Vt[:used].T @ model.Vt[:used]
     parts = [(P @ G + G @ Q - P @ G @ Q).ravel()]
     if model.biases:
-        parts += [
-            Z.sum(axis=1) + model.bias_ridge * b,
-            Z.sum(axis=0) + model.bias_ridge * c,
-            [Z.sum()],
-        ]
-    off_tangent = Z / scale + model.ridge * u[:, :used] @ vt[:used]
-    return cost, np.linalg.norm(np.concatenate(parts)), np.linalg.norm(off_tangent, 2)
+        parts += [Z.sum(axis=1) + model.bias_ridge * b, Z.sum(axis=0) + col_ridge * c, [Z.sum()]]
+    return cost, np.linalg.norm(np.concatenate(parts)), np.linalg.norm(Z / scale + pull, 2)

@@ -106,7 +106,7 @@ class Monitor:
     def check_limits(self, iterating: bool = True) -> None:
         self.session.check()
         if len(self.history) >= (most := self.session.settings.max_iter) and iterating:
-            limit = f"Stopped at the limit of {most} iteration{'s' * (most != 1)}."
+            limit = f"Stopped at the limit of {most} iterations."
             raise Halt(Stop(Status.MAX_ITER, f"{limit} Raise max_iter, {_GO_ON}"))
 
     def record(

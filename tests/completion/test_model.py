@@ -130,6 +130,7 @@ def test_fill_keeps_the_type_the_labels_and_the_observed_values():
     [
         POSED,
         POSED | {"ridge_scaling": "count", "ridge": 0.05, "standardize": True},
+        POSED | {"ridge_scaling": "blend/components=0.3,1/col_offsets=0", "standardize": True},
         {"rank": 3, **PLAIN},
     ],
 )
@@ -197,9 +198,9 @@ def test_a_damaged_or_newer_file_is_refused(tmp_path):
         path.write_bytes(whole[:cut])
         with pytest.raises(ValueError, match="cut off or damaged"):
             rlm.load(path)
-    newer = json.dumps(json.loads(arrays["header"].tobytes()) | {"version": 2}).encode()
+    newer = json.dumps(json.loads(arrays["header"].tobytes()) | {"version": 99}).encode()
     for change, cause in [
-        ({"header": np.frombuffer(newer, np.uint8)}, "version 2, from a newer rlm"),
+        ({"header": np.frombuffer(newer, np.uint8)}, "version 99, from a newer rlm"),
         ({"header": np.frombuffer(b"{}", np.uint8)}, "not a model"),
         ({"s": np.ones(5)}, "damaged"),
         ({"s": np.array([None])}, "pickled"),

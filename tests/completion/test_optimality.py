@@ -22,6 +22,7 @@ pytestmark = pytest.mark.filterwarnings(QUIET)
         {"ridge": 0.0, "biases": True, "bias_ridge": 0.0},
         {"ridge": 0.0, "biases": True, "bias_ridge": 2.0},
         {"ridge": 0.1, "biases": True, "bias_ridge": 3.0, "ridge_scaling": "count"},
+        {"ridge": 2.0, "biases": True, "bias_ridge": 3.0, "ridge_scaling": "blend/col_offsets=0.1"},
         {"ridge": 1.0, "biases": True, "bias_ridge": 1.0, "standardize": True},
     ],
     ids=str,

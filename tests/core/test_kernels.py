@@ -161,12 +161,26 @@ def test_blocks_hold_a_frozen_component(rank, last):
     frozen, scale, shift = rank - last, 0.5 + case.rng.random(case.shape[0]), np.full(rank, 0.7)
     blocks = Blocks(case.by_row, case.pad(case.R), shift, np.ones(rank), frozen, scale, fit=True)
     free = np.delete(case.R, frozen, axis=1)
-    for i, held in enumerate(scale**-0.5):
-        diagonal = np.append(shift[2:], 0.7 * scale[i])
-        target = case.W[i] * (case.A[i] - held * case.R[:, frozen])
+    for i in range(case.shape[0]):
+        diagonal = np.append(shift[2:] * scale[i], 0.7)
+        target = case.W[i] * (case.A[i] - case.R[:, frozen])
         expected = np.linalg.solve(case.grams(case.W[i : i + 1], free, diagonal)[0], target @ free)
-        case.check(blocks.fitted[i, :rank], np.insert(expected, frozen, held))
+        case.check(blocks.fitted[i, :rank], np.insert(expected, frozen, 1))
     assert not blocks.solve(case.pad(case.L))[0][:, frozen].any()
+
+
+def test_blocks_take_entries_out_and_sum_their_variances(case):
+    out = (case.W > 0) & (case.rng.random(case.shape) < 0.2)
+    further = Pattern(*np.nonzero(out), case.A[out], -case.W[out], case.shape, 31, 2)
+    shift, (weights, counts) = 1 + case.rng.random(case.rank), 1 + case.rng.random((2, len(case.L)))
+    given = case.by_row, case.pad(case.R), shift, np.ones(case.rank), -1, weights
+    blocks = Blocks(*given, fit=True, further=further, counts=counts)
+    grams = case.grams(case.W * ~out, case.R, 0 * shift) + weights[:, None, None] * np.diag(shift)
+    inverses = np.linalg.inv(grams)
+    case.check(blocks.fitted, np.einsum("iab,ib->ia", inverses, (case.W * ~out * case.A) @ case.R))
+    case.check(
+        blocks.variances, np.array([0 * counts + 1, counts]) @ np.einsum("iaa->ia", inverses)
+    )
 
 
 @pytest.mark.parametrize("newton", [False, True])
@@ -247,6 +261,10 @@ def test_factor_algebra(dtype):
     case = Case(11, dtype, shape=(20_000, 3), density=0.01)
     other, matrix, beta = case.random(0), case.rng.standard_normal((11, 18)), case.rng.random(11)
     case.check(inner(case.pad(case.L), case.pad(other), 11, 2), case.L.T @ other)
+    weights = case.rng.random(len(other))
+    case.check(inner(case.pad(case.L), case.pad(other), 11, 2, weights), case.L.T * weights @ other)
+    weighted = combined(case.pad(case.L), padded(other), beta, 2, dtype, 3, weights)
+    case.check(weighted, 3 * case.L + weights[:, None] * beta * other)
     case.check(transformed(case.pad(case.L), matrix, 2), case.L @ matrix)
     case.check(
         combined(case.pad(case.L), padded(other), beta, 2, dtype, 3), 3 * case.L + beta * other
@@ -282,7 +300,7 @@ def test_two_steps_of_refit_minimise_over_their_krylov_space(case, offsets):
     scales = case.rng.random(len(case.L)) + 0.5
     shifts, moves = np.tile(shift, (len(case.L), 1)), np.ones(k)
     if offsets:
-        shifts[:, -2:] *= scales[:, None]
+        shifts[:, :-2] *= scales[:, None]
         moves[-1] = 0
     expected = case.L.copy()
     for x, w, a, d in zip(expected, case.W, case.A, shifts, strict=True):

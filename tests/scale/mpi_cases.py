@@ -29,6 +29,10 @@ def in_units(data):
     return *data[:2], data[2] * 10.0 ** (data[1] % 4)
 
 
+def in_blocks(data):
+    return tuple(x[(data[0] % 4 > 0) | (data[1] < 40)] for x in data)
+
+
 SHORT = tuple(x[(entries()[1] > 0) | (np.cumsum(entries()[1] == 0) <= 2)] for x in entries())
 CASES = {
     "exact": (entries(), {"rank": 3, **PLAIN}),
@@ -50,6 +54,7 @@ CASES = {
     "auto, exact": (entries(), {}),
     "auto": (entries(0.3, shift=2, power_law=1), {}),
     "auto, a table": (in_units(entries(0.2, 4, (300, 24))), {}),
+    "auto, blocks of gaps": (in_blocks(entries(0.2, 12, (100, 60))), {}),
     "starts": (entries(0.1), {"rank": 3, "starts": 3, **PLAIN}),
 }
 

@@ -113,7 +113,7 @@ def _projected_minimum(
     problem = start.problem
     if number > 0:
         return descent.minimum_from_random(start, number)[:2]
-    if init and init.offsets and problem.ridge and not len(init.point.s):
+    if init and problem.ridge and (init.near or init.offsets) and not init.point.s.any():
         guess = problem.observed.without_components(init.offsets, np.float64)
         return descent.minimum_from_guess(start, guess)[:2]
     if init is None or not init.point.s.any():

@@ -23,7 +23,6 @@ from rlm._core.factors import inner, transformed
 from rlm._typing import Factor, Floats
 
 _BIAS_RIDGES = (1e-3, 1e6)  # beyond, an offset is as good as free, or as zero
-_SEED_SIZE = 0.05  # of ridge / density: the size at which a hidden component waits
 
 
 class Belief(NamedTuple):
@@ -99,7 +98,7 @@ def learning_step(observed: Observed, at: Belief, cap: float, free_side: int | N
     both = (rows.weighted, rows.plain), (cols.weighted, cols.plain)
     trades, known = Objective(observed, at.ridges, bias_ridges).trades(*both)
     fitted = at.factors._replace(left=rows.factor, right=cols.factor)
-    floor = _SEED_SIZE * ridges / observed.density
+    floor = waiting_size(observed, ridges)
     factors = balanced(fitted, known, floor, observed.threads, first=trades)
     shares = -np.sort(-np.diag(rows.counted * cols.counted)[:rank]) / observed.size**2 / noise
     progress = int(np.sum(wanted < most)), abs(noise / at.noise - 1), at.steps + 1
@@ -137,6 +136,11 @@ def _centred(rows: _Side, rank: int, mean: float) -> _Side:
     return rows._replace(plain=move.T @ rows.plain @ move)
 
 
+def waiting_size(observed: Observed, ridges: Floats) -> Floats:
+    """A hidden component keeps a right factor as if it had this size, and so can grow."""
+    return LEARNING.waiting_size * ridges / observed.density
+
+
 def noise_edge(observed: Observed, noise: float) -> float:
     """The spectral norm of noise on the entries, with the lines weighted as in the ridge."""
     rows, cols = observed.unweighted_counts
@@ -152,6 +156,6 @@ def widened(observed: Observed, at: Belief, extra: int, rng: np.random.Generator
     ridges = edge * edge / np.maximum(known.s, edge)
     sizes = np.maximum(known.s - ridges, LEARNING.first_size * edge) / observed.density
     right = transformed(more.right, known.to_v * np.sqrt(sizes), observed.threads)
-    factors = at.factors.beside(more._replace(right=right))  # the next step refits L
+    factors = at.factors.beside(Factors(np.zeros_like(more.left), right, extra))
     shares = np.pad(at.shares, (0, extra))
     return Belief(factors, np.append(at.ridges, ridges), at.bias_ridges, at.noise, shares)

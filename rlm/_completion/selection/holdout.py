@@ -48,6 +48,8 @@ class Holdout:
         self._units = problem.columns.scales[self._held.cols] * observed.scaling.value_unit
         assert inside.weights is not None
         self._weights, self.values = inside.weights, self._held.values
+        self.spread = math.sqrt(self._total(inside.values**2) / (self._total(1.0) or 1.0))
+        """The RMSE of the mean, in the solver's units."""
 
         listed = inside.rows, inside.cols, inside.values, -inside.weights
         self._pattern = Pattern(*listed, observed.own_shape, 31, observed.threads)
@@ -94,7 +96,19 @@ class Holdout:
         variances = (spreads / self._units) ** 2 * others
         terms = errors**2, errors**2 / variances, np.log(variances)
         level, scaled, logarithm = (self._total(x, known[cols]) / total for x in terms)
-        return scaled * math.exp(logarithm + TABLE.margin) < level
+        return scaled * math.exp(logarithm + TABLE.margin) < level and self._are_units(
+            moments.spreads
+        )
+
+    def _are_units(self, spreads: Floats) -> bool:
+        """A unit scales the distances between all of a column's values. Outliers do not."""
+        cols, values = (self._comm.joined(x) for x in (self._held.cols, self._held.values))
+        order = np.lexsort((values, cols))
+        distances, cols = np.diff(values[order]), cols[order]
+        pairs = (np.diff(cols) == 0) & (distances > 0)
+        sizes = np.log(spreads[cols[1:][pairs]])
+        sizes -= sizes.sum() / max(1, len(sizes))
+        return bool(sizes @ np.log(distances[pairs]) > TABLE.unit_slope * (sizes @ sizes))
 
     def estimate(self, errors: Floats) -> tuple[float | None, str | None]:
         """The RMSE to expect in the real gaps, and why it may be far off, if it may."""

@@ -20,12 +20,12 @@ from rlm._completion.problem.objective import Problem
 from rlm._completion.problem.observed import COLUMNS, ROWS
 from rlm._completion.problem.posing import posed
 from rlm._completion.selection.choice import for_learning, is_narrow_table
-from rlm._completion.selection.evidence import Belief, learning_step, widened
+from rlm._completion.selection.evidence import Belief, learning_step, waiting_size, widened
 from rlm._completion.selection.exact import Probe, may_hide_exact_fit, probe_rank
 from rlm._completion.selection.holdout import Holdout
 from rlm._completion.selection.policy import LEARNING, PROBE, TABLE
 from rlm._data.triplets import Triplets
-from rlm._manifolds.fixed_rank import truncated
+from rlm._manifolds.fixed_rank import Point, truncated
 from rlm._solvers.loop import alternate
 from rlm._solvers.monitor import Halt, Monitor
 from rlm._typing import Floats
@@ -73,9 +73,9 @@ class Learner:
 
     def resume(self, estimate: Estimate, belief: list[Any], progress: Progress) -> None:
         point, offsets = estimate.inward(self.problem)
-        rank, observed = len(belief[0]), self.problem.observed
-        point = point._replace(s=np.maximum(point.s, 1e-20))
-        factors = observed.factors(truncated(point, rank), offsets or self.belief.factors.offsets)
+        observed, (U, s, V) = self.problem.observed, truncated(point, len(belief[0]))
+        sizes = np.maximum(s, waiting_size(observed, belief[0]))
+        factors = observed.factors(Point(U * s / sizes, sizes, V), offsets)
         self.belief, self.progress = Belief(factors, *belief), progress
 
     def probes(self) -> Iterator[Probe]:
@@ -104,7 +104,9 @@ class Learner:
     def _with_entries_held_out(self) -> Iterator[Probe]:
         if self.progress.stage == "offsets":
             if self.belief.bias_ridges:
-                self.belief = self._step(self.belief)  # even at a limit, so that there is an answer
+                if self.belief.steps == 0:  # even at a limit, so that there is an answer
+                    self._step(self.belief)
+                    self.monitor.als_steps += 1
                 self._learn(lambda at: at.steps >= LEARNING.least_steps)
             self.progress.stage, self.progress.unexplained = "components", self.belief.noise
             self._widen(self.problem.rank)
@@ -190,6 +192,14 @@ class Learner:
 
     def _is_exact(self, at: Belief) -> bool:
         untried = self._asked.ridge is None and self.progress.probed is None
+        curve, heavy = self.progress.curve, self.problem.observed.largest_value > TABLE.heavy_tail
+        if (
+            heavy
+            and curve
+            and curve[-1]
+            > PROBE.predictive * self._holdout.spread * self.problem.observed.scaling.value_unit
+        ):
+            return False  # components that each fit one huge value also leave little
         return untried and at.steps > 0 and at.noise < PROBE.falling**2 * self.progress.unexplained
 
     def _probe(self, warm: bool) -> Probe:

@@ -16,6 +16,8 @@ class LearningPolicy(NamedTuple):
     """For new components. Each takes a quarter of the time of an ALS step, and saves about one."""
     first_size: float = 0.3
     """The least of a new component, in edges. A smaller one takes more steps to grow."""
+    waiting_size: float = 0.05
+    """Of ridge / density, for one that is hidden. A larger one would distort the others."""
     least_steps: int = 2
     """At one rank, before its components are judged."""
     most_steps: int = 100
@@ -42,6 +44,8 @@ class TablePolicy(NamedTuple):
     """Columns, rows a column, and entries in each, at which every column has its own unit."""
     margin: float = 0.1
     """Otherwise that must make the held-out errors likelier by so much, in log variance."""
+    unit_slope: float = 0.75
+    """Of log distances within a column against log spread: 1 for units, and less for outliers."""
     heavy_tail: float = 10.0
     """Standard deviations. With a value so far out, components must prove their worth."""
 
@@ -69,6 +73,8 @@ class HoldoutPolicy(NamedTuple):
 class ProbePolicy(NamedTuple):
     falling: float = 0.05
     """Of what the offsets leave. With less noise, a probe is likely to find an exact fit."""
+    predictive: float = 0.5
+    """With a heavy tail, the held-out error must also be below this share of the mean's."""
     scarce: float = 2.5
     """Entries a degree of freedom. With fewer, learning may stall on data that is exact."""
     dense: float = 0.5
@@ -78,7 +84,7 @@ class ProbePolicy(NamedTuple):
     testable: float = 1.35
     """Entries a degree of freedom. With fewer, a probe is slow to tell noise from a fit."""
     lonely: float = 0.1
-    """With a larger share of the lines that have one entry alone, no exact fit would be credible."""
+    """With a larger share of lines that have one entry alone, no exact fit would be credible."""
     tiny: int = 500
     """Entries. A probe on so few is quick, and learning from them unreliable."""
     evidence: float = 1.1
