@@ -55,7 +55,7 @@ def completed(inputs: Inputs, context: Context) -> Answer:
 
     # Whoever asks for no ridge most likely has exact data.
     if asked.is_open and not (saved or asked.ridge) and (too_few or asked.ridge == 0):
-        probe = exact.Probe(exact.probe_rank(problem.observed, asked))
+        probe = exact.Probe(exact.probe_rank(problem.observed, asked), bool(asked.standardize))
         if answer := _exactly_fitted(probe, problem, inputs, context):
             return answer
     if not learns:
@@ -137,16 +137,20 @@ def _fitted(plan: Plan, inputs: Inputs, context: Context, als_steps: int = 0) ->
 def _exactly_fitted(
     probe: exact.Probe, earlier: Problem, inputs: Inputs, context: Context, als_steps: int = 0
 ) -> Answer | None:
-    problem = _posed(inputs, inputs.asked.plainest(probe.rank), context, earlier)
+    plainest = inputs.asked.plainest(probe.rank)._replace(standardize=probe.standardize)
+    problem = _posed(inputs, plainest, context, earlier)
     plan = _plan(problem, inputs.init or probe.state(problem), inputs, context, settled=False)
     run = single_fit(plan, 0, context.session, probe.patience)
     if run.stop.status is Status.INTERRUPTED:
         context.session.interrupt()
     if not exact.answers(run, problem.observed, inputs.asked):
         return None
+    if probe.standardize and inputs.asked.standardize is None:  # that was only to find it sooner
+        found = exact.Probe(probe.rank, False, start=Estimate.outward(problem, *run.point[:2]))
+        return _exactly_fitted(found, problem, inputs._replace(init=None), context, als_steps)
     winner = best_fit(plan, context, run)
-    found = inputs.asked.plainest(max(1, len(winner.run.point.point.s)))
-    plan = plan._replace(problem=replace(problem, hyperparameters=found))
+    chosen = inputs.asked.plainest(max(1, len(winner.run.point.point.s)))
+    plan = plan._replace(problem=replace(problem, hyperparameters=chosen))
     return _answer(plan, winner, inputs, context, als_steps)
 
 

@@ -21,10 +21,11 @@ _INEXACT = (Status.STATIONARY, Status.STALLED, Status.DIVERGED, Status.GRAD_TARG
 
 class Probe(NamedTuple):
     rank: int
+    standardize: bool
     patience: Patience = WHILE_EXACT
     start: Estimate | None = None
     misfit: float = 0.0
-    """The RMS error of `start`."""
+    """The RMS error of `start`, on standardised columns if the probe's are. 0 if it is exact."""
 
     def state(self, problem: Problem) -> FitState | None:
         """On the ridge path, at the spectral norm that its residual would have as noise."""
@@ -33,8 +34,7 @@ class Probe(NamedTuple):
         observed, start = problem.observed, self.start
         point, offsets = (start if problem.bias_ridges else start.without_offsets()).inward(problem)
         norm = self.misfit / observed.scaling.value_unit * math.sqrt(observed.size)
-        norm /= float(np.median(problem.columns.scales))
-        return FitState(point, offsets, norm * sum(side**-0.5 for side in observed.shape))
+        return FitState(point, offsets, norm * sum(side**-0.5 for side in observed.shape) or None)
 
 
 def probe_rank(observed: Observed, asked: PartialHyperparameters, wanted: int = 0) -> int:
@@ -45,10 +45,10 @@ def probe_rank(observed: Observed, asked: PartialHyperparameters, wanted: int = 
 
 
 def may_hide_exact_fit(observed: Observed, found: int, sample: Floats) -> bool:
-    """Whether learning, which `found` components, could have missed one. `sample` is of values."""
+    """Whether learning could have missed one of the rank `found`. `sample` is of the values."""
     rows, cols = (int(np.count_nonzero(counts == 1)) for counts in observed.counts)
     return observed.size <= PROBE.tiny or (
-        _evident_rank(observed, PROBE.scarce) <= max(found, LEARNING.first_rank)
+        _evident_rank(observed, PROBE.scarce) <= found
         and observed.size < PROBE.dense * math.prod(observed.shape)
         and observed.comm.sum(rows) + cols <= PROBE.lonely * sum(observed.shape)
         and observed.largest_value <= TABLE.heavy_tail

@@ -13,7 +13,7 @@ from rlm._completion.selection.policy import HOLDOUT, TABLE
 from rlm._core.pattern import Pattern
 from rlm._core.sampling import residual_gradient
 from rlm._data.hashing import lowest_hashes
-from rlm._data.moments import total_weight
+from rlm._data.moments import Columns, total_weight
 from rlm._data.triplets import Triplets
 from rlm._typing import Flags, Floats
 
@@ -81,10 +81,9 @@ class Holdout:
             return expected
         return int(np.argmax(total >= total.max() - slight / 2))
 
-    def errors_follow_spreads(self, errors: Floats, problem: Problem) -> bool:
+    def errors_follow_spreads(self, errors: Floats, moments: Columns) -> bool:
         """Whether noise in proportion to each column's spread is likelier than one level."""
-        moments, cols = problem.moments, self._held.cols
-        assert moments is not None
+        cols = self._held.cols
         known = (moments.counts >= TABLE.fewest_entries) & (moments.deviations > 0)
         counts, spreads = moments.counts[cols], moments.spreads[cols]
         total = self._total(1.0, known[cols])

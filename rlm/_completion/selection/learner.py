@@ -39,8 +39,7 @@ class Progress:
     """Then "components", and "all entries"."""
     unexplained: float = 1.0
     """The variance that the offsets alone leave."""
-    probed: float | None = None
-    """The noise at the last probe."""
+    probed: bool = False
     curve: list[float] = field(default_factory=list)
     rmse: float | None = None
     doubt: str | None = None
@@ -115,19 +114,15 @@ class Learner:
                 lambda at: self._is_settled(at) or self._wants_more(at) or self._is_exact(at)
             )
             at, holdout = self.belief, self._holdout
-            if self._is_exact(at) and not self._wants_more(at):
-                yield self._probe(warm=True)
-                continue
             errors = holdout.errors_by_rank(at.factors)
-            open_units = (
-                self._asked.standardize is None and not self.problem.hyperparameters.standardize
-            )
-            if open_units and holdout.errors_follow_spreads(errors[-1], self.problem):
+            if self._has_mixed_units(errors[-1]):
                 threads = self.problem.observed.threads
                 self._begin(posed(self._entries, for_learning(self._asked, True), threads, 1))
                 yield from self._with_entries_held_out()
             elif self._wants_more(at):
                 self._widen(min(2 * at.factors.rank + 2, self._most_rank))
+            elif self._is_exact(at):
+                yield self._probe(warm=True)
             else:
                 rank = self._judged_rank(errors)
                 self.progress.rmse, self.progress.doubt = holdout.estimate(errors[rank])
@@ -139,11 +134,9 @@ class Learner:
         if self._is_exact(self.belief):
             yield self._probe(warm=True)
             self._learn(self._is_settled)
-        noise, probed = self.belief.noise, self.progress.probed
-        untried = self._asked.ridge is None and (probed is None or noise < probed / 100)
-        if untried and may_hide_exact_fit(
-            self.problem.observed, self.belief.supported, self._holdout.values
-        ):
+        observed = self.problem.observed
+        found = max(self.belief.supported + 2, LEARNING.first_rank * (not self.progress.probed))
+        if self._asked.ridge is None and may_hide_exact_fit(observed, found, self._holdout.values):
             yield self._probe(warm=False)
         self._keep(int(np.count_nonzero(self.belief.shares > LEARNING.dead)))
 
@@ -191,7 +184,7 @@ class Learner:
         return full and at.shares[2 * rank // 3 :].mean() > rank * LEARNING.worth_widening
 
     def _is_exact(self, at: Belief) -> bool:
-        untried = self._asked.ridge is None and self.progress.probed is None
+        untried = self._asked.ridge is None and not self.progress.probed
         curve, heavy = self.progress.curve, self.problem.observed.largest_value > TABLE.heavy_tail
         if (
             heavy
@@ -202,15 +195,28 @@ class Learner:
             return False  # components that each fit one huge value also leave little
         return untried and at.steps > 0 and at.noise < PROBE.falling**2 * self.progress.unexplained
 
+    def _has_mixed_units(self, errors: Floats) -> bool:
+        moments = self.problem.moments
+        if self._asked.standardize is not None or self.problem.hyperparameters.standardize:
+            return False
+        assert moments is not None
+        # On the way to an exact fit the errors follow the spreads too, whatever the units.
+        if self._is_exact(self.belief) and moments.spreads.max() < TABLE.odd_unit * np.median(
+            moments.spreads
+        ):
+            return False
+        return self._holdout.errors_follow_spreads(errors, moments)
+
     def _probe(self, warm: bool) -> Probe:
-        problem, self.progress.probed = self.problem, self.belief.noise
+        problem, self.progress.probed = self.problem, True
         # The offsets may take two more components. Learning that has stalled may lack many.
         rank = probe_rank(problem.observed, self._asked, self.belief.supported * (2 - warm) + 2)
+        patience = WHILE_EXACT._replace(retries=problem.observed.size <= PROBE.tiny)
+        probe = Probe(rank, problem.hyperparameters.standardize, patience)
         if not warm:
-            return Probe(rank, WHILE_EXACT._replace(retries=problem.observed.size <= PROBE.tiny))
-        unit = problem.observed.scaling.value_unit * float(np.median(problem.columns.scales))
-        start = Estimate.outward(problem, *self.state()[:2])
-        return Probe(rank, WHILE_EXACT, start, math.sqrt(self.belief.noise) * unit)
+            return probe
+        misfit = math.sqrt(self.belief.noise) * problem.observed.scaling.value_unit
+        return probe._replace(start=Estimate.outward(problem, *self.state()[:2]), misfit=misfit)
 
     def _judged_rank(self, errors: Floats) -> int:
         """The held-out entries may overrule what the model believes, as it may be the wrong one."""

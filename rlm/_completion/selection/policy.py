@@ -46,6 +46,8 @@ class TablePolicy(NamedTuple):
     """Otherwise that must make the held-out errors likelier by so much, in log variance."""
     unit_slope: float = 0.75
     """Of log distances within a column against log spread: 1 for units, and less for outliers."""
+    odd_unit: float = 10.0
+    """Times the median spread. Columns of one unit seldom differ by so much."""
     heavy_tail: float = 10.0
     """Standard deviations. With a value so far out, components must prove their worth."""
 
