@@ -1,6 +1,6 @@
 """A hundred million entries on one machine, and two processes over MPI. Linux only.
 
-python bench/scale.py exact | noisy | growth | mpi  [--entries N] [--cap SECONDS] [--folder DIR]
+python bench/scale.py exact|noisy|growth|ratings|mpi [--entries N] [--cap SECONDS] [--folder DIR]
 
 The planted problems take minutes to draw, and some GB, so they are kept in the folder.
 """
@@ -17,6 +17,7 @@ from typing import Any
 
 import numpy as np
 from common import PLAIN, THREADS, begin, header, rms, row, timed
+from rating_sets import parts
 
 import rlm
 from rlm._communicator import MpiCommunicator
@@ -45,7 +46,7 @@ def resident(field: str) -> int:
     return 1024 * int(re.findall(rf"{field}:\s*(\d+)", Path("/proc/self/status").read_text())[0])
 
 
-def measured(data: Any, rank: int, **named: Any) -> tuple[Any, float, int]:
+def measured(data: Any, rank: Any, **named: Any) -> tuple[Any, float, int]:
     """The model, the seconds, and the peak bytes above those in use before."""
     Path("/proc/self/clear_refs").write_text("5")  # resets the peak
     before = resident("VmRSS")
@@ -127,6 +128,26 @@ def growth(options: Any) -> None:
         )
 
 
+def ratings(options: Any) -> None:
+    """The default call, on simulated ratings."""
+    header("ratings", "time", "ns an entry", "bytes an entry", "rank", "test RMSE")
+    for count in (options.entries // 100, options.entries // 10, options.entries):
+        training, test = parts(str(count))
+        data, automatic = (training.row, training.col, training.data), dict.fromkeys(PLAIN, "auto")
+        runs = [
+            measured(data, "auto", **automatic) for _ in range(min(5, options.entries // count))
+        ]
+        model, seconds, _ = min(runs, key=lambda run: run[1])
+        row(
+            f"{training.nnz:,}",
+            f"{seconds:.2f} s" + " (not converged)" * (not model.report.converged),
+            f"{1e9 * seconds / training.nnz:.0f}",
+            f"{max(run[2] for run in runs) / training.nnz:.1f}",
+            model.rank,
+            f"{rms(model.predict(test.row, test.col) - test.data):.4f}",
+        )
+
+
 def worker(options: Any) -> None:
     """One of `mpi`'s processes. It counts the bytes that it hands to Allreduce."""
     from mpi4py import MPI
@@ -162,7 +183,7 @@ def mpi(options: Any) -> None:
 
 
 def main() -> None:
-    commands = {x.__name__: x for x in (exact, noisy, growth, mpi, worker)}
+    commands = {x.__name__: x for x in (exact, noisy, growth, ratings, mpi, worker)}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("what", choices=commands)
     parser.add_argument("--entries", type=int, default=NETFLIX[2])

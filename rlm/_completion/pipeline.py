@@ -146,7 +146,9 @@ def _exactly_fitted(
     if not exact.answers(run, problem.observed, inputs.asked):
         return None
     if probe.standardize and inputs.asked.standardize is None:  # that was only to find it sooner
-        found = exact.Probe(probe.rank, False, start=Estimate.outward(problem, *run.point[:2]))
+        found = exact.Probe(
+            probe.rank, False, start=Estimate.outward(problem, *run.point[:2]), direct=True
+        )
         return _exactly_fitted(found, problem, inputs._replace(init=None), context, als_steps)
     winner = best_fit(plan, context, run)
     chosen = inputs.asked.plainest(max(1, len(winner.run.point.point.s)))

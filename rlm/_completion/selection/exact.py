@@ -12,6 +12,7 @@ from rlm._completion.problem.hyperparameters import PartialHyperparameters
 from rlm._completion.problem.objective import Problem
 from rlm._completion.problem.observed import Observed
 from rlm._completion.selection.policy import LEARNING, PROBE, TABLE
+from rlm._manifolds.fixed_rank import truncated
 from rlm._solvers.report import Status
 from rlm._solvers.restarts import Run
 from rlm._typing import Floats
@@ -25,7 +26,9 @@ class Probe(NamedTuple):
     patience: Patience = WHILE_EXACT
     start: Estimate | None = None
     misfit: float = 0.0
-    """The RMS error of `start`, on standardised columns if the probe's are. 0 if it is exact."""
+    """The RMS error of `start`, on standardised columns if the probe's are."""
+    direct: bool = False
+    """Whether to take the components above that noise for all there are, and skip the path."""
 
     def state(self, problem: Problem) -> FitState | None:
         """On the ridge path, at the spectral norm that its residual would have as noise."""
@@ -34,7 +37,11 @@ class Probe(NamedTuple):
         observed, start = problem.observed, self.start
         point, offsets = (start if problem.bias_ridges else start.without_offsets()).inward(problem)
         norm = self.misfit / observed.scaling.value_unit * math.sqrt(observed.size)
-        return FitState(point, offsets, norm * sum(side**-0.5 for side in observed.shape) or None)
+        level = norm * sum(side**-0.5 for side in observed.shape)
+        if self.direct:
+            kept = max(1, int(np.count_nonzero(point.s * observed.density > level)))
+            return FitState(truncated(point, kept), offsets)
+        return FitState(point, offsets, level)
 
 
 def probe_rank(observed: Observed, asked: PartialHyperparameters, wanted: int = 0) -> int:

@@ -122,7 +122,7 @@ class Learner:
             elif self._wants_more(at):
                 self._widen(min(2 * at.factors.rank + 2, self._most_rank))
             elif self._is_exact(at):
-                yield self._probe(warm=True)
+                yield from self._probes(warm=True)
             else:
                 rank = self._judged_rank(errors)
                 self.progress.rmse, self.progress.doubt = holdout.estimate(errors[rank])
@@ -132,12 +132,12 @@ class Learner:
     def _with_all_entries(self) -> Iterator[Probe]:
         self._learn(lambda at: self._is_settled(at) or self._is_exact(at))
         if self._is_exact(self.belief):
-            yield self._probe(warm=True)
+            yield from self._probes(warm=True)
             self._learn(self._is_settled)
         observed = self.problem.observed
         found = max(self.belief.supported + 2, LEARNING.first_rank * (not self.progress.probed))
         if self._asked.ridge is None and may_hide_exact_fit(observed, found, self._holdout.values):
-            yield self._probe(warm=False)
+            yield from self._probes(warm=False)
         self._keep(int(np.count_nonzero(self.belief.shares > LEARNING.dead)))
 
     def _learn(self, until: Callable[[Belief], bool]) -> None:
@@ -207,16 +207,20 @@ class Learner:
             return False
         return self._holdout.errors_follow_spreads(errors, moments)
 
-    def _probe(self, warm: bool) -> Probe:
+    def _probes(self, warm: bool) -> Iterator[Probe]:
         problem, self.progress.probed = self.problem, True
         # The offsets may take two more components. Learning that has stalled may lack many.
         rank = probe_rank(problem.observed, self._asked, self.belief.supported * (2 - warm) + 2)
         patience = WHILE_EXACT._replace(retries=problem.observed.size <= PROBE.tiny)
         probe = Probe(rank, problem.hyperparameters.standardize, patience)
-        if not warm:
-            return probe
-        misfit = math.sqrt(self.belief.noise) * problem.observed.scaling.value_unit
-        return probe._replace(start=Estimate.outward(problem, *self.state()[:2]), misfit=misfit)
+        if warm:
+            misfit = math.sqrt(self.belief.noise) * problem.observed.scaling.value_unit
+            probe = probe._replace(
+                start=Estimate.outward(problem, *self.state()[:2]), misfit=misfit
+            )
+        if warm and self.belief.change > PROBE.plunging:
+            yield probe._replace(direct=True)
+        yield probe
 
     def _judged_rank(self, errors: Floats) -> int:
         """The held-out entries may overrule what the model believes, as it may be the wrong one."""

@@ -75,6 +75,8 @@ class HoldoutPolicy(NamedTuple):
 class ProbePolicy(NamedTuple):
     falling: float = 0.05
     """Of what the offsets leave. With less noise, a probe is likely to find an exact fit."""
+    plunging: float = 0.7
+    """If a step removes this share of the noise, a probe without spare components comes first."""
     predictive: float = 0.5
     """With a heavy tail, the held-out error must also be below this share of the mean's."""
     scarce: float = 2.5
