@@ -81,7 +81,12 @@ def add_solver_flags(parser: argparse.ArgumentParser, methods: Methods) -> None:
 
 
 def add_limit_flags(group: Any) -> None:
-    group.add_argument("--tol", type=float, metavar="X", help="relative tolerance (default 1e-10)")
+    group.add_argument(
+        "--tol",
+        type=float,
+        metavar="X",
+        help="relative tolerance (default 1e-10; 2e-4 if the ridge is learnt)",
+    )
     group.add_argument("--cost-target", type=float, metavar="X", help="stop at this cost")
     group.add_argument("--grad-target", type=float, metavar="X", help="stop at this gradient norm")
     group.add_argument("--max-iter", type=int, metavar="N", help="iterations a start")

@@ -28,8 +28,8 @@ def register(commands: Any) -> None:
     parser = commands.add_parser(
         "complete",
         help="fill in a matrix or table",
-        description="Fits a low-rank model to the observed entries. Whatever is not set is chosen "
-        "on held-out entries. Exit codes: 0 done, 2 bad input, 3 not converged.",
+        description="Fits a low-rank model to the observed entries. Whatever is not set is learnt "
+        "from them. Exit codes: 0 done, 2 bad input, 3 not converged.",
     )
     parser.set_defaults(run=run)
     parser.add_argument(
@@ -60,7 +60,7 @@ def register(commands: Any) -> None:
     group.add_argument(
         "--shape", type=_shape, metavar="M,N", help="take integer ids as positions from 0"
     )
-    group.add_argument("--validation", metavar="FILE", help="entries on which to judge the choices")
+    group.add_argument("--validation", metavar="FILE", help="entries on which to judge the model")
     group.add_argument("--init", metavar="MODEL", help="an earlier model to start from")
     group = parser.add_argument_group("long runs")
     group.add_argument(

@@ -26,7 +26,7 @@ from rlm._data.inputs import labelled
 from rlm._data.triplets import Triplets
 from rlm._signals import handling, sigterm_as_ctrl_c
 from rlm._solvers.monitor import Session
-from rlm._solvers.report import ConvergenceWarning
+from rlm._solvers.report import ConvergenceWarning, UnderdeterminedWarning
 from rlm._solvers.restarts import Starts, checked_starts
 from rlm._solvers.settings import DEFAULT_TOL, Callback, checked_settings
 from rlm._threads import solving, thread_count
@@ -72,7 +72,7 @@ def complete(
 
         ½ Σ w_ij (X_ij + a + b_i + c_j − A_ij)² + ridge ‖X‖_* + ½ bias_ridge (‖b‖² + ‖c‖²).
 
-    Whatever is "auto" is chosen from the data. ``ridge=0, biases=False`` is plain least squares;
+    Whatever is "auto" is learnt from the data. ``ridge=0, biases=False`` is plain least squares;
     among exact fits it prefers the lowest rank.
 
     Parameters
@@ -95,8 +95,9 @@ def complete(
     bias_ridge : float or "auto", default "auto"
         The strength of the regularisation of the offsets.
     ridge_scaling : str, default "auto"
-        "count" weights each row's and column's share of the ridge by its number of entries, and
-        "none" does not.
+        How the ridge is shared among the rows and columns: "none" for equally, by "count" of their
+        entries, or a "blend" of the two. Factors for the components and for the columns' offsets
+        may follow, as in ``"blend/components=0.2,1/col_offsets=0.5"``.
     standardize : bool or "auto", default "auto"
         Whether to divide each column by its standard deviation first. With a numeric `ridge`, this
         and `ridge_scaling` are off unless asked for.
@@ -122,9 +123,10 @@ def complete(
         They need a rank, and solve the plain problem alone.
     options : dict, optional
         The method's constants.
-    tol : float, default 1e-10
+    tol : float, optional
         The run ends when the residual is this share of the data, or when a full step would gain
-        less than this share of the cost.
+        less than this share of the cost. The default is 1e-10, or 2e-4 for noisy data whose ridge
+        is learnt.
     cost_target, grad_target : float, optional
         Absolute bounds on the cost and on the gradient's norm. They take the place of `tol`, and
         meeting either ends the run.
@@ -153,7 +155,7 @@ def complete(
     ConvergenceWarning
         If the run met no stopping test.
     UnderdeterminedWarning
-        If the entries leave part of the matrix open.
+        If the entries leave part of the matrix open, or `validation_rmse` cannot be trusted.
 
     Examples
     --------
@@ -232,7 +234,7 @@ def complete(
         inputs = Inputs(triplets, partition, duplicates, request, held, start, keeper, noisy_tol)
         model, doubts = completed(inputs, Context(session, rng, threads, starts, in_turn))
     for doubt in doubts:
-        warnings.warn(doubt, stacklevel=2)
+        warnings.warn(doubt, UnderdeterminedWarning, stacklevel=2)
     if not model.report.converged:
         warnings.warn(model.report.message, ConvergenceWarning, stacklevel=2)
     return model

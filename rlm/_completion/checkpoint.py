@@ -11,11 +11,11 @@ import numpy as np
 
 from rlm import _archive
 from rlm._completion.distributed import RowPartition, gathered
-from rlm._completion.fit.context import FitState
+from rlm._completion.fit.context import Findings, FitState
 from rlm._completion.fit.starts import UNDER_WAY
 from rlm._completion.model import schema
 from rlm._completion.model.estimate import Estimate
-from rlm._completion.model.low_rank_model import LowRankModel, Validation, fitted_model
+from rlm._completion.model.low_rank_model import LowRankModel, fitted_model
 from rlm._completion.problem.evaluation import evaluate
 from rlm._completion.problem.hyperparameters import Hyperparameters, PartialHyperparameters
 from rlm._completion.problem.objective import Problem
@@ -24,12 +24,45 @@ from rlm._completion.selection.learner import Learner, Progress
 from rlm._files import PathLike, require_writable
 from rlm._solvers.monitor import Session
 from rlm._solvers.restarts import Run, Winner
+from rlm._typing import Floats
 
 _LEAST_INTERVAL = 0.5  # seconds
-_PLACE = ("settled", "entropy", "level", "learning")  # the file's keys, in the order of the fields
-_BELIEF = ("ridges", "bias_ridges", "noise", "shares", "supported", "change", "steps")
-_PROGRESS = ("stage", "unexplained", "probed", "curve", "rmse", "doubt")
 _WORK_A_SAVE = 20  # by default, the work between two saves takes so many times as long as one
+
+
+def _optional(kind: Any) -> Any:
+    return lambda value: None if value is None else kind(value)
+
+
+def _numbers(values: Any) -> Floats:
+    return np.array([float(x) for x in values])
+
+
+# The file's keys and their types, in the order of the fields of `Belief`, `Progress` and `Place`.
+_BELIEF = {
+    "ridges": _numbers,
+    "bias_ridges": _optional(lambda pair: (float(pair[0]), float(pair[1]))),
+    "noise": float,
+    "shares": _numbers,
+    "supported": int,
+    "change": float,
+    "steps": int,
+}
+_PROGRESS = {
+    "stage": str,
+    "unexplained": float,
+    "probed": bool,
+    "curve": lambda values: _numbers(values).tolist(),
+    "rmse": _optional(float),
+    "doubt": _optional(str),
+}
+_PLACE = {
+    "settled": bool,
+    "entropy": lambda value: abs(int(value)),
+    "level": _optional(lambda value: abs(float(value))),
+    "doubts": lambda texts: tuple(map(str, texts)),
+    "learning": _optional(lambda state: {k: f(state[k]) for k, f in (_BELIEF | _PROGRESS).items()}),
+}
 
 
 class Place(NamedTuple):
@@ -38,6 +71,7 @@ class Place(NamedTuple):
     entropy: int
     level: float | None
     """As `FitState.level`."""
+    doubts: tuple[str, ...] = ()
     learning: dict[str, Any] | None = None
     """While the hyperparameters are being learnt: how far that has come."""
 
@@ -52,12 +86,8 @@ class Checkpoint:
         problem: dict[str, Any],
         partition: RowPartition,
     ) -> None:
-        self._path, self._interval, self._problem, self.partition = (
-            path,
-            interval,
-            problem,
-            partition,
-        )
+        self._path, self._interval, self._problem = path, interval, problem
+        self.partition = partition
         self._due, self._began, self._failed = -math.inf, 0.0, False
         self.saved: tuple[LowRankModel, Place] | None = None
         if partition.comm.number == 0:
@@ -74,6 +104,11 @@ class Checkpoint:
     def learning_model(self) -> LowRankModel | None:
         return self.saved[0] if self.saved and self.saved[1].learning else None
 
+    @property
+    def findings(self) -> Findings:
+        assert self.saved is not None
+        return Findings(self.saved[0].validation_rmse, self.saved[0]._curve, self.saved[1].doubts)
+
     def resume(self, chosen: Hyperparameters, settled: bool) -> tuple[Estimate, Place] | None:
         """The saved point, once a run has come to the problem that it is from."""
         saved = self.saved if self.saved and self.saved[0]._hyperparameters == chosen else None
@@ -83,18 +118,17 @@ class Checkpoint:
     def attach(self, learner: Learner) -> None:
         """Takes the learning up where it stood, and saves it from now on."""
         if self.saved and (state := self.saved[1].learning):
-            belief = {
-                key: np.array(x) if key in ("ridges", "shares") else x for key, x in state.items()
-            }
-            progress = Progress(*(state[key] for key in _PROGRESS))
-            learner.resume(
-                self.partition.start(self.saved[0]), [belief[key] for key in _BELIEF], progress
-            )
+            belief, progress = ([state[key] for key in keys] for keys in (_BELIEF, _PROGRESS))
+            learner.resume(self.partition.start(self.saved[0]), belief, Progress(*progress))
             self.saved = None
-        learner.after_step = self._save_learning
+        learner.after_step = self._save_learning_if_due
 
-    def _save_learning(self, learner: Learner) -> None:
-        if self.saved or not self.is_due():
+    def _save_learning_if_due(self, learner: Learner) -> None:
+        if not self.saved and self.is_due():
+            self.save_learning(learner)
+
+    def save_learning(self, learner: Learner) -> None:
+        if self.saved:  # that is from later in the run
             return
         problem, belief = learner.problem, learner.belief
         chosen = learnt(problem, belief, PartialHyperparameters(*[None] * 6))
@@ -103,9 +137,9 @@ class Checkpoint:
         run = Run(state, UNDER_WAY, final.stated_cost, final.stated_grad_norm, ())
         report = Winner(run, 1, 1).report(learner.monitor.session.seconds)
         values = [np.asarray(x).tolist() for x in (*belief[1:], *astuple(learner.progress))]
-        place = Place(False, 0, None, dict(zip(_BELIEF + _PROGRESS, values, strict=True)))
+        place = Place(False, 0, None, (), dict(zip(_BELIEF | _PROGRESS, values, strict=True)))
         self.write(
-            fitted_model(problem, state, self.partition.labels, report, learner.validation), place
+            fitted_model(problem, state, self.partition.labels, report, learner.findings[:2]), place
         )
 
     def is_due(self) -> bool:
@@ -136,10 +170,8 @@ class Checkpoint:
                 raise ValueError(
                     f"it is from a run with {name} = {theirs}, and this has {value}; {remedy}"
                 )
-        level = None if state["level"] is None else abs(float(state["level"]))
-        place = Place(
-            bool(state["settled"]), abs(int(state["entropy"])), level, state.get("learning")
-        )
+        state = {"doubts": (), "learning": None} | state  # version 1 lacks them
+        place = Place(*(kind(state[key]) for key, kind in _PLACE.items()))
         return LowRankModel(*schema.read(header, arrays)), place
 
 
@@ -150,7 +182,7 @@ class FitSaver:
     checkpoint: Checkpoint
     problem: Problem
     place: Place
-    validation: Validation
+    findings: Findings
     session: Session
     _cost: float = math.inf
 
@@ -164,5 +196,7 @@ class FitSaver:
         if self.place.settled or not self.checkpoint.saved:
             state, report = winner.run.point, winner.report(self.session.seconds)
             labels = self.checkpoint.partition.labels
-            model = fitted_model(self.problem, state, labels, report, self.validation)
-            self.checkpoint.write(model, self.place._replace(level=state.level))
+            model = fitted_model(self.problem, state, labels, report, self.findings[:2])
+            self.checkpoint.write(
+                model, self.place._replace(level=state.level, doubts=self.findings.doubts)
+            )

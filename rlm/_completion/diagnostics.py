@@ -8,33 +8,29 @@ from rlm._completion.problem.objective import Problem
 from rlm._completion.problem.observed import Observed
 from rlm._completion.selection.policy import TABLE
 from rlm._core.connectivity import column_roots
-from rlm._solvers.report import UnderdeterminedWarning
 from rlm._typing import Flags, Integers
 
 _POOR_FIT = 0.5  # of the variance
 
 
-def of_values(learnt: Problem, noise: float, of_validation: str | None) -> list[Warning]:
+def of_values(learnt: Problem, noise: float) -> list[str]:
     """`noise` is the share of the variance that the fit leaves."""
-    found: list[Warning] = [UnderdeterminedWarning(of_validation)] if of_validation else []
     moments = learnt.moments
     assert moments is not None
     if not moments.deviations.any() and np.ptp(moments.means[moments.counts > 0]) == 0:
-        message = (
+        return [
             "All the observed values are equal, which says nothing about the other cells: each "
             "gets that same value. If these are clicks or purchases, add entries of 0 as well."
-        )
-        found.append(UnderdeterminedWarning(message))
-    elif (far := learnt.observed.largest_value) > TABLE.heavy_tail and noise > _POOR_FIT:
-        message = (
+        ]
+    if (far := learnt.observed.largest_value) > TABLE.heavy_tail and noise > _POOR_FIT:
+        return [
             f"The values have a heavy tail: one is {far:.0f} standard deviations from the mean, "
             "and such values rule a least-squares fit. Try their logarithms, as from numpy.log1p."
-        )
-        found.append(UserWarning(message))
-    return found
+        ]
+    return []
 
 
-def of_pattern(problem: Problem) -> list[Warning]:
+def of_pattern(problem: Problem) -> list[str]:
     """All findings in one sentence. A ridge settles what few entries leave open."""
     observed, (rank, ridge) = problem.observed, problem.hyperparameters[:2]
     comm, counts = observed.comm, [observed.by_row.counts, observed.col_counts]
@@ -67,8 +63,7 @@ def of_pattern(problem: Problem) -> list[Warning]:
     if not findings:
         return []
     remedy = "Add entries" + (", lower the rank or set a ridge" if ridge == 0 else "")
-    message = f"The data does not determine the whole matrix: {'; '.join(findings)}. {remedy}."
-    return [UnderdeterminedWarning(message)]
+    return [f"The data does not determine the whole matrix: {'; '.join(findings)}. {remedy}."]
 
 
 def _blocks(observed: Observed) -> int:

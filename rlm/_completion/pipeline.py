@@ -6,10 +6,10 @@ from typing import NamedTuple
 from rlm._completion import diagnostics
 from rlm._completion.checkpoint import Checkpoint, FitSaver, Place
 from rlm._completion.distributed import RowPartition
-from rlm._completion.fit.context import Context, FitState
+from rlm._completion.fit.context import Context, Findings, FitState
 from rlm._completion.fit.starts import Plan, best_fit, single_fit
 from rlm._completion.model.estimate import Estimate
-from rlm._completion.model.low_rank_model import LowRankModel, Validation, fitted_model
+from rlm._completion.model.low_rank_model import LowRankModel, fitted_model
 from rlm._completion.problem.hyperparameters import Hyperparameters, PartialHyperparameters
 from rlm._completion.problem.objective import Problem
 from rlm._completion.problem.posing import posed
@@ -23,7 +23,8 @@ from rlm._solvers.monitor import Monitor
 from rlm._solvers.report import Status
 from rlm._solvers.restarts import Winner
 
-Answer = tuple[LowRankModel, list[Warning]]
+Answer = tuple[LowRankModel, list[str]]
+"""The model, and what the user must be warned of."""
 
 
 class Inputs(NamedTuple):
@@ -59,8 +60,8 @@ def completed(inputs: Inputs, context: Context) -> Answer:
         if answer := _exactly_fitted(probe, problem, inputs, context):
             return answer
     if not learns:
-        validation = (saved.validation_rmse, saved._curve) if saved else (None, None)
-        return _fitted(_plan(problem, inputs.init, inputs, context, validation), inputs, context)
+        findings = checkpoint.findings if checkpoint and saved else Findings()
+        return _fitted(_plan(problem, inputs.init, inputs, context, findings), inputs, context)
 
     # Learn the hyperparameters. If the noise keeps falling, the data may be exact after all.
     problem = _posed(inputs, _for_learning(inputs), context, problem, in_turn=True)
@@ -79,11 +80,18 @@ def completed(inputs: Inputs, context: Context) -> Answer:
     start: Estimate | FitState | None = inputs.init or state
     if start is state and problem.observed is not learner.problem.observed:
         start = Estimate.outward(learner.problem, *state[:2])
-    plan = _plan(problem, start, inputs, context, learner.validation, learner.finished)
-    doubts = diagnostics.of_values(learner.problem, learner.belief.noise, learner.progress.doubt)
+    if checkpoint and not learner.finished:  # the next call must go on learning
+        checkpoint.save_learning(learner)
+        inputs = inputs._replace(checkpoint=None)
+    doubts = (
+        ()
+        if asked.ridge is not None
+        else diagnostics.of_values(learner.problem, learner.belief.noise)
+    )
+    findings = learner.findings._replace(doubts=(*learner.findings.doubts, *doubts))
+    plan = _plan(problem, start, inputs, context, findings)
     del learner, state, start
-    model, more = _fitted(plan, inputs, context, monitor.als_steps)
-    return model, more + doubts * (asked.ridge is None)
+    return _fitted(plan, inputs, context, monitor.als_steps)
 
 
 def _for_learning(inputs: Inputs) -> Hyperparameters:
@@ -114,7 +122,7 @@ def _plan(
     start: Estimate | FitState | None,
     inputs: Inputs,
     context: Context,
-    validation: Validation = (None, None),
+    findings: Findings,
     settled: bool = True,
 ) -> Plan:
     """From `start`, or from the checkpoint if that is of this very problem."""
@@ -122,10 +130,10 @@ def _plan(
     if checkpoint := inputs.checkpoint:
         if resumed := checkpoint.resume(problem.hyperparameters, settled):
             start, place = resumed[0], resumed[1]._replace(settled=settled)
-        saver = FitSaver(checkpoint, problem, place, validation, context.session)
+        saver = FitSaver(checkpoint, problem, place, findings, context.session)
     if isinstance(start, Estimate):
         start = FitState(*start.inward(problem), place.level)
-    return Plan(problem, start, place.entropy, saver, validation)
+    return Plan(problem, start, place.entropy, saver, findings)
 
 
 def _fitted(plan: Plan, inputs: Inputs, context: Context, als_steps: int = 0) -> Answer:
@@ -139,7 +147,9 @@ def _exactly_fitted(
 ) -> Answer | None:
     plainest = inputs.asked.plainest(probe.rank)._replace(standardize=probe.standardize)
     problem = _posed(inputs, plainest, context, earlier)
-    plan = _plan(problem, inputs.init or probe.state(problem), inputs, context, settled=False)
+    plan = _plan(
+        problem, inputs.init or probe.state(problem), inputs, context, Findings(), settled=False
+    )
     run = single_fit(plan, 0, context.session, probe.patience)
     if run.stop.status is Status.INTERRUPTED:
         context.session.interrupt()
@@ -162,9 +172,9 @@ def _answer(
     report = winner.report(context.session.seconds)
     report = replace(report, als_steps=report.als_steps + als_steps)
     model = fitted_model(
-        plan.problem, winner.run.point, inputs.partition.labels, report, plan.validation
+        plan.problem, winner.run.point, inputs.partition.labels, report, plan.findings[:2]
     )
     if inputs.validation is not None:
         error = validation_rmse(model._estimate, inputs.validation, context.threads)
         model = replace(model, validation_rmse=error)
-    return model, diagnostics.of_pattern(plan.problem)
+    return model, [*diagnostics.of_pattern(plan.problem), *plan.findings.doubts]

@@ -181,9 +181,10 @@ def test_a_warm_start_is_matched_by_id():
     assert rlm.complete(FRAME, init=model, **POSED).report.iterations <= 1
 
 
-def test_format_version_1_still_opens():
-    model = rlm.load(Path(__file__).parents[1] / "files" / "completion-v1.rlm")
-    expected = json.loads((Path(__file__).parents[1] / "files" / "completion-v1.json").read_text())
+@pytest.mark.parametrize("version", [1, 2])
+def test_every_format_version_still_opens(version):
+    path = Path(__file__).parents[1] / "files" / f"completion-v{version}.rlm"
+    model, expected = rlm.load(path), json.loads(path.with_suffix(".json").read_text())
     np.testing.assert_allclose(
         model.predict(expected["rows"], expected["cols"]), expected["values"]
     )

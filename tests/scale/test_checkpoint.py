@@ -1,16 +1,20 @@
 import errno
+import itertools
 import shutil
 import signal
 import subprocess
 import sys
 import time
+import warnings
 from pathlib import Path
 
 import numpy as np
 import pytest
+from support import holed
 
 import rlm
 from rlm._completion.checkpoint import Checkpoint
+from rlm._solvers.monitor import Session
 from rlm.datasets import planted_matrix
 
 PLAIN = {"ridge": 0, "biases": False}
@@ -137,3 +141,42 @@ def test_a_checkpoint_of_version_1_still_resumes(tmp_path):
     assert not rlm.load(path).report.converged
     model = rlm.complete(table, 2, checkpoint=path, **PLAIN)
     np.testing.assert_allclose(model.to_dense(), truth, atol=1e-6)
+
+
+def test_learning_that_is_cut_short_goes_on_where_it_stood(tmp_path, monkeypatch):
+    truth, table = holed((200, 150), 4, seen=0.3, noise=0.5, offsets=1)
+    whole, path, steps = rlm.complete(table), tmp_path / "c.rlm", itertools.count()
+
+    def interrupted(session):
+        if next(steps) == 4:
+            raise KeyboardInterrupt
+        check(session)
+
+    check = Session.check
+    monkeypatch.setattr(Session, "check", interrupted)
+    with pytest.warns(rlm.ConvergenceWarning):
+        first = rlm.complete(table, checkpoint=path)
+    assert np.std(rlm.load(path).to_dense() - truth) < 0.5 * np.std(truth)
+    resumed = rlm.complete(table, checkpoint=path)
+    assert first.report.als_steps + resumed.report.als_steps == whole.report.als_steps
+    np.testing.assert_allclose(resumed.to_dense(), whole.to_dense(), atol=1e-2)
+
+
+def test_a_resumed_run_warns_as_the_first_did(tmp_path):
+    table = holed((60, 40), 2, seen=1, noise=1)[1]
+    table[:8, -14:] = np.nan
+    for _ in range(2):
+        with pytest.warns(rlm.UnderdeterminedWarning, match="form a block"):
+            rlm.complete(table, checkpoint=tmp_path / "c.rlm")
+
+
+def test_a_checkpoint_of_version_2_still_resumes(tmp_path):
+    i, j = np.indices((40, 30))
+    truth = (i % 5 - 2.0) * (j % 7 - 3) + np.cos(i) + 3 * np.sin(i) * np.cos(j)
+    table = np.where(
+        (i * i + 7 * j + i * j) % 11 < 2, np.nan, truth + 0.3 * np.sin(i * i * j + j**3)
+    )
+    path = shutil.copy(Path(__file__).parents[1] / "files" / "checkpoint-v2.rlm", tmp_path)
+    assert not rlm.load(path).report.converged
+    with warnings.catch_warnings(action="ignore", category=rlm.UnderdeterminedWarning):
+        assert np.std(rlm.complete(table, checkpoint=path).to_dense() - truth) < 0.2

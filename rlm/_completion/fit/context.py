@@ -11,6 +11,7 @@ from rlm._manifolds.fixed_rank import Point
 from rlm._solvers.monitor import Session
 from rlm._solvers.restarts import Starts
 from rlm._threads import threads_for
+from rlm._typing import Floats
 
 
 class FitState(NamedTuple):
@@ -22,6 +23,15 @@ class FitState(NamedTuple):
     """Of an unfinished run from the spectrum: the continuation's α, or 0 past its end."""
     near: bool = False
     """Whether it is known to lie so near a minimum that the first step needs no damping."""
+
+
+class Findings(NamedTuple):
+    """What was learnt beside the hyperparameters, and goes with the model."""
+
+    rmse: float | None = None
+    curve: Floats | None = None
+    """On held-out entries: at the end, and after each ALS step."""
+    doubts: tuple[str, ...] = ()
 
 
 class Context(NamedTuple):

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple, Protocol
 import numpy as np
 
 from rlm._completion.fit import descent
-from rlm._completion.fit.context import Context, FitState
+from rlm._completion.fit.context import Context, Findings, FitState
 from rlm._completion.fit.divergence import explained, verdict
 from rlm._completion.fit.initial import first_offsets, power_start
 from rlm._completion.fit.minimum_norm import shortest
@@ -26,7 +26,6 @@ from rlm._solvers.restarts import Run, Winner, best_of
 from rlm._solvers.rivals import RIVALS
 from rlm._solvers.settings import DAMPING_RULES, Methods
 from rlm._solvers.stopping import Convergence, confirmed
-from rlm._typing import Floats
 
 METHODS: Methods = {**DAMPING_RULES, "rlm": NewtonTrustRegion, **RIVALS}
 _UNFINISHED = (Status.MAX_ITER, Status.MAX_TIME, Status.CALLBACK, Status.INTERRUPTED)
@@ -47,8 +46,7 @@ class Plan(NamedTuple):
     entropy: int
     """With a start's number, it seeds that start."""
     saver: Saver | None
-    validation: tuple[float | None, Floats | None]
-    """For the model: the held-out error, and its curve."""
+    findings: Findings
 
 
 def best_fit(plan: Plan, context: Context, first: Run[FitState] | None = None) -> Winner[FitState]:

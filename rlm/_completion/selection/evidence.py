@@ -36,7 +36,7 @@ class Belief(NamedTuple):
     shares: Floats
     """The variance that each component adds to the fitted values, over the noise's."""
     supported: int = 0
-    """How many components call for a ridge below the cap."""
+    """How many components call for a ridge below the edge."""
     change: float = math.inf
     """Relative, of the noise in the last step."""
     steps: int = 0
@@ -84,8 +84,8 @@ def learning_step(observed: Observed, at: Belief, cap: float, free_side: int | N
     own = [x.determined + y.variance * np.diag(x.counted)[:rank] for x, y in pairs]
     sizes = np.diag(rows.weighted * cols.weighted)[:rank] + 1e-200
     wanted = np.sort(noise * np.sqrt(np.abs(own[0] * own[1]) / sizes))
-    most = cap * noise_edge(observed, noise)
-    ridges, bias_ridges = np.clip(wanted, 1e-9 * most, most), None
+    edge = noise_edge(observed, noise)
+    ridges, bias_ridges = np.clip(wanted, 1e-9 * edge, cap * edge), None
     if at.bias_ridges:
         of_rows, of_cols = (_bias_ridge(x, side, noise) for side, x in enumerate((rows, cols)))
         free = _BIAS_RIDGES[0]
@@ -101,7 +101,7 @@ def learning_step(observed: Observed, at: Belief, cap: float, free_side: int | N
     floor = waiting_size(observed, ridges)
     factors = balanced(fitted, known, floor, observed.threads, first=trades)
     shares = -np.sort(-np.diag(rows.counted * cols.counted)[:rank]) / observed.size**2 / noise
-    progress = int(np.sum(wanted < most)), abs(noise / at.noise - 1), at.steps + 1
+    progress = int(np.sum(wanted < edge)), abs(noise / at.noise - 1), at.steps + 1
     return Belief(factors, ridges, bias_ridges, noise, shares, *progress)
 
 

@@ -11,7 +11,7 @@ from typing import Any
 
 import numpy as np
 
-from rlm._completion.fit.context import FitState
+from rlm._completion.fit.context import Findings, FitState
 from rlm._completion.fit.policy import WHILE_EXACT
 from rlm._completion.model.estimate import Estimate
 from rlm._completion.problem.factors import centred
@@ -90,9 +90,11 @@ class Learner:
             self.monitor.session.interrupt()
 
     @property
-    def validation(self) -> tuple[float | None, Floats | None]:
-        curve = self.progress.curve
-        return self.progress.rmse, np.array(curve) if curve else None
+    def findings(self) -> Findings:
+        curve, doubt = self.progress.curve, self.progress.doubt
+        return Findings(
+            self.progress.rmse, np.array(curve) if curve else None, (doubt,) if doubt else ()
+        )
 
     def state(self) -> FitState:
         observed = self.problem.observed
@@ -108,7 +110,9 @@ class Learner:
                     self.monitor.als_steps += 1
                 self._learn(lambda at: at.steps >= LEARNING.least_steps)
             self.progress.stage, self.progress.unexplained = "components", self.belief.noise
-            self._widen(self.problem.rank)
+            observed, few = self.problem.observed, LEARNING.sparse_rank
+            sparse = self._asked.rank is None and observed.size < few * sum(observed.shape)
+            self._widen(min(self.problem.rank, few) if sparse else self.problem.rank)
         while self.progress.stage == "components":
             self._learn(
                 lambda at: self._is_settled(at) or self._wants_more(at) or self._is_exact(at)
@@ -120,7 +124,8 @@ class Learner:
                 self._begin(posed(self._entries, for_learning(self._asked, True), threads, 1))
                 yield from self._with_entries_held_out()
             elif self._wants_more(at):
-                self._widen(min(2 * at.factors.rank + 2, self._most_rank))
+                width = 8 * math.ceil(LEARNING.growth * (at.factors.rank + 2) / 8)  # whole vectors
+                self._widen(min(width - 2, self._most_rank))
             elif self._is_exact(at):
                 yield from self._probes(warm=True)
             else:
@@ -165,14 +170,16 @@ class Learner:
 
     def _is_settled(self, at: Belief) -> bool:
         share, floor = LEARNING.settled_signal
-        small = min(LEARNING.settled, max(share * at.shares.sum(), floor))
+        small = min(
+            LEARNING.settled, max(share * at.shares.sum(), floor) if at.factors.rank else math.inf
+        )
         settled = at.change < small or at.steps >= LEARNING.most_steps
         if self.progress.stage == "all entries":
             return settled
         if at.steps < LEARNING.least_steps:
             return False
         earlier, latest = self.progress.curve[-2:]
-        return settled or (at.supported == 0 and latest > earlier)
+        return settled or (at.supported == 0 and latest > (1 - LEARNING.futile) * earlier)
 
     @property
     def _most_rank(self) -> int:

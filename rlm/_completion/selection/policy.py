@@ -8,8 +8,12 @@ from typing import NamedTuple
 
 class LearningPolicy(NamedTuple):
     first_rank: int = 14
-    """With the offsets, a whole number of vectors. It is doubled, with them, up to `most_rank`."""
+    """With the offsets, a whole number of vectors. Data with fewer entries a line than"""
+    sparse_rank: int = 6
+    """In its place where the lines have fewer entries than this, and so cannot carry many."""
+    growth: float = 1.5
     most_rank: int = 254
+    """The factor by which the width grows, and its limit: fewer rounds against cheaper steps."""
     worth_widening: float = 7e-5
     """Of the noise's variance, times the rank. If the weak ones add less, more cost too much."""
     power_iterations: int = 4
@@ -25,6 +29,8 @@ class LearningPolicy(NamedTuple):
     """The relative change in the noise's variance at which further steps change little."""
     settled_signal: tuple[float, float] = (0.02, 5e-4)
     """Faint components take longer: the change must be below this share of them, or the floor."""
+    futile: float = 1e-4
+    """While no component is supported, a held-out error that falls by less ends the attempt."""
     spare_entries: float = 0.4
     """Beyond the parameters. With a smaller share, the noise is updated slowly, to be stable."""
     table_cap: float = 0.65
