@@ -44,7 +44,8 @@ def convergence(result: Any, ax: Any = None) -> Any:
         ax.plot(range(1, len(values) + 1), np.where(values > 0, values, np.nan), ".-", label=label)
     if any(record.cost > 0 for record in history):
         ax.set_yscale("log")
-    ax.locator_params(axis="x", integer=True)
+    ax.set_xlim(0.5, len(history) + 0.5)
+    ax.locator_params(axis="x", integer=True, min_n_ticks=1)
     ax.legend(frameon=False)
     return ax
 

@@ -6,7 +6,7 @@ from typing import Any, Literal, Self
 import numpy as np
 
 from rlm._completion.api import Auto, complete
-from rlm._completion.selection.choice import is_narrow_table
+from rlm._completion.selection.units import is_narrow_table
 from rlm._data.triplets import checked_triplets
 from rlm._optional import require
 from rlm._solvers.settings import Callback

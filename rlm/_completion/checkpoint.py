@@ -139,7 +139,8 @@ class Checkpoint:
         values = [np.asarray(x).tolist() for x in (*belief[1:], *astuple(learner.progress))]
         place = Place(False, 0, None, (), dict(zip(_BELIEF | _PROGRESS, values, strict=True)))
         self.write(
-            fitted_model(problem, state, self.partition.labels, report, learner.findings[:2]), place
+            fitted_model(problem, state, self.partition.labels, report, *learner.findings[:2]),
+            place,
         )
 
     def is_due(self) -> bool:
@@ -196,7 +197,7 @@ class FitSaver:
         if self.place.settled or not self.checkpoint.saved:
             state, report = winner.run.point, winner.report(self.session.seconds)
             labels = self.checkpoint.partition.labels
-            model = fitted_model(self.problem, state, labels, report, self.findings[:2])
+            model = fitted_model(self.problem, state, labels, report, *self.findings[:2])
             self.checkpoint.write(
                 model, self.place._replace(level=state.level, doubts=self.findings.doubts)
             )

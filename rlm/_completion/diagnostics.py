@@ -25,7 +25,8 @@ def of_values(learnt: Problem, noise: float) -> list[str]:
     if (far := learnt.observed.largest_value) > TABLE.heavy_tail and noise > _POOR_FIT:
         return [
             f"The values have a heavy tail: one is {far:.0f} standard deviations from the mean, "
-            "and such values rule a least-squares fit. Try their logarithms, as from numpy.log1p."
+            "and such values rule a least-squares fit. Look for faulty values. If these are "
+            "counts or amounts, try their logarithms, as from numpy.log1p."
         ]
     return []
 

@@ -11,13 +11,15 @@ from rlm._completion.fit.starts import Plan, best_fit, single_fit
 from rlm._completion.model.estimate import Estimate
 from rlm._completion.model.low_rank_model import LowRankModel, fitted_model
 from rlm._completion.problem.hyperparameters import Hyperparameters, PartialHyperparameters
+from rlm._completion.problem.memory import require_room
 from rlm._completion.problem.objective import Problem
 from rlm._completion.problem.posing import posed
-from rlm._completion.selection import choice, exact
-from rlm._completion.selection.holdout import validation_rmse
+from rlm._completion.selection import choice, exact, units
+from rlm._completion.selection.holdout import refitted_error, validation_rmse
 from rlm._completion.selection.learner import Learner
 from rlm._completion.selection.policy import HOLDOUT
 from rlm._data.duplicates import without_duplicates
+from rlm._data.moments import Columns, column_moments
 from rlm._data.triplets import Triplets
 from rlm._solvers.monitor import Monitor
 from rlm._solvers.report import Status
@@ -40,66 +42,52 @@ class Inputs(NamedTuple):
 
 
 def completed(inputs: Inputs, context: Context) -> Answer:
-    entries, asked, checkpoint = inputs.entries, inputs.asked, inputs.checkpoint
-    saved = checkpoint.settled_model if checkpoint else None
-    too_few = entries.whole_size < HOLDOUT.fewest_to_split and inputs.validation is None
-    learns = asked.is_open and not (saved or too_few)
+    asked, checkpoint = inputs.asked, inputs.checkpoint
+    resumed = checkpoint.settled_model if checkpoint else None
+    too_few = inputs.entries.whole_size < HOLDOUT.fewest_to_split and inputs.validation is None
+    undecided = asked.is_open and resumed is None
+    # Whoever asks for no ridge most likely has exact data, and a handful of entries teach nothing.
+    probe_first = undecided and (asked.ridge == 0 or (too_few and asked.ridge is None))
+    learns = undecided and not too_few
 
     # Sort. Repeated pairs are rare, and the sort finds them at no cost.
-    first = saved._hyperparameters if saved else asked.plainest(1)
-    first = _for_learning(inputs) if learns and asked.ridge != 0 else first
-    problem = _posed(inputs, first, context, in_turn=learns)
+    if learns and not probe_first:
+        problem = _posed_for_learning(inputs, context)
+    else:
+        problem = _posed(
+            inputs, resumed._hyperparameters if resumed else asked.plainest(1), context
+        )
     if problem.observed.has_repeats:
         del problem
-        distinct = without_duplicates(entries, inputs.duplicates, inputs.partition.labels)
+        distinct = without_duplicates(inputs.entries, inputs.duplicates, inputs.partition.labels)
         return completed(inputs._replace(entries=replace(distinct)), context)
 
-    # Whoever asks for no ridge most likely has exact data.
-    if asked.is_open and not (saved or asked.ridge) and (too_few or asked.ridge == 0):
+    if probe_first:
         probe = exact.Probe(exact.probe_rank(problem.observed, asked), bool(asked.standardize))
         if answer := _exactly_fitted(probe, problem, inputs, context):
             return answer
+        problem = _posed_for_learning(inputs, context, problem) if learns else problem
     if not learns:
-        findings = checkpoint.findings if checkpoint and saved else Findings()
+        findings = checkpoint.findings if checkpoint and resumed else Findings()
         return _fitted(_plan(problem, inputs.init, inputs, context, findings), inputs, context)
 
     # Learn the hyperparameters. If the noise keeps falling, the data may be exact after all.
-    problem = _posed(inputs, _for_learning(inputs), context, problem, in_turn=True)
     seed, monitor = int(context.rng.integers(1 << 63)), Monitor(context.session)
-    learner = Learner(problem, entries, inputs.validation, asked, monitor, seed)
+    learner = Learner(problem, inputs.validation, asked, monitor, seed)
     del problem
     if checkpoint:
         checkpoint.attach(learner)
     for probe in learner.probes():
         if answer := _exactly_fitted(probe, learner.problem, inputs, context, monitor.als_steps):
             return answer
-
-    # Take the problem that they pose to its optimum.
-    chosen, state = choice.learnt(learner.problem, learner.belief, asked), learner.state()
-    problem = _posed(inputs, chosen, context, learner.problem)
-    start: Estimate | FitState | None = inputs.init or state
-    if start is state and problem.observed is not learner.problem.observed:
-        start = Estimate.outward(learner.problem, *state[:2])
     if checkpoint and not learner.finished:  # the next call must go on learning
         checkpoint.save_learning(learner)
         inputs = inputs._replace(checkpoint=None)
-    doubts = (
-        ()
-        if asked.ridge is not None
-        else diagnostics.of_values(learner.problem, learner.belief.noise)
-    )
-    findings = learner.findings._replace(doubts=(*learner.findings.doubts, *doubts))
-    plan = _plan(problem, start, inputs, context, findings)
-    del learner, state, start
+
+    # Take the problem that they pose to its optimum.
+    plan = _learnt_plan(learner, inputs, context, seed)
+    del learner
     return _fitted(plan, inputs, context, monitor.als_steps)
-
-
-def _for_learning(inputs: Inputs) -> Hyperparameters:
-    standardize = inputs.asked.standardize
-    if standardize is None:
-        resumed = inputs.checkpoint and inputs.checkpoint.learning_model
-        standardize = resumed.standardize if resumed else choice.is_narrow_table(inputs.entries)
-    return choice.for_learning(inputs.asked, standardize)
 
 
 def _posed(
@@ -107,14 +95,45 @@ def _posed(
     chosen: Hyperparameters,
     context: Context,
     earlier: Problem | None = None,
-    in_turn: bool = False,
+    moments: Columns | None = None,
 ) -> Problem:
-    context = context._replace(in_turn=context.in_turn or in_turn)
     workers, threads = context.workers_and_threads(inputs.entries.whole_size, chosen.width)
     if earlier is None:
         context.session.tell("sorting")
     plain = context.session.settings.method != "rlm"
-    return posed(inputs.entries, chosen, threads, workers, plain, earlier)
+    return posed(inputs.entries, chosen, threads, workers, plain, earlier, moments)
+
+
+def _posed_for_learning(
+    inputs: Inputs, context: Context, earlier: Problem | None = None
+) -> Problem:
+    inputs = inputs._replace(entries=choice.with_capped_weights(inputs.entries))
+    entries, standardize = inputs.entries, inputs.asked.standardize
+    require_room(entries, choice.for_learning(inputs.asked, False), 1, earlier is not None)
+    moments = column_moments(entries)
+    if inputs.checkpoint and (resumed := inputs.checkpoint.learning_model):
+        standardize = resumed.standardize
+    if standardize is None:
+        standardize = units.is_narrow_table(entries) or units.has_outsized_column(entries, moments)
+    chosen = choice.for_learning(inputs.asked, standardize)
+    return _posed(inputs, chosen, context._replace(in_turn=True), earlier, moments)
+
+
+def _learnt_plan(learner: Learner, inputs: Inputs, context: Context, seed: int) -> Plan:
+    asked, learnt, findings = inputs.asked, learner.problem, learner.findings
+    problem = _posed(inputs, choice.learnt(learnt, learner.belief, asked), context, learnt)
+    state = learner.state()
+    if problem.observed is not learnt.observed:
+        state = FitState(*Estimate.outward(learnt, *state[:2]).inward(problem))
+    if asked.ridge is None:
+        doubts = diagnostics.of_values(learnt, learner.belief.noise)
+        findings = findings._replace(doubts=(*findings.doubts, *doubts))
+    overruled = asked.ridge_scaling is not None or (
+        asked.biases is not False and asked.bias_ridge is not None
+    )
+    if overruled and findings.rmse is not None and inputs.validation is None:
+        findings = findings._replace(rmse=refitted_error(problem, state, seed))
+    return _plan(problem, inputs.init or state, inputs, context, findings)
 
 
 def _plan(
@@ -153,7 +172,7 @@ def _exactly_fitted(
     run = single_fit(plan, 0, context.session, probe.patience)
     if run.stop.status is Status.INTERRUPTED:
         context.session.interrupt()
-    if not exact.answers(run, problem.observed, inputs.asked):
+    if not exact.answers(probe, run, problem.observed, inputs.asked):
         return None
     if probe.standardize and inputs.asked.standardize is None:  # that was only to find it sooner
         found = exact.Probe(
@@ -172,7 +191,12 @@ def _answer(
     report = winner.report(context.session.seconds)
     report = replace(report, als_steps=report.als_steps + als_steps)
     model = fitted_model(
-        plan.problem, winner.run.point, inputs.partition.labels, report, plan.findings[:2]
+        plan.problem,
+        winner.run.point,
+        inputs.partition.labels,
+        report,
+        plan.findings.rmse,
+        plan.findings.curve,
     )
     if inputs.validation is not None:
         error = validation_rmse(model._estimate, inputs.validation, context.threads)

@@ -31,6 +31,8 @@ class Settings:
     max_time: float
     callback: Callback | None
     progress: bool | None
+    exact_tol: float
+    """The share of the data at which a fit is exact. It stays where a solver loosens `tol`."""
 
     @property
     def has_target(self) -> bool:
@@ -69,6 +71,7 @@ def checked_settings(
         math.inf if max_time is None else _checks.number("max_time", max_time, finite=False),
         callback,
         None if progress is None else _checks.flag("progress", progress),
+        float(tol),
     )
 
 

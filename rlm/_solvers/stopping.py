@@ -38,7 +38,7 @@ class Convergence:
     """The tests on the problem as posed: the absolute targets if there are any, or else `tol`."""
 
     def __init__(self, settings: Settings) -> None:
-        self._tol = settings.tol
+        self._tol, self._exact_tol = settings.tol, min(settings.tol, settings.exact_tol)
         self._cost_target = settings.cost_target
         self._grad_target = settings.grad_target
         self._has_target = settings.has_target
@@ -56,7 +56,7 @@ class Convergence:
                 f"The gradient norm {point.stated_grad_norm:.3g} met its target "
                 f"{self._grad_target:.3g}.",
             )
-        limit = max(self._tol, 8 * _EPSILON)
+        limit = max(self._exact_tol, 8 * _EPSILON)
         if not self._has_target and math.sqrt(2 * point.cost) <= limit * point.data_norm:
             misfit = point.residual_norm / point.data_norm if point.cost else 0
             return Stop(

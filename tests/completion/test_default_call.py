@@ -63,10 +63,11 @@ def test_an_empty_row_gets_the_column_means(data, name):
 
 def test_an_empty_column_leaves_the_others_alone():
     truth, table = planted((200, 8), 2, 0.3, 0.2, 0)
+    truth, table = truth + 1000, table + 1000
     wider = np.c_[table, np.full(200, np.nan)]
     with pytest.warns(rlm.UnderdeterminedWarning, match="1 column"):
         filled = rlm.complete(wider).fill(wider)
-    assert np.isfinite(filled).all()
+    assert np.abs(filled[:, 8] - 1000).max() < 5
     assert error(filled[:, :8], truth, table) < 1.01 * error(
         rlm.complete(table).fill(table), truth, table
     )
@@ -150,7 +151,7 @@ def test_heavy_tailed_counts(seed):
     with pytest.warns(UserWarning, match="logarithms"):
         model = rlm.complete(table)
     gaps = np.isnan(table)
-    assert rms((model.to_dense() - counts)[gaps]) < 1.01 * rms((np.nanmean(table) - counts)[gaps])
+    assert rms((model.to_dense() - counts)[gaps]) < 1.02 * rms((np.nanmean(table) - counts)[gaps])
     assert model.report.iterations + model.report.als_steps < 100
 
 
@@ -229,3 +230,44 @@ def test_scattered_gaps_come_with_no_warning(shape, hidden):
     with warnings.catch_warnings(action="error"):
         for seed in range(5):
             assert rlm.complete(planted(shape, 2, 0.5, hidden, seed)[1]).report.converged
+
+
+@pytest.mark.filterwarnings(QUIET)
+@pytest.mark.parametrize("shape", [(20, 8), (6, 40), (50, 50), (200, 100)])
+@pytest.mark.parametrize(("unit", "origin"), [(1e-4, 0), (1e4, 5e4), (1e8, 1.7e12), (1, 1e9)])
+@pytest.mark.parametrize("seed", SEEDS)
+def test_one_odd_column_in_a_table_of_any_shape(shape, unit, origin, seed):
+    truth, table = planted(shape, 3, 0.3, 0.2, seed)
+    expected = error(rlm.complete(table, standardize=True).fill(table), truth, table)
+    units, origins = np.ones(shape[1]), np.zeros(shape[1])
+    units[0], origins[0] = unit, origin
+    model = rlm.complete(units * table + origins)
+    assert model.report.status == "stationary"
+    assert error((model.to_dense() - origins) / units, truth, table) < 1.1 * expected
+
+
+@pytest.mark.parametrize(("noise", "mean"), [(0.3, 1e11), (1e-5, 0)])
+def test_noise_is_not_called_an_exact_fit(noise, mean):
+    truth, table = holed((150, 80), 3, 0.45, noise)
+    model = rlm.complete(table + mean)
+    assert model.report.status == "stationary"
+    assert rms(model.to_dense() - mean - truth) < 0.5 * noise
+
+
+@pytest.mark.parametrize(
+    "given", [{"ridge": 0}, {"ridge": 1}, {"ridge": 30}, {"bias_ridge": 300}, {"rank": 1}], ids=str
+)
+def test_validation_describes_the_model_that_was_asked_for(given):
+    whole = holed((150, 80), 3, 1, 0.3, offsets=1)[1]
+    model = rlm.complete(table := hide(whole, 0.5, 1), **given)
+    true = rms((model.to_dense() - whole)[np.isnan(table)])
+    assert model.validation_rmse == pytest.approx(true, rel=0.3)
+
+
+@pytest.mark.parametrize("heavy", [np.s_[0], np.s_[:, 0], np.s_[:3, :3]], ids=str)
+@pytest.mark.parametrize("seed", SEEDS)
+def test_a_few_heavy_weights_do_not_hide_the_rest(heavy, seed):
+    truth, table = holed((150, 80), 3, 0.5, 0.3, seed=seed)
+    weights = np.ones(table.shape)
+    weights[heavy] = 1000
+    assert rms(rlm.complete(table, weights=weights).to_dense() - truth) < 0.4

@@ -108,3 +108,11 @@ def test_a_start_in_a_false_valley_gives_way_to_the_spectrum():
     start = rng.standard_normal((100, 5)), np.ones(5), rng.standard_normal((5, 100))
     model = rlm.complete(planted.triplets, 5, ridge=0, biases=False, init=start)
     assert planted.error(model) < 1e-8
+
+
+@pytest.mark.filterwarnings(QUIET, "ignore::rlm.ConvergenceWarning")
+@pytest.mark.parametrize("seed", range(40))
+def test_a_few_unconnected_entries_of_any_size(seed):
+    rng = np.random.default_rng(seed)
+    rows, cols = np.divmod(rng.choice(84, 6, replace=False), 7)
+    assert np.isfinite(rlm.complete((rows, cols, 10 ** rng.uniform(-4, 4, 6))).to_dense()).all()

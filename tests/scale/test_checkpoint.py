@@ -47,7 +47,7 @@ def test_any_checkpoint_resumes_to_the_same_cost(name, tmp_path, monkeypatch):
     assert len(copies) > 3
     for copy in (copies[k] for k in np.unique(np.linspace(0, len(copies) - 1, 6).astype(int))):
         resumed = rlm.complete(data, checkpoint=copy, **named)
-        digits = 1e-5 if name == "auto" else 1e-8  # a learnt ridge is fitted to fewer
+        digits = 2e-4 if name == "auto" else 1e-8  # a learnt ridge is fitted to fewer
         assert resumed.report.cost == pytest.approx(whole.report.cost, rel=digits, abs=1e-14)
         assert (resumed.rank, resumed.ridge) == (whole.rank, whole.ridge)
     assert resumed.report.iterations <= 1

@@ -118,7 +118,7 @@ class Continuation:
             or self._noise_edge > self._lag * self._alpha  # near an exact fit, both fall together
             or s[-1] > self._schedule.emerged * self._threshold
             or self._threshold < 1e-13 * s[0]
-            or self.misfit <= self._solver.tol * self._observed.data_norm
+            or self.misfit <= self._monitor.session.settings.exact_tol * self._observed.data_norm
         )
 
     def _ridges(self) -> Floats:

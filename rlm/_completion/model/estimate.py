@@ -36,7 +36,8 @@ class Estimate:
         (U, V), unit = scaling.outward(point.U, point.V), scaling.value_unit
         b, c = offsets or map(np.zeros, observed.own_shape)
         rows, cols = scaling.outward(b * unit, (c - c.mean()) * unit)
-        shifts = Offsets(scaling.mean + float(c.mean()) * unit, rows, cols + columns.origins)
+        overall = scaling.mean + float(c.mean()) * unit + columns.typical
+        shifts = Offsets(overall, rows, cols + (columns.origins - columns.typical))
         return cls(Point(U, point.s * unit, V), shifts, columns.scales)
 
     def inward(self, problem: Problem) -> tuple[Point, LineOffsets | None]:

@@ -27,8 +27,6 @@ from rlm._threads import solving, thread_count, threads_for
 from rlm._typing import Floats
 
 _SCALINGS = {"none": "", "count": " by count", "blend": " (blended)"}
-Validation = tuple[float | None, Floats | None]
-"""The held-out error, and its curve."""
 
 
 class UnseenIdWarning(UserWarning):
@@ -328,13 +326,14 @@ def fitted_model(
     state: tuple[Point, LineOffsets | None, object, object],
     labels: BothLabels,
     report: Report,
-    validation: Validation = (None, None),
+    validation_rmse: float | None,
+    curve: Floats | None,
 ) -> LowRankModel:
     observed, chosen = problem.observed, problem.hyperparameters
     estimate = Estimate.outward(problem, *state[:2])
     estimate = replace(estimate, point=extended(estimate.point, chosen.rank, observed.comm))
     return LowRankModel(
-        estimate, labels, chosen, report, *validation, RowModel.of(problem, state[0])
+        estimate, labels, chosen, report, validation_rmse, curve, RowModel.of(problem, state[0])
     )
 
 

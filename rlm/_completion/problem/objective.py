@@ -20,9 +20,11 @@ from rlm._core.blocks import Blocks
 from rlm._core.factors import combined
 from rlm._core.refit import refit
 from rlm._data.moments import Columns
+from rlm._data.triplets import Triplets
 from rlm._typing import Factor, Floats, Precision
 
 VANISHED = 1e-4  # of ridge / density; a smaller singular value is on its way to zero
+_LEAST_SHIFT = 1e-60  # a line that meets only vanishing factors must not overflow
 Grams = tuple[Floats, Floats]
 
 
@@ -30,6 +32,7 @@ Grams = tuple[Floats, Floats]
 class Problem:
     """The hyperparameters are in the user's units, and the properties in the solver's."""
 
+    entries: Triplets
     observed: Observed
     hyperparameters: Hyperparameters
     columns: ColumnScaling
@@ -139,7 +142,7 @@ class Objective(NamedTuple):
         """`squares` is diag(otherᵀ other). With `fit`, the blocks are used once and not kept."""
         observed = self.observed
         held = observed.held_out and observed.held_out[side]
-        penalty = self.shift(side) + damping, relative(squares), self.frozen(side)
+        penalty = self.shift(side) + damping + _LEAST_SHIFT, relative(squares), self.frozen(side)
         weights = observed.line_weights[side]
         return Blocks(observed.patterns[side], other, *penalty, weights, fit, not fit, held, counts)
 

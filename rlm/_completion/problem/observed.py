@@ -82,11 +82,18 @@ class Observed:
 
     @cached_property
     def largest_value(self) -> float:
-        """In size."""
+        """In standard deviations, for which all entries count alike."""
         values, scaling = self.by_row.values[: self.by_row.size], self.scaling
         ends = np.array([values.min(), values.max()] if len(values) else [], np.float64)
-        if values.dtype == np.float32:  # those are kept as they came
-            ends = (ends - scaling.mean) / scaling.value_unit
+        as_they_came = values.dtype == np.float32
+        origin, unit = (scaling.mean, scaling.value_unit) if as_they_came else (0.0, 1.0)
+        ends = (ends - origin) / unit
+        if self.by_row.weights is not None:
+            inner_values = (values.astype(np.float64) - origin) / unit
+            sums = (
+                self.comm.sum(np.array([inner_values.sum(), np.sum(inner_values**2)])) / self.size
+            )
+            ends = (ends - sums[0]) / (math.sqrt(max(sums[1] - sums[0] ** 2, 0)) or 1.0)
         return max(self.comm.allgather(float(np.abs(ends).max(initial=0))))
 
     @cached_property

@@ -20,29 +20,33 @@ def posed(
     workers: int,
     plain: bool = False,
     earlier: Problem | None = None,
+    moments: Columns | None = None,
 ) -> Problem:
     """`workers` starts will run at once. A `plain` problem stays in the user's own units.
 
     The sorted entries of an `earlier` problem are used again if they can be.
     """
+    earlier = earlier if earlier and earlier.entries is entries else None
     require_room(entries, chosen, workers, sorted_already=earlier is not None)
     lines, n = chosen.ridge_scaling.lines, entries.shape[1]
     columns = ColumnScaling(np.ones(n), np.zeros(n), np.zeros(n, bool))
     if plain:
-        return Problem(observe_plainly(entries, chosen.width, threads), chosen, columns, None)
-    moments = earlier.moments if earlier else None
+        return Problem(
+            entries, observe_plainly(entries, chosen.width, threads), chosen, columns, None
+        )
+    moments = moments or (earlier.moments if earlier else None)
     if chosen.standardize or lines == "blend":
         columns = _column_scaling(moments := moments or column_moments(entries), chosen)
     if (
         earlier
-        and all(map(np.array_equal, columns, earlier.columns))
+        and all(map(np.array_equal, columns[:3], earlier.columns[:3]))
         and (earlier.hyperparameters.biases if chosen.biases else not earlier.observed.scaling.mean)
         and (workers == 1 or earlier.observed.threads == 1)
     ):
         observed = earlier.observed
     else:
         observed = observe(columns.applied(entries), chosen.width, threads, centre=chosen.biases)
-    return Problem(observed.with_weights(lines), chosen, columns, moments)
+    return Problem(entries, observed.with_weights(lines), chosen, columns, moments)
 
 
 def _column_scaling(moments: Columns, chosen: Hyperparameters) -> ColumnScaling:
@@ -52,4 +56,6 @@ def _column_scaling(moments: Columns, chosen: Hyperparameters) -> ColumnScaling:
     constant &= chosen.biases and chosen.ridge_scaling.lines == "blend"
     constant &= moments.counts[~constant].any()  # something must be left to fit
     scales = moments.spreads if chosen.standardize else np.ones(len(constant))
-    return ColumnScaling.of(scales, np.where(constant | free, moments.means, 0.0), constant)
+    return ColumnScaling.of(
+        scales, np.where(constant | free, moments.means, 0.0), constant, moments.counts == 0
+    )

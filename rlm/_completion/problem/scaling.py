@@ -19,12 +19,15 @@ class ColumnScaling(NamedTuple):
     scales: Floats
     origins: Floats
     constant: Flags
+    typical: float = 0.0
+    """The origin of a column that has no entries, or that the model has not seen."""
 
     @classmethod
-    def of(cls, scales: Floats, means: Floats, constant: Flags) -> "ColumnScaling":
+    def of(cls, scales: Floats, means: Floats, constant: Flags, empty: Flags) -> "ColumnScaling":
         sizes = np.maximum(np.abs(means[constant]), 1e-200)
+        usual = float(np.median(means[~empty]) / np.median(scales))
         scales[constant] = np.ldexp(_CONSTANT_SCALE, np.frexp(sizes)[1])
-        return cls(scales, means / scales, constant)
+        return cls(scales, np.where(empty, usual, means / scales), constant, usual)
 
     def applied(self, entries: Triplets) -> Triplets:
         if self.constant.any():

@@ -1,5 +1,7 @@
 """Hyperparameters to learn under, and hyperparameters from what was learnt."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from rlm._completion.problem.hyperparameters import (
@@ -9,18 +11,20 @@ from rlm._completion.problem.hyperparameters import (
 )
 from rlm._completion.problem.objective import Problem
 from rlm._completion.selection.evidence import Belief, noise_edge
-from rlm._completion.selection.policy import LEARNING, TABLE
-from rlm._data.moments import column_moments
+from rlm._completion.selection.policy import LEARNING
 from rlm._data.triplets import Triplets
 
 _NEGLIGIBLE_OFFSETS = 0.01  # of the noise's variance
 
 
-def is_narrow_table(entries: Triplets) -> bool:
-    if (n := entries.shape[1]) > min(TABLE.widest, entries.whole_shape[0] / TABLE.tallness):
-        return False
-    counts = column_moments(entries).counts
-    return n > 1 and bool(counts[counts > 0].min() >= TABLE.fewest_entries)
+def with_capped_weights(entries: Triplets) -> Triplets:
+    """The learning takes a weight for a precision, which a weight for emphasis is not."""
+    if (weights := entries.weights) is None:
+        return entries
+    usual = np.exp(entries.comm.sum(float(np.log(weights).sum())) / entries.whole_size)
+    if not entries.comm.any(weights.max(initial=0) > LEARNING.heaviest * usual):
+        return entries
+    return replace(entries, weights=np.minimum(weights, LEARNING.heaviest * usual))
 
 
 def for_learning(asked: PartialHyperparameters, standardize: bool) -> Hyperparameters:

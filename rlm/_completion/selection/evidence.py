@@ -22,7 +22,7 @@ from rlm._completion.selection.policy import LEARNING
 from rlm._core.factors import inner, transformed
 from rlm._typing import Factor, Floats
 
-_BIAS_RIDGES = (1e-3, 1e6)  # beyond, an offset is as good as free, or as zero
+BIAS_RIDGES = (1e-3, 1e6)  # beyond, an offset is as good as free, or as zero
 
 
 class Belief(NamedTuple):
@@ -88,7 +88,7 @@ def learning_step(observed: Observed, at: Belief, cap: float, free_side: int | N
     ridges, bias_ridges = np.clip(wanted, 1e-9 * edge, cap * edge), None
     if at.bias_ridges:
         of_rows, of_cols = (_bias_ridge(x, side, noise) for side, x in enumerate((rows, cols)))
-        free = _BIAS_RIDGES[0]
+        free = BIAS_RIDGES[0]
         bias_ridges = free if free_side == ROWS else of_rows, free if free_side else of_cols
         shift = mean + rows.plain[rank, rank + 1] / observed.shape[0]
         rows.factor[:, rank] -= shift
@@ -126,7 +126,7 @@ def _refitted(objective: Objective, side: int, other: Factor, squares: Floats) -
 def _bias_ridge(of: _Side, side: int, noise: float) -> float:
     offset, ones = len(of.plain) - 2 + side, len(of.plain) - 1 - side
     squares = of.plain[offset, offset] - of.plain[offset, ones] ** 2 / of.plain[ones, ones]
-    return float(np.clip(noise * of.fitted[offset] / max(squares, 1e-200), *_BIAS_RIDGES))
+    return float(np.clip(noise * of.fitted[offset] / max(squares, 1e-200), *BIAS_RIDGES))
 
 
 def _centred(rows: _Side, rank: int, mean: float) -> _Side:

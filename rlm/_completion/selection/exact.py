@@ -29,6 +29,8 @@ class Probe(NamedTuple):
     """The RMS error of `start`, on standardised columns if the probe's are."""
     direct: bool = False
     """Whether to take the components above that noise for all there are, and skip the path."""
+    spread: float = math.inf
+    """Of the data, in the unit of `misfit`."""
 
     def state(self, problem: Problem) -> FitState | None:
         """On the ridge path, at the spectral norm that its residual would have as noise."""
@@ -54,7 +56,7 @@ def probe_rank(observed: Observed, asked: PartialHyperparameters, wanted: int = 
 def may_hide_exact_fit(observed: Observed, found: int, sample: Floats) -> bool:
     """Whether learning could have missed one of the rank `found`. `sample` is of the values."""
     rows, cols = (int(np.count_nonzero(counts == 1)) for counts in observed.counts)
-    return observed.size <= PROBE.tiny or (
+    return observed.size <= PROBE.small or (
         _evident_rank(observed, PROBE.scarce) <= found
         and observed.size < PROBE.dense * math.prod(observed.shape)
         and observed.comm.sum(rows) + cols <= PROBE.lonely * sum(observed.shape)
@@ -63,14 +65,19 @@ def may_hide_exact_fit(observed: Observed, found: int, sample: Floats) -> bool:
     )
 
 
-def answers(probe: Run[FitState], observed: Observed, asked: PartialHyperparameters) -> bool:
+def answers(
+    probe: Probe, run: Run[FitState], observed: Observed, asked: PartialHyperparameters
+) -> bool:
     """False if the probe met noise, or fits the entries only because they are so few."""
-    if probe.stop.status in _INEXACT:
+    misfit = math.sqrt(2 * run.cost / observed.scaling.weight_unit / observed.size)
+    if run.stop.status in _INEXACT or (
+        run.stop.status is Status.EXACT_FIT and misfit > PROBE.remainder * probe.spread
+    ):
         return False
-    if asked.ridge == 0 and (asked.rank or not probe.stop.converged):
+    if asked.ridge == 0 and (asked.rank or not run.stop.converged):
         return True
-    found = max(1, int(np.count_nonzero(probe.point.point.s)))
-    return found <= _evident_rank(observed, 1.0 if probe.stop.converged else PROBE.safe)
+    found = max(1, int(np.count_nonzero(run.point.point.s)))
+    return found <= _evident_rank(observed, 1.0 if run.stop.converged else PROBE.safe)
 
 
 def _evident_rank(observed: Observed, evidence: float) -> int:

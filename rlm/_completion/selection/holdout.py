@@ -5,16 +5,20 @@ from dataclasses import replace
 
 import numpy as np
 
+from rlm._completion.fit.context import FitState
+from rlm._completion.fit.initial import first_offsets
 from rlm._completion.model.estimate import Estimate
-from rlm._completion.problem.factors import Factors
+from rlm._completion.problem.factors import Factors, spectrum
 from rlm._completion.problem.objective import Problem
 from rlm._completion.selection.gaps import borrowed_gaps
 from rlm._completion.selection.policy import HOLDOUT, TABLE
+from rlm._completion.steps.als import als_step
 from rlm._core.pattern import Pattern
 from rlm._core.sampling import residual_gradient
 from rlm._data.hashing import lowest_hashes
 from rlm._data.moments import Columns, total_weight
 from rlm._data.triplets import Triplets
+from rlm._manifolds.fixed_rank import truncated
 from rlm._typing import Flags, Floats
 
 
@@ -25,12 +29,11 @@ def validation_rmse(estimate: Estimate, held: Triplets, threads: int) -> float:
 
 
 class Holdout:
-    """Of `entries`, unless the user has `given` others. `training` is the rest, without a copy."""
+    """Of the problem's entries, unless the user has `given` others. `training` is the rest."""
 
-    def __init__(
-        self, problem: Problem, entries: Triplets, given: Triplets | None, salt: int
-    ) -> None:
-        observed, self._comm, self._borrowed = problem.observed, entries.comm, None
+    def __init__(self, problem: Problem, given: Triplets | None, salt: int) -> None:
+        observed, entries = problem.observed, problem.entries
+        self._comm, self._borrowed = entries.comm, None
         groups = np.ones((1, 0 if given is None else len(given.values)), bool)
         if (held := given) is None:
             count = min(HOLDOUT.most, math.ceil(HOLDOUT.share * entries.whole_size))
@@ -61,8 +64,8 @@ class Holdout:
 
     def rmse(self, at: Factors) -> float:
         """Over all of them, in the solver's units."""
-        squares = -residual_gradient(self._pattern, at.left, at.right)[0]
-        return math.sqrt(max(squares, 0) / (self._total(1.0) or 1.0))
+        squares = abs(residual_gradient(self._pattern, at.left, at.right)[0])
+        return math.sqrt(squares / (self._total(1.0) or 1.0))
 
     def errors_by_rank(self, at: Factors) -> Floats:
         """Each entry's, with 0, 1, … components kept."""
@@ -81,6 +84,9 @@ class Holdout:
             return expected
         return int(np.argmax(total >= total.max() - slight / 2))
 
+    def beats_the_mean(self, errors: Floats) -> bool:
+        return self.best_rank(np.array([self._inside.values, errors]), 0) == 1
+
     def errors_follow_spreads(self, errors: Floats, moments: Columns) -> bool:
         """Whether noise in proportion to each column's spread is likelier than one level."""
         cols = self._held.cols
@@ -95,19 +101,7 @@ class Holdout:
         variances = (spreads / self._units) ** 2 * others
         terms = errors**2, errors**2 / variances, np.log(variances)
         level, scaled, logarithm = (self._total(x, known[cols]) / total for x in terms)
-        return scaled * math.exp(logarithm + TABLE.margin) < level and self._are_units(
-            moments.spreads
-        )
-
-    def _are_units(self, spreads: Floats) -> bool:
-        """A unit scales the distances between all of a column's values. Outliers do not."""
-        cols, values = (self._comm.joined(x) for x in (self._held.cols, self._held.values))
-        order = np.lexsort((values, cols))
-        distances, cols = np.diff(values[order]), cols[order]
-        pairs = (np.diff(cols) == 0) & (distances > 0)
-        sizes = np.log(spreads[cols[1:][pairs]])
-        sizes -= sizes.sum() / max(1, len(sizes))
-        return bool(sizes @ np.log(distances[pairs]) > TABLE.unit_slope * (sizes @ sizes))
+        return scaled * math.exp(logarithm + TABLE.margin) < level
 
     def estimate(self, errors: Floats) -> tuple[float | None, str | None]:
         """The RMSE to expect in the real gaps, and why it may be far off, if it may."""
@@ -132,3 +126,15 @@ class Holdout:
 
     def _total(self, terms: Floats | float, among: Flags | bool = True) -> float:
         return self._comm.sum(float(np.sum(terms * self._weights * among)))
+
+
+def refitted_error(problem: Problem, start: FitState, salt: int) -> float | None:
+    """The error to expect of `problem`, from a fit without the held-out entries."""
+    holdout, observed = Holdout(problem, None, salt), problem.observed
+    offsets = start.offsets or first_offsets(observed, problem.bias_ridges)
+    factors = observed.factors(truncated(start.point, problem.rank), offsets)
+    objective = problem.objective(factors.rank)._replace(observed=holdout.training)
+    known = spectrum(*observed.grams(factors))
+    for _ in range(HOLDOUT.refit_steps if factors.width else 0):
+        factors, known = als_step(objective, factors, known, 1e-10)[:2]
+    return holdout.estimate(holdout.errors_by_rank(factors)[-1])[0]

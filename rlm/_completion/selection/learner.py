@@ -19,8 +19,15 @@ from rlm._completion.problem.hyperparameters import PartialHyperparameters
 from rlm._completion.problem.objective import Problem
 from rlm._completion.problem.observed import COLUMNS, ROWS
 from rlm._completion.problem.posing import posed
-from rlm._completion.selection.choice import for_learning, is_narrow_table
-from rlm._completion.selection.evidence import Belief, learning_step, waiting_size, widened
+from rlm._completion.selection import units
+from rlm._completion.selection.choice import for_learning
+from rlm._completion.selection.evidence import (
+    BIAS_RIDGES,
+    Belief,
+    learning_step,
+    waiting_size,
+    widened,
+)
 from rlm._completion.selection.exact import Probe, may_hide_exact_fit, probe_rank
 from rlm._completion.selection.holdout import Holdout
 from rlm._completion.selection.policy import LEARNING, PROBE, TABLE
@@ -51,21 +58,20 @@ class Learner:
     def __init__(
         self,
         problem: Problem,
-        entries: Triplets,
         validation: Triplets | None,
         asked: PartialHyperparameters,
         monitor: Monitor,
         seed: int,
     ) -> None:
-        self._entries, self._validation, self._asked = entries, validation, asked
+        self._entries, self._validation, self._asked = problem.entries, validation, asked
         self.monitor, self._seed, self.finished = monitor, seed, False
-        self._is_table = asked.ridge is None and is_narrow_table(entries)
+        self._is_table = asked.ridge is None and units.is_narrow_table(problem.entries)
         self.after_step: Callable[[Learner], None] | None = None
         self._begin(problem)
 
     def _begin(self, problem: Problem) -> None:
         self.problem, self.progress, observed = problem, Progress(), problem.observed
-        self._holdout = Holdout(problem, self._entries, self._validation, self._seed)
+        self._holdout = Holdout(problem, self._validation, self._seed)
         zeros = np.zeros(observed.own_shape[0]), np.zeros(observed.own_shape[1])
         factors = observed.without_components(problem.bias_ridges and zeros, np.float32)
         self.belief = Belief(factors, np.zeros(0), problem.bias_ridges and (1, 1), 1.0, np.zeros(0))
@@ -119,7 +125,7 @@ class Learner:
             )
             at, holdout = self.belief, self._holdout
             errors = holdout.errors_by_rank(at.factors)
-            if self._has_mixed_units(errors[-1]):
+            if self._units_are_open and self._has_mixed_units(errors[-1]):
                 threads = self.problem.observed.threads
                 self._begin(posed(self._entries, for_learning(self._asked, True), threads, 1))
                 yield from self._with_entries_held_out()
@@ -130,6 +136,8 @@ class Learner:
                 yield from self._probes(warm=True)
             else:
                 rank = self._judged_rank(errors)
+                if self._has_heavy_tail and rank == 0 and not holdout.beats_the_mean(errors[0]):
+                    self.belief = at._replace(bias_ridges=at.bias_ridges and (BIAS_RIDGES[1],) * 2)
                 self.progress.rmse, self.progress.doubt = holdout.estimate(errors[rank])
                 self._keep(rank)
                 self.progress.stage = "all entries"
@@ -190,38 +198,44 @@ class Learner:
         full = at.steps >= LEARNING.least_steps and at.supported == rank < self._most_rank
         return full and at.shares[2 * rank // 3 :].mean() > rank * LEARNING.worth_widening
 
+    @property
+    def _has_heavy_tail(self) -> bool:
+        return self.problem.observed.largest_value > TABLE.heavy_tail
+
     def _is_exact(self, at: Belief) -> bool:
         untried = self._asked.ridge is None and not self.progress.probed
-        curve, heavy = self.progress.curve, self.problem.observed.largest_value > TABLE.heavy_tail
+        curve, unit = self.progress.curve, self.problem.observed.scaling.value_unit
         if (
-            heavy
+            self._has_heavy_tail
             and curve
-            and curve[-1]
-            > PROBE.predictive * self._holdout.spread * self.problem.observed.scaling.value_unit
+            and curve[-1] > PROBE.predictive * self._holdout.spread * unit
         ):
             return False  # components that each fit one huge value also leave little
         return untried and at.steps > 0 and at.noise < PROBE.falling**2 * self.progress.unexplained
 
+    @property
+    def _units_are_open(self) -> bool:
+        return self._asked.standardize is None and not self.problem.hyperparameters.standardize
+
     def _has_mixed_units(self, errors: Floats) -> bool:
-        moments = self.problem.moments
-        if self._asked.standardize is not None or self.problem.hyperparameters.standardize:
-            return False
+        entries, moments = self._entries, self.problem.moments
         assert moments is not None
-        # On the way to an exact fit the errors follow the spreads too, whatever the units.
-        if self._is_exact(self.belief) and moments.spreads.max() < TABLE.odd_unit * np.median(
-            moments.spreads
-        ):
-            return False
-        return self._holdout.errors_follow_spreads(errors, moments)
+        noise = math.sqrt(self.belief.noise) * self.problem.observed.scaling.value_unit
+        return units.has_drowned_column(entries, moments, noise) or (
+            not self._is_exact(self.belief)  # on the way there, errors follow the spreads anyway
+            and self._holdout.errors_follow_spreads(errors, moments)
+            and units.spreads_are_units(entries, moments)
+        )
 
     def _probes(self, warm: bool) -> Iterator[Probe]:
         problem, self.progress.probed = self.problem, True
         # The offsets may take two more components. Learning that has stalled may lack many.
         rank = probe_rank(problem.observed, self._asked, self.belief.supported * (2 - warm) + 2)
         patience = WHILE_EXACT._replace(retries=problem.observed.size <= PROBE.tiny)
-        probe = Probe(rank, problem.hyperparameters.standardize, patience)
+        unit = problem.observed.scaling.value_unit
+        probe = Probe(rank, problem.hyperparameters.standardize, patience, spread=unit)
         if warm:
-            misfit = math.sqrt(self.belief.noise) * problem.observed.scaling.value_unit
+            misfit = math.sqrt(self.belief.noise) * unit
             probe = probe._replace(
                 start=Estimate.outward(problem, *self.state()[:2]), misfit=misfit
             )
@@ -232,7 +246,7 @@ class Learner:
     def _judged_rank(self, errors: Floats) -> int:
         """The held-out entries may overrule what the model believes, as it may be the wrong one."""
         at = self.belief
-        if self.problem.observed.largest_value > TABLE.heavy_tail:
+        if self._has_heavy_tail:
             return self._holdout.best_rank(errors, 0)
         live = int(np.count_nonzero(at.shares > LEARNING.dead))
         return self._holdout.best_rank(errors, live if self._is_table else at.supported)

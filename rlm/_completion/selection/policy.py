@@ -33,6 +33,8 @@ class LearningPolicy(NamedTuple):
     """While no component is supported, a held-out error that falls by less ends the attempt."""
     spare_entries: float = 0.4
     """Beyond the parameters. With a smaller share, the noise is updated slowly, to be stable."""
+    heaviest: float = 30.0
+    """Times the weights' geometric mean. Heavier entries would hide the rest from the learning."""
     table_cap: float = 0.65
     """Edges; 1 for other data. A table's weak components are real, and want less shrinkage."""
     dead: float = 1e-5
@@ -52,8 +54,18 @@ class TablePolicy(NamedTuple):
     """Otherwise that must make the held-out errors likelier by so much, in log variance."""
     unit_slope: float = 0.75
     """Of log distances within a column against log spread: 1 for units, and less for outliers."""
-    odd_unit: float = 10.0
-    """Times the median spread. Columns of one unit seldom differ by so much."""
+    filled: float = 0.1
+    """Of the rows. The spread of a column with fewer entries is not taken to show its unit."""
+    odd_unit: float = 20.0
+    far_origin: float = 1e4
+    """Times the median spread. In one unit, no spread and no distance of means is so large."""
+    quiet: float = 0.2
+    few_quiet: float = 0.01
+    """A spread below this share of the noise is odd, in at most this share of the columns."""
+    drowned: float = 0.003
+    """Below this share it is odd in any case."""
+    chance: float = 1e-3
+    """The risk of finding such a column by accident."""
     heavy_tail: float = 10.0
     """Standard deviations. With a value so far out, components must prove their worth."""
 
@@ -71,6 +83,8 @@ class HoldoutPolicy(NamedTuple):
     """The gaps' spectral norm over that of shuffled ones, beyond which they count as blocks."""
     distinct: float = 1.15
     """A smaller factor between the errors in borrowed and in random gaps is taken for chance."""
+    refit_steps: int = 8
+    """ALS steps that measure the error under hyperparameters that were given."""
     sureness: float = 2.0
     least_gain: float = 2e-3
     """Standard errors, and a share of the squares, by which a rank must beat the one expected."""
@@ -95,8 +109,11 @@ class ProbePolicy(NamedTuple):
     """Entries a degree of freedom. With fewer, a probe is slow to tell noise from a fit."""
     lonely: float = 0.1
     """With a larger share of lines that have one entry alone, no exact fit would be credible."""
-    tiny: int = 500
-    """Entries. A probe on so few is quick, and learning from them unreliable."""
+    small: int = 500
+    tiny: int = 60
+    """Entries. Small data is always probed, and tiny data at any evident rank and with retries."""
+    remainder: float = 1e-3
+    """Of the spread. A fit that leaves more is exact only beside a huge mean."""
     evidence: float = 1.1
     """Entries a degree of freedom at which an exact fit is no accident."""
     safe: float = 2.0

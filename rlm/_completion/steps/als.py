@@ -25,7 +25,7 @@ class AlsIterate(NamedTuple):
 def als_step(objective: Objective, factors: Factors, known: Spectrum, floor: float) -> AlsIterate:
     """Balances R as `balanced` does, refits L to it, and then R to L."""
     threads, total = objective.observed.threads, objective.observed.data_norm**2
-    exact = factors.width <= ALS.widest_exact
+    exact = factors.width <= ALS.widest_exact or objective.observed.held_out is not None
 
     def refitted(side: int, own: Factor, other: Factor, squares: Floats) -> tuple[Factor, float]:
         if exact:
