@@ -95,3 +95,10 @@ def test_with_a_ridge_the_last_steps_are_superlinear(seed, biases):
     history = rlm.complete(planted.triplets, 6, tol=1e-14, **posed).report.history
     before, last = [step.grad_norm for step in history if step.accepted][-2:]
     assert last < 1e-3 * before
+
+
+@pytest.mark.parametrize("ridge", [5e-324, 1e-200, 1e100])
+def test_a_ridge_of_any_size(ridge):
+    _, table = holed((12, 9), 2, seen=1, noise=0.3)
+    s = np.maximum(np.linalg.svd(table)[1][:2] - ridge, 0)
+    np.testing.assert_allclose(rlm.complete(table, 2, ridge=ridge, biases=False).s, s, rtol=1e-5)

@@ -23,7 +23,7 @@ from rlm._solvers.iterate import Step
 from rlm._solvers.stopping import cost_resolution
 from rlm._typing import Factor, Floats
 
-_SINGLE_ERROR = 1e-8
+_SINGLE_ERROR = 1e-8  # relative, of a solve in float32 at the condition number 1
 
 
 class _Move(NamedTuple):
@@ -171,8 +171,8 @@ class ProjectedIterate:
         """The reduced model takes L for optimal, which a badly conditioned row may not be."""
         s, ridges = self.spectrum.s, self.problem.ridges(self.point.rank)
         # The ridge bounds the rows' condition numbers, and with those what float32 can miss.
-        bound = self.curvature * float(np.sum(s / ridges)) if ridges.all() else math.inf
-        if (_SINGLE_ERROR * bound) ** 2 * self.cost < amount:
+        missed = _SINGLE_ERROR * self.curvature * math.sqrt(self.cost) * len(s) * s
+        if np.all(missed < ridges * math.sqrt(amount)):
             return False
         precision, self.solver.precision = self.solver.precision, np.float64
         hidden = (
