@@ -97,7 +97,7 @@ def test_with_a_ridge_the_last_steps_are_superlinear(seed, biases):
     assert last < 1e-3 * before
 
 
-@pytest.mark.parametrize("ridge", [5e-324, 1e-200, 1e100])
+@pytest.mark.parametrize("ridge", [5e-324, 1e-200, 1e100, 1e200])
 def test_a_ridge_of_any_size(ridge):
     _, table = holed((12, 9), 2, seen=1, noise=0.3)
     s = np.maximum(np.linalg.svd(table)[1][:2] - ridge, 0)

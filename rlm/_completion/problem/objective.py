@@ -24,6 +24,7 @@ from rlm._data.triplets import Triplets
 from rlm._typing import Factor, Floats, Precision
 
 VANISHED = 1e-4  # of ridge / density; a smaller singular value is on its way to zero
+_CRUSHING = 1e9  # of the data's norm; a larger ridge gives the same zero, and could overflow
 _LEAST_SHIFT = 1e-60  # a line that meets only vanishing factors must not overflow
 Grams = tuple[Floats, Floats]
 
@@ -44,7 +45,8 @@ class Problem:
 
     def ridges(self, rank: int) -> Floats:
         chosen = self.hyperparameters
-        return chosen.ridge / self.observed.ridge_unit * chosen.ridge_scaling.of_components(rank)
+        ridges = chosen.ridge / self.observed.ridge_unit * chosen.ridge_scaling.of_components(rank)
+        return np.minimum(ridges, _CRUSHING * (self.observed.data_norm or 1.0))
 
     @property
     def ridge(self) -> float:
