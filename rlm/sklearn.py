@@ -7,6 +7,7 @@ import numpy as np
 
 from rlm._completion.api import Auto, complete
 from rlm._completion.selection.units import is_narrow_table
+from rlm._data.moments import column_moments
 from rlm._data.triplets import checked_triplets
 from rlm._optional import require
 from rlm._solvers.settings import Callback
@@ -19,6 +20,11 @@ from sklearn.utils import check_random_state  # noqa: E402
 from sklearn.utils.validation import check_is_fitted, validate_data  # noqa: E402
 
 __all__ = ["LowRankImputer"]
+
+
+def _is_narrow(table: Floats) -> bool:
+    entries = checked_triplets(table)
+    return is_narrow_table(entries, column_moments(entries))
 
 
 class LowRankImputer(OneToOneFeatureMixin, TransformerMixin, BaseEstimator):  # type: ignore[misc]
@@ -118,7 +124,7 @@ class LowRankImputer(OneToOneFeatureMixin, TransformerMixin, BaseEstimator):  # 
         # Centring adds one to the rank of exact data, so a given rank must do without it.
         # The means of columns with few entries are mostly noise.
         automatic = self.method == "rlm" and self.rank == self.ridge == self.biases == "auto"
-        if automatic and self.standardize is not False and is_narrow_table(checked_triplets(table)):
+        if automatic and self.standardize is not False and _is_narrow(table):
             self.means_ = np.nansum(table, axis=0) / np.maximum(np.isfinite(table).sum(axis=0), 1)
         self.model_ = complete(table - self.means_, seed=seed, **arguments)
         self.n_iter_ = max(1, self.model_.report.iterations)

@@ -114,7 +114,8 @@ def _posed_for_learning(
     if inputs.checkpoint and (resumed := inputs.checkpoint.learning_model):
         standardize = resumed.standardize
     if standardize is None:
-        standardize = units.is_narrow_table(entries) or units.has_outsized_column(entries, moments)
+        narrow = units.is_narrow_table(entries, moments)
+        standardize = narrow or units.has_outsized_column(entries, moments)
     chosen = choice.for_learning(inputs.asked, standardize)
     return _posed(inputs, chosen, context._replace(in_turn=True), earlier, moments)
 

@@ -63,9 +63,11 @@ class Learner:
         monitor: Monitor,
         seed: int,
     ) -> None:
-        self._entries, self._validation, self._asked = problem.entries, validation, asked
+        assert problem.moments is not None
+        self._entries, self._moments = problem.entries, problem.moments
+        self._validation, self._asked = validation, asked
         self.monitor, self._seed, self.finished = monitor, seed, False
-        self._is_table = asked.ridge is None and units.is_narrow_table(problem.entries)
+        self._is_table = asked.ridge is None and units.is_narrow_table(self._entries, self._moments)
         self.after_step: Callable[[Learner], None] | None = None
         self._begin(problem)
 
@@ -126,8 +128,8 @@ class Learner:
             at, holdout = self.belief, self._holdout
             errors = holdout.errors_by_rank(at.factors)
             if self._units_are_open and self._has_mixed_units(errors[-1]):
-                threads = self.problem.observed.threads
-                self._begin(posed(self._entries, for_learning(self._asked, True), threads, 1))
+                chosen, threads = for_learning(self._asked, True), self.problem.observed.threads
+                self._begin(posed(self._entries, chosen, threads, 1, moments=self._moments))
                 yield from self._with_entries_held_out()
             elif self._wants_more(at):
                 width = 8 * math.ceil(LEARNING.growth * (at.factors.rank + 2) / 8)  # whole vectors
@@ -218,8 +220,7 @@ class Learner:
         return self._asked.standardize is None and not self.problem.hyperparameters.standardize
 
     def _has_mixed_units(self, errors: Floats) -> bool:
-        entries, moments = self._entries, self.problem.moments
-        assert moments is not None
+        entries, moments = self._entries, self._moments
         noise = math.sqrt(self.belief.noise) * self.problem.observed.scaling.value_unit
         return units.has_drowned_column(entries, moments, noise) or (
             not self._is_exact(self.belief)  # on the way there, errors follow the spreads anyway

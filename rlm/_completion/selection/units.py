@@ -6,15 +6,13 @@ import numpy as np
 
 from rlm._completion.selection.policy import HOLDOUT, TABLE
 from rlm._data.hashing import lowest_hashes
-from rlm._data.moments import Columns, column_moments
+from rlm._data.moments import Columns
 from rlm._data.triplets import Triplets
 
 
-def is_narrow_table(entries: Triplets) -> bool:
-    if (n := entries.shape[1]) > min(TABLE.widest, entries.whole_shape[0] / TABLE.tallness):
-        return False
-    counts = column_moments(entries).counts
-    return n > 1 and bool(counts[counts > 0].min() >= TABLE.fewest_entries)
+def is_narrow_table(entries: Triplets, moments: Columns) -> bool:
+    counts, widest = moments.counts, min(TABLE.widest, entries.whole_shape[0] / TABLE.tallness)
+    return 1 < len(counts) <= widest and bool(counts[counts > 0].min() >= TABLE.fewest_entries)
 
 
 def has_outsized_column(entries: Triplets, moments: Columns) -> bool:
