@@ -27,6 +27,8 @@ install_subdir(
     '_data/__pycache__',
     '_fitting/__pycache__',
     '_io/__pycache__',
+    '_io/formats/__pycache__',
+    '_io/tables/__pycache__',
     '_manifolds/__pycache__',
     '_solvers/__pycache__',
     '_tensors/__pycache__',

@@ -1,18 +1,27 @@
 """Riemannian Levenberg-Marquardt: second-order least squares on manifolds."""
 
 import importlib
+import importlib.machinery
+import importlib.util
+import os
+import sys
 from typing import TYPE_CHECKING
 
-try:
-    import rlm._core.dispatch as _dispatch  # noqa: F401
-except ModuleNotFoundError as error:
-    if not (error.name or "").startswith("rlm._core"):
-        raise
-    raise ImportError(
-        "rlm's compiled core is missing. If this is the source checkout, its folder rlm/ hides the "
-        "installed package: run Python from another folder, or install it with "
-        "`pip install --no-build-isolation -e .`"
-    ) from error
+
+def _give_way_to_the_installed_package() -> None:
+    """In the source checkout, the folder rlm/ has no compiled core, and hides the one that has."""
+    checkout = os.path.dirname(os.path.dirname(os.path.realpath(__file__)))
+    elsewhere = [x for x in sys.path if os.path.realpath(x) != checkout]
+    spec = importlib.machinery.PathFinder.find_spec(__name__, elsewhere)
+    if not (spec and spec.loader and os.path.exists(os.path.join(checkout, "meson.build"))):
+        raise ImportError("rlm's compiled core is missing; build it with `pip install .`")
+    del sys.modules[f"{__name__}._core"]
+    sys.modules[__name__] = installed = importlib.util.module_from_spec(spec)
+    spec.loader.exec_module(installed)
+
+
+if importlib.util.find_spec(f"{__name__}._core.dispatch") is None:
+    _give_way_to_the_installed_package()
 
 from rlm import _old_pickles  # noqa: F401
 from rlm._completion.api import complete

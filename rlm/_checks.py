@@ -104,20 +104,3 @@ def positions(name: str, value: object, size: int | None) -> tuple[Integers, int
             "positions start at 0"
         )
     return array, largest + 1
-
-
-def bounds(name: str, value: Any) -> tuple[float, float]:
-    """A pair (lowest, highest), in which None leaves a side open."""
-    if value is None:
-        return -math.inf, math.inf
-    try:
-        low, high = value
-        low, high = (
-            -math.inf if low is None else float(low),
-            math.inf if high is None else float(high),
-        )
-    except (TypeError, ValueError):
-        raise TypeError(f"{name} must be a pair (lowest, highest), not {value!r}") from None
-    if not low <= high:
-        raise ValueError(f"{name} must be (lowest, highest) in that order, not {value!r}")
-    return low, high

@@ -6,12 +6,14 @@ from typing import Any, Literal, Self
 import numpy as np
 
 from rlm._completion.api import Auto, complete
+from rlm._completion.model.clipping import checked_bounds, warn_of_far_fills
 from rlm._completion.selection.units import is_narrow_table
+from rlm._data.labels import Labels
 from rlm._data.moments import column_moments
 from rlm._data.triplets import checked_triplets
 from rlm._optional import require
 from rlm._solvers.settings import Callback
-from rlm._typing import Floats
+from rlm._typing import Floats, Integers
 
 require("sklearn", "sklearn", "rlm.sklearn")
 
@@ -43,6 +45,8 @@ class LowRankImputer(OneToOneFeatureMixin, TransformerMixin, BaseEstimator):  # 
         As for `rlm.complete`.
     random_state : int, RandomState, Generator or None, default 0
         The `seed`.
+    clip : tuple or "observed", optional
+        Bounds on the filled values, as for `LowRankModel.fill`.
 
     Attributes
     ----------
@@ -60,6 +64,8 @@ class LowRankImputer(OneToOneFeatureMixin, TransformerMixin, BaseEstimator):  # 
     >>> imputer.transform([[5, np.nan, 15]]).round(6).tolist()
     [[5.0, 10.0, 15.0]]
     """
+
+    clip: Any = None  # for older pickles
 
     def __init__(
         self,
@@ -82,6 +88,7 @@ class LowRankImputer(OneToOneFeatureMixin, TransformerMixin, BaseEstimator):  # 
         progress: bool | None = None,
         threads: int | None = None,
         random_state: Any = 0,
+        clip: Any = None,
     ) -> None:
         self.rank = rank
         self.ridge = ridge
@@ -101,6 +108,7 @@ class LowRankImputer(OneToOneFeatureMixin, TransformerMixin, BaseEstimator):  # 
         self.progress = progress
         self.threads = threads
         self.random_state = random_state
+        self.clip = clip
 
     def fit(self, X: Any, y: Any = None) -> Self:
         """Learn the columns.
@@ -118,6 +126,7 @@ class LowRankImputer(OneToOneFeatureMixin, TransformerMixin, BaseEstimator):  # 
         table = self._checked(X, reset=True)
         arguments = self.get_params()
         seed = arguments.pop("random_state")
+        checked_bounds(arguments.pop("clip"), np.zeros((2, table.shape[1])), self._columns())
         if seed is None or isinstance(seed, np.random.RandomState):
             seed = int(check_random_state(seed).randint(2**31 - 1))
         self.means_ = np.zeros(table.shape[1])
@@ -127,6 +136,7 @@ class LowRankImputer(OneToOneFeatureMixin, TransformerMixin, BaseEstimator):  # 
         if automatic and self.standardize is not False and _is_narrow(table):
             self.means_ = np.nansum(table, axis=0) / np.maximum(np.isfinite(table).sum(axis=0), 1)
         self.model_ = complete(table - self.means_, seed=seed, **arguments)
+        self._ranges = np.array([np.fmin.reduce(table), np.fmax.reduce(table)])
         self.n_iter_ = max(1, self.model_.report.iterations)
         return self
 
@@ -147,8 +157,18 @@ class LowRankImputer(OneToOneFeatureMixin, TransformerMixin, BaseEstimator):  # 
         holes = np.isnan(table)
         if (rows := holes.any(axis=1)).any():
             predicted = self.model_.fold_in(table[rows] - self.means_).to_dense() + self.means_
-            table[holes] = predicted[holes[rows]]
+            table[holes] = self._bounded(predicted[holes[rows]], np.nonzero(holes)[1])
         return table
+
+    def _bounded(self, values: Floats, cols: Integers) -> Floats:
+        ranges = getattr(self, "_ranges", None)  # older pickles lack them
+        if bounds := checked_bounds(self.clip, ranges, self._columns()):
+            return bounds.applied(values, cols)
+        warn_of_far_fills(values, cols, ranges, self.model_.col_scales, self._columns())
+        return values
+
+    def _columns(self) -> Labels:
+        return Labels(self.n_features_in_, getattr(self, "feature_names_in_", None))
 
     def _checked(self, X: Any, reset: bool) -> Floats:
         checked: Floats = validate_data(

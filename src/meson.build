@@ -56,7 +56,7 @@ cython_flags = [
 modules = [
   'assembly', 'blocks', 'cg', 'cholesky', 'colouring', 'columns', 'connectivity', 'contraction',
   'dispatch', 'factors', 'gauge', 'memory', 'pattern', 'reduced', 'refit', 'sampling', 'scan',
-  'segre', 'sorting', 'supernodal', 'tangent',
+  'segre', 'sorting', 'supernodal', 'tangent', 'vocabulary',
 ]
 foreach module : modules
   py.extension_module(

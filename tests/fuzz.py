@@ -81,6 +81,21 @@ def targets():
         ),
         "tns": (read_tensor, b"# cells\n1 1 1 2.5\n2 1 3 -1\n2 2 2 1e3\n"),
         "mat": (read_tensor, written(scipy.io.savemat, {"s": {"data": tensor, "note": "x"}})),
+        "matrix mat": (rlm.read, written(scipy.io.savemat, {"s": sparse})),
+        "json lines": (
+            rlm.read,
+            "".join(
+                map('{{"user": {}, "item": {}, "x": {}}}\n'.format, rows[:20], cols, values)
+            ).encode(),
+        ),
+        "decorated": (
+            rlm.read,
+            (
+                ",a,a,b\nn,2001,2002,2001\n"
+                + "".join(f'r{i},{i}.5%,"$1,{i}00",<{i} p\n' for i in range(8))
+                + "\nNote: x"
+            ).encode(),
+        ),
         "bench": (lambda path: table(Results.load(path)), (FILES / "bench-v1.json").read_bytes()),
         **{path.name: (used, path.read_bytes()) for path in sorted(FILES.glob("*.rlm"))},
     }
@@ -90,6 +105,15 @@ def targets():
         frame = pd.DataFrame({"user": rows, "item": cols.astype(str), "rating": values})[:30]
         found["parquet"] = rlm.read, written(frame.to_parquet)
         found["xlsx"] = rlm.read, written(frame.to_excel, index=False)
+        found["wide parquet"] = (
+            rlm.read,
+            written(pd.DataFrame(tensor[0], range(3, 6), [*"abcd"]).to_parquet),
+        )
+        if importlib.util.find_spec("xlwt"):
+            from samples import xls
+
+            found["xls"] = rlm.read, xls(frame)
+            found["ods"] = rlm.read, written(frame.to_excel, index=False, engine="odf")
     return found
 
 

@@ -9,6 +9,7 @@ from typing import Any, NoReturn
 
 import rlm
 from rlm._cli import bench, complete, cp, predict
+from rlm._cli.arguments import with_values_joined
 from rlm._signals import sigterm_as_ctrl_c
 
 _BAD_INPUT, _INTERRUPTED, _PIPE_CLOSED = 2, 130, 141
@@ -27,7 +28,9 @@ def main(arguments: Sequence[str] | None = None) -> int:
     commands = parser.add_subparsers(required=True, metavar="COMMAND")
     for command in (complete, predict, cp, bench):
         command.register(commands)
-    options = parser.parse_args(arguments)
+    options = parser.parse_args(
+        with_values_joined(sys.argv[1:] if arguments is None else arguments)
+    )
     for stream in (sys.stdout, sys.stderr):
         if hasattr(stream, "reconfigure"):
             stream.reconfigure(errors="backslashreplace")

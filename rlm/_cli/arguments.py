@@ -3,7 +3,7 @@
 import argparse
 import json
 import os
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any, TypeVar
 
 from rlm import _files
@@ -17,6 +17,7 @@ _READER_FLAGS = (
     "columns",
     "skip_columns",
     "header",
+    "header_lines",
     "row_labels",
     "missing",
     "delimiter",
@@ -24,6 +25,7 @@ _READER_FLAGS = (
     "encoding",
     "sheet",
     "skip_lines",
+    "variable",
 )
 _SOLVER_FLAGS = (
     "method",
@@ -59,6 +61,43 @@ def sides(text: str) -> tuple[int, ...]:
     return tuple(map(int, parts))
 
 
+def with_values_joined(words: Sequence[str]) -> list[str]:
+    """argparse has no flag of one or two values, and takes a value such as -1,-2 for a flag."""
+    joined, rest = [], list(words)
+    while rest:
+        word = rest.pop(0)
+        if word in ("--clip", "--missing") and rest:
+            count = 2 if word == "--clip" and rest[0] != "observed" else 1
+            word, rest = f"{word}={' '.join(rest[:count])}", rest[count:]
+        joined.append(word)
+    return joined
+
+
+def _bounds(text: str) -> Any:
+    try:
+        low, high = (
+            [None if x == "none" else float(x) for x in names(side)]
+            for side in text.lower().split()
+        )
+    except ValueError:
+        if text == "observed":
+            return text
+        raise argparse.ArgumentTypeError(
+            f"expected observed, or two bounds such as 0 none, not {text!r}"
+        ) from None
+    return tuple(side[0] if len(side) == 1 else side for side in (low, high))
+
+
+def add_clip_flag(group: Any) -> None:
+    group.add_argument(
+        "--clip",
+        type=_bounds,
+        metavar="LOWEST HIGHEST",
+        help="bounds on the predictions: each a number, none, or a list such as 0,0,1 "
+        "with one for each column; or --clip observed, for each column's own range",
+    )
+
+
 def loaded(path: str, kind: type[_Result]) -> _Result:
     if not isinstance(result := load(path), kind):
         raise ValueError(f"{path} holds a {type(result).__name__}; this needs a {kind.__name__}")
@@ -71,12 +110,14 @@ def add_switch(group: Any, name: str, text: str) -> None:
 
 def add_solver_flags(parser: argparse.ArgumentParser, methods: Methods) -> None:
     group = parser.add_argument_group("the solver")
-    group.add_argument("--method", choices=methods)
+    group.add_argument("--method", choices=methods, help="rlm (the default), or one of its rivals")
     group.add_argument(
         "--options", type=json.loads, metavar="JSON", help="such as '{\"eta\": 0.1}'"
     )
     group.add_argument("--starts", type=or_auto(int), metavar="N", help="a count, or auto")
-    group.add_argument("--seed", type=int, metavar="N")
+    group.add_argument(
+        "--seed", type=int, metavar="N", help="the same seed gives the same answer (default 0)"
+    )
     add_limit_flags(group)
 
 
@@ -90,8 +131,10 @@ def add_limit_flags(group: Any) -> None:
     group.add_argument("--cost-target", type=float, metavar="X", help="stop at this cost")
     group.add_argument("--grad-target", type=float, metavar="X", help="stop at this gradient norm")
     group.add_argument("--max-iter", type=int, metavar="N", help="iterations a start")
-    group.add_argument("--max-time", type=float, metavar="SECONDS")
-    group.add_argument("--threads", type=int, metavar="N")
+    group.add_argument(
+        "--max-time", type=float, metavar="SECONDS", help="stop with the best so far"
+    )
+    group.add_argument("--threads", type=int, metavar="N", help="default: the usable cores")
     add_switch(group, "--progress", "a bar (default: on a terminal, in a long run)")
 
 
@@ -102,7 +145,11 @@ def given(options: argparse.Namespace, names: tuple[str, ...] = _SOLVER_FLAGS) -
 
 def add_reader_flags(parser: argparse.ArgumentParser) -> None:
     group = parser.add_argument_group("reading tables (by default, worked out from the file)")
-    group.add_argument("--layout", choices=("auto", "long", "wide"))
+    group.add_argument(
+        "--layout",
+        choices=("auto", "long", "wide"),
+        help="long: a line an entry; wide: a line a row",
+    )
     group.add_argument(
         "--columns",
         type=names,
@@ -111,14 +158,18 @@ def add_reader_flags(parser: argparse.ArgumentParser) -> None:
     )
     group.add_argument("--skip-columns", type=names, metavar="A,B", help="columns not to fit")
     add_switch(group, "--header", "whether the first line names the columns")
+    group.add_argument(
+        "--header-lines", type=int, metavar="N", help="with those of groups or units"
+    )
     add_switch(group, "--row-labels", "whether the first column names the rows")
     group.add_argument(
         "--missing", action="append", metavar="CODE", help="such as 99; may be repeated"
     )
     group.add_argument("--delimiter", metavar="TEXT", help="such as ';', '::' or tab")
     group.add_argument("--decimal", choices=(".", ","), metavar="MARK", help="'.' or ','")
-    group.add_argument("--encoding", metavar="NAME")
-    group.add_argument("--sheet", metavar="NAME")
+    group.add_argument("--encoding", metavar="NAME", help="such as cp1252")
+    group.add_argument("--sheet", metavar="NAME", help="of a workbook, or its position from 0")
+    group.add_argument("--variable", metavar="NAME", help="the matrix in a .mat or .npz file")
     group.add_argument("--skip-lines", type=int, metavar="N", help="lines above the table")
 
 

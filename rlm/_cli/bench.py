@@ -68,7 +68,6 @@ def register(commands: Any) -> None:
     group.add_argument("--held-out", type=float, metavar="X", help="the share unseen (default 0.1)")
     group.add_argument("--duplicates", choices=POLICIES, help="for a repeated pair")
     group.add_argument("--tensor", action="store_true", default=None, help="read it as rlm cp does")
-    group.add_argument("--variable", metavar="NAME", help="the tensor in an .npz or .mat file")
     group = parser.add_argument_group("the limits of each run (by default, 10 seconds)")
     arguments.add_limit_flags(group)
     arguments.add_reader_flags(parser)
@@ -111,12 +110,10 @@ def _plan(options: argparse.Namespace, saved: Results | None) -> Plan:
     given = arguments.given(options, own)
     if options.missing_share is not None:
         given["missing"] = options.missing_share
-    reading = arguments.reader_flags(options) | arguments.given(options, ("duplicates", "variable"))
+    reading = arguments.reader_flags(options) | arguments.given(options, ("duplicates",))
     for name in reading:
-        if (name == "variable") != bool(options.tensor):
-            raise ValueError(
-                f"--{name} does not apply {'with' if options.tensor else 'without'} --tensor"
-            )
+        if options.tensor and name != "variable":
+            raise ValueError(f"--{name} does not apply with --tensor")
     if saved and not (given or reading):
         return saved.plan
     if options.source and options.rank is None:

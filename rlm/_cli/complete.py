@@ -2,6 +2,7 @@
 
 import argparse
 import math
+import sys
 import warnings
 from typing import Any
 
@@ -13,11 +14,14 @@ from rlm._cli.inputs import read_share
 from rlm._communicator import SERIAL, Communicator, MpiCommunicator
 from rlm._completion.distributed import gathered
 from rlm._completion.fit.starts import METHODS
+from rlm._completion.model.clipping import checked_bounds
 from rlm._data.duplicates import POLICIES, without_duplicates
-from rlm._data.inputs import BothLabels
+from rlm._data.labels import BothLabels
 from rlm._data.triplets import Triplets
+from rlm._io.filled import require_fillable, write_filled
 from rlm._io.reader import read_table
-from rlm._io.writer import MATRICES, TABLES, checked_format, write_filled
+from rlm._io.tables.entries import Table
+from rlm._io.writer import MATRICES, TABLES
 from rlm._optional import require
 from rlm._threads import thread_count
 
@@ -36,20 +40,28 @@ def register(commands: Any) -> None:
         "inputs",
         nargs="+",
         metavar="INPUT",
-        help="CSV and other text, .xlsx, Parquet, .mtx, .npz or .npy; - is standard input",
+        help="CSV and other text, JSON lines, a workbook, Parquet, .mtx, .mat, .npz or .npy; "
+        "- is standard input",
     )
     group = parser.add_argument_group("results")
     group.add_argument(
         "--output", metavar="FILE", help=f"the filled matrix: {' '.join(TABLES + MATRICES)}"
     )
+    arguments.add_clip_flag(group)
     group.add_argument("--model", metavar="FILE", help="the model, for rlm predict")
     group.add_argument("--plot", metavar="FILE", help="pictures of the fit: .png, .svg or .pdf")
     group.add_argument("--json", action="store_true", help="print the summary as one JSON object")
     group = parser.add_argument_group("the model")
-    group.add_argument("--rank", type=arguments.or_auto(int), metavar="K")
-    group.add_argument("--ridge", type=arguments.or_auto(float), metavar="X")
+    group.add_argument(
+        "--rank", type=arguments.or_auto(int), metavar="K", help="the most components, or auto"
+    )
+    group.add_argument(
+        "--ridge", type=arguments.or_auto(float), metavar="X", help="on the components, or auto"
+    )
     arguments.add_switch(group, "--biases", "global, row and column offsets")
-    group.add_argument("--bias-ridge", type=arguments.or_auto(float), metavar="X")
+    group.add_argument(
+        "--bias-ridge", type=arguments.or_auto(float), metavar="X", help="on the offsets, or auto"
+    )
     group.add_argument(
         "--ridge-scaling", metavar="TEXT", help="auto, none, count, blend, or a model's"
     )
@@ -66,7 +78,7 @@ def register(commands: Any) -> None:
     group.add_argument(
         "--checkpoint", metavar="FILE", help="keeps the best model so far; if it exists, resume"
     )
-    group.add_argument("--checkpoint-interval", type=float, metavar="SECONDS")
+    group.add_argument("--checkpoint-interval", type=float, metavar="SECONDS", help="between saves")
     group.add_argument(
         "--mpi", action="store_true", help="under mpiexec: the processes divide the inputs and rows"
     )
@@ -89,6 +101,8 @@ def run(options: argparse.Namespace) -> int:
 def _run(options: argparse.Namespace, comm: Any, communicator: Communicator) -> int:
     if options.mpi and options.output:
         raise ValueError("--output does not go with --mpi; write --model, and use rlm predict")
+    if options.clip and not options.output:
+        raise ValueError("--clip bounds the values in --output; name that file too")
     if communicator.number == 0:
         outputs = [options.output, options.model, options.plot, options.checkpoint]
         arguments.require_writable(outputs, [*options.inputs, options.validation])
@@ -97,10 +111,19 @@ def _run(options: argparse.Namespace, comm: Any, communicator: Communicator) -> 
     reading = arguments.reader_options(options)
     table = read_share(options.inputs, reading, options.shape, communicator)
     if options.output:
-        checked_format(options.output, TABLES + MATRICES, table.triplets.shape)
+        require_fillable(options.output, table)
+        checked_bounds(options.clip, np.zeros((2, table.triplets.shape[1])), table.labels[1])
     observed = table.triplets
     if options.duplicates != "error":
         observed = without_duplicates(observed, options.duplicates, table.labels)
+    gaps = math.prod(observed.shape) - len(observed.values)
+    if not gaps and communicator.size == 1:
+        warnings.warn(
+            "no cell is missing, so there is nothing to fill. If a code or a mark means 'missing', "
+            "name it with --missing. If the file has one line an entry, set --layout long, or "
+            "--columns ROW,COLUMN,VALUE.",
+            stacklevel=1,
+        )
     held = options.validation and read_table(options.validation, reading)
 
     if communicator.number:
@@ -119,12 +142,30 @@ def _run(options: argparse.Namespace, comm: Any, communicator: Communicator) -> 
     if options.model:
         whole.save(options.model)
     if options.output:
-        write_filled(options.output, table, observed, whole)
+        _write(options, table, observed, whole)
+        print(f"rlm: filled {gaps:,} cells, and wrote {options.output}", file=sys.stderr)
     if options.plot:
         output.save_plot(rlm.plot.summary(whole), options.plot)
-    facts = {"shape": whole.shape, "entries": entries}
+    facts: dict[str, Any] = {
+        "shape": whole.shape,
+        "entries": entries,
+        "filled": gaps * bool(options.output),
+    }
+    if layout := table.layout:
+        names = layout.names if layout.header_lines else range(len(layout.names))
+        facts["fitted_columns"] = [names[x] for x in layout.values]
+        facts["other_columns"] = [names[x] for x in layout.passed_over]
     facts |= {name: getattr(whole, name) for name in (*_MODEL_FLAGS, "validation_rmse")}
     return output.conclude(whole, facts | {"rmse": rmse}, options.json)
+
+
+def _write(
+    options: argparse.Namespace, table: Table, observed: Triplets, model: rlm.LowRankModel
+) -> None:
+    dense = np.full(observed.shape, np.nan)
+    dense[observed.rows, observed.cols] = observed.values
+    dense = model.fill(dense, clip=options.clip)
+    write_filled(options.output, table, observed, dense, model.report.status == "exact_fit")
 
 
 def _misfit(

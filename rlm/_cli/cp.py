@@ -10,6 +10,7 @@ import numpy as np
 import rlm
 from rlm._cli import arguments, output
 from rlm._io.tensors import read_tensor
+from rlm._io.writer import TENSORS, checked_format, write_array
 from rlm._tensors.solve import METHODS
 
 
@@ -27,6 +28,12 @@ def register(commands: Any) -> None:
     parser.add_argument("--rank", type=int, required=True, metavar="R", help="the number of terms")
     parser.add_argument("--init", default="auto", help="auto, random, or an earlier --model file")
     group = parser.add_argument_group("results")
+    group.add_argument(
+        "--output",
+        metavar="FILE",
+        help=f"the tensor with its missing cells filled, or the fitted one if none is: "
+        f"{' '.join(TENSORS)}",
+    )
     group.add_argument("--model", metavar="FILE", help="the decomposition, for rlm.load")
     group.add_argument("--plot", metavar="FILE", help="the factors: .png, .svg or .pdf")
     group.add_argument("--json", action="store_true", help="print the summary as one JSON object")
@@ -45,11 +52,15 @@ def register(commands: Any) -> None:
 
 
 def run(options: argparse.Namespace) -> int:
-    arguments.require_writable([options.model, options.plot], [options.input, options.mask])
+    arguments.require_writable(
+        [options.output, options.model, options.plot], [options.input, options.mask]
+    )
     if options.plot:
         output.plot_format(options.plot)
     tensor = read_tensor(options.input, options.variable, options.shape, options.unlisted)
     print(f"rlm: read {options.input} as a tensor of shape {tensor.shape}", file=sys.stderr)
+    if options.output:
+        checked_format(options.output, TENSORS, tensor.shape)
     mask = options.mask and read_tensor(options.mask)
     named = options.init in ("auto", "random")
     init = options.init if named else arguments.loaded(options.init, rlm.CPDecomposition)
@@ -60,8 +71,18 @@ def run(options: argparse.Namespace) -> int:
     if options.plot:
         output.save_plot(rlm.plot.factors(result), options.plot)
 
-    errors = result.to_dense() - tensor
-    errors = errors[~np.isnan(errors) & (True if mask is None else mask != 0)]
+    fitted, seen = result.to_dense(), ~np.isnan(tensor) & (True if mask is None else mask != 0)
+    if options.output:
+        gaps = seen.size - np.count_nonzero(seen)
+        write_array(options.output, np.where(seen, tensor, fitted) if gaps else fitted)
+        done = (
+            f"filled {gaps:,} cells, and wrote"
+            if gaps
+            else "no cell is missing; wrote the fitted tensor to"
+        )
+        print(f"rlm: {done} {options.output}", file=sys.stderr)
+
+    errors = (fitted - tensor)[seen]
     largest = float(np.abs(errors).max()) or 1.0
     facts = {
         "shape": result.shape,

@@ -1,6 +1,7 @@
 """`rlm predict`: values at listed pairs, or each row's best columns, from a saved model."""
 
 import argparse
+import itertools
 import sys
 from collections.abc import Iterator
 from typing import Any
@@ -8,16 +9,16 @@ from typing import Any
 import numpy as np
 
 import rlm
-from rlm import _checks
 from rlm._cli import arguments
+from rlm._data.ids import id_list, label_array
 from rlm._data.labels import UNSEEN, Labels
-from rlm._io.cells import is_number, label_ids, unguarded
-from rlm._io.grid import Grid
-from rlm._io.layout import pair_columns
 from rlm._io.options import Options
 from rlm._io.reader import read_grid, read_table
-from rlm._io.tables import Style
-from rlm._io.writer import TABLES, Cells, checked_format, write_rows, write_text
+from rlm._io.tables.cells import cell_text, is_number, is_whole, unguarded, whole_number
+from rlm._io.tables.entries import Style
+from rlm._io.tables.grid import Grid
+from rlm._io.tables.layout import pair_columns
+from rlm._io.writer import TABLES, Cells, checked_format, require_sheet_room, write_rows, write_text
 
 
 def register(commands: Any) -> None:
@@ -31,7 +32,7 @@ def register(commands: Any) -> None:
     parser.add_argument("pairs", nargs="?", metavar="PAIRS", help="a table of row and column ids")
     parser.add_argument("--top", type=int, metavar="N", help="each row's N largest predictions")
     parser.add_argument("--exclude", metavar="FILE", help="with --top: entries to leave out")
-    parser.add_argument("--clip", nargs=2, type=float, metavar=("LOWEST", "HIGHEST"))
+    arguments.add_clip_flag(parser)
     parser.add_argument("--output", metavar="FILE", help=" ".join(TABLES))
     arguments.add_reader_flags(parser)
 
@@ -44,26 +45,28 @@ def run(options: argparse.Namespace) -> int:
     arguments.require_writable([options.output], [options.model, options.pairs, options.exclude])
     model = arguments.loaded(options.model, rlm.LowRankModel)
     reading = arguments.reader_options(options)
-    bounds = _checks.bounds("--clip", options.clip)
+    if options.output:
+        checked_format(options.output, TABLES)
     if options.pairs:
         rows, cols = _pairs(read_grid(options.pairs, reading), model, reading)
-        values = model.predict(rows, cols)
+        values = model.predict(rows, cols, clip=options.clip)
     else:
         seen = options.exclude and read_table(options.exclude, reading)
         exclude = seen and rlm.Entries._of(seen.triplets, seen.labels)
-        ids, best = model.top(model.row_ids, options.top, exclude=exclude)
+        ids, best = model.top(model.row_ids, options.top, exclude=exclude, clip=options.clip)
         left = best > -np.inf
         rows, cols, values = np.repeat(model.row_ids, left.sum(axis=1)), ids[left], best[left]
 
     header = ["row", "column", "prediction"]
     lines: Iterator[Cells] = map(
-        list, zip(rows.tolist(), cols.tolist(), np.clip(values, *bounds).tolist(), strict=True)
+        list, zip(id_list(rows), id_list(cols), values.tolist(), strict=True)
     )
     if options.output:
-        checked_format(options.output, TABLES, (len(values), 3))
-        write_rows(options.output, header, lines, Style())
+        if checked_format(options.output, TABLES, (len(values), 3)) == ".xlsx":
+            require_sheet_room((len(values) + 1, 3))
+        write_rows(options.output, [header], lines, Style())
     else:
-        write_text(sys.stdout, header, lines, Style())
+        write_text(sys.stdout, itertools.chain([header], lines), Style())
     return 0
 
 
@@ -77,7 +80,7 @@ def _pairs(grid: Grid, model: rlm.LowRankModel, reading: Options) -> tuple[Any, 
             for x, text in zip(model._labels, first, strict=True)
         ]
         header = not any(known) and not any(map(is_number, first))
-    body = grid.without_first_row() if header else grid
+    body = grid.below(int(header))
     rows, cols = (_ids(body, *x) for x in zip(columns, model._labels, strict=True))
     return rows, cols
 
@@ -87,10 +90,13 @@ def _ids(body: Grid, column: int, known: Labels) -> Any:
     codes, inverse = np.unique(body.codes[:, column], return_inverse=True)
     texts = body.texts[codes].tolist()
     if known.ids is not None and known.ids.dtype.kind != "i":
-        spelt = dict(zip(map(str, known.ids), known.ids.tolist(), strict=True))
+        ids = id_list(known.ids)
+        spelt = {spell(x): x for spell in (cell_text, str) for x in ids} | dict(
+            zip(map(str, known.ids), ids, strict=True)
+        )
         return np.fromiter((spelt.get(x, x) for x in map(unguarded, texts)), object)[inverse]
-    if (ids := label_ids(texts)).dtype.kind == "i":
-        return ids[inverse]
-    odd = next((x for x, text in enumerate(texts) if label_ids([text]).dtype == object), 0)
+    odd = next((x for x, text in enumerate(texts) if not is_whole(text.removeprefix("-"))), None)
+    if odd is None:
+        return label_array("the ids", [whole_number(x) for x in texts])[inverse]
     line = body.lines[np.argmax(inverse == odd)]
     raise ValueError(f"line {line}: the id {texts[odd]!r} is text, but the model's are integers")

@@ -23,6 +23,7 @@ from rlm._core.dispatch import vector_path
 from rlm._data.duplicates import POLICIES
 from rlm._data.hashing import fingerprint
 from rlm._data.inputs import labelled
+from rlm._data.moments import column_ranges
 from rlm._data.triplets import Triplets
 from rlm._signals import handling, sigterm_as_ctrl_c
 from rlm._solvers.monitor import Session
@@ -78,8 +79,9 @@ def complete(
     Parameters
     ----------
     data : sparse array, array_like, DataFrame, tuple or Entries
-        A SciPy sparse array (its stored entries, zeros too), an array, masked array or DataFrame
-        (its cells that are not missing), or a tuple ``(rows, cols, values)`` of positions.
+        A SciPy sparse array (its stored entries, zeros too), an array, masked array, wide
+        DataFrame or Arrow table (its cells that are not missing), or a tuple
+        ``(rows, cols, values)`` of positions.
     rank : int or "auto", default "auto"
         The highest rank that X may have.
     shape : tuple of int, optional
@@ -228,7 +230,7 @@ def complete(
         if checkpoint is not None:
             stack.enter_context(sigterm_as_ctrl_c())
             problem |= {"entries": triplets.whole_size, "the data's hash": fingerprint(triplets)}
-            keeper = Checkpoint(checkpoint, interval, problem, partition)
+            keeper = Checkpoint(checkpoint, interval, problem, partition, column_ranges(triplets))
         in_turn = starts == 1 or bool(callback or keeper) or communicator.size > 1
         noisy_tol = LEARNING.tol if tol is None else settings.tol
         inputs = Inputs(triplets, partition, duplicates, request, held, start, keeper, noisy_tol)

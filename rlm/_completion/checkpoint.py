@@ -85,9 +85,10 @@ class Checkpoint:
         interval: float | None,
         problem: dict[str, Any],
         partition: RowPartition,
+        ranges: Floats,
     ) -> None:
         self._path, self._interval, self._problem = path, interval, problem
-        self.partition = partition
+        self.partition, self._ranges = partition, ranges
         self._due, self._began, self._failed = -math.inf, 0.0, False
         self.saved: tuple[LowRankModel, Place] | None = None
         if partition.comm.number == 0:
@@ -149,6 +150,7 @@ class Checkpoint:
 
     def write(self, model: LowRankModel, place: Place) -> None:
         """A failure, such as a full disk, leaves the last checkpoint whole and the run going."""
+        model = replace(model, _ranges=self._ranges)
         if whole := gathered(model, self.partition.given[0], self.partition.comm):
             state = dict(zip(_PLACE, place, strict=True))
             try:

@@ -11,8 +11,8 @@ from rlm._completion.model.low_rank_model import LowRankModel
 from rlm._completion.model.warm_start import checked_init
 from rlm._core.pattern import occupied
 from rlm._data.hashing import label_keys
-from rlm._data.inputs import BothLabels, aligned, seen_only
-from rlm._data.labels import UNSEEN, Labels
+from rlm._data.inputs import aligned, seen_only
+from rlm._data.labels import UNSEEN, BothLabels, Labels
 from rlm._data.routing import owners
 from rlm._data.triplets import Triplets
 from rlm._manifolds import fixed_rank

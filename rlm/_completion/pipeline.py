@@ -19,7 +19,7 @@ from rlm._completion.selection.holdout import refitted_error, validation_rmse
 from rlm._completion.selection.learner import Learner
 from rlm._completion.selection.policy import HOLDOUT
 from rlm._data.duplicates import without_duplicates
-from rlm._data.moments import Columns, column_moments
+from rlm._data.moments import Columns, column_moments, column_ranges
 from rlm._data.triplets import Triplets
 from rlm._solvers.monitor import Monitor
 from rlm._solvers.report import Status
@@ -199,6 +199,7 @@ def _answer(
         plan.findings.rmse,
         plan.findings.curve,
     )
+    model = replace(model, _ranges=column_ranges(inputs.entries))
     if inputs.validation is not None:
         error = validation_rmse(model._estimate, inputs.validation, context.threads)
         model = replace(model, validation_rmse=error)

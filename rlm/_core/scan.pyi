@@ -1,10 +1,10 @@
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from typing import Any
 
-from rlm._typing import Floats, Integers
+from numpy.typing import NDArray
 
-class Vocabulary:
-    @property
-    def texts(self) -> list[str]: ...
+from rlm._core.vocabulary import Vocabulary
+from rlm._typing import Integers
 
 def scan(
     data: bytes,
@@ -14,5 +14,7 @@ def scan(
     width: int,
     columns: Sequence[int],
     vocabularies: Sequence[Vocabulary],
+    room: Callable[[int], Sequence[NDArray[Any]]],
     threads: int,
-) -> list[tuple[Integers, Floats]] | None: ...
+) -> list[Integers] | None: ...
+def renumber(codes: Integers, numbers: Integers, threads: int) -> None: ...

@@ -1,11 +1,14 @@
 """`rlm.Entries`: observed entries whose rows and columns have any labels."""
 
+import warnings
 from typing import Any, Self
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from rlm._data.labels import UNSEEN, Labels, label_array
+from rlm._data.frames import as_frame, as_numbers
+from rlm._data.ids import id_list, label_array
+from rlm._data.labels import UNSEEN, Labels
 from rlm._data.triplets import Triplets, checked_triplets
 from rlm._pickles import Picklable, State
 from rlm._typing import Floats, Integers
@@ -72,6 +75,59 @@ class Entries(Picklable):
         self._labels = row_labels, col_labels
         shape = (row_labels.size, col_labels.size) if len(i) and len(j) else None
         self._triplets = checked_triplets((i, j, values), shape, weights, self._labels)
+        for doubt in filter(None, map(Labels.near_twins, self._labels)):
+            warnings.warn(doubt, stacklevel=2)
+
+    @classmethod
+    def from_frame(cls, frame: Any, row: Any, col: Any, value: Any, *, weight: Any = None) -> Self:
+        """The entries of a long DataFrame, which has one line an entry.
+
+        A line without a value is left out, but its ids still name a row and a column.
+
+        Parameters
+        ----------
+        frame : DataFrame of pandas or polars, or Arrow table
+        row, col : column name
+            The columns of ids. A level of a pandas index may be named too.
+        value : column name
+        weight : column name, optional
+
+        Returns
+        -------
+        Entries
+
+        Examples
+        --------
+        >>> import pandas as pd
+        >>> import rlm
+        >>> frame = pd.DataFrame({"user": ["bo", "ann"], "film": [7, 9], "stars": [4, 2]})
+        >>> rlm.Entries.from_frame(frame, "user", "film", "stars")
+        Entries: 2 of 2 × 2
+        """
+        if (table := as_frame(frame)) is None:
+            raise TypeError(
+                f"frame must be a DataFrame or an Arrow table, not {type(frame).__name__}"
+            )
+        names = [row, col, value, *[weight] * (weight is not None)]
+        columns = [table.named(name) for name in names]
+        for name, column in zip(names, columns, strict=True):
+            if column is None or getattr(column, "ndim", 1) > 1 or names.count(name) > 1:
+                raise ValueError(
+                    f"{name!r} must name one column, and a different one from the others; the "
+                    f"frame's begin {', '.join(map(repr, table.names[:12]))}"
+                )
+        (rows, i), (cols, j) = (
+            _encoded(f"the column {names[x]!r}", columns[x], "", None) for x in (0, 1)
+        )
+        values, *weights = map(as_numbers, names[2:], columns[2:])
+        kept, labels = ~np.isnan(values), (rows, cols)
+        for doubt in filter(None, map(Labels.near_twins, labels)):
+            warnings.warn(doubt, stacklevel=2)
+        shape = (rows.size, cols.size) if kept.any() else None
+        listed = i[kept], j[kept], values[kept]
+        return cls._of(
+            checked_triplets(listed, shape, weights[0][kept] if weights else None, labels), labels
+        )
 
     @classmethod
     def _of(cls, triplets: Triplets, labels: tuple[Labels, Labels], source: str = "") -> Self:
@@ -148,5 +204,5 @@ def _encoded(name: str, labels: Any, ids_name: str, ids: Any) -> tuple[Labels, I
     listed = Labels.listed(ids_name, ids)
     positions = listed.positions(name, array) if listed.size else np.full(len(array), UNSEEN)
     if len(unlisted := array[positions == UNSEEN]):
-        raise ValueError(f"{name} has the label {unlisted.tolist()[0]!r}, which {ids_name} lacks")
+        raise ValueError(f"{name} has the label {id_list(unlisted)[0]!r}, which {ids_name} lacks")
     return listed, positions

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from rlm._data.ids import composed
 from rlm._data.triplets import Triplets
 from rlm._typing import Integers
 
@@ -25,7 +26,10 @@ def label_keys(ids: NDArray[Any]) -> Integers:
     """Equal ids get equal keys, and others seldom do."""
     if ids.dtype != object:
         return ids.astype(np.int64)
-    keys = (x if type(x) is int and abs(x) < 2**63 else zlib.crc32(repr(x).encode()) for x in ids)
+    keys = (
+        x if type(x) is int and abs(x) < 2**63 else zlib.crc32(ascii(composed(x)).encode())
+        for x in ids
+    )
     return np.fromiter(keys, np.int64, len(ids))
 
 

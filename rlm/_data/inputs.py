@@ -1,16 +1,16 @@
 """Any form of `data`, as checked triplets with their labels."""
 
+import warnings
 from typing import Any
 
 import numpy as np
 
 from rlm._data.entries import Entries
-from rlm._data.frames import frame_labels, frame_values, is_frame
-from rlm._data.labels import UNSEEN, Labels
+from rlm._data.frames import as_frame, doubt_about
+from rlm._data.ids import id_list
+from rlm._data.labels import UNSEEN, BothLabels, Labels
 from rlm._data.triplets import Triplets, checked_triplets
 from rlm._typing import Integers
-
-BothLabels = tuple[Labels, Labels]
 
 
 def labelled(
@@ -28,59 +28,65 @@ def labelled(
             raise ValueError("these Entries have their own weights; give weights in one place only")
         listed = triplets.rows, triplets.cols, triplets.values
         return checked_triplets(listed, triplets.shape, weights, labels), labels
-    if is_frame(data):
-        labels = frame_labels(data)
-        if is_frame(weights):
-            if not (weights.index.equals(data.index) and weights.columns.equals(data.columns)):
+    if frame := as_frame(data):
+        labels, values = frame.labels(), frame.values()
+        if weight_frame := as_frame(weights):
+            pairs = zip(labels, weight_frame.labels(), strict=True)
+            if any(id_list(x.array) != id_list(y.array) for x, y in pairs):
                 raise ValueError(
                     "weights must have the table's index and columns, in the same order"
                 )
-            weights = frame_values(weights)
-        return checked_triplets(frame_values(data), shape, weights, labels, allow_empty), labels
+            weights = weight_frame.values()
+        for doubt in filter(None, (doubt_about(frame.names, values), labels[0].near_twins())):
+            warnings.warn(doubt, stacklevel=3)
+        return checked_triplets(values, shape, weights, labels, allow_empty), labels
     triplets = checked_triplets(data, shape, weights, None, allow_empty)
     return triplets, (Labels(triplets.shape[0]), Labels(triplets.shape[1]))
 
 
-def translated(name: str, positions: Integers, theirs: Labels, ours: Labels) -> Integers:
-    """Their positions as ours, or UNSEEN. Where they have no labels, positions are labels."""
-    if theirs.ids is None:
+def matched(name: str, side: int, theirs: Labels, ours: Labels, by_place: bool) -> Integers:
+    """Our position for each of their lines, or UNSEEN.
+
+    Lines without ids are matched `by_place`, as a matrix's are, or else their positions are ids.
+    """
+    is_named = ours.ids is not None and isinstance(ours.name(0), str)
+    if not ((theirs.ids is None and by_place) or (theirs.numbered and not is_named)):
+        return ours.positions(name, theirs.array)
+    if theirs.size != ours.size:
+        lines = ("rows", "columns")[side]
+        raise ValueError(
+            f"{name} must have the model's {ours.size} {lines}, not {theirs.size}: without labels "
+            "the shapes must agree" + "; for new rows, use fold_in" * (side == 0)
+        )
+    return np.arange(ours.size)
+
+
+def _translated(
+    name: str, side: int, listed: Triplets, theirs: Labels, ours: Labels, data: Any
+) -> Integers:
+    positions, by_place = (listed.rows, listed.cols)[side], not isinstance(data, tuple | Entries)
+    if theirs.ids is None and not by_place:
         return ours.positions(name, positions)
-    return ours.positions(name, theirs.ids)[positions]
+    return matched(name, side, theirs, ours, by_place)[positions]
 
 
 def aligned(name: str, data: Any, labels: BothLabels) -> Triplets:
     """The entries of `data` at our positions, which are UNSEEN for labels that we lack."""
-    triplets, theirs = labelled(data, allow_empty=True)
-    shape = labels[0].size, labels[1].size
-    if _is_bare_matrix(data):
-        if triplets.shape != shape:
-            raise ValueError(f"{name} must have the shape {shape}, not {triplets.shape}")
-        return triplets
-    rows = translated(name, triplets.rows, theirs[0], labels[0])
-    cols = translated(name, triplets.cols, theirs[1], labels[1])
-    return Triplets(rows, cols, triplets.values, triplets.weights, shape)
+    listed, theirs = labelled(data, allow_empty=True)
+    rows, cols = (_translated(name, x, listed, theirs[x], labels[x], data) for x in (0, 1))
+    return Triplets(rows, cols, listed.values, listed.weights, (labels[0].size, labels[1].size))
 
 
 def new_rows(data: Any, weights: Any, columns: Labels) -> tuple[Triplets, Labels]:
     """The entries of `data` at its own rows and our columns, and the labels of those rows."""
-    triplets, theirs = labelled(data, None, weights, allow_empty=True)
-    if triplets.shape[0] == 0:
+    listed, theirs = labelled(data, None, weights, allow_empty=True)
+    if listed.shape[0] == 0:
         raise ValueError("the data has no rows; give at least one")
-    cols = triplets.cols
-    if not _is_bare_matrix(data):
-        cols = translated("the data's columns", cols, theirs[1], columns)
-    elif triplets.shape[1] != columns.size:
-        raise ValueError(
-            f"the data must have the model's {columns.size} columns, not {triplets.shape[1]}"
-        )
-    rows, cols = triplets.rows.astype(np.int64), cols.astype(np.int64)
+    cols = _translated("the data", 1, listed, theirs[1], columns, data).astype(np.int64)
+    shape = theirs[0].size, columns.size
     return Triplets(
-        rows, cols, triplets.values, triplets.weights, (theirs[0].size, columns.size)
+        listed.rows.astype(np.int64), cols, listed.values, listed.weights, shape
     ), theirs[0]
-
-
-def _is_bare_matrix(data: Any) -> bool:
-    return not isinstance(data, tuple | Entries) and not is_frame(data)
 
 
 def seen_only(triplets: Triplets) -> Triplets:

@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from rlm._core.columns import column_sums
+from rlm._core.columns import column_extremes, column_sums
 from rlm._data.triplets import Triplets
 from rlm._typing import Floats
 
@@ -80,3 +80,10 @@ def column_moments(entries: Triplets) -> Columns:
         squares = comm.sum(squares + own * ((own_means - means) / unit) ** 2)
     deviations = unit * np.sqrt(squares / np.where(counts > 0, masses, 1))
     return Columns(counts, means, np.where(deviations > 1e-12 * np.abs(means), deviations, 0.0))
+
+
+def column_ranges(entries: Triplets) -> Floats:
+    """Each column's least and greatest value, in two rows. NaN where it has none."""
+    parts = entries.comm.allgather(column_extremes(entries.cols, entries.values, entries.shape[1]))
+    ranges = np.array([np.min(parts, axis=0)[:, 0], np.max(parts, axis=0)[:, 1]])
+    return np.where(np.isfinite(ranges), ranges, np.nan)

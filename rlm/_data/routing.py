@@ -6,8 +6,7 @@ import numpy as np
 
 from rlm._communicator import Communicator
 from rlm._data.hashing import label_keys, mixed
-from rlm._data.inputs import BothLabels
-from rlm._data.labels import Labels
+from rlm._data.labels import BothLabels, Labels
 from rlm._data.triplets import Triplets
 from rlm._typing import Integers
 

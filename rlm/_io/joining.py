@@ -7,9 +7,10 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from rlm._data.labels import Labels, label_array
+from rlm._data.ids import id_list, label_array
+from rlm._data.labels import Labels
 from rlm._data.triplets import Shape, checked_triplets
-from rlm._io.tables import Table
+from rlm._io.tables.entries import Table
 from rlm._memory import require_memory
 from rlm._typing import Integers
 
@@ -21,7 +22,7 @@ def joined(tables: Iterable[Table], shape: Shape | None = None) -> Table:
     """
     sides = [_Side(shape and shape[side]) for side in (0, 1)]
     values, weights, first, size, valueless = [], [], None, 0, 0
-    for table in tables:
+    for table in (x for x in tables if x.labels[0].size):
         part, first = table.triplets, first or table
         for side, labels, index in zip(sides, table.labels, (part.rows, part.cols), strict=True):
             side.add(labels, index)
@@ -29,8 +30,9 @@ def joined(tables: Iterable[Table], shape: Shape | None = None) -> Table:
         values.append(part.values)
         weights.append(part.weights)
         require_room_to_join(size := size + len(part.values))
-    assert first is not None
-    if len(values) == 1 and shape is None and size:
+    if first is None:
+        return Table.empty()
+    if len(values) == 1 and shape is None:
         return first
     all_weights = None
     if any(x is not None for x in weights):
@@ -38,7 +40,9 @@ def joined(tables: Iterable[Table], shape: Shape | None = None) -> Table:
         all_weights = np.concatenate([np.ones(len(v)) if w is None else w for v, w in pairs])
     (row_labels, rows), (col_labels, cols) = (side.finished() for side in sides)
     listed, both = (rows, cols, drained(values)), (row_labels, col_labels)
-    triplets = checked_triplets(listed, (row_labels.size, col_labels.size), all_weights)
+    triplets = checked_triplets(
+        listed, (row_labels.size, col_labels.size), all_weights, allow_empty=True
+    )
     return replace(first, triplets=triplets, labels=both, sheet=None, valueless=valueless)
 
 
@@ -46,8 +50,13 @@ def require_room_to_join(entries: int) -> None:
     require_memory(8.0 * entries, "its entries", "use --mpi")
 
 
+def kind_of(labels: Labels) -> bool | None:
+    """Whether the ids are text, or None for positions."""
+    return None if labels.ids is None else isinstance(labels.name(0), str)
+
+
 def as_text(labels: Labels) -> Labels:
-    return Labels(labels.size, np.array([str(x) for x in labels.array.tolist()], object))
+    return Labels(labels.size, np.array([str(x) for x in id_list(labels.array)], object))
 
 
 def drained(parts: list[NDArray[Any]], mapping: Integers | None = None) -> NDArray[Any]:
@@ -75,14 +84,17 @@ class _Side:
 
     def _code_waiting(self) -> None:
         for labels, index in self._waiting:
-            self._kinds.add(None if labels.ids is None else labels.ids.dtype.str)
+            self._kinds.add(kind_of(labels))
             self._longest = max(self._longest, labels.size)
             self._parts.append(index if labels.ids is None else self._coded(labels.ids)[index])
         self._waiting.clear()
 
     def _coded(self, ids: NDArray[Any]) -> Integers:
         if self._size is None:
-            codes = (self._codes.setdefault(x, len(self._codes)) for x in ids.tolist())
+            codes = (
+                self._codes.setdefault(x, len(self._codes))
+                for x in (ids if ids.dtype.kind in "Mm" else ids.tolist())
+            )
             return np.fromiter(codes, np.int32, len(ids))
         if ids.dtype.kind != "i":
             raise ValueError("--shape takes the ids as positions, so they must all be integers")

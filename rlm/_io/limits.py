@@ -3,11 +3,13 @@
 from rlm._memory import memory_limit
 
 LONGEST_LINE = 1 << 26  # bytes
+MOST_COLUMNS = 1 << 20
 MOST_CELLS = 2_000_000_000
 MOST_EXPANSION = 500  # of a compressed file, once it is past...
 FREE_EXPANSION = 1 << 28  # ...this many bytes
 MOST_OUTPUT_CELLS = 100_000_000
 SHEET_SHAPE = (1_048_576, 16_384)
+LONGEST_SHEET_CELL = 32_767
 
 
 def most_bytes() -> int:
@@ -26,4 +28,24 @@ def require_few_cells(cells: int) -> None:
     if cells > (limit := min(MOST_CELLS, memory_limit() // 32)):
         raise ValueError(
             f"it has more than the limit of {limit:,} cells; store it as a sparse .npz"
+        )
+
+
+def require_short_lines(data: bytes) -> None:
+    start = 0
+    while len(data) - start > LONGEST_LINE:
+        end = max(data.rfind(x, start, start + LONGEST_LINE + 1) for x in (b"\n", b"\r"))
+        if end < 0:
+            line = data.count(b"\n", 0, start) + 1
+            raise ValueError(
+                f"it has a line longer than the limit of {LONGEST_LINE:,} bytes: line {line}"
+            )
+        start = end + 1
+
+
+def require_few_columns(line: int, cells: int) -> None:
+    if cells > MOST_COLUMNS:
+        raise ValueError(
+            f"line {line} has more than the limit of {MOST_COLUMNS:,} cells; store the table with "
+            "one line an entry"
         )

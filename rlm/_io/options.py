@@ -2,14 +2,15 @@
 
 import codecs
 import numbers
+import re
 from collections.abc import Iterable
 from dataclasses import dataclass
 from typing import Any
 
 from rlm import _checks
-from rlm._io.cells import is_number
 
 Column = str | int
+_PLAIN_NUMBER = re.compile(r"[-+]?(\d+\.?\d*|\.\d+)([eE][-+]?\d+)?", re.ASCII)
 
 
 @dataclass(frozen=True)
@@ -18,6 +19,7 @@ class Options:
     columns: tuple[Column, ...] | None = None
     skip_columns: tuple[Column, ...] = ()
     header: bool | None = None
+    header_lines: int | None = None
     row_labels: bool | None = None
     missing_texts: frozenset[str] = frozenset()
     missing_values: tuple[float, ...] = ()
@@ -26,6 +28,7 @@ class Options:
     encoding: str | None = None
     sheet: Column | None = None
     skip_lines: int | None = None
+    variable: str | None = None
 
 
 def checked_options(
@@ -34,6 +37,7 @@ def checked_options(
     columns: Any,
     skip_columns: Any,
     header: Any,
+    header_lines: Any,
     row_labels: Any,
     missing: Any,
     delimiter: Any,
@@ -41,13 +45,10 @@ def checked_options(
     encoding: Any,
     sheet: Any,
     skip_lines: Any,
+    variable: Any,
 ) -> Options:
     codes = _listed("missing", missing, numbers.Real)
-    numeric = [
-        x
-        for x in codes
-        if not isinstance(x, str) or (is_number(x) and x.isascii() and not set(x) & set(", '"))
-    ]
+    numeric = [x for x in codes if not isinstance(x, str) or _PLAIN_NUMBER.fullmatch(x)]
     if delimiter is not None and (
         not isinstance(delimiter, str)
         or not 0 < len(delimiter) <= 2
@@ -69,6 +70,7 @@ def checked_options(
         None if columns is None else _listed("columns", columns, numbers.Integral),
         _listed("skip_columns", skip_columns, numbers.Integral),
         None if header is None else _checks.flag("header", header),
+        None if header_lines is None else _checks.integer("header_lines", header_lines, 0),
         None if row_labels is None else _checks.flag("row_labels", row_labels),
         frozenset(x for x in codes if isinstance(x, str) and x not in numeric),
         tuple(map(float, numeric)),
@@ -77,6 +79,7 @@ def checked_options(
         encoding,
         sheet if sheet is None or isinstance(sheet, str) else _checks.integer("sheet", sheet, 0),
         None if skip_lines is None else _checks.integer("skip_lines", skip_lines, 0),
+        None if variable is None else str(variable),
     )
 
 

@@ -1,11 +1,12 @@
 """`rlm.read`: tells a file's format by its content, and hands it to that format's reader."""
 
 import codecs
+import glob
 import io
-import itertools
 import os
-import zipfile
+import warnings
 from collections.abc import Iterable, Iterator
+from contextlib import suppress
 from dataclasses import replace
 from typing import Any
 
@@ -13,26 +14,27 @@ from rlm import _checks
 from rlm._data.duplicates import POLICIES, without_duplicates
 from rlm._data.entries import Entries
 from rlm._data.labels import Labels
-from rlm._files import DAMAGE
-from rlm._io import mapped, matrices, parquet
-from rlm._io.grid import Grid, build_grid
-from rlm._io.layout import Long, Wide, detect
-from rlm._io.limits import require_modest_expansion
+from rlm._io.formats import archive, arrays, mapped, parquet
+from rlm._io.formats.delimited import DELIMITERS, Text, as_text, decoded
+from rlm._io.formats.json_records import is_json, json_grid
+from rlm._io.formats.matlab import read_matlab
+from rlm._io.formats.matrix_market import is_matrix_market, matrix_market
+from rlm._io.formats.scanned import scanned_table
+from rlm._io.formats.workbook import sheet_rows
+from rlm._io.joining import joined
 from rlm._io.options import Column, Options, checked_options
-from rlm._io.quick import quick_long_table
 from rlm._io.source import Irregular, content, is_plain_file, line_blocks, source_name
-from rlm._io.spreadsheet import sheet_rows
-from rlm._io.tables import Style, Table, long_table, warn_of_codes, warn_of_totals, wide_table
-from rlm._io.text import DELIMITERS, Text, as_text, decoded
+from rlm._io.tables.doubts import doubts_of
+from rlm._io.tables.entries import Style, Table, table_of
+from rlm._io.tables.grid import Grid, build_grid
 
 _LARGE = 1 << 19  # bytes
 _MAPPED = "triplets, mapped from .npy"
-_HEAD_BYTES = 1 << 16
+_ZIP, _OLD_EXCEL = (b"PK\x03\x04", b"PK\x05\x06"), b"\xd0\xcf\x11\xe0"
 _OTHER_FORMATS = {
-    b"\xd0\xcf\x11\xe0": "an old or encrypted Excel file; save it as plain .xlsx or as CSV",
     b"\x28\xb5\x2f\xfd": "packed with zstd; unpack it, or pack it with gzip",
     b"\x89HDF": "an HDF5 file; save the matrix as .npy or .npz",
-    b"MATLAB": "a MATLAB file; save the matrix as Matrix Market or CSV",
+    b"ARROW1": "an Arrow or Feather file; save it as Parquet",
 }
 
 
@@ -43,6 +45,7 @@ def read(
     columns: Iterable[Column] | None = None,
     skip_columns: Column | Iterable[Column] | None = None,
     header: bool | None = None,
+    header_lines: int | None = None,
     row_labels: bool | None = None,
     missing: float | str | Iterable[float | str] | None = None,
     duplicates: str | None = None,
@@ -51,14 +54,16 @@ def read(
     encoding: str | None = None,
     sheet: Column | None = None,
     skip_lines: int | None = None,
+    variable: str | None = None,
 ) -> Entries:
     """Read the observed entries of a matrix from a file.
 
-    It reads delimited text, .xlsx, Parquet, Matrix Market, .npz and .npy, each perhaps packed with
-    gzip, bzip2 or xz, and a folder of rows.npy, cols.npy and values.npy. The content tells the
-    format. An option left out is worked out from the file, and the result's `source` says how.
-    Matrix Market and NumPy files are not tables, so only `duplicates`, `encoding` and a numeric
-    `missing` may be set for them.
+    It reads delimited text, JSON lines, workbooks, Parquet, Matrix Market, .mat, .npz and .npy,
+    each perhaps packed with zip, gzip, bzip2 or xz. It also reads a folder of Parquet parts, or of
+    rows.npy, cols.npy and values.npy. The content tells the format. An option left out is worked
+    out from the file, and the result's `source` says how. Matrix Market, MATLAB and NumPy files
+    are not tables, so only `duplicates`, `encoding`, `variable` and a numeric `missing` may be set
+    for them.
 
     Parameters
     ----------
@@ -73,6 +78,8 @@ def read(
         Columns not to fit.
     header : bool, optional
         Whether the first line names the columns.
+    header_lines : int, optional
+        How many lines name the columns, with those of groups or units.
     row_labels : bool, optional
         Whether the first column names the rows.
     missing : float, str or iterable of them, optional
@@ -89,6 +96,8 @@ def read(
         A workbook's sheet, by name or by position from 0. By default, the only one with a table.
     skip_lines : int, optional
         The number of lines above the table.
+    variable : str, optional
+        The matrix to read, where a .mat or .npz file has several.
 
     Returns
     -------
@@ -115,6 +124,7 @@ def read(
         columns=columns,
         skip_columns=skip_columns,
         header=header,
+        header_lines=header_lines,
         row_labels=row_labels,
         missing=missing,
         delimiter=delimiter,
@@ -122,6 +132,7 @@ def read(
         encoding=encoding,
         sheet=sheet,
         skip_lines=skip_lines,
+        variable=variable,
     )
     policy = None if duplicates is None else _checks.choice("duplicates", duplicates, POLICIES)
     table = read_table(path, options)
@@ -131,27 +142,30 @@ def read(
     return Entries._of(triplets, table.labels, table.description)
 
 
-def read_table(source: Any, options: Options) -> Table:
+def read_table(source: Any, options: Options, is_part: bool = False) -> Table:
+    """One of several parts may be empty."""
     name = source_name(source)
     try:
         table = _streamed(source, options) or _by_format(content(source), options)
+        if not (is_part or len(table.triplets.values)):
+            raise ValueError(f"it has no observed entries; it was read as {table.description}")
     except (ValueError, TypeError) as error:
         raise ValueError(f"cannot read {name}: {error}") from None
-    warn_of_totals(table.labels, name)
-    warn_of_codes(table.triplets.values, name)
+    for doubt in doubts_of(table):
+        warnings.warn(f"{name}: {doubt}", stacklevel=3)
     return table
 
 
 def read_grid(source: Any, options: Options) -> Grid:
     """The cells alone, of any kind of table."""
     try:
-        data = content(source)
+        data, kind, _ = _unzipped(content(source))
         if data.startswith(b"PAR1"):
             return parquet.parquet_grid(data)
-        if data.startswith(b"PK\x03\x04") and _is_workbook(data):
-            return build_grid(
-                iter(sheet_rows(data, options.sheet)[0]), options.skip_lines, ragged=True
-            )
+        if kind == "workbook":
+            return _sheet(data, options)[0]
+        if is_json(data):
+            return json_grid(decoded(data, options.encoding)[0])
         return build_grid(as_text(data, options).rows(), options.skip_lines)
     except ValueError as error:
         raise ValueError(f"cannot read {source_name(source)}: {error}") from None
@@ -171,120 +185,105 @@ def read_vectors(paths: list[str], options: Options) -> Table | None:
 def _streamed(source: Any, options: Options) -> Table | None:
     """The forms that can be read without holding the file in memory."""
     if isinstance(source, str | os.PathLike) and source != "-" and os.path.isdir(source):
+        if parts := sorted(glob.glob(os.path.join(glob.escape(os.fspath(source)), "*.parquet"))):
+            tables = (parquet.parquet_table(x, os.path.getsize(x), options) for x in parts)
+            return _from(joined(tables), f"{len(parts)} Parquet files")
         return _matrix(mapped.in_folder(source), _MAPPED, options)
     if not is_plain_file(source):
         return None
     if (records := mapped.mapped_vector(source)) is not None and records.dtype.names:
         return _matrix(mapped.of_records(records), _MAPPED, options)
-    with open(source, "rb") as file:
+    with open(source, "rb") as file, suppress(Irregular):
         mark, size = file.read(6), os.fstat(file.fileno()).st_size
         if mark.startswith(b"PAR1"):
             return _from(parquet.parquet_table(file, size, options), "Parquet")
         file.seek(0)
-        try:
-            return _text_in_blocks(line_blocks(file), options) if size > _LARGE else None
-        except Irregular:
-            return None
+        return _text_in_blocks(line_blocks(file), size, options) if size > _LARGE else None
+    return None
 
 
-def _text_in_blocks(blocks: Iterator[bytes], options: Options) -> Table | None:
-    first = next(blocks, b"")
-    if first.startswith((b"PAR1", b"\x93NUMPY", b"PK", *_OTHER_FORMATS)) or _is_matrix_market(
-        first
-    ):
-        return None
-    if 0 in first or not (text := as_text(first, options)).encoding.lower().startswith("utf-8"):
-        return None
-
+def _text_in_blocks(blocks: Iterator[bytes], size: int, options: Options) -> Table | None:
     def checked(block: bytes) -> bytes:
         try:
             return block if block.isascii() and 0 not in block else decoded(block, "utf-8")[0]
         except ValueError:
             raise Irregular from None
 
-    return _quickly(text, map(checked, blocks), options)
+    first = next(blocks, b"")
+    if 0 in first or is_matrix_market(first) or is_json(first):
+        return None
+    if not (text := as_text(first, options)).encoding.lower().startswith("utf-8"):
+        return None
+    return _scanned(text, map(checked, blocks), size, options)
 
 
-def _is_matrix_market(data: bytes) -> bool:
-    return b"%matrixmarket" in data[:200].replace(b"\0", b"").lower()
+def _scanned(text: Text, later: Iterable[bytes], size: int, options: Options) -> Table:
+    table, head = scanned_table(text, later, size, options)
+    return _from_text(table, text, replace(head, notes=()))
 
 
-def _by_format(data: bytes, options: Options) -> Table:
+def _unzipped(data: bytes) -> tuple[bytes, str, str]:
+    """The content, whether that is a "workbook" or "npz", and its name in an archive."""
+    kind, member = archive.opened(data) if data.startswith(_ZIP) else "", ""
+    if isinstance(kind, tuple):
+        member, data = kind[0], content(io.BytesIO(kind[1]))
+        kind = archive.opened(data) if data.startswith(_ZIP) else ""
+    if isinstance(kind, tuple):
+        raise ValueError("it is a zip archive within another; unpack it")
+    return data, "workbook" if data.startswith(_OLD_EXCEL) else kind, member
+
+
+def _by_format(packed: bytes, options: Options) -> Table:
+    data, kind, member = _unzipped(packed)
+    table = _unpacked_table(data, kind, options)
+    return replace(table, description=table.description + f", in {member!r}" * bool(member))
+
+
+def _unpacked_table(data: bytes, kind: str, options: Options) -> Table:
+    if kind == "workbook":
+        grid, sheet = _sheet(data, options)
+        return _from(table_of(grid, options), f"the sheet {sheet!r}", grid)
+    if kind == "npz":
+        return _matrix(*arrays.npz(data, options.variable), options)
     if data.startswith(b"PAR1"):
         return _from(parquet.parquet_table(io.BytesIO(data), len(data), options), "Parquet")
     if data.startswith(b"\x93NUMPY"):
-        array, description = matrices.npy(data)
+        array, description = arrays.npy(data)
         return _matrix(
             mapped.of_records(array) if array.dtype.names else array, description, options
         )
-    if data.startswith((b"PK\x03\x04", b"PK\x05\x06")):
-        if not _is_workbook(data):
-            return _matrix(*matrices.npz(data), options)
-        rows, sheet = sheet_rows(data, options.sheet)
-        grid = build_grid(iter(rows), options.skip_lines, ragged=True)
-        return _from(
-            _table(grid, detect(grid, options), options, "."), f"the sheet {sheet!r}", grid
-        )
+    if data.startswith(b"MATLAB") and 0 in data:
+        return _matrix(*arrays.chosen_matrix(read_matlab(data), options.variable), options)
     for mark, what in _OTHER_FORMATS.items():
         if data.startswith(mark):
             raise ValueError(f"it is {what}")
-    if _is_matrix_market(data):
-        text = decoded(data, options.encoding or _comment_encoding(data))[0].lstrip()
+    if is_matrix_market(data):
+        # Only comments can leave ASCII, so any single-byte encoding will do.
+        is_marked = 0 in data[:200] or data.startswith(codecs.BOM_UTF8) or data.isascii()
+        plain = decoded(data, options.encoding or (None if is_marked else "latin-1"))[0].lstrip()
         return _matrix(
-            *matrices.matrix_market(text if b"\n" in text else text.replace(b"\r", b"\n")), options
+            *matrix_market(plain if b"\n" in plain else plain.replace(b"\r", b"\n")), options
         )
-    return _delimited(as_text(data, options), options)
+    if is_json(data):
+        return _from(table_of(json_grid(decoded(data, options.encoding)[0]), options), "JSON")
+    text = as_text(data, options)
+    with suppress(Irregular):
+        if len(text.data) > _LARGE:
+            return _scanned(text, (), len(text.data), options)
+    grid = build_grid(text.rows(), options.skip_lines)
+    return _from_text(table_of(grid, options, text.delimiter), text, grid)
 
 
-def _comment_encoding(data: bytes) -> str | None:
-    """Only comments can leave ASCII, so any single-byte encoding will do."""
-    return (
-        None if 0 in data[:200] or data.startswith(codecs.BOM_UTF8) or data.isascii() else "latin-1"
-    )
-
-
-def _is_workbook(data: bytes) -> bool:
-    try:
-        with zipfile.ZipFile(io.BytesIO(data)) as archive:
-            require_modest_expansion(len(data), sum(x.file_size for x in archive.infolist()))
-            names = archive.namelist()
-    except DAMAGE as error:
-        raise ValueError(f"it is cut off or damaged ({error})") from None
-    if "[Content_Types].xml" not in names and not any(x.endswith(".npy") for x in names):
-        raise ValueError(
-            "it is a zip archive, but neither .xlsx nor .npz; unpack it, or save it as CSV"
-        )
-    return "[Content_Types].xml" in names
+def _sheet(data: bytes, options: Options) -> tuple[Grid, str]:
+    rows, name = sheet_rows(data, options.sheet)
+    return build_grid(iter(rows), options.skip_lines, ragged=True), name
 
 
 def _matrix(matrix: Any, description: str, options: Options) -> Table:
-    if replace(options, missing_values=(), encoding=None) != Options():
+    if replace(options, missing_values=(), encoding=None, variable=None) != Options():
         raise ValueError(f"it is {description}, which takes no table options but a numeric missing")
-    triplets = matrices.as_triplets(matrix, list(options.missing_values))
+    triplets = arrays.as_triplets(matrix, list(options.missing_values))
     return Table(triplets, (Labels(triplets.shape[0]), Labels(triplets.shape[1])), description)
-
-
-def _delimited(text: Text, options: Options) -> Table:
-    if len(text.data) > _LARGE and (table := _quickly(text, (), options)):
-        return table
-    grid = build_grid(text.rows(), options.skip_lines)
-    return _from_text(
-        _table(grid, detect(grid, options), options, _usual_decimal(text)), text, grid
-    )
-
-
-def _quickly(text: Text, later: Iterable[bytes], options: Options) -> Table | None:
-    if (rows := text.data.count(b"\n", 0, _HEAD_BYTES)) <= 200:
-        return None
-    grid = build_grid(itertools.islice(text.rows(), rows), options.skip_lines)
-    if not isinstance(layout := detect(grid, options), Long):
-        return None
-    table = quick_long_table(text, later, grid, layout, options, _usual_decimal(text))
-    return table and _from_text(table, text, grid)
-
-
-def _usual_decimal(text: Text) -> str:
-    return "," if text.delimiter == ";" else "."
 
 
 def _from_text(table: Table, text: Text, grid: Grid) -> Table:
@@ -295,13 +294,8 @@ def _from_text(table: Table, text: Text, grid: Grid) -> Table:
     return _from(replace(table, style=style), form, grid)
 
 
-def _table(grid: Grid, layout: Long | Wide, options: Options, usual: str) -> Table:
-    if isinstance(layout, Long):
-        return long_table(grid, layout, options, usual)
-    return wide_table(grid, layout, options, usual)
-
-
 def _from(table: Table, form: str, grid: Grid | None = None) -> Table:
-    skipped = f", below a title on line {grid.skipped[-1]}" if grid and grid.skipped else ""
+    form += f", below a title on line {grid.skipped[-1]}" if grid and grid.skipped else ""
+    form += f", above notes from line {grid.notes[0]}" if grid and grid.notes else ""
     remark = f"; lines without a value: {table.valueless:,}" * bool(table.valueless)
-    return replace(table, description=f"{table.description}{remark}, from {form}{skipped}")
+    return replace(table, description=f"{table.description}{remark}, from {form}")

@@ -10,7 +10,7 @@ from typing import IO, Any
 
 from rlm._io.limits import most_bytes, require_modest_expansion
 
-BLOCK = 1 << 25
+BLOCK = 1 << 22  # bytes: small enough to stay in cache
 _PACKINGS = {
     re.compile(rb"\x1f\x8b"): "gzip",
     re.compile(rb"BZh[1-9]1AY&SY"): "bz2",

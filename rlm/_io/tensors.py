@@ -9,9 +9,9 @@ import numpy as np
 from numpy.typing import NDArray
 
 from rlm._files import read_npy, read_npz
-from rlm._io.matlab import read_matlab
+from rlm._io.formats.delimited import decoded
+from rlm._io.formats.matlab import read_matlab
 from rlm._io.source import content, source_name
-from rlm._io.text import decoded
 from rlm._memory import require_memory
 from rlm._typing import Floats
 
@@ -31,7 +31,7 @@ def read_tensor(
         elif data.startswith((b"PK\x03\x04", b"PK\x05\x06")):
             arrays = read_npz(io.BytesIO(data))
         elif data.startswith((b"MATLAB", b"\x89HDF")):
-            arrays = read_matlab(data)
+            arrays = {x: y for x, y in read_matlab(data).items() if isinstance(y, np.ndarray)}
         else:
             return _frostt(decoded(data, None)[0].decode(), shape, unlisted == "missing")
         if shape or unlisted:

@@ -1,107 +1,37 @@
-"""Tables and filled matrices, in the format that a file's name asks for."""
+"""Rows of cells and arrays, in the format that a file's name asks for."""
 
 import csv
 import gzip
 import io
 import itertools
+import math
 import os
 import re
 from collections.abc import Iterable, Iterator
-from contextlib import ExitStack
+from contextlib import contextmanager
 from typing import IO, Any
 
 import numpy as np
 
-from rlm._completion.model.low_rank_model import LowRankModel
-from rlm._data.triplets import Triplets
+from rlm._data.ids import is_null
 from rlm._files import replacing
-from rlm._io.cells import guarded, label_ids, unguarded
-from rlm._io.limits import MOST_OUTPUT_CELLS, SHEET_SHAPE
-from rlm._io.tables import Sheet, Style, Table
+from rlm._io.limits import LONGEST_SHEET_CELL, MOST_OUTPUT_CELLS, SHEET_SHAPE
+from rlm._io.tables.cells import guarded
+from rlm._io.tables.entries import Style
 from rlm._memory import require_memory
 from rlm._optional import require
 from rlm._typing import Floats
 
 TABLES = (".csv", ".tsv", ".txt", ".xlsx", ".parquet")
-MATRICES = (".npy", ".npz", ".mtx")
+MATRICES = (".npy", ".npz", ".mtx", ".mat")
+TENSORS = (".npy", ".npz", ".mat", ".tns")
 _NOT_IN_XML = re.compile("[\x00-\x08\x0b\x0c\x0e-\x1f\ufffe\uffff]")
+_INSTEAD = "save the model with --model, and ask it for the cells you need, as rlm predict does"
 
 Cells = list[Any]
 
 
-def checked_format(path: str, formats: tuple[str, ...], shape: tuple[int, int]) -> str:
-    """Refuses, before any work is done, what could not be written."""
-    suffix = os.path.splitext(path.lower().removesuffix(".gz"))[1]
-    if suffix not in formats:
-        raise ValueError(f"cannot tell the format of {path}; end its name in {', '.join(formats)}")
-    size = f"{shape[0]:,} × {shape[1]:,}"
-    instead = "save the model with --model, and ask rlm predict for the cells you need"
-    if suffix == ".xlsx":
-        require("openpyxl", "excel", "writing .xlsx files")
-        if shape[0] >= SHEET_SHAPE[0] or shape[1] >= SHEET_SHAPE[1]:
-            raise ValueError(f"a table of {size} is too large for a spreadsheet; {instead}")
-    if suffix == ".parquet":
-        require("pyarrow.parquet", "arrow", "writing Parquet")
-    if shape[0] * shape[1] > MOST_OUTPUT_CELLS * (5 if suffix in (".npy", ".npz") else 1):
-        raise ValueError(f"the output, of {size}, would be too large; {instead}")
-    require_memory(
-        (64.0 if suffix == ".parquet" else 16.0) * shape[0] * shape[1],
-        f"an output of {size}",
-        instead,
-    )
-    return suffix
-
-
-def write_filled(path: str, table: Table, observed: Triplets, model: LowRankModel) -> None:
-    """The observed values stay as they were read."""
-    suffix, filled = checked_format(path, TABLES + MATRICES, model.shape), model.to_dense()
-    filled[observed.rows, observed.cols] = observed.values
-    if suffix in MATRICES:
-        with ExitStack() as stack:
-            _write_matrix(_opened(stack, path), suffix, filled)
-    elif table.sheet is not None:
-        as_text = (
-            suffix not in (".xlsx", ".parquet")
-            and _style(suffix, table.style).decimal == table.style.decimal
-        )
-        write_rows(path, table.sheet.header, _sheet_rows(table.sheet, filled, as_text), table.style)
-    elif table.labels[0].ids is None:
-        write_rows(path, None, (row.tolist() for row in filled), table.style)
-    else:
-        rows = (
-            [label, *row.tolist()]
-            for label, row in zip(model.row_ids.tolist(), filled, strict=True)
-        )
-        write_rows(path, ["", *model.col_ids.tolist()], rows, table.style)
-
-
-def write_rows(path: str, header: Cells | None, rows: Iterable[Cells], style: Style) -> None:
-    """Floats are numbers, and strings stay text."""
-    suffix = checked_format(path, TABLES, (0, 0))
-    with ExitStack() as stack:
-        file = _opened(stack, path)
-        if suffix == ".parquet":
-            _write_parquet(file, header, rows)
-        elif suffix == ".xlsx":
-            _write_workbook(file, itertools.chain([header] if header else [], rows))
-        else:
-            text = io.TextIOWrapper(file, "utf-8-sig" if style.marked else "utf-8", newline="")
-            write_text(text, header, rows, _style(suffix, style))
-            text.detach()
-
-
-def write_text(file: IO[str], header: Cells | None, rows: Iterable[Cells], style: Style) -> None:
-    def spelt(cell: Any) -> str:
-        if isinstance(cell, float):
-            return repr(cell).replace(".", style.decimal)
-        return cell.text if isinstance(cell, _Verbatim) else guarded(str(cell))
-
-    writer = csv.writer(file, delimiter=style.delimiter, lineterminator="\n")
-    writer.writerows(map(spelt, row) for row in itertools.chain([header] if header else [], rows))
-    file.flush()
-
-
-class _Verbatim:
+class Verbatim:
     """A number as the user wrote it."""
 
     __slots__ = ("text",)
@@ -110,52 +40,111 @@ class _Verbatim:
         self.text = text
 
 
-def _style(suffix: str, source: Style) -> Style:
+def suffix_of(path: str) -> str:
+    return os.path.splitext(path.lower().removesuffix(".gz"))[1]
+
+
+def checked_format(path: str, formats: tuple[str, ...], shape: tuple[int, ...] = (0,)) -> str:
+    """Refuses, before any work is done, what could not be written."""
+    if (suffix := suffix_of(path)) not in formats:
+        raise ValueError(f"cannot tell the format of {path}; end its name in {', '.join(formats)}")
+    if suffix == ".xlsx":
+        require("openpyxl", "excel", "writing .xlsx files")
+    if suffix == ".parquet":
+        require("pyarrow.parquet", "arrow", "writing Parquet")
+    size, cells = " × ".join(f"{x:,}" for x in shape), math.prod(shape)
+    if cells > MOST_OUTPUT_CELLS * (5 if suffix in (".npy", ".npz") else 1):
+        raise ValueError(f"the output, of {size}, would be too large; {_INSTEAD}")
+    require_memory(
+        (96.0 if suffix == ".parquet" else 48.0) * cells, f"an output of {size}", _INSTEAD
+    )
+    return suffix
+
+
+def require_sheet_room(shape: tuple[int, int], cells: Iterable[Any] = ()) -> None:
+    if shape[0] > SHEET_SHAPE[0] or shape[1] > SHEET_SHAPE[1]:
+        raise ValueError(
+            f"a table of {shape[0]:,} × {shape[1]:,} is too large for a spreadsheet, which has "
+            f"{SHEET_SHAPE[0]:,} × {SHEET_SHAPE[1]:,} cells; write .csv or .parquet"
+        )
+    if any(isinstance(x, str) and len(x) > LONGEST_SHEET_CELL for x in cells):
+        raise ValueError(
+            f"a cell has more than the {LONGEST_SHEET_CELL:,} characters that a spreadsheet "
+            "allows; write .csv or .parquet"
+        )
+
+
+@contextmanager
+def _created(path: str, seeks: bool) -> Iterator[Any]:
+    """A format that `seeks` cannot do so in a gzip stream, so it goes through memory."""
+    with replacing(path) as file:
+        if not path.lower().endswith(".gz"):
+            yield file
+            return
+        with gzip.GzipFile("", "wb", 6, file, mtime=0) as packed:
+            yield (buffer := io.BytesIO()) if seeks else packed
+            if seeks:
+                packed.write(buffer.getbuffer())
+
+
+def write_array(path: str, array: Floats) -> None:
+    import scipy.io
+
+    suffix = suffix_of(path)
+    with _created(path, suffix in (".npz", ".mat")) as file:
+        if suffix == ".npy":
+            np.lib.format.write_array(file, array)
+        elif suffix == ".npz":
+            np.savez(file, filled=array)
+        elif suffix == ".mat":
+            scipy.io.savemat(file, {"filled": array})
+        elif suffix == ".mtx":
+            scipy.io.mmwrite(file, array, symmetry="general")
+        else:
+            for index, value in zip(np.ndindex(array.shape), map(float, array.flat), strict=True):
+                file.write(f"{' '.join(str(x + 1) for x in index)} {value!r}\n".encode())
+
+
+def write_rows(path: str, header: list[Cells], rows: Iterable[Cells], style: Style) -> None:
+    """Floats are numbers, and strings stay text."""
+    suffix = suffix_of(path)
+    with _created(path, suffix == ".xlsx") as file:
+        if suffix == ".parquet":
+            _write_parquet(file, header, rows)
+        elif suffix == ".xlsx":
+            _write_workbook(file, itertools.chain(header, rows))
+        else:
+            text = io.TextIOWrapper(file, "utf-8-sig" if style.marked else "utf-8", newline="")
+            write_text(text, itertools.chain(header, rows), style_for(suffix, style))
+            text.detach()
+
+
+def style_for(suffix: str, source: Style) -> Style:
     if suffix == ".tsv":
         return Style("\t", source.decimal)
     kept = source.delimiter in ((",", ";") if suffix == ".csv" else (",", ";", "\t", "|"))
     return source if kept else Style("," if suffix == ".csv" else "\t")
 
 
-def _opened(stack: ExitStack, path: str) -> Any:
-    file = stack.enter_context(replacing(path))
-    if path.lower().endswith(".gz"):
-        return stack.enter_context(gzip.GzipFile("", "wb", 6, file, mtime=0))
-    return file
+def spelt(number: float, decimal: str) -> str:
+    text = repr(number).removesuffix(".0")
+    # A trailing 0 keeps 1,234 from being taken for a number in thousands.
+    return text.replace(".", decimal) + "0" * (
+        decimal == "," and text[-4:-3] == "." and "e" not in text
+    )
 
 
-def _sheet_rows(sheet: Sheet, filled: Floats, as_text: bool) -> Iterator[Cells]:
-    body, columns = sheet.body, list(sheet.value_columns)
-    others = {
-        column: _unfitted(body.texts[body.codes[:, column]].tolist(), as_text)
-        for column in set(range(body.codes.shape[1])) - set(columns)
-    }
-    verbatim = np.array([_Verbatim(text) for text in body.texts] if as_text else [], object)
-    for position, values in enumerate(filled):
-        cells = np.empty(body.codes.shape[1], object)
-        cells[columns] = values.tolist()
-        if as_text:
-            seen = np.array(columns)[~np.isnan(sheet.values[position])]
-            cells[seen] = verbatim[body.codes[position, seen]]
-        for column, texts in others.items():
-            cells[column] = texts[position]
-        yield cells.tolist()
+def write_text(file: IO[str], rows: Iterable[Cells], style: Style) -> None:
+    def text(cell: Any) -> str:
+        if isinstance(cell, float) and cell == cell:
+            return spelt(cell, style.decimal)
+        return (
+            cell.text if isinstance(cell, Verbatim) else "" if is_null(cell) else guarded(str(cell))
+        )
 
-
-def _unfitted(texts: list[str], as_text: bool) -> Cells:
-    """Where cells have types, whole numbers get theirs back."""
-    return list(map(unguarded, texts)) if as_text else list(label_ids(texts).tolist())
-
-
-def _write_matrix(file: IO[bytes], suffix: str, matrix: Floats) -> None:
-    if suffix == ".npy":
-        np.lib.format.write_array(file, matrix)
-    elif suffix == ".npz":
-        np.savez(file, filled=matrix)
-    else:
-        import scipy.io
-
-        scipy.io.mmwrite(file, matrix, symmetry="general")
+    writer = csv.writer(file, delimiter=style.delimiter, lineterminator="\n")
+    writer.writerows(map(text, row) for row in rows)
+    file.flush()
 
 
 def _write_workbook(file: IO[bytes], rows: Iterable[Cells]) -> None:
@@ -164,12 +153,13 @@ def _write_workbook(file: IO[bytes], rows: Iterable[Cells]) -> None:
     sheet = book.create_sheet("Sheet1")
 
     def kept(value: Any) -> Any:
+        if is_null(value) or value == "":
+            return None
         # A spreadsheet's numbers have 15 digits, which a long id exceeds.
         if isinstance(value, float) or (isinstance(value, int) and abs(value) < 10**15):
             return value
-        cell = openpyxl.cell.WriteOnlyCell(sheet, _NOT_IN_XML.sub("\ufffd", str(value)) or None)
-        if cell.value is not None:
-            cell.data_type = "s"
+        cell = openpyxl.cell.WriteOnlyCell(sheet, _NOT_IN_XML.sub("\ufffd", str(value)))
+        cell.data_type = "s"
         return cell
 
     for row in rows:
@@ -177,10 +167,21 @@ def _write_workbook(file: IO[bytes], rows: Iterable[Cells]) -> None:
     book.save(file)
 
 
-def _write_parquet(file: IO[bytes], header: Cells | None, rows: Iterable[Cells]) -> None:
+def _write_parquet(file: IO[bytes], header: list[Cells], rows: Iterable[Cells]) -> None:
     parquet, pyarrow = (
         require(x, "arrow", "writing Parquet") for x in ("pyarrow.parquet", "pyarrow")
     )
-    columns = [pyarrow.array(column) for column in zip(*rows, strict=True)]
-    names = [str(name) for name in header or range(len(columns))]
+
+    def typed(column: tuple[Any, ...]) -> Any:
+        if hasattr(column[0], "to_numpy") or hasattr(column[0], "freqstr"):  # pandas' times
+            return pyarrow.array(require("pandas", "", "writing its ids").Series(column))
+        for kind in (None, pyarrow.uint64()):
+            try:
+                return pyarrow.array(column, kind)
+            except (pyarrow.ArrowException, OverflowError, TypeError):
+                continue
+        return pyarrow.array([None if is_null(x) else str(x) for x in column])
+
+    columns = [typed(column) for column in zip(*rows, strict=True)]
+    names = [str(name) for name in (header[0] if header else range(len(columns)))]
     parquet.write_table(pyarrow.Table.from_arrays(columns or [[]] * len(names), names), file)

@@ -88,7 +88,7 @@ def test_predict(run, tmp_path):
     assert run("predict m.rlm --top 1 --exclude long.csv --output top.xlsx")[0] == 0
     best = np.where(np.isnan(TABLE), TRUTH, -np.inf).max(axis=1)
     np.testing.assert_allclose(
-        pd.read_excel("top.xlsx")["prediction"], best[best > -np.inf], atol=1e-7
+        pd.read_excel("top.xlsx", engine="openpyxl")["prediction"], best[best > -np.inf], atol=1e-7
     )
 
 

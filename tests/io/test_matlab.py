@@ -8,7 +8,7 @@ import scipy.io
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from rlm._io.matlab import read_matlab
+from rlm._io.formats.matlab import read_matlab
 
 SAMPLES = Path(scipy.io.matlab.__file__).parent / "tests" / "data"
 CELLS = np.arange(24).reshape(2, 3, 4)

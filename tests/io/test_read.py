@@ -13,7 +13,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import rlm
-from rlm._io import limits, reader, text
+from rlm._io import limits, reader
 
 LONG = "user,item,rating\nZoë,007,1.5\nZoë,08,0\nAnn Lee,007,-2.25\nBo,08,4\nBo,9,3\n"
 WIDE = "name,007,08,9\nZoë,1.5,0,\nAnn Lee,-2.25,,\nBo,,4,3\n"
@@ -105,14 +105,14 @@ def test_the_quick_reader_agrees_with_the_careful_one(form, monkeypatch):
     careful = read(content)
     monkeypatch.setattr(reader, "_LARGE", 0)
     if form in ("plain", "semicolons", "colons", "title", "windows", "spaces", "quoted"):
-        monkeypatch.setattr(reader, "long_table", None)
+        monkeypatch.setattr(reader, "table_of", None)
     quick = read(content)
     assert (cells(quick), quick.source) == (cells(careful), careful.source)
     assert len(quick) == 1999
 
 
 def test_the_quick_reader_rounds_as_python_does(monkeypatch):
-    monkeypatch.setattr(reader, "long_table", None)
+    monkeypatch.setattr(reader, "table_of", None)
     rng = np.random.default_rng(0)
     values = rng.standard_normal(20_000) * 10.0 ** rng.integers(-30, 30, 20_000)
     texts = [
@@ -198,7 +198,7 @@ def test_layouts_and_options(content, options, expected):
         (workbook(WIDE)[:-99], "cut off"),
         (workbook(WIDE.replace("4,3", "4,=1+2")), "D4 has a formula"),
         (b"PAR1" + bytes(50), "damaged"),
-        (b"\xd0\xcf\x11\xe0", "old or encrypted Excel"),
+        (b"\xd0\xcf\x11\xe0", "damaged or encrypted"),
         ("%%MatrixMarket matrix coordinate real general\n2 2 1\n1 1 3,5\n", "line 3"),
         ("%%MatrixMarket matrix coordinate real general\n2 2 99999999999\n1 1 3\n", "cut off"),
         ("%%MatrixMarket matrix coordinate real general\n2 2 1\n3 1 3\n", "(?i)line 3"),
@@ -229,7 +229,7 @@ def test_limits(monkeypatch):
     monkeypatch.setattr(limits, "MOST_CELLS", 10)
     with pytest.raises(ValueError, match="limit of 10 cells"):
         read(LONG)
-    monkeypatch.setattr(text, "LONGEST_LINE", 100)
+    monkeypatch.setattr(limits, "LONGEST_LINE", 100)
     with pytest.raises(ValueError, match="line longer"):
         read("1," * 200)
 

@@ -16,7 +16,8 @@ from rlm._core.blocks import Blocks
 from rlm._core.dispatch import padded
 from rlm._core.pattern import Pattern
 from rlm._core.sampling import residual_gradient
-from rlm._io import parquet, reader, source
+from rlm._io import reader, source
+from rlm._io.formats import parquet
 from rlm.datasets import planted_matrix
 
 PLAIN = {"ridge": 0, "biases": False}

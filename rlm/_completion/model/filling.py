@@ -1,26 +1,39 @@
-"""A table with its holes filled, in its own type."""
+"""A table's holes, and the table with values in them, in its own type."""
 
-from typing import Any
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from rlm import _checks
-from rlm._completion.model.estimate import Estimate
-from rlm._data.frames import column_values, is_frame
-from rlm._data.inputs import BothLabels
-from rlm._data.labels import UNSEEN
-from rlm._data.triplets import is_sparse
-from rlm._threads import thread_count
+from rlm._data.duplicates import without_duplicates
+from rlm._data.entries import Entries
+from rlm._data.frames import Frame, as_frame
+from rlm._data.inputs import matched
+from rlm._data.labels import UNSEEN, BothLabels
+from rlm._data.triplets import Triplets, is_sparse
+from rlm._memory import require_memory
+from rlm._typing import Floats, Integers
 
 
-def filled(estimate: Estimate, labels: BothLabels, table: Any) -> tuple[Any, int]:
-    """The filled copy, and how many of its rows the model does not know."""
-    if is_frame(table):
-        return _filled_frame(estimate, labels, table)
+class Holes(NamedTuple):
+    """`rows` and `cols` are the model's positions, or UNSEEN."""
+
+    rows: Integers
+    cols: Integers
+    filled: Callable[[Floats], Any]
+    """Makes a copy of the table, from a value for each hole."""
+
+
+def holes_of(table: Any, labels: BothLabels) -> Holes:
+    if isinstance(table, Entries):
+        return _of_entries(table, labels)
+    if frame := as_frame(table):
+        return _of_frame(frame, labels)
     if is_sparse(table) or np.ndim(table) != 2:
         raise TypeError(
-            f"fill takes a two-dimensional array or a DataFrame, not {type(table).__name__}; "
-            "to_dense gives every prediction"
+            "fill takes a two-dimensional array, a DataFrame or Entries, not "
+            f"{type(table).__name__}; to_dense gives every prediction"
         )
     array = _checks.real_array("table", table)
     if array.shape != (shape := (labels[0].size, labels[1].size)):
@@ -28,32 +41,57 @@ def filled(estimate: Estimate, labels: BothLabels, table: Any) -> tuple[Any, int
             f"the table must have the model's shape {shape}, not {array.shape}; "
             "for new rows, use model.fold_in(table).fill(table)"
         )
-    result = array.astype(array.dtype if array.dtype.kind == "f" else np.float64)
-    holes = np.isnan(result) | np.ma.getmaskarray(table)
-    rows, cols = np.nonzero(holes)
-    result[holes] = estimate.at(rows, cols, thread_count())
-    return (np.ma.MaskedArray(result) if np.ma.isMaskedArray(table) else result), 0
+    rows, cols = np.nonzero(np.isnan(array) | np.ma.getmaskarray(table))
+
+    def filled(values: Floats) -> Any:
+        result = array.astype(array.dtype if array.dtype.kind == "f" else np.float64)
+        result[rows, cols] = values
+        return np.ma.MaskedArray(result) if np.ma.isMaskedArray(table) else result
+
+    return Holes(rows, cols, filled)
 
 
-def _filled_frame(estimate: Estimate, labels: BothLabels, table: Any) -> tuple[Any, int]:
-    rows = labels[0].positions("the table's index", table.index.to_numpy())
-    cols = labels[1].lookup(table.columns.to_numpy())
+def _of_entries(entries: Entries, labels: BothLabels) -> Holes:
+    m, n = entries.shape
+    require_memory(100.0 * m * n, f"all {m:,} × {n:,} cells", "use predict for those you need")
+    seen = without_duplicates(entries._triplets, "error", entries._labels)
+    dense = np.full((m, n), np.nan)
+    dense[seen.rows, seen.cols] = seen.values
+    holes = np.nonzero(np.isnan(dense))
+    rows, cols = (
+        matched("the entries", x, entries._labels[x], labels[x], False)[holes[x]] for x in (0, 1)
+    )
+
+    def filled(values: Floats) -> Entries:
+        result = dense.copy()
+        result[holes] = values
+        every = np.divmod(np.arange(m * n), n)
+        return Entries._of(Triplets(*every, result.ravel(), None, (m, n)), entries._labels)
+
+    return Holes(rows, cols, filled)
+
+
+def _of_frame(frame: Frame, labels: BothLabels) -> Holes:
+    """Its columns that the model lacks stay as they are."""
+    own_rows, own_cols = frame.labels()
+    rows, cols = matched("the table", 0, own_rows, labels[0], True), labels[1].lookup(frame.names)
+    if (cols == UNSEEN).all() and own_cols.numbered and not isinstance(labels[1].name(0), str):
+        cols = matched("the table", 1, own_cols, labels[1], True)
     if (cols == UNSEEN).all():
         raise ValueError(
             f"the table has none of the model's columns, such as {labels[1].name(0)!r}"
         )
-    result = table.copy()
-    for position in np.flatnonzero((cols != UNSEEN) & table.isna().any().to_numpy()).tolist():
-        column = table.iloc[:, position]
-        values = np.array(column_values(column.name, column))
-        holes = np.isnan(values)
-        values[holes] = estimate.at(rows[holes], np.full(holes.sum(), cols[position]), 1)
-        # Whole numbers give way to fractions, and a nullable type stays nullable.
-        wider = np.float64 if isinstance(column.dtype, np.dtype) else "Float64"
-        result.isetitem(
-            position,
-            type(column)(values, table.index)
-            .astype(column.dtype if column.dtype.kind == "f" else wider)
-            .array,
-        )
-    return result, int(np.count_nonzero(rows == UNSEEN))
+    known = np.flatnonzero(cols != UNSEEN)
+    dense = (
+        frame.values().T
+        if len(known) == len(cols)
+        else np.array([*map(frame.column, known.tolist())])
+    )
+    at_cols, at_rows = np.nonzero(np.isnan(dense))
+
+    def filled(values: Floats) -> Any:
+        result = dense.copy()
+        result[at_cols, at_rows] = values
+        return frame.replaced({int(known[x]): result[x] for x in np.unique(at_cols)})
+
+    return Holes(rows[at_rows], cols[known[at_cols]], filled)

@@ -9,16 +9,18 @@ import numpy as np
 from numpy.typing import NDArray
 
 from rlm import _checks
-from rlm._completion.model import filling, schema
+from rlm._completion.model import schema
+from rlm._completion.model.clipping import Bounds, checked_bounds, warn_of_far_fills
 from rlm._completion.model.estimate import Estimate
+from rlm._completion.model.filling import holes_of
 from rlm._completion.model.fold_in import RowModel, folded
 from rlm._completion.model.ranking import largest
 from rlm._completion.problem.factors import LineOffsets
 from rlm._completion.problem.hyperparameters import Hyperparameters
 from rlm._completion.problem.objective import Problem
 from rlm._data.duplicates import POLICIES, without_duplicates
-from rlm._data.inputs import BothLabels, aligned, new_rows, seen_only
-from rlm._data.labels import UNSEEN
+from rlm._data.inputs import aligned, new_rows, seen_only
+from rlm._data.labels import UNSEEN, BothLabels
 from rlm._manifolds.fixed_rank import Point, extended
 from rlm._memory import require_memory
 from rlm._pickles import Picklable, State
@@ -96,6 +98,8 @@ class LowRankModel(Picklable):
     _curve: Floats | None = None
     """The held-out error after each ALS step. In older models, ridges and errors in two columns."""
     _rows: RowModel = field(default_factory=RowModel)
+    _ranges: Floats | None = None
+    """Each column's least and greatest observed value. Older models lack them."""
 
     @property
     def U(self) -> Floats:
@@ -161,23 +165,22 @@ class LowRankModel(Picklable):
     def standardize(self) -> bool:
         return self._hyperparameters.standardize
 
-    def predict(
-        self, rows: Any, cols: Any, *, clip: tuple[float | None, float | None] | None = None
-    ) -> Any:
+    def predict(self, rows: Any, cols: Any, *, clip: Any = None) -> Any:
         """The values at the pairs `(rows, cols)`.
 
         Parameters
         ----------
         rows, cols : id or array_like of ids
             They broadcast. An id that the model does not know gets the offsets, with a warning.
-        clip : tuple, optional
-            ``(lowest, highest)``, of which either may be None.
+        clip : tuple or "observed", optional
+            ``(lowest, highest)``, where each is None, a number, or one value a column; or
+            "observed" for each column's range in the training data.
 
         Returns
         -------
         float or ndarray
         """
-        bounds = _checks.bounds("clip", clip)
+        bounds = self._bounds(clip)
         i, j = self._labels[0].positions("rows", rows), self._labels[1].positions("cols", cols)
         try:
             shape = np.broadcast_shapes(i.shape, j.shape)
@@ -190,36 +193,54 @@ class LowRankModel(Picklable):
         )
         i, j = (np.broadcast_to(x.astype(np.int64), shape).ravel() for x in (i, j))
         _warn_unseen(np.count_nonzero((i == UNSEEN) | (j == UNSEEN)), len(i), "pairs")
-        return np.clip(self._estimate.at(i, j, thread_count()), *bounds).reshape(shape)[()]
+        values = self._estimate.at(i, j, thread_count())
+        return (bounds.applied(values, j) if bounds else values).reshape(shape)[()]
 
-    def to_dense(self) -> Floats:
+    def to_dense(self, *, clip: Any = None) -> Floats:
         """Every prediction. Refused if the matrix would not fit in memory.
+
+        Parameters
+        ----------
+        clip : tuple or "observed", optional
+            As for `predict`.
 
         Returns
         -------
         ndarray
         """
-        m, n = self.shape
+        (m, n), bounds = self.shape, self._bounds(clip)
         require_memory(
             8.0 * m * n, f"a dense {m:,} × {n:,} matrix", "use predict for the cells you need"
         )
-        return self._estimate.of_rows(np.arange(m))
+        dense = self._estimate.of_rows(np.arange(m))
+        return dense.clip(bounds.low[:n], bounds.high[:n], out=dense) if bounds else dense
 
-    def fill(self, table: Any) -> Any:
+    def fill(self, table: Any, *, clip: Any = None) -> Any:
         """A copy of a table with its missing cells predicted.
 
         Parameters
         ----------
-        table : ndarray, masked array or DataFrame
-            A DataFrame is matched by its labels. Its columns that the model lacks stay as they are.
+        table : ndarray, masked array, DataFrame, Arrow table or Entries
+            It is matched by its labels. A frame's columns that the model lacks stay as they are.
+        clip : tuple or "observed", optional
+            As for `predict`. Observed cells are never clipped. Without it, a value far outside its
+            column's observed range gets a warning.
 
         Returns
         -------
-        ndarray, masked array or DataFrame
+        same type as `table`
+            `Entries` list every cell, a row at a time.
         """
-        filled, unseen = filling.filled(self._estimate, self._labels, table)
-        _warn_unseen(unseen, len(filled), "rows")
-        return filled
+        bounds, (rows, cols, filled) = self._bounds(clip), holes_of(table, self._labels)
+        _warn_unseen(np.count_nonzero((rows == UNSEEN) | (cols == UNSEEN)), len(rows), "gaps")
+        values = self._estimate.at(rows, cols, thread_count())
+        if bounds:
+            return filled(bounds.applied(values, cols))
+        known = cols != UNSEEN
+        warn_of_far_fills(
+            values[known], cols[known], self._ranges, self.col_scales, self._labels[1]
+        )
+        return filled(values)
 
     def fold_in(
         self, data: Any, *, weights: Any = None, duplicates: str = "error"
@@ -257,7 +278,9 @@ class LowRankModel(Picklable):
             estimate = folded(self._estimate, side, self._hyperparameters, known, threads)
         return replace(self, _estimate=estimate, _labels=labels, _rows=side)
 
-    def top(self, rows: Any, n: int = 10, *, exclude: Any = None) -> tuple[NDArray[Any], Floats]:
+    def top(
+        self, rows: Any, n: int = 10, *, exclude: Any = None, clip: Any = None
+    ) -> tuple[NDArray[Any], Floats]:
         """Each row's `n` largest predictions, best first.
 
         Parameters
@@ -266,6 +289,8 @@ class LowRankModel(Picklable):
         n : int, default 10
         exclude : same forms as for `rlm.complete`, optional
             Entries to leave out, such as the training set.
+        clip : tuple or "observed", optional
+            As for `predict`. Values that it makes equal keep their order.
 
         Returns
         -------
@@ -273,14 +298,14 @@ class LowRankModel(Picklable):
             For a single row they are one-dimensional, and no longer than the columns left. In a
             batch, a row that runs out of columns is padded with the id None and the value −∞.
         """
-        count = min(_checks.integer("n", n, 1), self.shape[1])
+        count, bounds = min(_checks.integer("n", n, 1), self.shape[1]), self._bounds(clip)
         positions = self._labels[0].positions("rows", rows)
         _warn_unseen(np.count_nonzero(positions == UNSEEN), positions.size, "rows")
         excluded = None if exclude is None else seen_only(aligned("exclude", exclude, self._labels))
         require_memory(24.0 * positions.size * count, "these lists", "ask for fewer rows at once")
         with solving():
             flat = positions.ravel().astype(np.int64)
-            columns, values = largest(self._estimate, flat, count, excluded, thread_count())
+            columns, values = largest(self._estimate, flat, count, excluded, bounds, thread_count())
         ids, left = self.col_ids[columns], values > -np.inf
         if positions.ndim == 0:
             return ids[left], values[left]
@@ -298,6 +323,9 @@ class LowRankModel(Picklable):
             A failure leaves an earlier file there as it was.
         """
         schema.write(path, self)
+
+    def _bounds(self, clip: Any) -> Bounds | None:
+        return checked_bounds(clip, self._ranges, self._labels[1])
 
     def _state(self) -> State:
         header, arrays = schema.contents(self)

@@ -4,15 +4,24 @@ from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 
+from rlm._completion.model.clipping import Bounds
 from rlm._completion.model.estimate import Estimate
 from rlm._data.triplets import Triplets
 from rlm._typing import Floats, Integers
 
 _BLOCK_CELLS = 1 << 19
+_TIE_BREAK = (
+    1e-9  # this share of what clipping cuts off still counts, so that ties keep their order
+)
 
 
 def largest(
-    estimate: Estimate, rows: Integers, count: int, excluded: Triplets | None, threads: int
+    estimate: Estimate,
+    rows: Integers,
+    count: int,
+    excluded: Triplets | None,
+    bounds: Bounds | None,
+    threads: int,
 ) -> tuple[Integers, Floats]:
     """Columns and values, best first. Where too few columns are left, the values end in −∞."""
     width = len(estimate.scales)
@@ -23,6 +32,9 @@ def largest(
 
     def rank_block(block: slice) -> None:
         scores = estimate.of_rows(rows[block])
+        if bounds:
+            clipped = bounds.applied(scores, np.arange(width))
+            scores = clipped + _TIE_BREAK * (scores - clipped)
         if excluded is not None:
             first, last = (
                 np.searchsorted(excluded.rows, rows[block], side) for side in ("left", "right")
@@ -43,4 +55,6 @@ def largest(
     else:
         with ThreadPoolExecutor(threads) as pool:
             list(pool.map(rank_block, blocks))
+    if bounds:
+        values = np.where(values > -np.inf, bounds.applied(values, columns), values)
     return columns, values

@@ -1,18 +1,15 @@
 """What a completion model's file holds. docs/files.md has the format."""
 
-import datetime
 import functools
 import math
 from collections.abc import Iterable
 from typing import Any
 
-import numpy as np
-
 from rlm import _archive
 from rlm._completion.model.estimate import Estimate, Offsets
 from rlm._completion.model.fold_in import RowModel
 from rlm._completion.problem.hyperparameters import Hyperparameters, parsed_scaling
-from rlm._data.labels import Labels
+from rlm._data.stored_ids import encoded, stored_labels, without_object_ids
 from rlm._files import PathLike
 from rlm._manifolds.fixed_rank import Point
 from rlm._solvers.report import Report
@@ -53,6 +50,7 @@ def contents(model: Any) -> tuple[dict[str, Any], _archive.Arrays]:
         "choices": keyed(model._hyperparameters),
         "validation_rmse": model.validation_rmse,
         "row_weight": model._rows.weight,
+        "numbered": ["col_ids"] * model._labels[1].numbered,
         "report": model.report._state(),
     }
     arrays = {
@@ -64,6 +62,7 @@ def contents(model: Any) -> tuple[dict[str, Any], _archive.Arrays]:
         "col_scales": model.col_scales,
         "row_ids": model._labels[0].ids,
         "col_ids": model._labels[1].ids,
+        "col_ranges": model._ranges,
         "curve": model._curve,
         "column_factor": model._rows.right,
         "constant_columns": model._rows.constant_columns,
@@ -73,24 +72,14 @@ def contents(model: Any) -> tuple[dict[str, Any], _archive.Arrays]:
 
 def write(path: PathLike, model: Any, **extra: Any) -> None:
     header, arrays = contents(model)
-    for name in ("row_ids", "col_ids"):
-        if name in arrays and arrays[name].dtype == object:
-            header[name] = arrays.pop(name).tolist()
-    _archive.write(path, FORMAT, VERSION, header | extra, arrays, _encoded)
+    _archive.write(path, FORMAT, VERSION, *without_object_ids(header | extra, arrays), encoded)
 
 
 def read(header: dict[str, Any], arrays: _archive.Arrays) -> tuple[Any, ...]:
     """The arguments of `LowRankModel`."""
     floats = functools.partial(_archive.floats, arrays)
 
-    def labels(name: str, size: int) -> Labels:
-        if name not in header and name not in arrays:
-            return Labels(size)
-        ids = arrays[name] if name in arrays else [_decoded(x) for x in header[name]]
-        if len(ids) != size:
-            raise ValueError(f"it is damaged: {name} should list {size} labels")
-        return Labels.listed(name, ids)
-
+    labels = functools.partial(stored_labels, header, arrays)
     m, n, rank = len(arrays["U"]), len(arrays["V"]), len(arrays["s"])
     offsets = Offsets(float(header["offset"]), floats("row_offsets", m), floats("col_offsets", n))
     point = Point(floats("U", m, rank), floats("s", rank), floats("V", n, rank))
@@ -100,6 +89,10 @@ def read(header: dict[str, Any], arrays: _archive.Arrays) -> tuple[Any, ...]:
         raise ValueError(f"it is damaged: row_weight cannot be {base}, {slope}")
     right, curve = arrays.get("column_factor"), arrays.get("curve")
     right = None if right is None else floats("column_factor", n, right.shape[1])
+    if (ranges := arrays.get("col_ranges")) is not None and (
+        ranges.dtype.kind != "f" or ranges.shape != (2, n)
+    ):
+        raise ValueError(f"it is damaged: col_ranges should be numbers of shape {(2, n)}")
     return (
         Estimate(point, offsets, floats("col_scales", n)),
         (labels("row_ids", m), labels("col_ids", n)),
@@ -108,23 +101,5 @@ def read(header: dict[str, Any], arrays: _archive.Arrays) -> tuple[Any, ...]:
         None if header["validation_rmse"] is None else float(header["validation_rmse"]),
         None if curve is None else floats("curve", len(curve), *[2] * (curve.ndim > 1)),
         RowModel(right, (float(base), float(slope)), arrays.get("constant_columns")),
+        ranges,
     )
-
-
-def _encoded(value: Any) -> Any:
-    if isinstance(value, np.generic):
-        return value.item()
-    if isinstance(value, datetime.date):
-        return {"datetime" if isinstance(value, datetime.datetime) else "date": value.isoformat()}
-    raise TypeError(
-        f"cannot save the id {value!r}, of type {type(value).__name__}; use numbers, strings, "
-        "dates, or tuples of those"
-    )
-
-
-def _decoded(label: Any) -> Any:
-    if isinstance(label, list):
-        return tuple(map(_decoded, label))
-    if isinstance(label, dict) and "date" in label:
-        return datetime.date.fromisoformat(label["date"])
-    return datetime.datetime.fromisoformat(label["datetime"]) if isinstance(label, dict) else label

@@ -7,8 +7,7 @@ import numpy as np
 from rlm import _checks
 from rlm._completion.model.estimate import Estimate, Offsets
 from rlm._completion.model.low_rank_model import LowRankModel
-from rlm._data.inputs import BothLabels
-from rlm._data.labels import UNSEEN, Labels
+from rlm._data.labels import UNSEEN, BothLabels, Labels
 from rlm._manifolds.fixed_rank import Point
 from rlm._typing import Floats
 

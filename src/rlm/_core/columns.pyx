@@ -37,3 +37,17 @@ def column_sums(const position[:] cols, const number[:] values, const double[:] 
             column[3] += weight * distance
             column[4] += weight * distance * distance
     return result
+
+
+def column_extremes(const position[:] cols, const number[:] values, int64_t width):
+    """For each column: its least and greatest value, or ∞ and −∞. `cols` must be in range."""
+    result = np.tile([np.inf, -np.inf], (width, 1))
+    cdef double[:, ::1] extremes = result
+    cdef double *column
+    cdef double value
+    cdef int64_t e
+    with nogil:
+        for e in range(cols.shape[0]):
+            column, value = &extremes[cols[e], 0], values[e]
+            column[0], column[1] = min(value, column[0]), max(value, column[1])
+    return result

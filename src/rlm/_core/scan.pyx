@@ -1,4 +1,4 @@
-"""Chosen columns of regular delimited text. pyarrow's reader measured several times slower.
+"""Chosen columns of regular delimited text. pyarrow's reader measured slower.
 
 It interprets nothing but plain numbers. Every other cell becomes a code into a list of distinct
 texts, and at any irregular line it gives up, so that the careful reader alone decides and explains.
@@ -6,153 +6,55 @@ texts, and at any irregular line it gives up, so that the careful reader alone d
 
 import numpy as np
 
-from cpython.unicode cimport PyUnicode_AsUTF8AndSize
 from cython.parallel cimport prange
 from libc.float cimport LDBL_EPSILON
-from libc.stdint cimport int32_t, int64_t, uint8_t, uint64_t
-from libc.stdlib cimport calloc, free
-from libc.string cimport memchr, memcmp, memset
+from libc.math cimport NAN
+from libc.stdint cimport int32_t, int64_t, uint64_t
+from libc.string cimport memchr, memset
 
 from rlm._core.dispatch cimport address
-
-cdef extern from *:
-    void prefetch "__builtin_prefetch"(const void *) noexcept nogil
+from rlm._core.vocabulary cimport (
+    SHORT, Cell, Slot, Table, Vocabulary, first_byte, first_bytes, prefetch_slot, prefetch_text,
+    scrambled, set_key, slot_for, word_at,
+)
 
 cdef enum:
     MOST_COLUMNS = 4
     MOST_PARTS = 16
-    BATCH = 32
+    BATCH = 64
+    RECENT_BITS = 9
     IDS = 2  # the first so many chosen columns are ids, and the rest numbers
 
 cdef long double[28] POWERS
 POWERS[0] = 1
 for exponent in range(1, 28):
     POWERS[exponent] = 10 * POWERS[exponent - 1]
+cdef double[23] EXACT_POWERS
+for exponent in range(23):
+    EXACT_POWERS[exponent] = <double>POWERS[exponent]
 
 
-cdef struct Slot:
-    uint64_t key  # the text itself up to 8 bytes, and else its hash
-    const char *text
-    int32_t length, number  # the code plus one; 0 in a free slot
-
-cdef struct Texts:
-    Slot *slots
-    int bits
-    int32_t count
-
-cdef struct Waiting:
-    Slot slot
-    int role
-    int32_t *code
+cdef struct Recent:
+    uint64_t text  # of up to 8 bytes; 0 in an unused one
+    double value
 
 cdef struct Part:
     const char *begin
     const char *end
-    int64_t first, lines
+    int32_t first
     bint regular
-    Texts[MOST_COLUMNS] known  # from earlier blocks: shared, and only read
-    Texts[MOST_COLUMNS] texts  # the others, whose codes follow
-    Waiting[BATCH] waiting
-    int waiting_count
+    int32_t[MOST_COLUMNS] odd  # how many of its cells wait in `Format.odd`
+    Recent *recent
 
 cdef struct Format:
     char delimiter, decimal
-    int step, width
+    int step, width, chosen
     const int32_t *roles  # for each column of the file, its place among the chosen ones, or -1
-    int32_t *codes[MOST_COLUMNS]  # for a number: 0 if it was plain, and else its code plus one
+    const char *limit  # the end of what may be read
+    Table[IDS] known
+    int32_t *codes[IDS]
     double *values[MOST_COLUMNS]
-
-
-cdef inline uint64_t home(Texts *texts, uint64_t key) noexcept nogil:
-    return (key ^ key >> 29) * 0x9E3779B97F4A7C15ULL >> (64 - texts.bits)
-
-
-cdef inline Slot *slot_for(Texts *texts, uint64_t key, const char *text,
-                           int32_t length) noexcept nogil:
-    cdef uint64_t at = home(texts, key)
-    cdef Slot *slot = texts.slots + at
-    while slot.number and not (slot.key == key and slot.length == length
-                               and (length <= 8 or memcmp(slot.text, text, length) == 0)):
-        at = (at + 1) & ((1ULL << texts.bits) - 1)
-        slot = texts.slots + at
-    return slot
-
-
-cdef bint grow(Texts *texts) noexcept nogil:
-    cdef Texts old = texts[0]
-    cdef Slot slot
-    cdef int64_t i
-    cdef Slot *slots = <Slot *>calloc(1LL << max(8, old.bits + 1), sizeof(Slot))
-    if slots == NULL or old.bits == 31:
-        free(slots)
-        return False
-    texts.slots, texts.bits = slots, max(8, old.bits + 1)
-    for i in range(1LL << old.bits if old.slots else 0):
-        slot = old.slots[i]
-        if slot.number:
-            slot_for(texts, slot.key, slot.text, slot.length)[0] = slot
-    free(old.slots)
-    return True
-
-
-cdef inline int32_t code_of(Texts *known, Texts *texts, Slot *cell) noexcept nogil:
-    """-1 if memory ran out."""
-    cdef Slot *slot
-    if known.count:
-        slot = slot_for(known, cell.key, cell.text, cell.length)
-        if slot.number:
-            return slot.number - 1
-    if 2 * <int64_t>texts.count >= (1LL << texts.bits) - 1 and not grow(texts):
-        return -1
-    slot = slot_for(texts, cell.key, cell.text, cell.length)
-    if not slot.number:
-        texts.count += 1
-        slot[0] = cell[0]
-        slot.number = texts.count
-    return known.count + slot.number - 1
-
-
-cdef bint look_up_waiting(Part *part) noexcept nogil:
-    cdef Waiting *cell
-    cdef int32_t code
-    cdef int i
-    for i in range(part.waiting_count):
-        cell = part.waiting + i
-        code = code_of(&part.known[cell.role], &part.texts[cell.role], &cell.slot)
-        if code < 0:
-            return False
-        cell.code[0] = code + (cell.role >= IDS)
-    part.waiting_count = 0
-    return True
-
-
-cdef inline bint look_up_later(Part *part, int role, const char *text, int32_t length,
-                               int32_t *code) noexcept nogil:
-    """A look-up misses the cache. In a batch, the misses overlap."""
-    cdef Waiting *cell = part.waiting + part.waiting_count
-    cdef Texts *texts = &part.known[role] if part.known[role].count else &part.texts[role]
-    cdef uint64_t key = 0
-    cdef int32_t i
-    for i in range(length):
-        key = (key << 8 if length <= 8 else key * 0x100000001B3ULL) ^ <uint8_t>text[i]
-    cell.slot.key, cell.slot.text, cell.slot.length = key, text, length
-    cell.role, cell.code = role, code
-    if texts.slots:
-        prefetch(texts.slots + home(texts, key))
-    part.waiting_count += 1
-    return part.waiting_count < BATCH or look_up_waiting(part)
-
-
-cdef inline bint plain_id(const char *at, const char *end, int32_t *code) noexcept nogil:
-    cdef int32_t value = 0
-    if not 0 < end - at <= 9 or (at[0] == c'0' and end - at > 1):
-        return False
-    while at < end:
-        if not c'0' <= at[0] <= c'9':
-            return False
-        value, at = 10 * value + (at[0] - c'0'), at + 1
-    code[0] = ~value
-    return True
+    Cell *odd[MOST_COLUMNS]  # new ids, and numbers that are not plain, from each part's first line
 
 
 cdef inline bint plain_number(const char *at, const char *end, char decimal,
@@ -179,7 +81,7 @@ cdef inline bint plain_number(const char *at, const char *end, char decimal,
         return False
     cdef long double wide
     if significant <= 15 and -22 <= power <= 0:  # one exact division (Clinger, PLDI 1990)
-        out[0] = <double>digits / <double>POWERS[-power]
+        out[0] = <double><int64_t>digits / EXACT_POWERS[-power]
     else:
         wide = digits * POWERS[power] if power > 0 else digits / POWERS[-power]
         out[0] = <double>(wide + 2 * LDBL_EPSILON * wide)
@@ -190,171 +92,224 @@ cdef inline bint plain_number(const char *at, const char *end, char decimal,
     return True
 
 
+cdef inline bint number(Format *form, Recent *recent, const char *at, const char *end,
+                        double *out) noexcept nogil:
+    """Ratings take few values, and to recall one needs none of the branches that parsing does."""
+    if not 0 < end - at <= 8:
+        return plain_number(at, end, form.decimal, out)
+    cdef uint64_t text = first_bytes(word_at(at, form.limit), end - at)
+    recent += scrambled(text) >> (64 - RECENT_BITS)
+    if recent.text != text:
+        if not plain_number(at, end, form.decimal, &recent.value):
+            recent.text = 0
+            return False
+        recent.text = text
+    out[0] = recent.value
+    return True
+
+
 cdef inline bint is_blank(char c) noexcept nogil:
     return c == c' ' or c == c'\t'
 
 
-cdef bint read_line(Format *form, Part *part, const char *at, const char *end) noexcept nogil:
-    cdef int64_t line = part.first + part.lines
+cdef inline uint64_t marks_of(uint64_t word, char c) noexcept nogil:
+    """The top bit is set in the first byte that is `c`, and in none before it."""
+    word ^= 0x0101010101010101ULL * <unsigned char>c
+    return (word - 0x0101010101010101ULL) & ~word & 0x8080808080808080ULL
+
+
+cdef inline const char *cell_end(Format *form, const char *at) noexcept nogil:
+    """Eight bytes at a time, since a branch for each byte is mispredicted in each cell."""
+    cdef uint64_t word, marks
+    while at < form.limit:
+        word = word_at(at, form.limit)
+        marks = marks_of(word, form.delimiter) | marks_of(word, c'\n') | marks_of(word, c'\r')
+        if form.delimiter == c' ':
+            marks |= marks_of(word, c'\t')
+        if marks:
+            return at + first_byte(marks)
+        at += 8
+    return form.limit
+
+
+cdef inline const char *next_line(Format *form, const char *at) noexcept nogil:
+    """NULL unless the line ends at `at`."""
+    at += at[0] == c'\r'
+    return at + 1 if at[0] == c'\n' else at if at == form.limit else NULL
+
+
+cdef inline const char *read_line(Format *form, Part *part, const char *at, int32_t line,
+                                  Cell *ids, Slot *keys) noexcept nogil:
+    """Returns the next line, or NULL if this is irregular. A NUL follows the text's last byte."""
     cdef const char *begin
     cdef const char *stop
     cdef int column, role
     cdef bint spaces = form.delimiter == c' '
-    cdef char also_ends = c'\t' if spaces else form.delimiter
     for column in range(form.width):
         if column:
-            if end - at < form.step or not (
-                is_blank(at[0]) if spaces else at[0] == at[form.step - 1] == form.delimiter
-            ):
-                return False
+            if not (is_blank(at[0]) if spaces else at[0] == form.delimiter == at[form.step - 1]):
+                return NULL
             at += form.step
-        while at < end and (at[0] == c' ' or (spaces and at[0] == c'\t')):
+        while at[0] == c' ' or (spaces and at[0] == c'\t'):
             at += 1
         begin = at
-        if at < end and at[0] == c'"' and form.step == 1:
-            begin, stop = at + 1, <const char *>memchr(at + 1, c'"', end - at - 1)
-            if stop == NULL:
-                return False
+        if at[0] == c'"' and form.step == 1:
+            begin = stop = at + 1
+            while stop[0] != c'"' or stop[1] == c'"':
+                if stop == form.limit or stop[0] == c'\n':
+                    return NULL
+                if stop[0] == c'"' and form.roles[column] >= 0:
+                    return NULL
+                stop += 1 + (stop[0] == c'"')
             at = stop + 1
         else:
-            while at < end and at[0] != form.delimiter and at[0] != c'\r' and at[0] != also_ends:
-                at += 1
-            stop = at
+            at = stop = cell_end(form, at)
         role = form.roles[column]
-        if role < 0 or (plain_id(begin, stop, form.codes[role] + line) if role < IDS else
-                        plain_number(begin, stop, form.decimal, form.values[role] + line)):
-            continue
-        if not look_up_later(part, role, begin, stop - begin, form.codes[role] + line):
-            return False
-    while at < end and is_blank(at[0]):
+        if 0 <= role < IDS:
+            ids[role] = Cell(begin, stop - begin, line)
+            set_key(keys + role, ids + role, form.limit)
+            prefetch_slot(&form.known[role], keys + role)
+        elif role >= 0 and not number(form, part.recent, begin, stop, form.values[role] + line):
+            form.odd[role][part.first + part.odd[role]] = Cell(begin, stop - begin, line)
+            part.odd[role] += 1
+    while is_blank(at[0]):
         at += 1
-    return at == end
+    return next_line(form, at)
+
+
+cdef inline void look_up(Format *form, Part *part, Cell *ids, Slot *keys,
+                         int lines) noexcept nogil:
+    """A look-up misses the cache. In a batch, the misses overlap."""
+    cdef int32_t code
+    cdef int i, role
+    for i in range(IDS * lines):
+        if ids[i].length > SHORT:
+            prefetch_text(&form.known[i & 1], keys + i)
+    for i in range(IDS * lines):
+        role = i & 1
+        code = slot_for(&form.known[role], keys + i, ids + i).number - 1
+        form.codes[role][ids[i].line] = code
+        if code < 0:
+            form.odd[role][part.first + part.odd[role]] = ids[i]
+            part.odd[role] += 1
 
 
 cdef void read_part(Format form, Part *shared) noexcept nogil:
     cdef Part part = shared[0]  # a copy, off the other threads' cache lines
+    cdef Cell[IDS * BATCH] ids
+    cdef Slot[IDS * BATCH] keys
     cdef const char *at = part.begin
-    cdef const char *end
-    cdef const char *stop
-    part.regular = True
-    while at < part.end and part.regular:
-        end = <const char *>memchr(at, c'\n', part.end - at)
-        end = end if end else part.end
-        stop = end - (end > at and end[-1] == c'\r')
-        if stop > at:
-            part.regular = read_line(&form, &part, at, stop)
-            part.lines += 1
-        at = end + 1
-    part.regular = part.regular and look_up_waiting(&part)
+    cdef int32_t line = part.first
+    cdef int waiting = 0, role
+    cdef Recent[1 << RECENT_BITS] recent
+    part.recent = <Recent *>memset(recent, 0, sizeof(recent))
+    while at != NULL and at < part.end:
+        if at[0] == c'\n' or at[0] == c'\r':
+            at = next_line(&form, at)
+            form.codes[0][line] = form.codes[1][line] = -1
+            for role in range(IDS, form.chosen):
+                form.values[role][line] = NAN
+        else:
+            at = read_line(&form, &part, at, line, ids + IDS * waiting, keys + IDS * waiting)
+            waiting += at != NULL
+        line += 1
+        if waiting == BATCH:
+            look_up(&form, &part, ids, keys, waiting)
+            waiting = 0
+    look_up(&form, &part, ids, keys, waiting)
+    part.regular = at != NULL
     shared[0] = part
 
 
-cdef int64_t count_lines(const char *at, const char *end) noexcept nogil:
-    """Those that `read_part` does not skip as empty."""
-    cdef int64_t count = 0
-    cdef const char *stop
-    while at < end:
-        stop = <const char *>memchr(at, c'\n', end - at)
-        stop = stop if stop else end
-        count += stop - at > (stop > at and stop[-1] == c'\r')
-        at = stop + 1
+cdef int32_t count_lines(const char *at, const char *end) noexcept nogil:
+    cdef int32_t count = at < end and end[-1] != c'\n'
+    cdef unsigned char few
+    cdef int i
+    while end - at >= 128:  # a count in a byte vectorises well
+        few = 0
+        for i in range(128):
+            few += at[i] == c'\n'
+        count, at = count + few, at + 128
+    for i in range(end - at):
+        count += at[i] == c'\n'
     return count
 
 
-cdef class Vocabulary:
-    """A column's distinct texts, by code. It outlives a block, so each is decoded once a file."""
-
-    cdef Texts table
-    cdef readonly list texts
-
-    def __cinit__(self):
-        self.texts = []
-
-    def __dealloc__(self):
-        free(self.table.slots)
-
-    cdef int32_t code(self, Slot cell) except -1:
-        cdef Slot *known = slot_for(&self.table, cell.key, cell.text, cell.length)
-        if known.number:
-            return known.number - 1
-        text = cell.text[:cell.length].decode()
-        cell.text = PyUnicode_AsUTF8AndSize(text, NULL)  # lives as long as the text
-        self.texts.append(text)
-        cell.number = self.table.count = self.table.count + 1
-        known[0] = cell
-        return cell.number - 1
-
-    cdef void adopt(self, Texts *own, int32_t *codes, int64_t lines, int32_t known,
-                    int shift) except *:
-        """Renumbers the codes of a part's own texts, which start at `known + shift`, as ours."""
-        cdef int32_t[::1] renumbered = np.zeros(own.count + 1, np.int32)
-        cdef int64_t i
-        if own.count == 0:
-            return
-        # The texts come in the order of their hashes, and would pile up in a table too small.
-        while 3 * (<int64_t>self.table.count + own.count) >= 2LL << self.table.bits:
-            if not grow(&self.table):
-                raise MemoryError
-        for i in range(1LL << own.bits):
-            if own.slots[i].number:
-                renumbered[own.slots[i].number - 1] = self.code(own.slots[i]) + shift
-        for i in range(lines):
-            if codes[i] >= known + shift:
-                codes[i] = renumbered[codes[i] - known - shift]
-
-
 def scan(bytes data, int64_t start, str delimiter, str decimal, int width, columns, vocabularies,
-         int threads):
-    """From byte `start`: (codes, values) for each of `columns`, or None for irregular text.
+         room, int threads):
+    """Reads the lines from byte `start` into the arrays that `room(lines)` gives, one a column.
 
-    The first two columns are ids, and have no values; a plain integer n has the code ~n.
-    Each column's vocabulary gains its new texts. `delimiter` is one ASCII character, perhaps
-    doubled.
+    The first two `columns` are ids, and get codes; a blank line gets -1 and NaN. A number that is
+    not plain gets a code too. Returns the lines of those for each column of numbers, or None for
+    irregular text. Each column's vocabulary gains its new texts. `delimiter` is one ASCII
+    character, perhaps doubled. Without a `decimal`, only whole numbers are plain.
     """
-    cdef Vocabulary vocabulary
     cdef Format form
     cdef Part[MOST_PARTS] parts
     cdef const char *text = data
+    cdef const char *cut
     cdef int count = min(threads, <int>MOST_PARTS), part, role
-    cdef int64_t total = 0, cut
-    if not IDS <= len(set(columns)) == len(columns) <= MOST_COLUMNS or not 0 <= start <= len(data):
+    cdef int32_t total = 0
+    cdef int64_t size = len(data), even
+    if not IDS <= len(set(columns)) == len(columns) <= MOST_COLUMNS or not 0 <= start <= size < 2e9:
         return None
     roles = np.full(width, -1, np.int32)
     roles[list(columns)] = np.arange(len(columns))
-    form.roles = <int32_t *>address(roles, np.int32, width)
-    form.delimiter, form.decimal = ord(delimiter[0]), ord(decimal)
-    form.step, form.width = len(delimiter), width
+    form.roles, form.limit = <int32_t *>address(roles, np.int32, width), text + size
+    form.delimiter, form.decimal = ord(delimiter[0]), ord(decimal or "\0")
+    form.step, form.width, form.chosen = len(delimiter), width, len(columns)
 
-    memset(parts, 0, sizeof(parts))
     for part in range(count):
-        cut = data.find(b"\n", start + (len(data) - start) * (part + 1) // count) + 1
+        even = start + (size - start) * (part + 1) // count
+        cut = <const char *>memchr(text + even, c'\n', size - even)
         parts[part].begin = parts[part - 1].end if part else text + start
-        parts[part].end = text + <int64_t>(cut or len(data))
-    for part in prange(count, nogil=True, num_threads=count):
-        parts[part].first = count_lines(parts[part].begin, parts[part].end)
-    for part in range(count):
-        parts[part].first, total = total, total + parts[part].first
-    codes = [np.zeros(total, np.int32) for _ in columns]
-    values = [np.empty(total) if role >= IDS else None for role in range(len(columns))]
-    for role in range(len(columns)):
-        form.codes[role] = <int32_t *>address(codes[role], np.int32, total)
-        form.values[role] = <double *>address(values[role], np.float64, total)
-        for part in range(count):
-            parts[part].known[role] = (<Vocabulary?>vocabularies[role]).table
+        parts[part].end = cut + 1 if cut else form.limit
+        parts[part].first, parts[part].odd = total, [0, 0, 0, 0]
+        total += count_lines(parts[part].begin, parts[part].end)
+    outputs, waiting = room(total), np.empty((form.chosen, total * sizeof(Cell)), np.uint8)
+    for role in range(form.chosen):
+        form.odd[role] = <Cell *>address(waiting[role], np.uint8, total * sizeof(Cell))
+        if role < IDS:
+            form.codes[role] = <int32_t *>address(outputs[role], np.int32, total)
+            form.known[role] = (<Vocabulary?>vocabularies[role]).table
+        else:
+            form.values[role] = <double *>address(outputs[role], np.float64, total)
 
-    try:
-        for part in prange(count, nogil=True, num_threads=count):
-            read_part(form, &parts[part])
-        for part in range(count):
-            if not parts[part].regular:
-                return None
-        for role in range(len(columns)):
-            vocabulary = vocabularies[role]
-            for part in range(count):
-                vocabulary.adopt(&parts[part].texts[role], form.codes[role] + parts[part].first,
-                                 parts[part].lines, parts[part].known[role].count, role >= IDS)
-        return list(zip(codes, values))
-    finally:
-        for part in range(count):
-            for role in range(MOST_COLUMNS):
-                free(parts[part].texts[role].slots)
+    for part in prange(count, nogil=True, num_threads=count):
+        read_part(form, &parts[part])
+    for part in range(count):
+        if not parts[part].regular:
+            return None
+    return [
+        with_odd_cells(&form, parts, count, role, vocabularies[role]) for role in range(form.chosen)
+    ][IDS:]
+
+
+cdef with_odd_cells(Format *form, Part *parts, int count, int role, Vocabulary vocabulary):
+    """Codes the cells that wait, and returns their lines."""
+    cdef int32_t part, i, total = 0
+    cdef Cell *cells
+    cdef Slot key
+    for part in range(count):
+        total += parts[part].odd[role]
+    cdef int32_t[::1] lines = np.empty(total, np.int32)
+    for part in reversed(range(count)):
+        cells = form.odd[role] + parts[part].first
+        for i in range(parts[part].odd[role]):
+            if i + 8 < parts[part].odd[role]:
+                set_key(&key, cells + i + 8, form.limit)
+                prefetch_slot(&vocabulary.table, &key)
+            total -= 1
+            lines[total] = cells[i].line
+            if role < IDS:
+                form.codes[role][cells[i].line] = vocabulary.code(cells[i], form.limit)
+            else:
+                form.values[role][cells[i].line] = vocabulary.code(cells[i], form.limit)
+    return np.asarray(lines)
+
+
+def renumber(int32_t[::1] codes, const int32_t[::1] numbers, int threads):
+    """In place, `codes = numbers[codes]`. They must be in range."""
+    cdef int64_t i
+    for i in prange(codes.shape[0], nogil=True, num_threads=threads):
+        codes[i] = numbers[codes[i]]

@@ -28,13 +28,13 @@ _TYPES = {
     12: "i8",
     13: "u8",
 }
-_STRUCT, _OBJECT, _NUMERIC = 2, 3, range(6, 16)
+_STRUCT, _OBJECT, _SPARSE, _NUMERIC = 2, 3, 5, range(6, 16)
 _COMPLEX = 0x800
 
 _Element = tuple[int, memoryview]
 
 
-def read_matlab(data: bytes) -> dict[str, NDArray[Any]]:
+def read_matlab(data: bytes) -> dict[str, Any]:
     """Toolboxes keep a tensor's cells in a field of a struct, which is named `struct.field`."""
     if data.startswith((b"MATLAB 7.3", b"\x89HDF")):
         raise ValueError("it is an HDF5 or MATLAB 7.3 file; save it with -v7, or as .npy")
@@ -74,7 +74,7 @@ def _unpacked(element: _Element, order: str) -> _Element:
     return kind, memoryview(content)
 
 
-def _arrays(element: _Element, order: str, name: str) -> Iterator[tuple[str, NDArray[Any]]]:
+def _arrays(element: _Element, order: str, name: str) -> Iterator[tuple[str, Any]]:
     def numbers(part: _Element) -> NDArray[Any]:
         return np.frombuffer(part[1], order + _TYPES[part[0]])
 
@@ -83,7 +83,7 @@ def _arrays(element: _Element, order: str, name: str) -> Iterator[tuple[str, NDA
     if not (parts := list(_elements(element[1], order))):
         return
     flags = int(numbers(parts[0]).astype(np.uint32, casting="safe")[0])
-    if (kind := flags & 0xFF) not in (_STRUCT, _OBJECT, *_NUMERIC):
+    if (kind := flags & 0xFF) not in (_STRUCT, _OBJECT, _SPARSE, *_NUMERIC):
         return
     shape = numbers(parts[1]).astype(np.int64, casting="safe").tolist()
     name = name or bytes(parts[2][1]).decode("latin-1")
@@ -93,9 +93,22 @@ def _arrays(element: _Element, order: str, name: str) -> Iterator[tuple[str, NDA
         )
         if name:
             yield name, values.reshape(shape, order="F")
+    elif kind == _SPARSE:
+        if not flags & _COMPLEX:
+            yield name, _sparse(*map(numbers, parts[3:6]), shape=tuple(shape))
     elif math.prod(shape) == 1:
         length, names, *fields = parts[3 + (kind == _OBJECT) :]
         width = int(numbers(length).astype(np.int64, casting="safe")[0])
         for k, field in enumerate(fields):
             label = bytes(names[1][k * width : (k + 1) * width]).partition(b"\0")[0]
             yield from _arrays(field, order, f"{name}.{label.decode('latin-1')}")
+
+
+def _sparse(*stored: NDArray[Any], shape: tuple[int, ...]) -> Any:
+    from scipy.sparse import coo_array
+
+    rows, starts, values = (x.astype(x.dtype.newbyteorder("=")) for x in stored)
+    if not 0 <= (size := int(starts[-1])) <= len(rows) or starts[0]:
+        raise ValueError("a sparse array has more entries than it stores")
+    cols = np.repeat(np.arange(len(starts) - 1), np.diff(starts).tolist())
+    return coo_array((values[:size], (rows[:size], cols)), shape=shape)

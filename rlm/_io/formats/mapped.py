@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from rlm._data.names import by_role
 from rlm._data.triplets import Triplets, checked_triplets
 from rlm._files import PathLike, npy_header
 
@@ -41,8 +42,9 @@ def of_records(records: NDArray[Any]) -> Triplets:
             f"it has the fields {', '.join(fields)}; expected a row, a column, a value and perhaps "
             "a weight"
         )
-    usual = _NAMES[: len(fields)]
-    return of_vectors([records[name] for name in (usual if set(fields) == set(usual) else fields)])
+    order = by_role(dict(enumerate(fields))) or by_role(dict(enumerate(fields)), 2)
+    order += [x for x in range(len(fields)) if x not in order]
+    return of_vectors([records[fields[x]] for x in order])
 
 
 def of_vectors(vectors: Sequence[Any]) -> Triplets:

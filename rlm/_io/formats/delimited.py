@@ -8,10 +8,11 @@ import re
 from collections.abc import Iterator
 from dataclasses import dataclass
 
-from rlm._io.cells import is_missing, is_number
-from rlm._io.grid import SAMPLE_ROWS, Row, trimmed, usual_width
-from rlm._io.limits import LONGEST_LINE
+from rlm._io.limits import require_short_lines
 from rlm._io.options import Options
+from rlm._io.tables.cells import is_number, is_word, trimmed
+from rlm._io.tables.grid import SAMPLE_ROWS, usual_width
+from rlm._io.tables.margins import Row
 
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
@@ -28,6 +29,7 @@ DELIMITERS = {
     ",": "commas",
     " ": "spaces",
 }
+_SNIFFED = 1 << 20  # bytes
 _DECLARED = re.compile(rb'"?sep=(.)"?\r?\n')
 
 
@@ -71,13 +73,13 @@ def _swallows_lines(cells: list[str], delimiter: str) -> bool:
 
 def as_text(data: bytes, options: Options) -> Text:
     data, encoding = decoded(data, options.encoding)
-    for start in range(0, len(data) - LONGEST_LINE, LONGEST_LINE):
-        if max(data.find(end, start, start + LONGEST_LINE) for end in (b"\n", b"\r")) < 0:
-            raise ValueError(f"it has a line longer than the limit of {LONGEST_LINE:,} bytes")
+    require_short_lines(data)
     delimiter = options.delimiter
     if declared := _DECLARED.match(data):
         delimiter, data = delimiter or declared[1].decode("latin-1"), data[declared.end() - 1 :]
-    return Text(data, encoding, delimiter or _delimiter(data))
+    return Text(
+        data, encoding, delimiter or _delimiter(data[:_SNIFFED].decode(errors="ignore").encode())
+    )
 
 
 def decoded(data: bytes, encoding: str | None) -> tuple[bytes, str]:
@@ -128,13 +130,14 @@ def _delimiter(data: bytes) -> str:
             continue
         if (width := usual_width(sample)) > 1:
             even = [cells for cells in sample if len(cells) == width]
-            values = sum(
-                is_number(x) or is_missing(x) for cells in even for x in map(trimmed, cells[:100])
-            )
+            values = sum(not is_word(x) for cells in even for x in map(trimmed, cells[:100]))
             scores[delimiter] = (
                 (width > 2 and values > 0 and 2 * len(even) > len(sample)),
                 values,
             )
+    # A comma inside 1,5 cuts a line into more numbers than the true delimiter does.
+    if any(scores.get(x, (False,))[0] for x in ";\t"):
+        scores.pop(",", None)
     if any(good for delimiter, (good, _) in scores.items() if delimiter != " "):
         scores.pop(" ", None)  # labels have spaces and numbers in them
     return max(scores, key=scores.__getitem__, default=",")

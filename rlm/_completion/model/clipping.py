@@ -1,0 +1,91 @@
+"""Bounds on filled values: those that the user sets, and those that the data suggests."""
+
+import warnings
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from rlm._data.labels import UNSEEN, Labels
+from rlm._typing import Floats, Integers
+
+
+class Bounds(NamedTuple):
+    """For each column, and last for a column that the model has not seen."""
+
+    low: Floats
+    high: Floats
+
+    def applied(self, values: Floats, cols: Integers) -> Floats:
+        return np.clip(values, self.low[cols], self.high[cols])
+
+
+def checked_bounds(clip: Any, ranges: Floats | None, columns: Labels) -> Bounds | None:
+    """`ranges` has each column's least and greatest value in its two rows, or NaN."""
+    if clip is None:
+        return None
+    if isinstance(clip, str) and clip == "observed":
+        if ranges is None:
+            raise ValueError(
+                "this model is from a release that did not keep the columns' ranges; fit it "
+                "again, or give clip as (lowest, highest)"
+            )
+        return _observed(ranges)
+    try:
+        low, high = [clip] if isinstance(clip, str) else clip
+        sides = _side(low, -np.inf, columns), _side(high, np.inf, columns)
+    except (TypeError, ValueError):
+        raise TypeError(
+            f"clip must be a pair (lowest, highest) or 'observed', not {clip!r:.80}"
+        ) from None
+    for side in (x for x in sides if x.shape not in ((), (columns.size,))):
+        raise ValueError(
+            f"each side of clip must be None, a number, or one for each of the {columns.size} "
+            f"columns, not of shape {side.shape}"
+        )
+    low, high = (np.broadcast_to(x, columns.size) for x in sides)
+    if not (low <= high).all():
+        raise ValueError(f"clip must be (lowest, highest) in that order, not {clip!r:.80}")
+    return Bounds(np.r_[low, low.min()], np.r_[high, high.max()])
+
+
+def _side(bound: Any, otherwise: float, columns: Labels) -> Floats:
+    if hasattr(bound, "items") and columns.ids is not None:  # such as frame.min(), by label
+        names, values = zip(*bound.items(), strict=True)
+        if (places := columns.lookup(names))[places != UNSEEN].size:
+            side = np.full(columns.size + 1, None)
+            side[places] = values
+            bound = side[:-1]
+    cells = np.asarray(bound, object)
+    return np.array([otherwise if x is None else float(x) for x in cells.flat]).reshape(cells.shape)
+
+
+def _observed(ranges: Floats) -> Bounds:
+    """A column without entries gets the range of all."""
+    low, high = np.c_[ranges, [np.nan, np.nan]]
+    return Bounds(
+        np.where(np.isnan(low), np.nanmin(low), low),
+        np.where(np.isnan(high), np.nanmax(high), high),
+    )
+
+
+def warn_of_far_fills(
+    values: Floats, cols: Integers, ranges: Floats | None, scales: Floats, columns: Labels
+) -> None:
+    """Far is further from a column's range than that is wide, or than a typical one is."""
+    if ranges is None:
+        return
+    widths = (ranges[1] - ranges[0]) / scales
+    if not (widths > 0).any():
+        return
+    margins = np.fmax(widths, np.median(widths[widths > 0])) * scales
+    excess = np.fmax(ranges[0, cols] - values, values - ranges[1, cols]) / margins[cols]
+    if count := np.count_nonzero(excess > 1):
+        worst = int(np.nanargmax(excess))
+        low, high = ranges[:, cols[worst]]
+        warnings.warn(
+            f"{count:,} of the {len(values):,} filled values are far outside their column's "
+            f"observed range, such as {values[worst]:.4g} in column {columns.name(cols[worst])!r}, "
+            f"which runs from {low:.4g} to {high:.4g}. To bound them, set clip to 'observed' or to "
+            "(lowest, highest).",
+            stacklevel=3,
+        )

@@ -1,0 +1,47 @@
+"""What a column's name says about its content."""
+
+import re
+from collections.abc import Mapping
+
+_ID_ENDING = "[ _.-]?(id|index|idx|name|no)?"
+ROLES = [
+    re.compile(rf"({names})s?{_ID_ENDING}", re.IGNORECASE)
+    for names in (
+        "row|i|u|user|customer|person|member|reviewer|rater",
+        "col|column|j|item|movie|film|product|book|joke|song|artist|business",
+        "value|val|rating|score|star|x|obs_value|book-rating|overall",
+    )
+]
+"""Of a long table's rows, columns and values."""
+
+_IDS = re.compile(
+    r"unnamed: 0|index|key|#|no\.?|nr\.?|uid|iid|zip|plz|fips|isbn|ean|sku|ssn|asin|ticket|tel|fax"
+    r"|(.*[ _.-])?(id|code|no\.|nr|phone|telephone|mobile)|(?-i:.*[a-z]I[dD])"
+    r"|(zip|post|postal|bar)[ _.-]?code|(user|item|movie|product|customer)id"
+    r"|(phone|account|serial|ticket|order|invoice|record|row|case)[ _.-]?(number|num|no)",
+    re.IGNORECASE,
+)
+_LABELS = re.compile(r"|name|label|sample|subject", re.IGNORECASE)
+_TIMES = re.compile(r".*(time|date).*|ts", re.IGNORECASE)
+
+
+def names_ids(name: str) -> bool:
+    """Whole numbers under such a name are no measurements."""
+    return bool(_IDS.fullmatch(name))
+
+
+def names_labels(name: str) -> bool:
+    """In a first column, it heads the rows' labels."""
+    return any(pattern.fullmatch(name) for pattern in (_IDS, _LABELS, *ROLES[:2]))
+
+
+def names_times(name: str) -> bool:
+    return bool(_TIMES.fullmatch(name))
+
+
+def by_role(names: Mapping[int, str], count: int = 3) -> list[int]:
+    """The columns of the first `count` roles, if exactly one is named for each."""
+    found = [[x for x, name in names.items() if role.fullmatch(name)] for role in ROLES[:count]]
+    # Beside user_id, user_name is no rival.
+    found = [[x for x in xs if names_ids(names[x])] or xs for xs in found[:2]] + found[2:]
+    return [x[0] for x in found] if all(len(x) == 1 for x in found) else []

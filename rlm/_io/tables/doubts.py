@@ -1,0 +1,51 @@
+"""Signs that a file which reads well does not mean what it seems to."""
+
+import re
+from collections.abc import Iterator
+
+import numpy as np
+
+from rlm._io.tables.entries import Table
+from rlm._typing import Floats
+
+_TOTALS = ("total", "totals", "grand total", "sum", "mean", "average")
+_CODE = re.compile(r"-?9+(\.9+)?|-?9+[78]|-?88+|-?77+|-1|-[1-9]00+|-32768|-?32767|65535")
+_MOST_COLUMNS_APART = 200
+
+
+def doubts_of(table: Table) -> Iterator[str]:
+    yield from table.doubts
+    for side, kind in zip(table.labels, ("row", "column"), strict=True):
+        if side.size and str(last := side.name(side.size - 1)).lower() in _TOTALS:
+            yield f"the {kind} {last!r} is fitted as data; remove it if it is a sum."
+        if twins := side.near_twins():
+            yield twins
+    sample = table.triplets.take(slice(None, None, 1 + len(table.triplets.values) // 100_000))
+    groups = [sample.values]
+    if sample.shape[1] <= _MOST_COLUMNS_APART:
+        groups += [sample.values[sample.cols == x] for x in range(sample.shape[1])]
+    for code in dict.fromkeys(code for values in groups for code in _codes_in(values)):
+        yield (
+            f"{np.mean(sample.values == code):.1%} of the values are {code:g}, far from the rest. "
+            f"If that means 'missing', set the option missing to {code:g}."
+        )
+
+
+def _codes_in(values: Floats) -> Iterator[float]:
+    """Numbers that surveys and sensors use for "missing", where they stand apart from the rest."""
+    distinct, counts = np.unique(values, return_counts=True)
+    ends = sorted({*range(len(distinct))[:2], *range(len(distinct))[-3:]})
+    suspects = [x for x in ends if _CODE.fullmatch(f"{distinct[x]:.7g}")]
+    rest = np.delete(distinct, suspects)
+    if len(rest) < 2 or np.delete(counts, suspects).sum() < 4:
+        return
+    low, high = float(rest[0]), float(rest[-1])
+    bulk = float(np.quantile(np.abs(np.repeat(rest, np.delete(counts, suspects))), 0.95))
+    for code, count in zip(distinct[suspects].tolist(), counts[suspects].tolist(), strict=True):
+        is_far = (
+            max(low - code, code - high) > (1 if count > 1 else 4) * (high - low) and abs(code) >= 9
+        )
+        lacks_sign = code < 0 <= low and low - code > 1 and (count > 2 or code < -9)
+        is_frequent = count > max(2, 0.02 * len(values)) and abs(code) > max(4 * bulk, 8)
+        if is_far or lacks_sign or is_frequent:
+            yield code

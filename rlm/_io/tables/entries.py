@@ -1,0 +1,116 @@
+"""A grid of cells and its layout, as entries."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from rlm._data.labels import BothLabels, Labels
+from rlm._data.triplets import Triplets, checked_triplets
+from rlm._io.options import Options
+from rlm._io.tables.cells import label_ids
+from rlm._io.tables.grid import Grid
+from rlm._io.tables.layout import Layout, detect
+from rlm._io.tables.numbers import Numbers, numbers
+from rlm._typing import Floats, Integers
+
+
+@dataclass(frozen=True)
+class Style:
+    """How a text table was written, so that its filled copy can follow."""
+
+    delimiter: str = ","
+    decimal: str = "."
+    marked: bool = False
+    """Whether it needs a byte-order mark to open well."""
+
+
+@dataclass(frozen=True)
+class Sheet:
+    """A wide table with all its cells, for writing it again. It has a grid, or typed columns."""
+
+    numbers: Numbers
+    grid: Grid | None = None
+    typed: Callable[[int], NDArray[Any]] | None = None
+
+
+@dataclass(frozen=True)
+class Table:
+    triplets: Triplets
+    labels: BothLabels
+    description: str
+    layout: Layout | None = None
+    style: Style = Style()
+    sheet: Sheet | None = None
+    valueless: int = 0
+    """The lines of a long table that have no value."""
+    doubts: tuple[str, ...] = ()
+
+    @classmethod
+    def empty(cls) -> "Table":
+        nothing = np.zeros(0, np.int32)
+        triplets = Triplets(nothing, nothing, np.zeros(0), None, (0, 0))
+        return cls(triplets, (Labels(0), Labels(0)), "a table without rows")
+
+
+def table_of(grid: Grid, options: Options, delimiter: str = "") -> Table:
+    layout = detect(grid, options)
+    body = grid.below(layout.header_lines)
+    found = numbers(body, layout.values, options, delimiter, not layout.is_long)
+    for column in layout.ids:
+        if (empty := (body.texts == "")[body.codes[:, column]]).any():
+            raise empty_id(f"line {body.lines[empty.argmax()]}, cell {column + 1}")
+    if layout.is_long:
+        sides = [_long_side(body, column) for column in layout.ids]
+        table = long_table(sides, list(found.values.T), layout)
+    else:
+        ids = [label_ids(body.texts[body.codes[:, x]].tolist()) for x in layout.ids]
+        table = wide_table(ids, Sheet(found, grid), layout)
+    style = Style(decimal=found.decimal or ("," if delimiter == ";" else "."))
+    return replace(table, style=style, doubts=(*layout.doubts, *found.doubts))
+
+
+def empty_id(place: str) -> ValueError:
+    return ValueError(
+        f"{place}: the id is empty; name it, remove the line, or correct the options layout and "
+        "row_labels"
+    )
+
+
+def _long_side(body: Grid, column: int) -> tuple[Labels, Integers]:
+    codes = body.codes[:, column]
+    used = np.bincount(codes, minlength=len(body.texts)) > 0
+    labels, positions = Labels.found_in("the ids", label_ids(body.texts[used].tolist()))
+    return labels, positions.astype(np.int32).take((np.cumsum(used) - 1)[codes])
+
+
+def long_table(
+    sides: Sequence[tuple[Labels, Integers]], measured: Sequence[Floats], layout: Layout
+) -> Table:
+    """From the ids, the values and perhaps the weights. There may be no value: it may be a part."""
+    (rows, cols), values, weights = sides, measured[0], measured[1] if measured[1:] else None
+    labels, listed = (rows[0], cols[0]), (rows[1], cols[1], values)
+    if (absent := np.isnan(values)).any():
+        listed = rows[1][~absent], cols[1][~absent], values[~absent]
+        weights = None if weights is None else weights[~absent]
+    shape = (labels[0].size, labels[1].size) if len(values) else None
+    triplets = checked_triplets(listed, shape, weights, labels, allow_empty=True)
+    valueless = int(np.count_nonzero(absent))
+    return Table(triplets, labels, layout.description, layout, valueless=valueless)
+
+
+def wide_table(ids: Sequence[NDArray[Any]], sheet: Sheet, layout: Layout) -> Table:
+    """`ids` are the columns of row labels."""
+    values = sheet.numbers.values
+    rows, cols = Labels(values.shape[0]), Labels(values.shape[1])
+    if ids:
+        labels = ids[0] if len(ids) == 1 else list(zip(*ids, strict=True))
+        rows = Labels.listed("the column of row labels", labels)
+    if layout.header_lines:
+        place = f" on line {sheet.grid.lines[0]}" if sheet.grid else ""
+        names = label_ids([layout.names[x] for x in layout.values])
+        cols = Labels.listed(f"the header{place}", names)
+    triplets = checked_triplets(values, None, None, (rows, cols), allow_empty=True)
+    return Table(triplets, (rows, cols), layout.description, layout, sheet=sheet)

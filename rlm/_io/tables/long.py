@@ -1,0 +1,120 @@
+"""The columns of a long table: two of ids that together name a cell, and one of values."""
+
+from rlm._data.names import ROLES, by_role, names_labels
+from rlm._io.tables.profile import Profile
+from rlm._io.tables.survey import Survey
+
+_WIDEST_UNNAMED_LONG = 8
+
+
+def long_columns(survey: Survey, insisted: bool) -> tuple[list[int], tuple[str, ...]]:
+    """Those of the row, the column and the value. For a wide table, none, and any doubt of that."""
+    if named := by_role(survey.open_names):
+        return named, ()
+    if len(survey.open) < 3:
+        if insisted:
+            raise ValueError(f"a long table needs three columns, but this has {len(survey.open)}")
+        return [], ()
+    if survey.grid.index_columns == 1 and len(survey.open) == 3 and not insisted and not survey.profiles[0].repeats:
+        return [], ()
+    ids = by_role(survey.open_names, 2)
+    if not (ids and all(survey.profiles[x].could_be_ids for x in ids)):
+        ids = _id_columns(survey, insisted)
+    rows, cols = (survey.profiles[x] for x in ids)
+    if not (insisted or (rows.could_be_ids and cols.could_be_ids)):
+        return [], ()
+    values = _value_columns(survey, ids)
+    if not values:  # reading the third column then names the fault
+        is_long = insisted or (len(survey.open) == 3 and rows.repeats)
+        return (ids + [x for x in survey.open if x not in ids][:1]) * is_long, ()
+    if len(values) > 1:
+        return _among_several(survey, ids, values, insisted)
+    # Row labels and two columns of numbers would look the same, but for their holes.
+    has_labels = rows.is_text and not (rows.repeats or cols.is_text)
+    is_wide = has_labels and survey.profiles[values[0]].has_holes
+    is_wide |= len(survey.numeric) > 5 and not (rows.repeats and _is_key(rows, cols))
+    return (ids + values) * (insisted or not is_wide), ()
+
+
+def _is_key(rows: Profile, cols: Profile) -> bool:
+    return rows.pairs_with(cols) >= 0.98 * len(rows.codes)
+
+
+def _id_columns(survey: Survey, insisted: bool) -> list[int]:
+    """The first two that neither count the lines nor follow from each other."""
+    columns, profiles = list(survey.open), survey.profiles
+    while len(columns) > 3:
+        first, second, third = (profiles[x] for x in columns[:3])
+        if _counts_lines(first, second, third, insisted) or (first.distinct == 1 and second.recurs):
+            columns.pop(0)
+        elif first.distinct > 1 and second.follows(first):
+            columns.pop(1)
+        elif second.distinct > 1 and first.follows(second):
+            columns.pop(0)
+        else:
+            break
+    # Values may come first, or between two columns that evidently are ids.
+    evident = [x for x in columns if profiles[x].is_evident_id and not profiles[x].is_time]
+    if len(evident) == 2 and all(profiles[x].recurs for x in evident):
+        return evident if _is_key(*(profiles[x] for x in evident)) else columns[:2]
+    return columns[:2]
+
+
+def _counts_lines(first: Profile, rows: Profile, cols: Profile, insisted: bool) -> bool:
+    """Whether `first` is an index, a record's id or a time, in front of two columns of ids."""
+    is_index = not first.name or (
+        not first.repeats and (names_labels(first.name) or first.is_counter)
+    )
+    is_stamp = first.is_time and not first.recurs and rows.recurs
+    if not ((is_index or is_stamp) and rows.could_be_ids and cols.could_be_ids):
+        return False
+    if insisted or (rows.is_evident_id and (cols.is_evident_id or rows.repeats)):
+        return True
+    recur = all(x.recurs or x.is_evident_id for x in (rows, cols))
+    return (is_stamp or not first.is_text) and recur and _is_key(rows, cols)
+
+
+def _value_columns(survey: Survey, ids: list[int]) -> list[int]:
+    """The numbers that are no index, time or id, and do not merely describe a row or a column."""
+    profiles, (rows, cols) = survey.profiles, (survey.profiles[x] for x in ids)
+    values = [x for x in survey.numeric if x not in ids and profiles[x].present]
+    values = [x for x in values if x > ids[0] or profiles[x].name] or values
+
+    def describes(x: Profile) -> bool:
+        is_grid = rows.recurs and cols.recurs and len(values) <= _WIDEST_UNNAMED_LONG
+        return is_grid and (x.follows(rows) or x.follows(cols))
+
+    for is_aside in (lambda x: x.is_time or x.is_named_id or x.is_counter, describes):
+        values = [x for x in values if not is_aside(profiles[x])] or values
+    return values
+
+
+def _among_several(
+    survey: Survey, ids: list[int], values: list[int], insisted: bool
+) -> tuple[list[int], tuple[str, ...]]:
+    rows, cols = (survey.profiles[x] for x in ids)
+    are_named = rows.repeats and all(x.is_named_id or names_labels(x.name) for x in (rows, cols))
+    if not insisted and not (
+        _is_key(rows, cols) and (are_named or (rows.repeats and cols.repeats))
+    ):
+        return [], ()
+    is_evident = are_named or (
+        rows.recurs and cols.recurs and (rows.is_evident_id or cols.is_evident_id)
+    )
+    # Gaps in several columns are what a user wants filled.
+    has_gaps = sum(survey.profiles[x].has_holes for x in values) > 1
+    is_plausible = insisted or (
+        not has_gaps and (is_evident or len(survey.open) <= _WIDEST_UNNAMED_LONG)
+    )
+    named = [x for x in values if ROLES[2].fullmatch(survey.names[x])]
+    if len(named) == 1 and (is_plausible or is_evident):
+        return ids + named, ()
+    doubt = (
+        f"it may be a long table with its values in any of the columns {values[:9]}, or a wide "
+        f"one; set the option columns, such as {ids[0]},{ids[1]},{values[0]}, or set layout to "
+"'wide'"
+    )
+    are_years = all(survey.names[x][:4].isdigit() for x in values) and len(values) > 2
+    if is_plausible and (insisted or not (are_years and is_evident)):
+        raise ValueError(doubt)
+    return [], (f"{doubt}. It is read as wide.",) * (is_evident and not are_years)
