@@ -136,7 +136,9 @@ class LowRankImputer(OneToOneFeatureMixin, TransformerMixin, BaseEstimator):  # 
         if automatic and self.standardize is not False and _is_narrow(table):
             self.means_ = np.nansum(table, axis=0) / np.maximum(np.isfinite(table).sum(axis=0), 1)
         self.model_ = complete(table - self.means_, seed=seed, **arguments)
-        self._ranges = np.array([np.fmin.reduce(table), np.fmax.reduce(table)])
+        self._ranges = np.array(
+            [np.fmin.reduce(table), np.fmax.reduce(table), np.isfinite(table).sum(0)]
+        )
         self.n_iter_ = max(1, self.model_.report.iterations)
         return self
 
@@ -164,7 +166,7 @@ class LowRankImputer(OneToOneFeatureMixin, TransformerMixin, BaseEstimator):  # 
         ranges = getattr(self, "_ranges", None)  # older pickles lack them
         if bounds := checked_bounds(self.clip, ranges, self._columns()):
             return bounds.applied(values, cols)
-        warn_of_far_fills(values, cols, ranges, self.model_.col_scales, self._columns())
+        warn_of_far_fills(values, cols, ranges, self._columns())
         return values
 
     def _columns(self) -> Labels:

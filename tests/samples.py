@@ -119,6 +119,7 @@ WIDE = {
     "units, named": lambda t: with_line(
         named(t).to_csv(), 1, "unit,°C,%,-" + ",m" * (t.shape[1] - 3)
     ),
+    "no units": lambda t: with_line(t.to_csv(), 1, ",-" * t.shape[1]),
     "units below years": lambda t: with_line(t.to_csv(), 1, ",(tonnes)" * t.shape[1]),
     "notes": lambda t: t.to_csv() + NOTES,
     "notes at once": lambda t: t.to_csv() + NOTES.lstrip(),
@@ -223,6 +224,8 @@ LONG = {
     "value first": lambda t: plain(
         entities(t).assign(Year="Y" + t.article.astype(str)).iloc[:, [3, 0, 2]]
     ),
+    "bare value first": lambda t: plain(t.iloc[:, [2, 0, 1]]),
+    "no units": lambda t: with_line(plain(t), 1, "-,-,-"),
     "time first": lambda t: plain(stamped(t, 0)),
     "time last": lambda t: plain(stamped(t, 3)),
     "comments": lambda t: plain(t.assign(comment='so, "so"\nreally')),

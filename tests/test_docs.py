@@ -55,9 +55,17 @@ def test_every_public_name_resolves():
 
 
 def test_importing_is_light(tmp_path):
-    heavy = "{'pandas', 'pyarrow', 'sklearn', 'matplotlib', 'tqdm', 'openpyxl', 'rlm._fitting'}"
-    code = f"import sys, rlm; assert not {heavy} & set(sys.modules); rlm.show_config()"
+    heavy = "{'pandas', 'pyarrow', 'sklearn', 'matplotlib', 'tqdm', 'openpyxl', 'narwhals'}"
+    heavy += " | {'python_calamine', 'rlm._fitting'}"
+    code = f"import sys, rlm; assert not ({heavy}) & set(sys.modules); rlm.show_config()"
     done = subprocess.run(
         [sys.executable, "-c", code], cwd=tmp_path, capture_output=True, check=True
     )
     assert b"vector path" in done.stdout
+
+
+def test_the_readmes_example_runs_in_the_checkout_and_far_from_it(tmp_path):
+    code = re.findall(r"```python\n(.*?)```", (ROOT / "README.md").read_text("utf-8"), re.DOTALL)[0]
+    for folder in (ROOT, tmp_path):
+        for command in (["-c", code], ["-m", "rlm", "--version"]):
+            subprocess.run([sys.executable, *command], cwd=folder, check=True)

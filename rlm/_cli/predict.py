@@ -85,6 +85,15 @@ def _pairs(grid: Grid, model: rlm.LowRankModel, reading: Options) -> tuple[Any, 
     return rows, cols
 
 
+def _converted(text: str, kind: Any) -> Any:
+    """Times, UUIDs and decimals have several spellings."""
+    try:
+        parse = kind.fromisoformat if kind.__module__ == "datetime" else kind
+        return text if kind in (tuple, bool) else parse(text)
+    except (TypeError, ValueError, ArithmeticError, AttributeError):
+        return text
+
+
 def _ids(body: Grid, column: int, known: Labels) -> Any:
     """A file has only text, so its ids take the type of the model's."""
     codes, inverse = np.unique(body.codes[:, column], return_inverse=True)
@@ -94,7 +103,9 @@ def _ids(body: Grid, column: int, known: Labels) -> Any:
         spelt = {spell(x): x for spell in (cell_text, str) for x in ids} | dict(
             zip(map(str, known.ids), ids, strict=True)
         )
-        return np.fromiter((spelt.get(x, x) for x in map(unguarded, texts)), object)[inverse]
+        kind = type(known.ids[0])
+        typed = (spelt[x] if x in spelt else _converted(x, kind) for x in map(unguarded, texts))
+        return np.fromiter(typed, object)[inverse]
     odd = next((x for x, text in enumerate(texts) if not is_whole(text.removeprefix("-"))), None)
     if odd is None:
         return label_array("the ids", [whole_number(x) for x in texts])[inverse]

@@ -169,7 +169,7 @@ class Labels:
     def _repeated(self) -> Integers:
         if self.array.dtype != object:
             order, ordered = self._sorted
-            return order[:-1][ordered[1:] == ordered[:-1]]
+            return order[:-1].compress(ordered[1:] == ordered[:-1])
         listed = enumerate(self.array.tolist() if len(self._table) < self.size else ())
         return np.array([self._table[x] for at, x in listed if self._table[x] != at], np.int64)
 

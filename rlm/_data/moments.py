@@ -83,7 +83,8 @@ def column_moments(entries: Triplets) -> Columns:
 
 
 def column_ranges(entries: Triplets) -> Floats:
-    """Each column's least and greatest value, in two rows. NaN where it has none."""
-    parts = entries.comm.allgather(column_extremes(entries.cols, entries.values, entries.shape[1]))
-    ranges = np.array([np.min(parts, axis=0)[:, 0], np.max(parts, axis=0)[:, 1]])
+    """In three rows: each column's least and greatest value, or NaN, and its count."""
+    own = column_extremes(entries.cols, entries.values, entries.shape[1])
+    low, high, counts = np.transpose(entries.comm.allgather(own), (2, 0, 1))
+    ranges = np.array([low.min(axis=0), high.max(axis=0), counts.sum(axis=0)])
     return np.where(np.isfinite(ranges), ranges, np.nan)

@@ -271,3 +271,11 @@ def test_a_few_heavy_weights_do_not_hide_the_rest(heavy, seed):
     weights = np.ones(table.shape)
     weights[heavy] = 1000
     assert rms(rlm.complete(table, weights=weights).to_dense() - truth) < 0.4
+
+
+@pytest.mark.parametrize("seed", range(6))
+def test_a_tiny_rounded_table_is_not_taken_for_offsets_and_noise(seed):
+    rng = np.random.default_rng(seed)
+    truth = np.outer(rng.uniform(2, 9, 12), rng.uniform(3, 9, 5))
+    table = np.where(np.arange(60).reshape(12, 5) % 7, truth.round(1), np.nan)
+    assert np.abs(rlm.complete(table).to_dense() - truth).max() < 0.5

@@ -8,6 +8,8 @@ import numpy as np
 from rlm._data.labels import UNSEEN, Labels
 from rlm._typing import Floats, Integers
 
+_FALSE_ALARMS = 0.01  # in one table
+
 
 class Bounds(NamedTuple):
     """For each column, and last for a column that the model has not seen."""
@@ -20,7 +22,7 @@ class Bounds(NamedTuple):
 
 
 def checked_bounds(clip: Any, ranges: Floats | None, columns: Labels) -> Bounds | None:
-    """`ranges` has each column's least and greatest value in its two rows, or NaN."""
+    """`ranges` is from `column_ranges`."""
     if clip is None:
         return None
     if isinstance(clip, str) and clip == "observed":
@@ -61,7 +63,7 @@ def _side(bound: Any, otherwise: float, columns: Labels) -> Floats:
 
 def _observed(ranges: Floats) -> Bounds:
     """A column without entries gets the range of all."""
-    low, high = np.c_[ranges, [np.nan, np.nan]]
+    low, high = np.c_[ranges[:2], [np.nan, np.nan]]
     return Bounds(
         np.where(np.isnan(low), np.nanmin(low), low),
         np.where(np.isnan(high), np.nanmax(high), high),
@@ -69,23 +71,25 @@ def _observed(ranges: Floats) -> Bounds:
 
 
 def warn_of_far_fills(
-    values: Floats, cols: Integers, ranges: Floats | None, scales: Floats, columns: Labels
+    values: Floats, cols: Integers, ranges: Floats | None, columns: Labels
 ) -> None:
-    """Far is further from a column's range than that is wide, or than a typical one is."""
-    if ranges is None:
+    """Far is further from a column's range than that is wide.
+
+    A few values may lie close by chance: another falls k widths away with a risk of about
+    (2k)^(1 - count), so there it takes more.
+    """
+    if ranges is None or not len(values):
         return
-    widths = (ranges[1] - ranges[0]) / scales
-    if not (widths > 0).any():
-        return
-    margins = np.fmax(widths, np.median(widths[widths > 0])) * scales
-    excess = np.fmax(ranges[0, cols] - values, values - ranges[1, cols]) / margins[cols]
+    low, high, counts = ranges
+    chance = (len(values) / _FALSE_ALARMS) ** (1 / np.maximum(counts - 1, 1)) / 2
+    margins = np.where(high > low, (high - low) * np.maximum(chance, 1), np.nan)
+    excess = np.maximum(low[cols] - values, values - high[cols]) / margins[cols]
     if count := np.count_nonzero(excess > 1):
-        worst = int(np.nanargmax(excess))
-        low, high = ranges[:, cols[worst]]
+        column = cols[worst := int(np.nanargmax(excess))]
         warnings.warn(
             f"{count:,} of the {len(values):,} filled values are far outside their column's "
-            f"observed range, such as {values[worst]:.4g} in column {columns.name(cols[worst])!r}, "
-            f"which runs from {low:.4g} to {high:.4g}. To bound them, set clip to 'observed' or to "
-            "(lowest, highest).",
+            f"observed range, such as {values[worst]:.4g} in column {columns.name(column)!r}, "
+            f"which runs from {low[column]:.4g} to {high[column]:.4g}. To bound them, set clip to "
+            "'observed' or to (lowest, highest).",
             stacklevel=3,
         )

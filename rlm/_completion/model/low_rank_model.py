@@ -99,7 +99,7 @@ class LowRankModel(Picklable):
     """The held-out error after each ALS step. In older models, ridges and errors in two columns."""
     _rows: RowModel = field(default_factory=RowModel)
     _ranges: Floats | None = None
-    """Each column's least and greatest observed value. Older models lack them."""
+    """From `column_ranges`. Older models lack them."""
 
     @property
     def U(self) -> Floats:
@@ -237,9 +237,7 @@ class LowRankModel(Picklable):
         if bounds:
             return filled(bounds.applied(values, cols))
         known = cols != UNSEEN
-        warn_of_far_fills(
-            values[known], cols[known], self._ranges, self.col_scales, self._labels[1]
-        )
+        warn_of_far_fills(values[known], cols[known], self._ranges, self._labels[1])
         return filled(values)
 
     def fold_in(

@@ -90,9 +90,9 @@ def read(header: dict[str, Any], arrays: _archive.Arrays) -> tuple[Any, ...]:
     right, curve = arrays.get("column_factor"), arrays.get("curve")
     right = None if right is None else floats("column_factor", n, right.shape[1])
     if (ranges := arrays.get("col_ranges")) is not None and (
-        ranges.dtype.kind != "f" or ranges.shape != (2, n)
+        ranges.dtype.kind != "f" or ranges.shape != (3, n)
     ):
-        raise ValueError(f"it is damaged: col_ranges should be numbers of shape {(2, n)}")
+        raise ValueError(f"it is damaged: col_ranges should be numbers of shape {(3, n)}")
     return (
         Estimate(point, offsets, floats("col_scales", n)),
         (labels("row_ids", m), labels("col_ids", n)),

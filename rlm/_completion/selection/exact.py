@@ -50,14 +50,14 @@ def probe_rank(observed: Observed, asked: PartialHyperparameters, wanted: int = 
     """`wanted` is 0 if nothing has been learnt."""
     evidence = PROBE.testable if wanted and observed.size > PROBE.tiny else PROBE.evidence
     wanted = max(LEARNING.first_rank, wanted)
-    return asked.rank or max(1, min(wanted, _evident_rank(observed, evidence)))
+    return asked.rank or max(1, min(wanted, evident_rank(observed, evidence)))
 
 
 def may_hide_exact_fit(observed: Observed, found: int, sample: Floats) -> bool:
     """Whether learning could have missed one of the rank `found`. `sample` is of the values."""
     rows, cols = (int(np.count_nonzero(counts == 1)) for counts in observed.counts)
     return observed.size <= PROBE.small or (
-        _evident_rank(observed, PROBE.scarce) <= found
+        evident_rank(observed, PROBE.scarce) <= found
         and observed.size < PROBE.dense * math.prod(observed.shape)
         and observed.comm.sum(rows) + cols <= PROBE.lonely * sum(observed.shape)
         and observed.largest_value <= TABLE.heavy_tail
@@ -77,10 +77,10 @@ def answers(
     if asked.ridge == 0 and (asked.rank or not run.stop.converged):
         return True
     found = max(1, int(np.count_nonzero(run.point.point.s)))
-    return found <= _evident_rank(observed, 1.0 if run.stop.converged else PROBE.safe)
+    return found <= evident_rank(observed, 1.0 if run.stop.converged else PROBE.safe)
 
 
-def _evident_rank(observed: Observed, evidence: float) -> int:
+def evident_rank(observed: Observed, evidence: float) -> int:
     """The highest whose degrees of freedom the entries outnumber by the factor `evidence`."""
     ranks = np.arange(1, min(observed.shape) + 1)
     return int(np.count_nonzero(evidence * ranks * (sum(observed.shape) - ranks) < observed.size))

@@ -28,9 +28,9 @@ from rlm._completion.selection.evidence import (
     waiting_size,
     widened,
 )
-from rlm._completion.selection.exact import Probe, may_hide_exact_fit, probe_rank
+from rlm._completion.selection.exact import Probe, evident_rank, may_hide_exact_fit, probe_rank
 from rlm._completion.selection.holdout import Holdout
-from rlm._completion.selection.policy import LEARNING, PROBE, TABLE
+from rlm._completion.selection.policy import LEARNING, PROBE, QUIET, TABLE
 from rlm._data.triplets import Triplets
 from rlm._manifolds.fixed_rank import Point, truncated
 from rlm._solvers.loop import alternate
@@ -136,13 +136,40 @@ class Learner:
                 self._widen(min(width - 2, self._most_rank))
             elif self._is_exact(at):
                 yield from self._probes(warm=True)
-            else:
+            elif not self._finds_quieter_belief():
                 rank = self._judged_rank(errors)
                 if self._has_heavy_tail and rank == 0 and not holdout.beats_the_mean(errors[0]):
                     self.belief = at._replace(bias_ridges=at.bias_ridges and (BIAS_RIDGES[1],) * 2)
                 self.progress.rmse, self.progress.doubt = holdout.estimate(errors[rank])
                 self._keep(rank)
                 self.progress.stage = "all entries"
+
+    def _finds_quieter_belief(self) -> bool:
+        """In a tiny table, a component that is taken for noise makes the noise large enough to hide
+        it. So more components are tried from the other side, with next to no ridge at first."""
+        at, curve, observed = self.belief, list(self.progress.curve), self.problem.observed
+        if observed.size > PROBE.small or self._asked.ridge is not None:
+            return False
+        most = min(
+            self._most_rank,
+            at.supported + QUIET.further,
+            evident_rank(observed, QUIET.evidence) - bool(at.bias_ridges),
+        )
+        for rank in range(at.supported + 1, most + 1):
+            self._keep(at.supported)
+            self._widen(rank)
+            for _ in range(QUIET.steps):
+                weak = self.belief._replace(ridges=QUIET.ridge * self.belief.ridges)
+                self._step(weak)
+            self._learn(lambda x: self._is_settled(x) or x.noise > at.noise)
+            if (
+                self.belief.supported == rank
+                and self.belief.noise < QUIET.noise * at.noise
+                and self.progress.curve[-1] < curve[-1]
+            ):
+                return True
+            self.belief, self.progress.curve = at, list(curve)
+        return False
 
     def _with_all_entries(self) -> Iterator[Probe]:
         self._learn(lambda at: self._is_settled(at) or self._is_exact(at))

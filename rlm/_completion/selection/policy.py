@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 class LearningPolicy(NamedTuple):
     first_rank: int = 14
-    """With the offsets, a whole number of vectors. Data with fewer entries a line than"""
+    """With the offsets, a whole number of vectors."""
     sparse_rank: int = 6
     """In its place where the lines have fewer entries than this, and so cannot carry many."""
     growth: float = 1.5
@@ -120,4 +120,19 @@ class ProbePolicy(NamedTuple):
     """And at which a probe that a limit has cut short predicts well, though it has no ridge."""
 
 
+class QuietPolicy(NamedTuple):
+    """For small data, where the noise may hide components by including them."""
+
+    further: int = 2
+    """Components to try, one more at a time."""
+    evidence: float = 1.15
+    """Entries a degree of freedom, below which any data would look quiet."""
+    steps: int = 6
+    ridge: float = 0.01
+    """So many steps take this share of the learnt ridges."""
+    noise: float = 0.2
+    """The share of the noise's variance that may be left. More could be luck."""
+
+
 LEARNING, TABLE, HOLDOUT, PROBE = LearningPolicy(), TablePolicy(), HoldoutPolicy(), ProbePolicy()
+QUIET = QuietPolicy()

@@ -119,8 +119,8 @@ def cell_text(value: Any) -> str:
         # A trailing 0 keeps 1.234 from being taken for a number in thousands.
         text = repr(int(value)) if value.is_integer() and abs(value) < 2**53 else repr(value)
         return text + "0" if text[-4:-3] == "." and "e" not in text else text
-    if isinstance(value, datetime.datetime) and value.time() == datetime.time():
-        return value.date().isoformat()
+    if isinstance(value, datetime.datetime):
+        return str(value).removesuffix(" 00:00:00")
     return "" if value is None else str(value)
 
 

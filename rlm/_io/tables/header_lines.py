@@ -25,8 +25,10 @@ def header_depth(grid: Grid, options: Options) -> int:
         # pandas gives the index's name a line of its own, below several lines of column names.
         names_index = line > 1 and not any(row[1:]) and bool(grid.row(0)[0]) == bool(grid.row(1)[0])
         cells = [row[x] for x in numeric if not is_missing(row[x], options.missing_texts)]
+        is_unitless = not cells and row[0] in ("", "-") and not profiles[0].has_holes
         if not (
-            names_index
+            is_unitless
+            or names_index
             or _are_words(cells, row)
             or _numbers_groups(column_names(grid, line), row, numeric)
         ):

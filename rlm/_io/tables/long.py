@@ -1,10 +1,13 @@
 """The columns of a long table: two of ids that together name a cell, and one of values."""
 
+import itertools
+
 from rlm._data.names import ROLES, by_role, names_labels
 from rlm._io.tables.profile import Profile
 from rlm._io.tables.survey import Survey
 
 _WIDEST_UNNAMED_LONG = 8
+_FEWEST_BARE_LINES = 30  # in fewer, two columns of small numbers may be a key by chance
 
 
 def long_columns(survey: Survey, insisted: bool) -> tuple[list[int], tuple[str, ...]]:
@@ -15,7 +18,12 @@ def long_columns(survey: Survey, insisted: bool) -> tuple[list[int], tuple[str, 
         if insisted:
             raise ValueError(f"a long table needs three columns, but this has {len(survey.open)}")
         return [], ()
-    if survey.grid.index_columns == 1 and len(survey.open) == 3 and not insisted and not survey.profiles[0].repeats:
+    if (
+        survey.grid.index_columns == 1
+        and len(survey.open) == 3
+        and not insisted
+        and not survey.profiles[0].repeats
+    ):
         return [], ()
     ids = by_role(survey.open_names, 2)
     if not (ids and all(survey.profiles[x].could_be_ids for x in ids)):
@@ -53,11 +61,22 @@ def _id_columns(survey: Survey, insisted: bool) -> list[int]:
             columns.pop(0)
         else:
             break
-    # Values may come first, or between two columns that evidently are ids.
-    evident = [x for x in columns if profiles[x].is_evident_id and not profiles[x].is_time]
-    if len(evident) == 2 and all(profiles[x].recurs for x in evident):
-        return evident if _is_key(*(profiles[x] for x in evident)) else columns[:2]
-    return columns[:2]
+    first, second = (profiles[x] for x in columns[:2])
+    are_ids = first.could_be_ids and second.could_be_ids and first.repeats
+    if are_ids and _is_key(first, second) and (first.recurs or second.recurs):
+        return columns[:2]
+    return _key_among(survey, columns) or columns[:2]
+
+
+def _key_among(survey: Survey, columns: list[int]) -> list[int]:
+    """Values may come first. Two columns that recur, but never together, are then the ids."""
+    profiles = survey.profiles
+    recurring = [x for x in columns if profiles[x].could_be_ids and profiles[x].recurs]
+    pairs = [[x for x in recurring if profiles[x].is_evident_id and not profiles[x].is_time]]
+    is_bare = len(survey.numeric) == 3 and not any(profiles[x].has_holes for x in survey.numeric)
+    if is_bare and len(profiles[0].codes) >= _FEWEST_BARE_LINES:
+        pairs += map(list, itertools.combinations(recurring[:5], 2))
+    return next((x for x in pairs if len(x) == 2 and _is_key(*(profiles[y] for y in x))), [])
 
 
 def _counts_lines(first: Profile, rows: Profile, cols: Profile, insisted: bool) -> bool:
@@ -112,7 +131,7 @@ def _among_several(
     doubt = (
         f"it may be a long table with its values in any of the columns {values[:9]}, or a wide "
         f"one; set the option columns, such as {ids[0]},{ids[1]},{values[0]}, or set layout to "
-"'wide'"
+        "'wide'"
     )
     are_years = all(survey.names[x][:4].isdigit() for x in values) and len(values) > 2
     if is_plausible and (insisted or not (are_years and is_evident)):

@@ -40,8 +40,8 @@ def column_sums(const position[:] cols, const number[:] values, const double[:] 
 
 
 def column_extremes(const position[:] cols, const number[:] values, int64_t width):
-    """For each column: its least and greatest value, or ∞ and −∞. `cols` must be in range."""
-    result = np.tile([np.inf, -np.inf], (width, 1))
+    """For each column: its least and greatest value, and its count. `cols` must be in range."""
+    result = np.tile([np.inf, -np.inf, 0], (width, 1))
     cdef double[:, ::1] extremes = result
     cdef double *column
     cdef double value
@@ -50,4 +50,5 @@ def column_extremes(const position[:] cols, const number[:] values, int64_t widt
         for e in range(cols.shape[0]):
             column, value = &extremes[cols[e], 0], values[e]
             column[0], column[1] = min(value, column[0]), max(value, column[1])
+            column[2] += 1
     return result
