@@ -7,6 +7,7 @@ from rlm._io.tables.profile import Profile
 from rlm._io.tables.survey import Survey
 
 _WIDEST_UNNAMED_LONG = 8
+_MOST_SEARCHED = 16  # columns, for the ids
 _FEWEST_BARE_LINES = 30  # in fewer, two columns of small numbers may be a key by chance
 
 
@@ -50,7 +51,7 @@ def _is_key(rows: Profile, cols: Profile) -> bool:
 
 def _id_columns(survey: Survey, insisted: bool) -> list[int]:
     """The first two that neither count the lines nor follow from each other."""
-    columns, profiles = list(survey.open), survey.profiles
+    columns, profiles = survey.open[:_MOST_SEARCHED], survey.profiles
     while len(columns) > 3:
         first, second, third = (profiles[x] for x in columns[:3])
         if _counts_lines(first, second, third, insisted) or (first.distinct == 1 and second.recurs):

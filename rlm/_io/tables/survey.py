@@ -1,5 +1,7 @@
 """What is known of a table's columns before its layout is: names, profiles, the user's choices."""
 
+from functools import cached_property
+
 from rlm._io.options import Column, Options
 from rlm._io.tables.cells import is_number
 from rlm._io.tables.grid import Grid
@@ -36,7 +38,7 @@ class Survey:
     def open_names(self) -> dict[int, str]:
         return {x: self.names[x] for x in self.open}
 
-    @property
+    @cached_property
     def numeric(self) -> list[int]:
         index = self.grid.index_columns
         return [x for x in self.open if x >= index and not self.profiles[x].is_text]
