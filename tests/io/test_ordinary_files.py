@@ -309,3 +309,7 @@ def test_a_long_line_is_refused_wherever_it_starts(cell, monkeypatch):
             read("a,b,c\n" * above + cell * 1100 + "\n")
     with pytest.raises(ValueError, match="line 2 has more than the limit of 100 cells"):
         read("a,b,c\n" + "1," * 200)
+
+
+def test_counts_with_a_zero_are_no_ids():
+    assert read(wide(0).assign(count=[0.0, *range(20, 9, -1)]).to_csv()).shape == (12, 6)

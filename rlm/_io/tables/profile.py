@@ -99,7 +99,7 @@ class Profile:
         if others:
             return len(others) > 1 and all(_SERIAL.fullmatch(x) for x in others)
         is_fixed = len(set(map(len, cells))) == 1 and len(set(cells)) > 4 and len(cells[0]) >= 10
-        return is_fixed or any(x[0] == "0" and x[2:].isdigit() for x in cells)
+        return is_fixed or any(x[0] == "0" and len(x) > 2 and x.isdigit() for x in cells)
 
     def pairs_with(self, other: "Profile") -> int:
         return len(np.unique(self.codes.astype(np.int64) << 32 | other.codes))
