@@ -119,6 +119,28 @@ WIDE = {
     "units, named": lambda t: with_line(
         named(t).to_csv(), 1, "unit,°C,%,-" + ",m" * (t.shape[1] - 3)
     ),
+    "quarters": lambda t: (
+        "".join(
+            "," + ",".join(x[: t.shape[1]]) + "\n"
+            for x in (["2020", "", "", "", "2021", "", "", "", "2022"], "123412341")
+        )
+        + t.to_csv(header=False)
+    ),
+    "numbered columns": lambda t: with_line(
+        named(t).to_csv(), 1, ",".join(f"({x + 1})" for x in range(t.shape[1] + 1))
+    ),
+    "joined end to end": lambda t: t[:5].to_csv() + t[5:].to_csv(),
+    "two levels on both sides": lambda t: (
+        grouped(t)
+        .set_axis(
+            pd.MultiIndex.from_arrays(
+                [t.index[np.arange(len(t)) // 2], np.arange(len(t)) % 2], names=["c", "q"]
+            )
+        )
+        .to_csv()
+    ),
+    "rule below": lambda t: t.to_csv() + "__________\np provisional\n(12 rows)\n",
+    "json rows": lambda t: t.to_json(orient="values"),
     "no units": lambda t: with_line(t.to_csv(), 1, ",-" * t.shape[1]),
     "units below years": lambda t: with_line(t.to_csv(), 1, ",(tonnes)" * t.shape[1]),
     "notes": lambda t: t.to_csv() + NOTES,
@@ -224,6 +246,7 @@ LONG = {
     "value first": lambda t: plain(
         entities(t).assign(Year="Y" + t.article.astype(str)).iloc[:, [3, 0, 2]]
     ),
+    "year and value first": lambda t: plain(entities(t).iloc[:, [3, 0, 2]]),
     "bare value first": lambda t: plain(t.iloc[:, [2, 0, 1]]),
     "no units": lambda t: with_line(plain(t), 1, "-,-,-"),
     "time first": lambda t: plain(stamped(t, 0)),

@@ -134,7 +134,9 @@ def add_limit_flags(group: Any) -> None:
     group.add_argument(
         "--max-time", type=float, metavar="SECONDS", help="stop with the best so far"
     )
-    group.add_argument("--threads", type=int, metavar="N", help="default: the usable cores")
+    group.add_argument(
+        "--threads", type=int, metavar="N", help="default: OMP_NUM_THREADS, or the usable cores"
+    )
     add_switch(group, "--progress", "a bar (default: on a terminal, in a long run)")
 
 

@@ -116,12 +116,15 @@ def _run(options: argparse.Namespace, comm: Any, communicator: Communicator) -> 
     observed = table.triplets
     if options.duplicates != "error":
         observed = without_duplicates(observed, options.duplicates, table.labels)
-    gaps = math.prod(observed.shape) - len(observed.values)
-    if not gaps and communicator.size == 1:
+    if math.prod(observed.shape) == len(observed.values) and communicator.size == 1:
+        remedy = (
+            "set --layout long, or --columns ROW,COLUMN,VALUE"
+            if table.layout
+            else "save it as CSV, or as rows, cols and values in an .npz"
+        )
         warnings.warn(
             "no cell is missing, so there is nothing to fill. If a code or a mark means 'missing', "
-            "name it with --missing. If the file has one line an entry, set --layout long, or "
-            "--columns ROW,COLUMN,VALUE.",
+            f"name it with --missing. If the file has one line an entry, {remedy}.",
             stacklevel=1,
         )
     held = options.validation and read_table(options.validation, reading)
@@ -141,15 +144,16 @@ def _run(options: argparse.Namespace, comm: Any, communicator: Communicator) -> 
         return 0
     if options.model:
         whole.save(options.model)
+    gaps = 0
     if options.output:
-        _write(options, table, observed, whole)
+        gaps = _write(options, table, observed, whole)
         print(f"rlm: filled {gaps:,} cells, and wrote {options.output}", file=sys.stderr)
     if options.plot:
         output.save_plot(rlm.plot.summary(whole), options.plot)
     facts: dict[str, Any] = {
         "shape": whole.shape,
         "entries": entries,
-        "filled": gaps * bool(options.output),
+        "filled": gaps,
     }
     if layout := table.layout:
         names = layout.names if layout.header_lines else range(len(layout.names))
@@ -161,11 +165,11 @@ def _run(options: argparse.Namespace, comm: Any, communicator: Communicator) -> 
 
 def _write(
     options: argparse.Namespace, table: Table, observed: Triplets, model: rlm.LowRankModel
-) -> None:
+) -> int:
     dense = np.full(observed.shape, np.nan)
     dense[observed.rows, observed.cols] = observed.values
     dense = model.fill(dense, clip=options.clip)
-    write_filled(options.output, table, observed, dense, model.report.status == "exact_fit")
+    return write_filled(options.output, table, observed, dense, model.report.status == "exact_fit")
 
 
 def _misfit(

@@ -9,19 +9,20 @@ ROLES = [
     for names in (
         "row|i|u|user|customer|person|member|reviewer|rater",
         "col|column|j|item|movie|film|product|book|joke|song|artist|business",
-        "value|val|rating|score|star|x|obs_value|book-rating|overall",
+        "value|val|rating|score|star|x|result|obs_value|book-rating|overall",
     )
 ]
 """Of a long table's rows, columns and values."""
 
 _IDS = re.compile(
     r"unnamed: 0|index|key|#|no\.?|nr\.?|uid|iid|zip|plz|fips|isbn|ean|sku|ssn|asin|ticket|tel|fax"
-    r"|(.*[ _.-])?(id|code|no\.|nr|phone|telephone|mobile)|(?-i:.*[a-z]I[dD])"
-    r"|(zip|post|postal|bar)[ _.-]?code|(user|item|movie|product|customer)id"
+    r"|participant|respondent|subject|patient|contact|serial|account|invoice|seqn|mrn|[ep]id"
+    r"|(.*[ _.-])?(id|(?<!of.)code|no\.|nr|phone|telephone|mobile)|(?-i:.*[a-z](I[dD]|No))"
+    r"|(zip|post|postal|bar)[ _.-]?code|(user|item|movie|product|customer|case|geo)id"
     r"|(phone|account|serial|ticket|order|invoice|record|row|case)[ _.-]?(number|num|no)",
     re.IGNORECASE,
 )
-_LABELS = re.compile(r"|name|label|sample|subject", re.IGNORECASE)
+_LABELS = re.compile(r"|name|label|sample", re.IGNORECASE)
 _TIMES = re.compile(r".*(time|date).*|ts", re.IGNORECASE)
 
 

@@ -36,21 +36,24 @@ def require_fillable(path: str, table: Table) -> None:
     writer.require_sheet_room(shape, texts)
 
 
-def write_filled(
-    path: str, table: Table, observed: Triplets, dense: Floats, is_exact: bool
-) -> None:
-    """`dense` has the model's values, and is changed. The observed ones stay as they were read."""
+def write_filled(path: str, table: Table, observed: Triplets, dense: Floats, is_exact: bool) -> int:
+    """Returns how many cells it filled from `dense`, the model's values, which it changes."""
     suffix, sheet, layout = writer.suffix_of(path), table.sheet, table.layout
     seen = np.zeros(dense.shape, bool)
     seen[observed.rows, observed.cols] = True
     dense[observed.rows, observed.cols] = observed.values
+    gaps, limits = seen.size - len(observed.values), 0
     if sheet and layout and sheet.grid:
         codes = sheet.grid.below(layout.header_lines).codes[:, layout.values]
         for code, allowed in sheet.numbers.limits.items():
             dense[codes == code] = dense[codes == code].clip(*allowed)
+            limits += int(np.count_nonzero(codes == code))
     if suffix in writer.MATRICES:
         writer.write_array(path, dense)
-        return
+        return gaps
+    if suffix == ".parquet" and sheet and sheet.refilled:
+        writer.write_arrow(path, sheet.refilled(dense))
+        return gaps
     if is_text := suffix not in (".xlsx", ".parquet"):
         for values, is_seen in zip(dense.T, seen.T, strict=True):
             if observed.values.dtype == np.float32:
@@ -61,6 +64,7 @@ def write_filled(
         keeps_text = (
             is_text and writer.style_for(suffix, table.style).decimal == table.style.decimal
         )
+        gaps -= limits * keeps_text
         header = [layout.names] * min(1, layout.header_lines)
         if sheet.grid and suffix != ".parquet":
             header = [list(map(unguarded, sheet.grid.row(x))) for x in range(layout.header_lines)]
@@ -71,6 +75,7 @@ def write_filled(
         header, labels = [["", *id_list(table.labels[1].array)]], id_list(table.labels[0].array)
         rows = ([label, *row.tolist()] for label, row in zip(labels, dense, strict=True))
     writer.write_rows(path, header, rows, table.style)
+    return gaps
 
 
 def _rounded(values: Floats, observed: Floats, is_exact: bool) -> Floats:

@@ -119,6 +119,11 @@ def write_rows(path: str, header: list[Cells], rows: Iterable[Cells], style: Sty
             text.detach()
 
 
+def write_arrow(path: str, table: Any) -> None:
+    with _created(path, False) as file:
+        require("pyarrow.parquet", "arrow", "writing Parquet").write_table(table, file)
+
+
 def style_for(suffix: str, source: Style) -> Style:
     if suffix == ".tsv":
         return Style("\t", source.decimal)

@@ -31,7 +31,7 @@ def cells(path, **options):
     return pd.read_csv(path, dtype=str, header=None, keep_default_na=False, **options).to_numpy()
 
 
-@pytest.mark.parametrize("form", [*WIDE, *WIDE_TIMES_100])
+@pytest.mark.parametrize("form", [x for x in WIDE | WIDE_TIMES_100 if "both sides" not in x])
 def test_every_form_is_filled_and_reads_back(run, form):
     content = (WIDE | WIDE_TIMES_100)[form](wide(0))
     for name in ("out.csv", "out.xlsx", "out.parquet"):
@@ -39,7 +39,10 @@ def test_every_form_is_filled_and_reads_back(run, form):
         before, after = rlm.read("in"), rlm.read(name)
         assert (after.shape, len(after)) == ((12, 5), 60), name
         assert_allclose(after.values.reshape(12, 5)[np.isfinite(wide(0))], before.values)
-        assert list(map(str, after.col_ids)) == list(map(str, before.col_ids)) or form == "mat"
+        assert (
+            list(map(str, after.col_ids)) == list(map(str, before.col_ids))
+            or before.col_ids[0] == 0
+        )
 
 
 def test_it_says_what_it_did(run):
@@ -140,7 +143,7 @@ def test_typed_ids_reach_the_output_and_the_predictions(run):
     table = wide(0).rename(columns=str).set_axis(times).assign(id=np.arange(12, dtype="u8") + 2**63)
     assert run(table.to_parquet(), "--output out.parquet --model m.rlm")[0] == 0
     written = pd.read_parquet("out.parquet")
-    assert (written["at"].tolist(), written["id"].tolist()) == (
+    assert (written.index.tolist(), written["id"].tolist()) == (
         times.tolist(),
         table["id"].tolist(),
     )

@@ -313,3 +313,23 @@ def test_a_long_line_is_refused_wherever_it_starts(cell, monkeypatch):
 
 def test_counts_with_a_zero_are_no_ids():
     assert read(wide(0).assign(count=[0.0, *range(20, 9, -1)]).to_csv()).shape == (12, 6)
+
+
+@pytest.mark.parametrize(
+    ("content", "doubt"),
+    [
+        (plain(wide(0).assign(revenue=10**9 + np.arange(12) ** 3)), "'revenue'. is taken for ids"),
+        (wide(0).assign(q=["untested", "4.5", "untested"] * 4).to_csv(), "'q'. has numbers"),
+        (
+            plain(wide(0).set_axis(10000 + np.arange(12) ** 3).reset_index(names="who")),
+            "row_labels",
+        ),
+        (spelt(wide(0), gap="9.96921e+36"), "far from the rest"),
+        (plain(long(0).assign(flag=lambda t: np.where(t.minutes > 1, "", "<"))), "'flag' seems to"),
+        (wide(0).rename(index={"Area A": "LOD"}).to_csv(), "'LOD' is fitted"),
+    ],
+    ids=range(6),
+)
+def test_a_guess_on_weak_evidence_gets_a_warning(content, doubt):
+    with pytest.warns(UserWarning, match=doubt):
+        read(content)

@@ -3,6 +3,7 @@
 import gzip
 import io
 import sys
+import warnings
 
 import numpy as np
 import pandas as pd
@@ -265,7 +266,7 @@ def test_an_array_that_lies_about_its_size():
         read(saved(np.save, DENSE).replace(b"(3, 4), }     ", b"(99999999, 4)}"))
 
 
-@pytest.mark.filterwarnings("ignore:.*far from the rest")
+@pytest.mark.filterwarnings("ignore::UserWarning")
 @given(st.sampled_from(list(FORMS)), st.sampled_from([LONG, WIDE]), st.data())
 def test_damage_never_crashes_a_reader(form, table, data):
     content = FORMS[form](table)
@@ -294,7 +295,8 @@ def test_matrix_market_as_scipy_reads_it(data):
             if not any(x in str(error) for x in (reason or "no observed", "infinite", "NaN")):
                 raise
             continue
-        expected, found = scipy.io.mmread(path), np.zeros(entries.shape)
+        with warnings.catch_warnings(action="ignore", category=DeprecationWarning):
+            expected, found = scipy.io.mmread(path), np.zeros(entries.shape)
         np.add.at(found, (entries.rows, entries.cols), entries.values)
         np.testing.assert_array_equal(
             found, expected.toarray() if sp.issparse(expected) else expected

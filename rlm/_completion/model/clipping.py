@@ -35,6 +35,8 @@ def checked_bounds(clip: Any, ranges: Floats | None, columns: Labels) -> Bounds 
     try:
         low, high = [clip] if isinstance(clip, str) else clip
         sides = _side(low, -np.inf, columns), _side(high, np.inf, columns)
+    except KeyError as error:
+        raise ValueError(f"clip has a bound for {error}, which is none of the columns") from None
     except (TypeError, ValueError):
         raise TypeError(
             f"clip must be a pair (lowest, highest) or 'observed', not {clip!r:.80}"
@@ -45,7 +47,7 @@ def checked_bounds(clip: Any, ranges: Floats | None, columns: Labels) -> Bounds 
             f"columns, not of shape {side.shape}"
         )
     low, high = (np.broadcast_to(x, columns.size) for x in sides)
-    if not (low <= high).all():
+    if not ((low <= high) & (low < np.inf) & (high > -np.inf)).all():
         raise ValueError(f"clip must be (lowest, highest) in that order, not {clip!r:.80}")
     return Bounds(np.r_[low, low.min()], np.r_[high, high.max()])
 
@@ -57,6 +59,8 @@ def _side(bound: Any, otherwise: float, columns: Labels) -> Floats:
             side = np.full(columns.size + 1, None)
             side[places] = values
             bound = side[:-1]
+        elif isinstance(bound, dict):
+            raise KeyError(names[0])
     cells = np.asarray(bound, object)
     return np.array([otherwise if x is None else float(x) for x in cells.flat]).reshape(cells.shape)
 

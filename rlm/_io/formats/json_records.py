@@ -1,4 +1,4 @@
-"""JSON lines, an array of objects, and pandas' layouts by column and "split", as a grid."""
+"""JSON lines, an array of objects or rows, and pandas' "columns" and "split", as a grid."""
 
 import itertools
 import json
@@ -9,7 +9,7 @@ from typing import Any
 from rlm._io.tables.cells import cell_text
 from rlm._io.tables.grid import Grid, build_grid
 
-_START = re.compile(rb'\s*(\[\s*)?\{\s*"[^"]*"\s*:')
+_START = re.compile(rb'\s*(\[\s*)?\{\s*"[^"]*"\s*:|\s*\[\s*\[')
 
 
 def is_json(data: bytes) -> bool:
@@ -22,6 +22,8 @@ def json_grid(text: bytes) -> Grid:
         records, has_index = _records(text)
     except RecursionError:
         raise ValueError("its JSON is nested too deeply to be a table") from None
+    if records and all(isinstance(x, list) for _, x in records):
+        return build_grid((n, [cell_text(x) or "NA" for x in row]) for n, row in records)
     for number, record in records:
         if not isinstance(record, dict):
             raise ValueError(f"line or record {number} is no JSON object")

@@ -2,10 +2,12 @@
 
 import io
 import itertools
+import json
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -66,12 +68,31 @@ def parquet_table(source: Any, size: int, options: Options) -> Table:
         if layout.is_long:
             batches = _batches(file, _BATCH_ROWS)
             return joined(_long_part(x, first, layout, options) for x, _, first in batches)
-        table = with_index_first(file.read())[0]
+        table = with_index_first(stored := file.read())[0]
         ids = [label_array("the labels", _ids(table, x, 0, layout)) for x in layout.ids]
         values = np.array([_floats(table, x, 0, options) for x in layout.values], np.float64).T
     found = Numbers(values, ".", [("", "")] * len(layout.values), {}, [])
-    sheet = Sheet(found, typed=lambda column: typed_cells(table.column(column)))
+    gapped = {
+        layout.names[x]: at for at, x in enumerate(layout.values) if np.isnan(values[:, at]).any()
+    }
+    sheet = Sheet(
+        found, None, lambda x: typed_cells(table.column(x)), partial(_refilled, stored, gapped)
+    )
     return replace(wide_table(ids, sheet, layout), doubts=layout.doubts)
+
+
+def _refilled(table: Any, gapped: dict[str, int], values: Floats) -> Any:
+    """pandas' metadata must agree with the columns' new type."""
+    notes = table.schema.pandas_metadata
+    for position, field in enumerate(table.schema):
+        if (column := gapped.get(field.name.strip())) is not None:
+            kind = "float32" if field.type == "float32" else "float64"
+            table = table.set_column(position, field.name, [values[:, column].astype(kind)])
+            for note in (
+                x for x in (notes or {}).get("columns", ()) if x.get("field_name") == field.name
+            ):
+                note |= {"pandas_type": kind, "numpy_type": kind, "metadata": None}
+    return table.replace_schema_metadata({"pandas": json.dumps(notes)}) if notes else table
 
 
 def _batches(file: Any, rows: int) -> Iterator[tuple[Any, int, int]]:

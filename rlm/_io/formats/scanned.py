@@ -16,7 +16,7 @@ from rlm._io.formats.delimited import Text
 from rlm._io.joining import require_room_to_join
 from rlm._io.options import Options
 from rlm._io.source import Irregular
-from rlm._io.tables.cells import all_trimmed, label_ids
+from rlm._io.tables.cells import CURRENCY, all_trimmed, label_ids
 from rlm._io.tables.entries import Style, Table, long_table
 from rlm._io.tables.grid import Grid, build_grid
 from rlm._io.tables.layout import detect
@@ -118,7 +118,7 @@ class _Meanings:
             if len(lines):
                 meanings = self._read(all_trimmed(vocabulary.texts()) + sample)
                 values[lines] = meanings[values[lines].astype(np.int64)]
-            if len(lines) < len(values) and self._is_share:
+            if len(lines) < len(values) and self._needs_unit:
                 raise Irregular
             if self._options.missing_values:
                 values[np.isin(values, self._options.missing_values)] = np.nan
@@ -134,7 +134,8 @@ class _Meanings:
             raise Irregular from None
         if found.doubts:
             raise Irregular
-        self.decimal, self._is_share = found.decimal, found.units[0][1].strip() in ("%", "‰")
+        unit = "".join(found.units[0]).strip()
+        self.decimal, self._needs_unit = found.decimal, bool(unit) and not CURRENCY.fullmatch(unit)
         return found.values[:, 0]
 
 

@@ -35,6 +35,7 @@ _CURRENCY = (
     r"(?:US|[ACRS]|HK|NZ)?\$|[€£¥₹₩₽₺₪฿₫]|kr\.?|zł|Kč|Ft|Rs\.?|Fr\."
     r"|USD|EUR|GBP|JPY|CHF|CAD|AUD|CNY|INR|SEK|NOK|DKK|PLN|BRL"
 )
+CURRENCY = re.compile(_CURRENCY)
 _MEASURE = (
     r"[kcmµμun]?[gm][²³23]?|[mµμd]?[lL]|ms|min|h|k?W|kWh|[hk]?Pa|lbs?|ft|mph|ha|pp[mb]|°[CF]?"
 )

@@ -9,15 +9,24 @@ from rlm._io.tables.entries import Table
 from rlm._typing import Floats
 
 _TOTALS = ("total", "totals", "grand total", "sum", "mean", "average")
-_CODE = re.compile(r"-?9+(\.9+)?|-?9+[78]|-?88+|-?77+|-1|-[1-9]00+|-32768|-?32767|65535")
+_SUMMARIES = (*_TOTALS, "all", "insgesamt", "gesamt", "median", "sd", "std", "lod", "loq", "mdl")
+_CODE = re.compile(
+    r"-?9+(\.9+)?|-?9+[78]|-?88+|-?77+|-1|-[1-9]00+|-32768|-?32767|65535|-?(1|9\.96921|3\.40282\d*)e\+[23]\d"
+)
 _MOST_COLUMNS_APART = 200
 
 
 def doubts_of(table: Table) -> Iterator[str]:
     yield from table.doubts
     for side, kind in zip(table.labels, ("row", "column"), strict=True):
-        if side.size and str(last := side.name(side.size - 1)).lower() in _TOTALS:
-            yield f"the {kind} {last!r} is fitted as data; remove it if it is a sum."
+        ends = (
+            [*range(side.size)[:2], *range(side.size)[-2:]]
+            if table.sheet
+            else range(side.size)[-1:]
+        )
+        for label in dict.fromkeys(map(side.name, ends)):
+            if str(label).lower() in (_SUMMARIES if table.sheet and kind == "row" else _TOTALS):
+                yield f"the {kind} {label!r} is fitted as data; remove it if it is a summary."
         if twins := side.near_twins():
             yield twins
     sample = table.triplets.take(slice(None, None, 1 + len(table.triplets.values) // 100_000))
@@ -26,7 +35,8 @@ def doubts_of(table: Table) -> Iterator[str]:
         groups += [sample.values[sample.cols == x] for x in range(sample.shape[1])]
     for code in dict.fromkeys(code for values in groups for code in _codes_in(values)):
         yield (
-            f"{np.mean(sample.values == code):.1%} of the values are {code:g}, far from the rest. "
+            f"{100 * np.mean(sample.values == code):.3g}% of the values are {code:g}, far from the "
+            "rest. "
             f"If that means 'missing', set the option missing to {code:g}."
         )
 

@@ -34,6 +34,8 @@ class Sheet:
     numbers: Numbers
     grid: Grid | None = None
     typed: Callable[[int], NDArray[Any]] | None = None
+    refilled: Callable[[Floats], Any] | None = None
+    """Makes the Arrow table that was read, with these values in its gaps."""
 
 
 @dataclass(frozen=True)
@@ -111,6 +113,9 @@ def wide_table(ids: Sequence[NDArray[Any]], sheet: Sheet, layout: Layout) -> Tab
     if layout.header_lines:
         place = f" on line {sheet.grid.lines[0]}" if sheet.grid else ""
         names = label_ids([layout.names[x] for x in layout.values])
-        cols = Labels.listed(f"the header{place}", names)
+        try:
+            cols = Labels.listed(f"the header{place}", names)
+        except ValueError as error:
+            raise ValueError(f"{error}, or set header_lines if more lines name them") from None
     triplets = checked_triplets(values, None, None, (rows, cols), allow_empty=True)
     return Table(triplets, (rows, cols), layout.description, layout, sheet=sheet)

@@ -41,7 +41,7 @@ class Grid:
         if header_lines == 1 and not self.has_names:
             again = np.flatnonzero(codes[:, 0] == self.codes[0, 0])
             again = again[(codes[again] == self.codes[0]).all(axis=1)]
-            if len(again) and all(map(is_word, self.row(0)[-2:])):
+            if len(again) and any(map(is_word, self.row(0))):
                 codes, lines = np.delete(codes, again, 0), np.delete(lines, again)
         return replace(self, codes=codes, lines=lines)
 

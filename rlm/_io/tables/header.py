@@ -31,6 +31,14 @@ def has_header(survey: Survey, numeric: list[int]) -> bool:
     names = [numbers.get(x) for x in numeric if x != corner]
     if below.is_text and names_labels(first[corner]) and all(first[x] for x in numeric):
         return True
+    years = {x: y for x, y in numbers.items() if x != corner}
+    are_dates = len(set(years.values())) > 1 and are_years(list(years.values()))
+    if (
+        are_dates
+        and (below.is_text or words)
+        and not any(are_years(profiles[x].present) for x in years)
+    ):
+        return True
     if not names or None in names or len(set(names)) < len(names):
         return len(words) > 1
     if (words and not below.is_text) or (first[corner] == "" and not below.has_holes):
@@ -39,8 +47,6 @@ def has_header(survey: Survey, numeric: list[int]) -> bool:
         return False
     whole = [x for x in numbers.values() if is_whole(x)]
     steps = np.diff([whole_number(x) for x in whole])
-    if are_years(whole) and below.is_text and not are_years(profiles[numeric[-1]].present):
-        return True
     if len(whole) < 3 or not ((steps > 0).all() or (are_years(whole) and (steps < 0).all())):
         return False
     if are_years(whole) or not all(profiles[x].is_whole for x in numeric):

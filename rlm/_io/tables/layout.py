@@ -10,7 +10,7 @@ from rlm._io.tables.grid import Grid
 from rlm._io.tables.header import has_header
 from rlm._io.tables.long import long_columns
 from rlm._io.tables.survey import Survey
-from rlm._io.tables.wide import label_columns, measurements
+from rlm._io.tables.wide import doubts_of_columns, label_columns, measurements
 
 _MOST_NAMED = 12
 
@@ -76,7 +76,9 @@ def detect(grid: Grid, options: Options) -> Layout:
     header = survey.header
     if header is None:
         header = is_word(survey.names[columns[2]], options.missing_texts)
-    return Layout(True, survey.lines * header, survey.names, tuple(columns[:2]), tuple(columns[2:]))
+    return Layout(
+        True, survey.lines * header, survey.names, tuple(columns[:2]), tuple(columns[2:]), doubts
+    )
 
 
 def _wide(survey: Survey, doubts: tuple[str, ...]) -> Layout:
@@ -86,10 +88,12 @@ def _wide(survey: Survey, doubts: tuple[str, ...]) -> Layout:
     values = [x for x in numeric if x not in labels]
     if not survey.chosen:
         values = measurements(survey, values, header)
+        doubts += tuple(doubts_of_columns(survey, labels, values))
     if len(values) < 2:
         raise ValueError(
             "it has neither three columns of row, column and value, nor two or more columns of "
-            f"numbers; line {survey.grid.lines[0]} was read as {survey.names[:6]!s:.300}"
+            f"numbers; line {survey.grid.lines[0]} was read as {survey.names[:6]!s:.300}, and line "
+            f"{survey.grid.lines[-1]} as {survey.grid.row(-1)[:6]!s:.300}"
         )
     return Layout(False, survey.lines * header, survey.names, tuple(labels), tuple(values), doubts)
 

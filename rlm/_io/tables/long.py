@@ -14,7 +14,7 @@ _FEWEST_BARE_LINES = 30  # in fewer, two columns of small numbers may be a key b
 def long_columns(survey: Survey, insisted: bool) -> tuple[list[int], tuple[str, ...]]:
     """Those of the row, the column and the value. For a wide table, none, and any doubt of that."""
     if named := by_role(survey.open_names):
-        return named, ()
+        return named, _qualifiers(survey, named[:2])
     if len(survey.open) < 3:
         if insisted:
             raise ValueError(f"a long table needs three columns, but this has {len(survey.open)}")
@@ -42,7 +42,22 @@ def long_columns(survey: Survey, insisted: bool) -> tuple[list[int], tuple[str, 
     has_labels = rows.is_text and not (rows.repeats or cols.is_text)
     is_wide = has_labels and survey.profiles[values[0]].has_holes
     is_wide |= len(survey.numeric) > 5 and not (rows.repeats and _is_key(rows, cols))
-    return (ids + values) * (insisted or not is_wide), ()
+    return (ids + values, _qualifiers(survey, ids)) if insisted or not is_wide else ([], ())
+
+
+def _qualifiers(survey: Survey, ids: list[int]) -> tuple[str, ...]:
+    """Laboratories put units and detection limits in columns of their own."""
+    doubts = []
+    for x in (survey.profiles[x] for x in survey.open[:_MOST_SEARCHED] if x not in ids):
+        is_unit = x.name.lower() in ("unit", "units") and x.distinct > 1
+        if {"<", ">"} & set(x.cells) or (
+            is_unit and not any(x.follows(survey.profiles[y]) for y in ids)
+        ):
+            doubts.append(
+                f"the column {x.name!r} seems to change what the values mean, but they are fitted "
+                "as they stand. Convert or remove those lines, or name it in skip_columns."
+            )
+    return tuple(doubts)
 
 
 def _is_key(rows: Profile, cols: Profile) -> bool:
@@ -74,9 +89,12 @@ def _key_among(survey: Survey, columns: list[int]) -> list[int]:
     profiles = survey.profiles
     recurring = [x for x in columns if profiles[x].could_be_ids and profiles[x].recurs]
     pairs = [[x for x in recurring if profiles[x].is_evident_id and not profiles[x].is_time]]
-    is_bare = len(survey.numeric) == 3 and not any(profiles[x].has_holes for x in survey.numeric)
-    if is_bare and len(profiles[0].codes) >= _FEWEST_BARE_LINES:
-        pairs += map(list, itertools.combinations(recurring[:5], 2))
+    for pair in itertools.combinations(
+        recurring[:5] * (len(profiles[0].codes) >= _FEWEST_BARE_LINES), 2
+    ):
+        others = [profiles[x] for x in survey.numeric if x not in pair]
+        if len(others) == 1 and (not others[0].has_holes or any(profiles[x].is_text for x in pair)):
+            pairs.append(list(pair))
     return next((x for x in pairs if len(x) == 2 and _is_key(*(profiles[y] for y in x))), [])
 
 
@@ -123,6 +141,9 @@ def _among_several(
     )
     # Gaps in several columns are what a user wants filled.
     has_gaps = sum(survey.profiles[x].has_holes for x in values) > 1
+    is_indexed = ids[1] < survey.grid.index_columns and (has_gaps or not survey.grid.has_names)
+    if is_indexed and not insisted and not any(ROLES[2].fullmatch(survey.names[x]) for x in values):
+        return [], ()
     is_plausible = insisted or (
         not has_gaps and (is_evident or len(survey.open) <= _WIDEST_UNNAMED_LONG)
     )

@@ -11,7 +11,8 @@ Row = tuple[int, list[str]]
 _COMMENT = re.compile(r"%(?!$)|#(?![A-Z/0-9]+[!?]?$)(?!$)")
 _NOTE = re.compile(
     r"(sources?|(foot)?notes?|quelle|fuente|legend|flags?|copyright|last updated?|generated)\b"
-    r"[^:]{0,30}(:|$)|[*†©#%¹²³]|[(\[]?\w[)\]] ",
+    r"[^:]{0,30}(:|$)|[*†©#%¹²³]|[(\[]?\w[)\]] "
+    r"|[-_=`]{3,}$|\(\d+ rows?\)$|(?-i:[a-z] =? ?[a-z]{4})",
     re.IGNORECASE,
 )
 

@@ -7,8 +7,17 @@ from typing import NamedTuple
 import numpy as np
 
 from rlm._io.options import Options
-from rlm._io.tables.cells import GAPS, SPELLINGS, Quantity, is_missing, is_suppressed, quantity
+from rlm._io.tables.cells import (
+    CURRENCY,
+    GAPS,
+    SPELLINGS,
+    Quantity,
+    is_missing,
+    is_suppressed,
+    quantity,
+)
 from rlm._io.tables.grid import Grid
+from rlm._io.tables.header_lines import MOST_LINES
 from rlm._typing import Floats, Integers
 
 _TO_PLAIN = {
@@ -91,7 +100,10 @@ class _Reader:
             else:
                 raise ValueError(
                     f"{self._place(code)} is not a number; correct it, or name it with the option "
-                    "missing" + ", or name its column with the option skip_columns" * wide
+                    "missing"
+                    + ", or name its column with the option skip_columns" * wide
+                    + ". If this line belongs to the header, set header_lines"
+                    * bool(code in self._codes[:MOST_LINES])
                 )
         return digits, decorated, unknown
 
@@ -156,7 +168,7 @@ class _Reader:
         return values
 
     def _units(self, decorated: dict[int, Quantity], values: Floats) -> list[tuple[str, str]]:
-        """Bare numbers may stand among sums of money, but 5% among them could mean 5 or 0.05."""
+        """Bare numbers may stand among sums of money. Beside 5% or 2 h they are unclear."""
         units = [("", "")] * len(self._columns)
         if not any(x.unit for x in decorated.values()):
             return units
@@ -167,7 +179,9 @@ class _Reader:
                 continue
             units[position], unit = cells[first][1:3], cells[first].unit
             for code, cell in cells.items():
-                is_harmless = not cell.unit and (unit not in "%‰" or not values[code] or cell.limit)
+                is_harmless = not cell.unit and (
+                    CURRENCY.fullmatch(unit) or not values[code] or cell.limit
+                )
                 if cell.unit != unit and not is_harmless:
                     raise ValueError(
                         f"{self._place(first, position)} and {self._place(code, position)} are in "

@@ -18,7 +18,7 @@ from rlm._io.tables.cells import (
 from rlm._io.tables.grid import Grid
 
 _SAMPLE_CELLS = 100_000
-_SERIAL = re.compile(r"[A-Za-z][\w ./-]{0,14}\d{3}|\d{3,}-\d+|\d{4,}[A-Za-z]\w?")
+_SERIAL = re.compile(r"[A-Za-z][\w ./-]{0,14}\d{3}|\d{3,}-\d+|\d{4,}[A-Za-z]\w?|\+[\d ]{9,}")
 
 
 class Profile:
@@ -81,7 +81,8 @@ class Profile:
 
     @property
     def is_named_id(self) -> bool:
-        return names_ids(self.name) and not any(map(_has_fraction, self.present))
+        is_stamp = names_times(self.name) and all(x.isdigit() and len(x) >= 8 for x in self.present)
+        return (is_stamp or names_ids(self.name)) and not any(map(_has_fraction, self.present))
 
     @property
     def is_evident_id(self) -> bool:
@@ -94,12 +95,17 @@ class Profile:
     @property
     def has_serial_numbers(self) -> bool:
         """Digits that name something: postcodes, phone numbers, tickets."""
-        cells = [x.removeprefix("+") for x in self.present]
-        others = [x for x in cells if not is_whole(x)]
+        others = [x for x in self.present if not is_whole(x)]
         if others:
             return len(others) > 1 and all(_SERIAL.fullmatch(x) for x in others)
-        is_fixed = len(set(map(len, cells))) == 1 and len(set(cells)) > 4 and len(cells[0]) >= 10
-        return is_fixed or any(x[0] == "0" and len(x) > 2 and x.isdigit() for x in cells)
+        return any(x[0] == "0" and len(x) > 2 and x.isdigit() for x in self.present)
+
+    @property
+    def code_length(self) -> int:
+        """Of whole numbers that are all there, all different and equally long. Otherwise 0."""
+        lengths = set(map(len, self.cells))
+        is_code = len(lengths) == 1 and len(self.cells) > 4 and self.is_whole and not self.has_holes
+        return lengths.pop() if is_code and not self.repeats else 0
 
     def pairs_with(self, other: "Profile") -> int:
         return len(np.unique(self.codes.astype(np.int64) << 32 | other.codes))

@@ -1,5 +1,6 @@
 """What is known of a table's columns before its layout is: names, profiles, the user's choices."""
 
+from dataclasses import replace
 from functools import cached_property
 
 from rlm._io.options import Column, Options
@@ -11,13 +12,10 @@ from rlm._io.tables.profile import Profile
 
 class Survey:
     def __init__(self, grid: Grid, options: Options) -> None:
-        lines = 1 if grid.has_names else options.header_lines
-        if (
-            lines is None
-            and options.header is not False
-            and (depth := header_depth(grid, options)) > 1
-        ):
-            lines = depth
+        lines, levels = 1 if grid.has_names else options.header_lines, 0
+        if lines is None and options.header is not False:
+            depth, levels = header_depth(grid, options)
+            lines, grid = depth if depth > 1 else None, replace(grid, index_columns=levels)
         if lines is not None and lines >= max(len(grid.lines), 2):
             raise ValueError(f"header_lines is {lines}, but the table has {len(grid.lines)} lines")
         self.grid, self.options = grid, options
@@ -26,6 +24,7 @@ class Survey:
         self.lines = lines or 1
         """Of the header, if there is one. The profiles are of what follows."""
         self.names = column_names(grid, self.lines)
+        self.names[:levels] = grid.row(self.lines - 1)[:levels]
         body = grid.below(self.lines) if len(grid.lines) > 1 else grid
         self.profiles = [Profile(body, *x, options) for x in enumerate(self.names)]
         skipped = set(self._positions("skip_columns", options.skip_columns))
