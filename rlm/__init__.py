@@ -25,7 +25,8 @@ if importlib.util.find_spec(f"{__name__}._core.dispatch") is None:
 
 from rlm import _old_pickles  # noqa: F401
 from rlm._completion.api import complete
-from rlm._completion.model.low_rank_model import LowRankModel, UnseenIdWarning
+from rlm._completion.model.low_rank_model import LowRankModel
+from rlm._completion.model.predictor import UnseenIdWarning
 from rlm._config import show_config
 from rlm._data.entries import Entries
 from rlm._solvers.report import (
@@ -46,6 +47,8 @@ if TYPE_CHECKING:
     from rlm._fitting.statistics import frechet_mean, geodesic_regression
     from rlm._io.reader import read
     from rlm._load import load
+    from rlm._posterior.api import posterior
+    from rlm._posterior.result import Posterior
     from rlm._tensors.api import cp
     from rlm._tensors.degeneracy import DegeneracyWarning
     from rlm._tensors.result import CPDecomposition
@@ -64,6 +67,8 @@ _HOMES = {
     "geodesic_regression": "_fitting.statistics",
     "read": "_io.reader",
     "load": "_load",
+    "posterior": "_posterior.api",
+    "Posterior": "_posterior.result",
     "cp": "_tensors.api",
     "DegeneracyWarning": "_tensors.degeneracy",
     "CPDecomposition": "_tensors.result",
@@ -80,6 +85,7 @@ __all__ = [
     "Iteration",
     "LeastSquaresResult",
     "LowRankModel",
+    "Posterior",
     "Report",
     "Status",
     "UnderdeterminedWarning",
@@ -95,6 +101,7 @@ __all__ = [
     "load",
     "manifolds",
     "plot",
+    "posterior",
     "read",
     "show_config",
 ]

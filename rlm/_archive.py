@@ -60,8 +60,8 @@ def read(path: PathLike, formats: Mapping[str, Format]) -> Any:
             raise ValueError(f"cannot load {os.fspath(path)}: it is damaged ({error!r})") from None
 
 
-def floats(arrays: Arrays, name: str, *shape: int) -> Floats:
+def floats(arrays: Arrays, name: str, *shape: int, dtype: Any = np.float64) -> Floats:
     array = arrays[name]
     if array.dtype.kind != "f" or array.shape != shape or not np.isfinite(array).all():
         raise ValueError(f"it is damaged: {name} should be finite numbers of shape {shape}")
-    return np.ascontiguousarray(array, np.float64)
+    return np.ascontiguousarray(array, dtype)

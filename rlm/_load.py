@@ -6,11 +6,16 @@ from rlm import _archive
 from rlm._completion.model import schema
 from rlm._completion.model.low_rank_model import LowRankModel
 from rlm._files import PathLike
+from rlm._posterior import schema as posterior_schema
+from rlm._posterior.result import Posterior
 from rlm._tensors import result
 
 _FORMATS = {
     schema.FORMAT: _archive.Format(
         schema.VERSION, lambda *content: LowRankModel(*schema.read(*content))
+    ),
+    posterior_schema.FORMAT: _archive.Format(
+        posterior_schema.VERSION, lambda *content: Posterior(*posterior_schema.read(*content))
     ),
     result.FORMAT: _archive.Format(result.VERSION, result.read),
 }
@@ -28,7 +33,7 @@ def load(path: PathLike) -> Any:
 
     Returns
     -------
-    LowRankModel or CPDecomposition
+    LowRankModel, Posterior or CPDecomposition
         Whichever was saved, with its report.
 
     Raises

@@ -7,10 +7,12 @@ import numpy as np
 
 from rlm._charts import new_figure, titled_axes
 from rlm._completion.model.low_rank_model import LowRankModel
+from rlm._data.inputs import aligned, seen_only
 
-__all__ = ["convergence", "factors", "held_out", "singular_values", "summary"]
+__all__ = ["convergence", "factors", "held_out", "intervals", "singular_values", "summary"]
 
 _MOST_TERMS = 10  # as many as there are colours
+_MOST_INTERVALS = 150
 
 
 def convergence(result: Any, ax: Any = None) -> Any:
@@ -94,6 +96,63 @@ def held_out(model: LowRankModel, ax: Any = None) -> Any:
     if model.ridge > 0:
         ax.axvline(model.ridge, color="0.4", linestyle="--", label=f"in use: {model.ridge:.3g}")
         ax.legend(frameon=False)
+    return ax
+
+
+def intervals(result: Any, data: Any, ax: Any = None, *, level: float = 0.9) -> Any:
+    """Plot held-out values against their intervals, in the order of the predictions.
+
+    Up to 150 are drawn, and the title counts all. A table's columns are each standardised.
+
+    Parameters
+    ----------
+    result : Posterior
+        A result of `rlm.posterior`.
+    data : same forms as for `rlm.complete`
+        Entries that the fit has not seen. Those of categories are left out.
+    ax : matplotlib.axes.Axes, optional
+        Where to draw. By default, on a new pyplot figure.
+    level : float, default 0.9
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+        The axes drawn on.
+
+    Examples
+    --------
+    >>> import rlm
+    >>> rows, cols, values = rlm.datasets.planted_matrix((80, 60), 2, 6, noise=0.1).triplets
+    >>> result = rlm.posterior((rows[9:], cols[9:], values[9:]), shape=(80, 60))
+    >>> ax = rlm.plot.intervals(result, (rows[:9], cols[:9], values[:9]))
+    >>> ax.get_ylabel()
+    'value'
+    """
+    if not hasattr(result, "interval"):
+        raise TypeError(f"result must come from rlm.posterior, not be a {type(result).__name__}")
+    held = seen_only(aligned("data", data, result._labels))
+    held = held.take(~np.isin(held.cols, [*result._levels, *result._belief.unordered]))
+    if not len(held.values):
+        raise ValueError("data has no number in a row and a column of the result; check its ids")
+    pairs = result.row_ids[held.rows], result.col_ids[held.cols]
+    lines = np.array([result.predict(*pairs), *result.interval(*pairs, level), held.values])
+    inside = (lines[1] <= lines[3]) & (lines[3] <= lines[2])
+    centres, scales = result._belief.column_units
+    if has_units := bool(np.ptp(scales)):
+        lines = (lines - centres[held.cols]) / scales[held.cols]
+    shown = np.random.default_rng(0).permutation(len(inside))[:_MOST_INTERVALS]
+    shown = shown[np.argsort(lines[0, shown])]
+    (mean, low, high, values), places = lines[:, shown], np.arange(1, len(shown) + 1)
+    title = f"{inside.mean():.1%} of {len(inside):,} held-out values are in their intervals"
+    ax = titled_axes(ax, title, "cells, by their prediction", "standardised " * has_units + "value")
+    ax.vlines(places, low, high, color="C0", alpha=0.35, label=f"{100 * level:g}% interval")
+    ax.plot(places, mean, color="C0", label="prediction")
+    for chosen, style, label in (
+        (inside[shown], "k.", "inside"),
+        (~inside[shown], "C3x", "outside"),
+    ):
+        ax.plot(places[chosen], values[chosen], style, markersize=4, label=label)
+    ax.legend(frameon=False, ncols=4, loc="upper center", bbox_to_anchor=(0.5, -0.15))
     return ax
 
 

@@ -55,8 +55,8 @@ cython_flags = [
 ]
 modules = [
   'assembly', 'blocks', 'cg', 'cholesky', 'colouring', 'columns', 'connectivity', 'contraction',
-  'dispatch', 'factors', 'gauge', 'memory', 'pattern', 'reduced', 'refit', 'sampling', 'scan',
-  'segre', 'sorting', 'supernodal', 'tangent', 'vocabulary',
+  'copula', 'dispatch', 'factors', 'gauge', 'gibbs', 'memory', 'pattern', 'reduced', 'refit',
+  'sampling', 'scan', 'segre', 'sorting', 'supernodal', 'tangent', 'vocabulary',
 ]
 foreach module : modules
   py.extension_module(

@@ -52,7 +52,10 @@ def in_blocks(path):
 def used(path):
     result = rlm.load(path)
     repr(result)
-    if isinstance(result, rlm.LowRankModel):
+    if isinstance(result, rlm.Posterior):
+        result.to_dense()
+        result.std(result.row_ids[:1], result.col_ids[:1])
+    elif isinstance(result, rlm.LowRankModel):
         result.predict(result.row_ids[:1], result.col_ids[:1])
     else:
         result.to_dense()

@@ -28,6 +28,7 @@ RESULTS = {
     rlm.Iteration,
     rlm.LeastSquaresResult,
     rlm.LowRankModel,
+    rlm.Posterior,
     rlm.Report,
     rlm.Status,
     rlm.datasets.PlantedMatrix,

@@ -4,7 +4,7 @@ import argparse
 import json
 import os
 from collections.abc import Callable, Sequence
-from typing import Any, TypeVar
+from typing import Any, TypeVar, cast
 
 from rlm import _files
 from rlm._io.options import Options, checked_options
@@ -88,6 +88,25 @@ def _bounds(text: str) -> Any:
     return tuple(side[0] if len(side) == 1 else side for side in (low, high))
 
 
+def _level(text: str) -> float:
+    if not 0 < float(text) < 1:
+        raise argparse.ArgumentTypeError(
+            f"expected a level between 0 and 1, such as 0.9, not {text}"
+        )
+    return float(text)
+
+
+def add_interval_flag(group: Any, text: str) -> None:
+    group.add_argument(
+        "--interval",
+        type=_level,
+        nargs="?",
+        const=0.9,
+        metavar="LEVEL",
+        help=f"{text} (default level 0.9)",
+    )
+
+
 def add_clip_flag(group: Any) -> None:
     group.add_argument(
         "--clip",
@@ -98,10 +117,10 @@ def add_clip_flag(group: Any) -> None:
     )
 
 
-def loaded(path: str, kind: type[_Result]) -> _Result:
-    if not isinstance(result := load(path), kind):
+def loaded(path: str, kind: type[_Result], *others: type) -> _Result:
+    if not isinstance(result := load(path), (kind, *others)):
         raise ValueError(f"{path} holds a {type(result).__name__}; this needs a {kind.__name__}")
-    return result
+    return cast(_Result, result)
 
 
 def add_switch(group: Any, name: str, text: str) -> None:

@@ -4,21 +4,24 @@ import argparse
 import math
 import sys
 import warnings
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
 import rlm
-from rlm._cli import arguments, output
+from rlm._cli import arguments, output, posterior
 from rlm._cli.inputs import read_share
 from rlm._communicator import SERIAL, Communicator, MpiCommunicator
 from rlm._completion.distributed import gathered
 from rlm._completion.fit.starts import METHODS
 from rlm._completion.model.clipping import checked_bounds
+from rlm._completion.model.predictor import Predictor
 from rlm._data.duplicates import POLICIES, without_duplicates
 from rlm._data.labels import BothLabels
 from rlm._data.triplets import Triplets
 from rlm._io.filled import require_fillable, write_filled
+from rlm._io.mixed import with_categories
 from rlm._io.reader import read_table
 from rlm._io.tables.entries import Table
 from rlm._io.writer import MATRICES, TABLES
@@ -82,6 +85,7 @@ def register(commands: Any) -> None:
     group.add_argument(
         "--mpi", action="store_true", help="under mpiexec: the processes divide the inputs and rows"
     )
+    posterior.add_flags(parser)
     arguments.add_solver_flags(parser, METHODS)
     arguments.add_reader_flags(parser)
 
@@ -103,20 +107,26 @@ def _run(options: argparse.Namespace, comm: Any, communicator: Communicator) -> 
         raise ValueError("--output does not go with --mpi; write --model, and use rlm predict")
     if options.clip and not options.output:
         raise ValueError("--clip bounds the values in --output; name that file too")
+    further = posterior.check_flags(options)
     if communicator.number == 0:
-        outputs = [options.output, options.model, options.plot, options.checkpoint]
-        arguments.require_writable(outputs, [*options.inputs, options.validation])
+        outputs = [options.output, options.model, options.plot, options.checkpoint, *further]
+        arguments.require_writable(
+            outputs,
+            [*options.inputs, options.validation, options.row_features, options.col_features],
+        )
         if options.plot:
             output.plot_format(options.plot)
     reading = arguments.reader_options(options)
     table = read_share(options.inputs, reading, options.shape, communicator)
+    mixed = options.posterior and with_categories(table, reading)
     if options.output:
         require_fillable(options.output, table)
-        checked_bounds(options.clip, np.zeros((2, table.triplets.shape[1])), table.labels[1])
+        columns = mixed[0].labels()[1] if mixed else table.labels[1]
+        checked_bounds(options.clip, np.zeros((2, columns.size)), columns)
     observed = table.triplets
     if options.duplicates != "error":
         observed = without_duplicates(observed, options.duplicates, table.labels)
-    if math.prod(observed.shape) == len(observed.values) and communicator.size == 1:
+    if math.prod(observed.shape) == len(observed.values) and communicator.size == 1 and not mixed:
         remedy = (
             "set --layout long, or --columns ROW,COLUMN,VALUE"
             if table.layout
@@ -127,6 +137,10 @@ def _run(options: argparse.Namespace, comm: Any, communicator: Communicator) -> 
             f"name it with --missing. If the file has one line an entry, {remedy}.",
             stacklevel=1,
         )
+    if options.posterior:
+        result, gaps = posterior.run(options, replace(table, triplets=observed), reading)
+        entries, rmse = _misfit(result, observed, table.labels, communicator)
+        return output.conclude(result, _facts(result, table, entries, gaps, rmse), options.json)
     held = options.validation and read_table(options.validation, reading)
 
     if communicator.number:
@@ -150,30 +164,34 @@ def _run(options: argparse.Namespace, comm: Any, communicator: Communicator) -> 
         print(f"rlm: filled {gaps:,} cells, and wrote {options.output}", file=sys.stderr)
     if options.plot:
         output.save_plot(rlm.plot.summary(whole), options.plot)
-    facts: dict[str, Any] = {
-        "shape": whole.shape,
-        "entries": entries,
-        "filled": gaps,
+    chosen = {name: getattr(whole, name) for name in (*_MODEL_FLAGS, "validation_rmse")}
+    return output.conclude(whole, _facts(whole, table, entries, gaps, rmse) | chosen, options.json)
+
+
+def _facts(result: Predictor, table: Table, entries: int, gaps: int, rmse: float) -> dict[str, Any]:
+    facts = {"shape": result.shape, "entries": entries, "filled": gaps, "rmse": rmse}
+    if not (layout := table.layout):
+        return facts
+    names = layout.names if layout.header_lines else range(len(layout.names))
+    fitted, others = ([names[x] for x in y] for y in (layout.values, layout.passed_over))
+    categories = [
+        x for x in others if x in result.col_ids[len(fitted) :].tolist() and not layout.is_long
+    ]
+    return facts | {
+        "fitted_columns": fitted + categories,
+        "other_columns": [x for x in others if x not in categories],
     }
-    if layout := table.layout:
-        names = layout.names if layout.header_lines else range(len(layout.names))
-        facts["fitted_columns"] = [names[x] for x in layout.values]
-        facts["other_columns"] = [names[x] for x in layout.passed_over]
-    facts |= {name: getattr(whole, name) for name in (*_MODEL_FLAGS, "validation_rmse")}
-    return output.conclude(whole, facts | {"rmse": rmse}, options.json)
 
 
 def _write(
     options: argparse.Namespace, table: Table, observed: Triplets, model: rlm.LowRankModel
 ) -> int:
-    dense = np.full(observed.shape, np.nan)
-    dense[observed.rows, observed.cols] = observed.values
-    dense = model.fill(dense, clip=options.clip)
+    dense = model.fill(observed.dense(), clip=options.clip)
     return write_filled(options.output, table, observed, dense, model.report.status == "exact_fit")
 
 
 def _misfit(
-    model: rlm.LowRankModel, observed: Triplets, labels: BothLabels, communicator: Communicator
+    model: Predictor, observed: Triplets, labels: BothLabels, communicator: Communicator
 ) -> tuple[int, float]:
     """The number of entries, and their RMSE."""
     rows, cols = (ours.lookup(x.array) for ours, x in zip(model._labels, labels, strict=True))

@@ -5,6 +5,7 @@ import math
 import os
 from typing import Any
 
+from rlm._charts import new_figure
 from rlm._files import replacing
 from rlm._optional import require
 
@@ -19,6 +20,12 @@ def plot_format(path: str) -> str:
     return suffix
 
 
+def figure_of(plot: Any, *arguments: Any) -> Any:
+    figure = new_figure(1, (6.4, 4.4))
+    plot(*arguments, ax=figure.axes[0])
+    return figure
+
+
 def save_plot(figure: Any, path: str) -> None:
     with replacing(path) as file:
         figure.savefig(file, format=plot_format(path), dpi=130)
@@ -27,7 +34,9 @@ def save_plot(figure: Any, path: str) -> None:
 def conclude(result: Any, facts: dict[str, Any], as_json: bool) -> int:
     """Prints the summary, and returns the exit code."""
     if as_json:
-        facts = facts | {k: v for k, v in vars(result.report).items() if k != "history"}
+        facts = facts | {
+            k: v for k, v in vars(result.report).items() if k != "history" and v is not None
+        }
         print(json.dumps({name: _finite(value) for name, value in facts.items()}))
     else:
         print(f"{result}\nRMSE {facts['rmse']:.7g} on the {facts['entries']:,} observed entries")

@@ -3,6 +3,7 @@
 import argparse
 import itertools
 import sys
+import warnings
 from collections.abc import Iterator
 from typing import Any
 
@@ -33,6 +34,7 @@ def register(commands: Any) -> None:
     parser.add_argument("--top", type=int, metavar="N", help="each row's N largest predictions")
     parser.add_argument("--exclude", metavar="FILE", help="with --top: entries to leave out")
     arguments.add_clip_flag(parser)
+    arguments.add_interval_flag(parser, "with a posterior: add the columns low and high")
     parser.add_argument("--output", metavar="FILE", help=" ".join(TABLES))
     arguments.add_reader_flags(parser)
 
@@ -43,7 +45,9 @@ def run(options: argparse.Namespace) -> int:
     if options.exclude and options.pairs:
         raise ValueError("--exclude goes with --top")
     arguments.require_writable([options.output], [options.model, options.pairs, options.exclude])
-    model = arguments.loaded(options.model, rlm.LowRankModel)
+    model: Any = arguments.loaded(options.model, rlm.LowRankModel, rlm.Posterior)
+    if options.interval and not isinstance(model, rlm.Posterior):
+        raise ValueError("--interval needs a model from rlm complete --posterior")
     reading = arguments.reader_options(options)
     if options.output:
         checked_format(options.output, TABLES)
@@ -57,17 +61,35 @@ def run(options: argparse.Namespace) -> int:
         left = best > -np.inf
         rows, cols, values = np.repeat(model.row_ids, left.sum(axis=1)), ids[left], best[left]
 
-    header = ["row", "column", "prediction"]
-    lines: Iterator[Cells] = map(
-        list, zip(id_list(rows), id_list(cols), values.tolist(), strict=True)
+    header, columns = (
+        ["row", "column", "prediction"],
+        [id_list(rows), id_list(cols), values.tolist()],
     )
+    if options.interval:
+        header, columns = (
+            [*header, "low", "high"],
+            [*columns, *_interval(model, rows, cols, options)],
+        )
+    lines: Iterator[Cells] = map(list, zip(*columns, strict=True))
     if options.output:
-        if checked_format(options.output, TABLES, (len(values), 3)) == ".xlsx":
+        if checked_format(options.output, TABLES, (len(values), len(header))) == ".xlsx":
             require_sheet_room((len(values) + 1, 3))
         write_rows(options.output, [header], lines, Style())
     else:
         write_text(sys.stdout, itertools.chain([header], lines), Style())
     return 0
+
+
+def _interval(result: Any, rows: Any, cols: Any, options: argparse.Namespace) -> list[Cells]:
+    """Categories get empty cells."""
+    places = result._labels[1].lookup(cols)
+    ordered, ends = ~np.isin(places, result._belief.unordered), np.full((2, len(places)), None)
+    with warnings.catch_warnings(action="ignore", category=rlm.UnseenIdWarning):  # given already
+        found = result.interval(rows[ordered], cols[ordered], options.interval)
+    if (bounds := result._bounds(options.clip)) and found[0].dtype != object:
+        found = [bounds.applied(x, places[ordered]) for x in found]
+    ends[:, ordered] = found
+    return list(ends.tolist())
 
 
 def _pairs(grid: Grid, model: rlm.LowRankModel, reading: Options) -> tuple[Any, Any]:

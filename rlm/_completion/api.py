@@ -215,7 +215,7 @@ def complete(
             communicator,
         )
         partition, triplets = RowPartition.of(triplets, labels, communicator)
-        _require_enough(triplets, request.rank)
+        require_enough(triplets, request.rank)
         held = None if validation is None else partition.entries("validation", validation)
         if held is not None and held.whole_size == 0:
             raise ValueError(
@@ -250,7 +250,7 @@ def _interval(checkpoint: object, interval: object) -> float | None:
     return None if interval is None else _checks.number("checkpoint_interval", interval)
 
 
-def _require_enough(triplets: Triplets, rank: int | None) -> None:
+def require_enough(triplets: Triplets, rank: int | None) -> None:
     if triplets.whole_size == 0:
         raise ValueError("no process has an observed entry; give at least one")
     if (rank or 1) > min(shape := triplets.whole_shape):

@@ -13,20 +13,28 @@ from rlm._typing import Flags, Integers
 _POOR_FIT = 0.5  # of the variance
 
 
+class DoubtOfValues(str):
+    """It holds for any model of the data, and not for this fit alone."""
+
+
 def of_values(learnt: Problem, noise: float) -> list[str]:
     """`noise` is the share of the variance that the fit leaves."""
     moments = learnt.moments
     assert moments is not None
     if not moments.deviations.any() and np.ptp(moments.means[moments.counts > 0]) == 0:
         return [
-            "All the observed values are equal, which says nothing about the other cells: each "
-            "gets that same value. If these are clicks or purchases, add entries of 0 as well."
+            DoubtOfValues(
+                "All the observed values are equal, which says nothing about the other cells: each "
+                "gets that same value. If these are clicks or purchases, add entries of 0 as well."
+            )
         ]
     if (far := learnt.observed.largest_value) > TABLE.heavy_tail and noise > _POOR_FIT:
         return [
-            f"The values have a heavy tail: one is {far:.0f} standard deviations from the mean, "
-            "and such values rule a least-squares fit. Look for faulty values. If these are "
-            "counts or amounts, try their logarithms, as from numpy.log1p."
+            DoubtOfValues(
+                f"The values have a heavy tail: one is {far:.0f} standard deviations from the "
+                "mean, and such values rule a least-squares fit. Look for faulty values. If "
+                "these are counts or amounts, try their logarithms, as from numpy.log1p."
+            )
         ]
     return []
 

@@ -42,6 +42,28 @@ def typed_cells(column: Any) -> NDArray[Any]:
     return np.fromiter(map(_hashable, as_list()), object, len(column))
 
 
+def like(column: Any, cells: list[Any]) -> Any:
+    """A column of the same library, and of the same type if that can hold the cells."""
+    if library_of(column) == "polars":
+        same = type(column)(column.name, cells, column.dtype, strict=False)
+        return type(column)(column.name, cells) if same.has_nulls() else same
+    pyarrow = sys.modules["pyarrow"]
+    try:
+        if not pyarrow.types.is_dictionary(column.type):
+            return pyarrow.chunked_array([cells], column.type)
+        known = column.combine_chunks().dictionary.to_pylist()
+        places = {x: at for at, x in enumerate(dict.fromkeys(known + cells))}
+        parts = (
+            pyarrow.array([*map(places.get, cells)], column.type.index_type),
+            pyarrow.array([*places], column.type.value_type),
+        )
+        return pyarrow.chunked_array(
+            [pyarrow.DictionaryArray.from_arrays(*parts, ordered=column.type.ordered)]
+        )
+    except (pyarrow.ArrowException, OverflowError):
+        return pyarrow.chunked_array([cells])
+
+
 def _hashable(cell: Any) -> Any:
     if isinstance(cell, list | dict):
         return tuple(map(_hashable, cell.values() if isinstance(cell, dict) else cell))

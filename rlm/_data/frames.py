@@ -4,20 +4,37 @@ import itertools
 import sys
 from abc import ABC, abstractmethod
 from collections.abc import Mapping
+from contextlib import suppress
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 
 from rlm import _checks
-from rlm._data.arrow import library_of, typed_cells, with_index_first
-from rlm._data.ids import label_array, objects
-from rlm._data.labels import BothLabels, Labels
+from rlm._data.arrow import library_of, like, typed_cells, with_index_first
+from rlm._data.ids import is_null, label_array, objects
+from rlm._data.labels import UNSEEN, BothLabels, Labels
 from rlm._data.names import by_role, names_ids
 from rlm._typing import Floats
 
 FROM_FRAME = "rlm.Entries.from_frame(frame, row, col, value)"
 _WIDEST_UNNAMED_LONG = 5
+
+
+class Levels(NamedTuple):
+    """What a column that is not numbers can hold. Its cells are coded by their positions here."""
+
+    values: NDArray[np.object_]
+    is_ordered: bool
+
+    @property
+    def is_boolean(self) -> bool:
+        return all(isinstance(x, bool) for x in self.values)
+
+
+Coding = Mapping[int, Levels]
+"""By column."""
 
 
 class Frame(ABC):
@@ -38,24 +55,72 @@ class Frame(ABC):
         """For `as_numbers`."""
 
     @abstractmethod
-    def replaced(self, columns: Mapping[int, Floats]) -> Any:
-        """A copy in the user's type. Whole numbers give way to fractions."""
+    def replaced(self, columns: Mapping[int, Floats], coding: Coding | None = None) -> Any:
+        """A copy in the user's type. Without a `coding`, whole numbers give way to fractions."""
 
-    def column(self, position: int) -> Floats:
-        """NaN where a cell is missing."""
+    @abstractmethod
+    def objects(self, position: int) -> NDArray[Any] | None:
+        """The cells, unless their type is one of numbers."""
+
+    @abstractmethod
+    def declared_levels(self, position: int) -> Levels | None:
+        """Those of a categorical type."""
+
+    def levels(self, position: int) -> Levels | None:
+        """Of a column of categories, text or booleans."""
+        if (cells := self.objects(position)) is None:
+            return None
+        if declared := self.declared_levels(position):
+            return declared
+        distinct = [x for x in dict.fromkeys(cells.tolist()) if not is_null(x)]
+        if not any(isinstance(x, str | bytes | bool | np.bool_) for x in distinct):
+            return None
+        found = Levels(
+            Labels.found_in("a column", label_array("a column", distinct))[0].array, False
+        )
+        return found._replace(is_ordered=found.is_boolean)
+
+    def column(
+        self, position: int, levels: NDArray[Any] | None = None, strict: bool = True
+    ) -> Floats:
+        """NaN where a cell is missing. Given `levels`, positions among them; unless `strict`, a
+        cell that is none of them is missing too."""
+        if levels is not None:
+            return self._coded(position, levels, strict)
         try:
             return as_numbers(self.names[position], self.cells(position))
         except TypeError as error:
             raise TypeError(
                 f"{error}, or leave it out with set_index or select_dtypes('number') in pandas, or "
-                f"drop in polars and Arrow. A table with one line an entry goes in {FROM_FRAME}"
+                f"drop in polars and Arrow. rlm.posterior takes categories, and a table with one "
+                f"line an entry goes in {FROM_FRAME}"
             ) from None
 
-    def values(self) -> Floats:
-        values = np.empty((self.height, len(self.names)), order="F")
-        for position in range(len(self.names)):
-            values[:, position] = self.column(position)
+    def _coded(self, position: int, levels: NDArray[Any], strict: bool) -> Floats:
+        cells = self.objects(position)
+        cells = self.column(position).astype(object) if cells is None else cells
+        present = np.array([not is_null(x) for x in cells.tolist()], bool)
+        codes = np.full(len(cells), np.nan)
+        codes[present] = Labels(len(levels), levels).lookup(cells[present])
+        if strict and UNSEEN in codes:
+            raise ValueError(
+                f"the column {self.names[position]!r} has {cells[codes == UNSEEN][0]!r}, which the "
+                "fit did not see; make it a gap, or fit again with it"
+            )
+        return np.where(codes == UNSEEN, np.nan, codes)
+
+    def values(self, coding: Coding | None = None) -> Floats:
+        values, coding = np.empty((self.height, len(self.names)), order="F"), coding or {}
+        for x in range(len(self.names)):
+            values[:, x] = self.column(x, coding[x].values if x in coding else None)
         return values
+
+
+def exact_cells(values: Floats, levels: Levels | None) -> NDArray[Any] | None:
+    """Levels or integers, which a column can take without a change of type."""
+    if levels:
+        return levels.values[values.astype(np.int64)]
+    return values.astype(np.int64) if (values == values.round()).all() else None
 
 
 class _PandasFrame(Frame):
@@ -75,18 +140,41 @@ class _PandasFrame(Frame):
     def cells(self, position: int) -> Any:
         return self._frame.iloc[:, position]
 
-    def values(self) -> Floats:
-        if all(isinstance(x, np.dtype) and x.kind in "biuf" for x in set(self._frame.dtypes)):
-            return np.asarray(self._frame.to_numpy(np.float64))
-        return super().values()
+    def objects(self, position: int) -> NDArray[Any] | None:
+        column = self.cells(position)
+        return None if column.dtype.kind in "iufcmM" else np.asarray(column.astype(object))
 
-    def replaced(self, columns: Mapping[int, Floats]) -> Any:
+    def declared_levels(self, position: int) -> Levels | None:
+        dtype = self.cells(position).dtype
+        return (
+            Levels(objects(dtype.categories.tolist()), bool(dtype.ordered))
+            if dtype.name == "category"
+            else None
+        )
+
+    def values(self, coding: Coding | None = None) -> Floats:
+        is_plain = all(
+            isinstance(x, np.dtype) and x.kind in "biuf" for x in set(self._frame.dtypes)
+        )
+        if is_plain and not coding:
+            return np.asarray(self._frame.to_numpy(np.float64))
+        return super().values(coding)
+
+    def replaced(self, columns: Mapping[int, Floats], coding: Coding | None = None) -> Any:
         result = self._frame.copy()
         for position, values in columns.items():
-            column = self.cells(position)
+            column, levels = self.cells(position), (coding or {}).get(position)
             wider = np.float64 if isinstance(column.dtype, np.dtype) else "Float64"
-            dtype = column.dtype if column.dtype.kind == "f" else wider
-            result.isetitem(position, type(column)(values).astype(dtype).array)
+            new = type(column)(values).astype(column.dtype if column.dtype.kind == "f" else wider)
+            keeps_type = coding is not None and (levels or column.dtype.kind in "iu")
+            if keeps_type and (cells := exact_cells(values, levels)) is not None:
+                # A column of gaps alone may be float, and a categorical may lack a level.
+                fits = column.dtype.kind != "f" and set(cells) <= set(
+                    getattr(column.dtype, "categories", cells)
+                )
+                with suppress(TypeError, OverflowError):
+                    new = type(column)(cells, dtype=column.dtype if fits else object)
+            result.isetitem(position, new.set_axis(result.index))
         return result
 
 
@@ -125,14 +213,34 @@ class _ColumnarFrame(Frame):
     def cells(self, position: int) -> Any:
         return self.named(self.names[position])
 
-    def replaced(self, columns: Mapping[int, Floats]) -> Any:
+    def objects(self, position: int) -> NDArray[Any] | None:
+        dtype = self._schema[self.names[position]]
+        return (
+            None if dtype.is_numeric() or dtype.is_temporal() else typed_cells(self.cells(position))
+        )
+
+    def declared_levels(self, position: int) -> Levels | None:
+        """polars' Enum has an order, and an Arrow dictionary may."""
+        column = self.cells(position)
+        if type(getattr(column, "dtype", None)).__name__ == "Enum":
+            return Levels(objects(column.dtype.categories.to_list()), True)
+        if getattr(getattr(column, "type", None), "ordered", False):
+            return Levels(objects(column.combine_chunks().dictionary.to_pylist()), True)
+        return None
+
+    def replaced(self, columns: Mapping[int, Floats], coding: Coding | None = None) -> Any:
         import narwhals
 
-        def series(name: str, values: Floats) -> Any:
-            dtype = self._schema[name] if self._schema[name].is_float() else narwhals.Float64
+        def series(position: int, values: Floats) -> Any:
+            name, levels = self.names[position], (coding or {}).get(position)
+            dtype, old = self._schema[name], self.cells(position)
+            keeps_type = coding is not None and (levels or dtype.is_integer())
+            if keeps_type and (cells := exact_cells(values, levels)) is not None:
+                return narwhals.from_native(like(old, cells.tolist()), series_only=True).alias(name)
+            dtype = dtype if dtype.is_float() else narwhals.Float64
             return narwhals.new_series(name, values, dtype, backend=self._frame.implementation)
 
-        new = [series(self.names[position], values) for position, values in columns.items()]
+        new = list(itertools.starmap(series, columns.items()))
         result = (self._frame.with_columns(new) if new else self._frame.clone()).to_native()
         return result.combine_chunks().to_batches()[0] if self._is_batch else result
 
@@ -142,6 +250,8 @@ class _ColumnarFrame(Frame):
 
 
 def as_frame(data: object) -> Frame | None:
+    if isinstance(data, Frame):
+        return data
     if "pandas" in sys.modules and isinstance(data, sys.modules["pandas"].DataFrame):
         return _PandasFrame(data)
     if library_of(data) not in ("polars", "pyarrow"):
@@ -160,6 +270,8 @@ def as_numbers(name: object, column: Any) -> Floats:
         if series.dtype.is_numeric() or series.dtype == narwhals.Boolean:
             return np.asarray(series.cast(narwhals.Float64).to_numpy(), np.float64)
         cells = typed_cells(column)
+    elif isinstance(column, np.ndarray):
+        cells = column
     elif column.dtype.kind in "biuf":
         return np.asarray(column.to_numpy(np.float64, na_value=np.nan))
     else:

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from rlm._data.entries import Entries
-from rlm._data.frames import as_frame, doubt_about
+from rlm._data.frames import Coding, as_frame, doubt_about
 from rlm._data.ids import id_list
 from rlm._data.labels import UNSEEN, BothLabels, Labels
 from rlm._data.triplets import Triplets, checked_triplets
@@ -14,7 +14,11 @@ from rlm._typing import Integers
 
 
 def labelled(
-    data: Any, shape: Any = None, weights: Any = None, allow_empty: bool = False
+    data: Any,
+    shape: Any = None,
+    weights: Any = None,
+    allow_empty: bool = False,
+    levels: Coding | None = None,
 ) -> tuple[Triplets, BothLabels]:
     if isinstance(data, Entries):
         triplets, labels = data._triplets, data._labels
@@ -29,7 +33,7 @@ def labelled(
         listed = triplets.rows, triplets.cols, triplets.values
         return checked_triplets(listed, triplets.shape, weights, labels), labels
     if frame := as_frame(data):
-        labels, values = frame.labels(), frame.values()
+        labels, values = frame.labels(), frame.values(levels)
         if weight_frame := as_frame(weights):
             pairs = zip(labels, weight_frame.labels(), strict=True)
             if any(id_list(x.array) != id_list(y.array) for x, y in pairs):
@@ -77,9 +81,13 @@ def aligned(name: str, data: Any, labels: BothLabels) -> Triplets:
     return Triplets(rows, cols, listed.values, listed.weights, (labels[0].size, labels[1].size))
 
 
-def new_rows(data: Any, weights: Any, columns: Labels) -> tuple[Triplets, Labels]:
+def new_rows(
+    data: Any, weights: Any, columns: Labels, levels: Coding | None = None
+) -> tuple[Triplets, Labels]:
     """The entries of `data` at its own rows and our columns, and the labels of those rows."""
-    listed, theirs = labelled(data, None, weights, allow_empty=True)
+    if levels and (frame := as_frame(data)):
+        levels = {x: levels[y] for x, y in enumerate(columns.lookup(frame.names)) if y in levels}
+    listed, theirs = labelled(data, None, weights, True, levels)
     if listed.shape[0] == 0:
         raise ValueError("the data has no rows; give at least one")
     cols = _translated("the data", 1, listed, theirs[1], columns, data).astype(np.int64)

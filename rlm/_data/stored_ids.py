@@ -40,7 +40,7 @@ _FORMS: dict[str, _Form] = {
     "duration": (
         "pandas.Timedelta",
         lambda x: x.to_numpy(),
-        lambda x: _pandas().Timedelta(_decoded(x)),
+        lambda x: _pandas().Timedelta(decoded(x)),
     ),
     "period": (
         "pandas.Period",
@@ -50,7 +50,7 @@ _FORMS: dict[str, _Form] = {
     "interval": (
         "pandas.Interval",
         lambda x: [x.left, x.right, x.closed],
-        lambda x: _pandas().Interval(*_decoded(x)),
+        lambda x: _pandas().Interval(*decoded(x)),
     ),
     "datetime": ("datetime.datetime", lambda x: x.isoformat(), datetime.datetime.fromisoformat),
     "date": ("datetime.date", lambda x: x.isoformat(), datetime.date.fromisoformat),
@@ -90,9 +90,9 @@ def encoded(value: Any) -> Any:
     )
 
 
-def _decoded(label: Any) -> Any:
+def decoded(label: Any) -> Any:
     if isinstance(label, list):
-        return tuple(map(_decoded, label))
+        return tuple(map(decoded, label))
     if not isinstance(label, dict):
         return label
     (tag,) = label.keys() - {"zone"}
@@ -112,7 +112,7 @@ def without_object_ids(header: dict[str, Any], arrays: Arrays) -> tuple[dict[str
 def stored_labels(header: dict[str, Any], arrays: Arrays, name: str, size: int) -> Labels:
     if name not in header and name not in arrays:
         return Labels(size)
-    ids = arrays[name] if name in arrays else [_decoded(x) for x in header[name]]
+    ids = arrays[name] if name in arrays else [decoded(x) for x in header[name]]
     if len(ids) != size:
         raise ValueError(f"it is damaged: {name} should list {size} labels")
     labels = Labels.listed(name, ids, may_repeat=True)

@@ -12,6 +12,7 @@ from numpy.typing import NDArray
 from rlm import _checks
 from rlm._communicator import SERIAL, Communicator
 from rlm._data.labels import Labels
+from rlm._memory import require_memory
 from rlm._typing import Floats, Integers
 
 _BATCH = 1 << 16
@@ -42,6 +43,18 @@ class Triplets:
     @cached_property
     def whole_shape(self) -> Shape:
         return self.comm.sum(self.shape[0]), self.shape[1]
+
+    @classmethod
+    def empty(cls, shape: Shape) -> "Triplets":
+        return cls(np.zeros(0, np.int32), np.zeros(0, np.int32), np.zeros(0), None, shape)
+
+    def dense(self, height: int | None = None) -> Floats:
+        """With NaN in the other cells. Given a `height`, there must be no row beyond it."""
+        m, n = height or self.shape[0], self.shape[1]
+        require_memory(32.0 * m * n, f"all {m:,} × {n:,} cells", "use predict for those you need")
+        table = np.full((m, n), np.nan)
+        table[self.rows, self.cols] = self.values
+        return table
 
     def batches(self) -> Iterator["Triplets"]:
         """Views, small enough that temporaries stay in cache."""

@@ -1,6 +1,6 @@
 """A table or matrix with its gaps filled, as close to the way it came as the format allows."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from typing import Any
 
 import numpy as np
@@ -36,8 +36,18 @@ def require_fillable(path: str, table: Table) -> None:
     writer.require_sheet_room(shape, texts)
 
 
-def write_filled(path: str, table: Table, observed: Triplets, dense: Floats, is_exact: bool) -> int:
-    """Returns how many cells it filled from `dense`, the model's values, which it changes."""
+def write_filled(
+    path: str,
+    table: Table,
+    observed: Triplets,
+    dense: Floats,
+    is_exact: bool,
+    categories: Mapping[int, Cells] | None = None,
+) -> int:
+    """Returns how many cells it filled from `dense`, the model's values, which it changes.
+
+    `categories` take the place of some of the columns that were passed over.
+    """
     suffix, sheet, layout = writer.suffix_of(path), table.sheet, table.layout
     seen = np.zeros(dense.shape, bool)
     seen[observed.rows, observed.cols] = True
@@ -51,7 +61,7 @@ def write_filled(path: str, table: Table, observed: Triplets, dense: Floats, is_
     if suffix in writer.MATRICES:
         writer.write_array(path, dense)
         return gaps
-    if suffix == ".parquet" and sheet and sheet.refilled:
+    if suffix == ".parquet" and sheet and sheet.refilled and not categories:
         writer.write_arrow(path, sheet.refilled(dense))
         return gaps
     if is_text := suffix not in (".xlsx", ".parquet"):
@@ -68,7 +78,9 @@ def write_filled(path: str, table: Table, observed: Triplets, dense: Floats, is_
         header = [layout.names] * min(1, layout.header_lines)
         if sheet.grid and suffix != ".parquet":
             header = [list(map(unguarded, sheet.grid.row(x))) for x in range(layout.header_lines)]
-        rows = _sheet_rows(sheet, layout, dense, seen, table.style.decimal * keeps_text)
+        rows = _sheet_rows(
+            sheet, layout, dense, seen, table.style.decimal * keeps_text, categories or {}
+        )
     elif table.labels[0].ids is None:
         rows = (row.tolist() for row in dense)
     else:
@@ -97,13 +109,18 @@ def _rounded(values: Floats, observed: Floats, is_exact: bool) -> Floats:
 
 
 def _sheet_rows(
-    sheet: Sheet, layout: Layout, dense: Floats, seen: Any, decimal: str
+    sheet: Sheet,
+    layout: Layout,
+    dense: Floats,
+    seen: Any,
+    decimal: str,
+    categories: Mapping[int, Cells],
 ) -> Iterator[Cells]:
     """With a `decimal` mark the cells are text, and those that were given stay as written."""
     columns = np.array(layout.values)
     others = {
         x: _unfitted(sheet, layout, x, bool(decimal)) for x in (*layout.ids, *layout.passed_over)
-    }
+    } | dict(categories)
     body = sheet.grid.below(layout.header_lines) if sheet.grid and decimal else None
     if body:
         verbatim = objects(list(map(Verbatim, body.texts)))
@@ -127,10 +144,9 @@ def _sheet_rows(
 
 def _unfitted(sheet: Sheet, layout: Layout, column: int, as_text: bool) -> Cells:
     """Where cells have types, numbers get theirs back."""
+    texts = id_list(sheet.cells(column, layout))
     if sheet.grid is None:
-        assert sheet.typed is not None
-        return id_list(sheet.typed(column))
-    texts = sheet.grid.texts[sheet.grid.below(layout.header_lines).codes[:, column]].tolist()
+        return texts
     if as_text:
         return list(map(unguarded, texts))
     if all(

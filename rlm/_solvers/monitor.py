@@ -66,9 +66,16 @@ class Session:
         with self._lock:
             error = current.residual_norm / current.data_norm if self._bar.stage else None
             self._bar.update(record, error)
-            callback = self.settings.callback
-            if callback is not None and self._stop is None and callback(record):
-                self._stop = Stop(Status.CALLBACK, "The callback stopped the run.")
+            self._call_back(record)
+
+    def publish_draw(self, record: Iteration, number: int, stage: str) -> None:
+        self._bar.show_draw(number, stage, record.seconds)
+        self._call_back(record)
+
+    def _call_back(self, record: Iteration) -> None:
+        callback = self.settings.callback
+        if callback is not None and self._stop is None and callback(record):
+            self._stop = Stop(Status.CALLBACK, "The callback stopped the run.")
 
 
 class Best(NamedTuple):

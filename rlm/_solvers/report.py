@@ -57,7 +57,7 @@ class Status(Picklable, enum.StrEnum):
     EXACT_FIT
         The residual is within `tol` of zero, relative to the data.
     STATIONARY
-        The cost can fall no further here, to within `tol` or rounding.
+        The cost can fall no further here, to within `tol` or rounding; or the draws have settled.
     COST_TARGET
         The cost met `cost_target`.
     GRAD_TARGET
@@ -226,6 +226,8 @@ class Report(Picklable):
         exactly or met `cost_target`.
     history : tuple of Iteration
         A record of each iteration of the best start.
+    effective_draws : float or None
+        Of `posterior`: how many independent draws its predictions are worth.
 
     Examples
     --------
@@ -248,9 +250,14 @@ class Report(Picklable):
     starts_agreeing: int
     history: tuple[Iteration, ...] = field(repr=False)
     als_steps: int = 0
+    effective_draws: float | None = None
 
     def __str__(self) -> str:
         verdict = "converged" if self.converged else "not converged"
+        if self.effective_draws is not None:
+            return (
+                f"{verdict} after {self.iterations} draws in {self.seconds:.3g} s\n{self.message}"
+            )
         starts = f", {self.starts_agreeing} of {self.starts} starts agree" * (self.starts > 1)
         als = f" and {self.als_steps} ALS steps" * (self.als_steps > 0)
         return (
@@ -260,6 +267,8 @@ class Report(Picklable):
 
     def _state(self) -> State:
         facts = {key: kind(getattr(self, key)) for key, kind in _REPORT_SCHEMA.items()}
+        if self.effective_draws is not None:
+            facts["effective_draws"] = self.effective_draws
         return facts | {"history": [record._state() for record in self.history]}
 
     @classmethod
@@ -267,4 +276,6 @@ class Report(Picklable):
         state = {"als_steps": 0} | state  # older files lack it
         facts = {key: kind(state[key]) for key, kind in _REPORT_SCHEMA.items()}
         facts["status"] = Status(facts["status"])
+        if "effective_draws" in state:
+            facts["effective_draws"] = float(state["effective_draws"])
         return cls(**facts, history=tuple(map(Iteration._from_state, state["history"])))

@@ -45,6 +45,15 @@ static void cholesky(vec *block, const vec *diagonal, int rank)
     }
 }
 
+INLINE void substitute_back(const vec *block, vec *x, int rank)
+{
+    for (int row = rank - 1; row >= 0; row--) {
+        const vec *entries = block + triangle(row);
+        const vec solved = x[row] *= entries[row];
+        for (int c = 0; c < row; c++) x[c] -= entries[c] * solved;
+    }
+}
+
 /* Overwrites x with block^-1 x, and returns x . block^-1 x. */
 static double substitute(const vec *block, vec *x, int rank)
 {
@@ -56,11 +65,7 @@ static double substitute(const vec *block, vec *x, int rank)
         x[row] = sum * entries[row];
         energy += x[row] * x[row];
     }
-    for (int row = rank - 1; row >= 0; row--) {
-        const vec *entries = block + triangle(row);
-        const vec solved = x[row] *= entries[row];
-        for (int c = 0; c < row; c++) x[c] -= entries[c] * solved;
-    }
+    substitute_back(block, x, rank);
     return total(energy);
 }
 

@@ -156,10 +156,22 @@ static void run_tiles(gram_run *run, int rank, int weighted, int with_rhs)
     run->count = 0, run->adds = 1;
 }
 
-/* Adds a line's entries to the strips. Unless `always`, a line without any leaves them alone. */
-INLINE void add_entries(gram_run *run, const rlm_pattern *pattern, const double *values,
-                        const rlm_blocks *job, int64_t line, const int always)
+INLINE real scale_values(gram_run *run, int count, const real *scales, int weighted)
 {
+    real squares = 0;
+    for (int e = run->count; e < run->count + count; e++) {
+        const real value = run->values[e] *= scales[run->index[e]];
+        squares += (weighted ? run->weights[e] * value : value) * value;
+    }
+    return squares;
+}
+
+/* Adds a line's entries to the strips. Unless `always`, a line without any leaves them alone.
+ * With `scales`, each value is multiplied by its other index's, and sum(w value^2) is returned. */
+INLINE double add_entries(gram_run *run, const rlm_pattern *pattern, const double *values,
+                          const rlm_blocks *job, int64_t line, const int always, const real *scales)
+{
+    double squares = 0;
     const int longest = run->row_bytes <= 64 ? LONGEST_RUN : run->row_bytes <= 128 ? 128 : 64;
     const int weighted = pattern->weights != NULL, with_rhs = job->fitted != NULL;
     const int32_t *index = pattern->index;
@@ -178,6 +190,7 @@ INLINE void add_entries(gram_run *run, const rlm_pattern *pattern, const double 
                     if (with_rhs) *(slots *)(run->values + to) = values_at(pattern, values, e + s);
                 }
             }
+            if (scales) squares += scale_values(run, count, scales, weighted);
             run->count += count, e += count;
             if (run->count == longest) {
                 memcpy(run->index + run->count, index + e, GRAM_AHEAD * sizeof(int32_t));
@@ -189,13 +202,19 @@ INLINE void add_entries(gram_run *run, const rlm_pattern *pattern, const double 
         memcpy(run->index + run->count, index + e, GRAM_AHEAD * sizeof(int32_t));
         run_tiles(run, job->rank, weighted, with_rhs);
     }
+    return squares;
+}
+
+INLINE void start_run(gram_run *run, const rlm_blocks *job, vec *strips)
+{
+    run->p = job->p, run->row_bytes = job->stride * sizeof(real), run->count = run->adds = 0;
+    run->rhs = strips, run->rows = strips + job->stride;
 }
 
 INLINE void line_gram(const rlm_pattern *pattern, const rlm_blocks *job, int64_t line, vec *strips)
 {
     gram_run run;
-    run.p = job->p, run.row_bytes = job->stride * sizeof(real), run.count = run.adds = 0;
-    run.rhs = strips, run.rows = strips + job->stride;
-    add_entries(&run, pattern, job->values, job, line, 1);
-    if (job->further) add_entries(&run, job->further, job->further_values, job, line, 0);
+    start_run(&run, job, strips);
+    add_entries(&run, pattern, job->values, job, line, 1, NULL);
+    if (job->further) add_entries(&run, job->further, job->further_values, job, line, 0, NULL);
 }

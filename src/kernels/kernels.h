@@ -82,6 +82,21 @@ typedef struct {
     const void *product; /* the misfit's gradient at x at first, then sum(w p p') direction */
 } rlm_refit;
 
+/* A draw of each line's `own` row x, whose last component is held at 1. An entry's value is normal
+ * about x . p / scale, with the precision (its weight) (the line's precision) scale^2. */
+typedef struct {
+    int rank, stride;
+    const void *p, *scales; /* the other factor's rows times their scales, and those */
+    const double *values;
+    const double *precisions;
+    const void *prior; /* the packed lower triangle of the free components' prior precision */
+    const void *pull;  /* an own factor: that precision times each line's prior mean */
+    double relax;      /* Adler's (1981) over-relaxation, from -1 to 1; 0 ignores the last draw */
+    uint64_t key;
+    void *own, *mean;
+    double *squares; /* output: each line's sum of weight (scale (value - x . p / scale))^2 */
+} rlm_draw;
+
 typedef struct {
     /* Panel 0 sets `out`, and later panels add to it. */
     double (*sweep)(const rlm_pattern *, const rlm_sweep *, int64_t panel, int64_t begin,
@@ -103,12 +118,13 @@ typedef struct {
     /* Row index[i] of `rows` += scale[i] x, for `count` values of i. */
     void (*scatter)(const double *scale, const int64_t *index, int64_t count, const void *x,
                     int stride, void *rows);
+    void (*draw)(const rlm_pattern *, const rlm_draw *, int64_t begin, int64_t end, void *scratch);
 } rlm_kernels;
 
 static inline int64_t rlm_scratch_bytes(int64_t stride)
 {
-    /* In vectors: two rows, a triangle, and a group's strips, which overhang a triangle. */
-    return 64 * (stride * (stride + 1) + (2 + RLM_GROUP) * stride);
+    /* In vectors: five rows, a triangle, and a group's strips, which overhang a triangle. */
+    return 64 * (stride * (stride + 1) + (5 + RLM_GROUP) * stride);
 }
 
 typedef enum { RLM_PORTABLE, RLM_AVX2, RLM_AVX512 } rlm_path;

@@ -5,7 +5,8 @@
 
 #include "dense.h"
 #include "factor.h"
+#include "draw.h"
 #include "refit.h"
 #include "sweep.h"
 
-const rlm_kernels VARIANT = {sweep, factor, solve, refit, combine, shift, scatter};
+const rlm_kernels VARIANT = {sweep, factor, solve, refit, combine, shift, scatter, draw};

@@ -8,7 +8,7 @@ import numpy as np
 from rlm import _checks
 from rlm._data.duplicates import without_duplicates
 from rlm._data.entries import Entries
-from rlm._data.frames import Frame, as_frame
+from rlm._data.frames import Coding, Frame, as_frame
 from rlm._data.inputs import matched
 from rlm._data.labels import UNSEEN, BothLabels
 from rlm._data.triplets import Triplets, is_sparse
@@ -25,11 +25,14 @@ class Holes(NamedTuple):
     """Makes a copy of the table, from a value for each hole."""
 
 
-def holes_of(table: Any, labels: BothLabels) -> Holes:
+def holes_of(table: Any, labels: BothLabels, coding: Coding | None = None) -> Holes:
+    """With a `coding`, by the model's columns, a frame's columns keep their types."""
     if isinstance(table, Entries):
         return _of_entries(table, labels)
     if frame := as_frame(table):
-        return _of_frame(frame, labels)
+        return _of_frame(frame, labels, coding)
+    if coding and not all(x.is_boolean for x in coding.values()):
+        raise TypeError("the table has columns of categories, so pass it as a DataFrame")
     if is_sparse(table) or np.ndim(table) != 2:
         raise TypeError(
             "fill takes a two-dimensional array, a DataFrame or Entries, not "
@@ -54,9 +57,7 @@ def holes_of(table: Any, labels: BothLabels) -> Holes:
 def _of_entries(entries: Entries, labels: BothLabels) -> Holes:
     m, n = entries.shape
     require_memory(100.0 * m * n, f"all {m:,} × {n:,} cells", "use predict for those you need")
-    seen = without_duplicates(entries._triplets, "error", entries._labels)
-    dense = np.full((m, n), np.nan)
-    dense[seen.rows, seen.cols] = seen.values
+    dense = without_duplicates(entries._triplets, "error", entries._labels).dense()
     holes = np.nonzero(np.isnan(dense))
     rows, cols = (
         matched("the entries", x, entries._labels[x], labels[x], False)[holes[x]] for x in (0, 1)
@@ -71,7 +72,7 @@ def _of_entries(entries: Entries, labels: BothLabels) -> Holes:
     return Holes(rows, cols, filled)
 
 
-def _of_frame(frame: Frame, labels: BothLabels) -> Holes:
+def _of_frame(frame: Frame, labels: BothLabels, coding: Coding | None) -> Holes:
     """Its columns that the model lacks stay as they are."""
     own_rows, own_cols = frame.labels()
     rows, cols = matched("the table", 0, own_rows, labels[0], True), labels[1].lookup(frame.names)
@@ -82,16 +83,18 @@ def _of_frame(frame: Frame, labels: BothLabels) -> Holes:
             f"the table has none of the model's columns, such as {labels[1].name(0)!r}"
         )
     known = np.flatnonzero(cols != UNSEEN)
-    dense = (
-        frame.values().T
-        if len(known) == len(cols)
-        else np.array([*map(frame.column, known.tolist())])
-    )
+    own = coding and {x: coding[y] for x, y in enumerate(cols.tolist()) if y in coding}
+    if len(known) == len(cols):
+        dense = frame.values(own).T
+    else:
+        dense = np.array(
+            [frame.column(x, own[x].values if own and x in own else None) for x in known.tolist()]
+        )
     at_cols, at_rows = np.nonzero(np.isnan(dense))
 
     def filled(values: Floats) -> Any:
         result = dense.copy()
         result[at_cols, at_rows] = values
-        return frame.replaced({int(known[x]): result[x] for x in np.unique(at_cols)})
+        return frame.replaced({int(known[x]): result[x] for x in np.unique(at_cols)}, own)
 
     return Holes(rows[at_rows], cols[known[at_cols]], filled)

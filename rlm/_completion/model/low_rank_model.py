@@ -1,26 +1,19 @@
 """The result of a completion."""
 
 import os
-import warnings
 from dataclasses import dataclass, field, replace
 from typing import Any, Self
 
 import numpy as np
-from numpy.typing import NDArray
 
-from rlm import _checks
 from rlm._completion.model import schema
-from rlm._completion.model.clipping import Bounds, checked_bounds, warn_of_far_fills
 from rlm._completion.model.estimate import Estimate
-from rlm._completion.model.filling import holes_of
 from rlm._completion.model.fold_in import RowModel, folded
-from rlm._completion.model.ranking import largest
+from rlm._completion.model.predictor import Predictor
 from rlm._completion.problem.factors import LineOffsets
 from rlm._completion.problem.hyperparameters import Hyperparameters
 from rlm._completion.problem.objective import Problem
-from rlm._data.duplicates import POLICIES, without_duplicates
-from rlm._data.inputs import aligned, new_rows, seen_only
-from rlm._data.labels import UNSEEN, BothLabels
+from rlm._data.labels import BothLabels
 from rlm._manifolds.fixed_rank import Point, extended
 from rlm._memory import require_memory
 from rlm._pickles import Picklable, State
@@ -31,24 +24,8 @@ from rlm._typing import Floats
 _SCALINGS = {"none": "", "count": " by count", "blend": " (blended)"}
 
 
-class UnseenIdWarning(UserWarning):
-    """A model was asked about rows or columns that it was not fitted on.
-
-    Examples
-    --------
-    >>> import warnings
-    >>> import rlm
-    >>> data = rlm.Entries(["ann", "ann", "bo"], ["tea", "jam", "tea"], [1, 2, 3])
-    >>> model = rlm.complete(data, 1, ridge=0.1, biases=False)
-    >>> with warnings.catch_warnings(record=True, action="always") as caught:
-    ...     value = model.predict("cy", "tea")
-    >>> caught[0].category is rlm.UnseenIdWarning
-    True
-    """
-
-
 @dataclass(frozen=True, eq=False, repr=False)
-class LowRankModel(Picklable):
+class LowRankModel(Predictor, Picklable):
     """A fitted matrix, from `rlm.complete` or `rlm.load`.
 
     With `X = U @ diag(s) @ Vt`, a thin SVD, the prediction for row i and column j is
@@ -130,18 +107,6 @@ class LowRankModel(Picklable):
         return self._estimate.scales
 
     @property
-    def row_ids(self) -> NDArray[Any]:
-        return self._labels[0].array
-
-    @property
-    def col_ids(self) -> NDArray[Any]:
-        return self._labels[1].array
-
-    @property
-    def shape(self) -> tuple[int, int]:
-        return self._labels[0].size, self._labels[1].size
-
-    @property
     def rank(self) -> int:
         return len(self.s)
 
@@ -165,81 +130,6 @@ class LowRankModel(Picklable):
     def standardize(self) -> bool:
         return self._hyperparameters.standardize
 
-    def predict(self, rows: Any, cols: Any, *, clip: Any = None) -> Any:
-        """The values at the pairs `(rows, cols)`.
-
-        Parameters
-        ----------
-        rows, cols : id or array_like of ids
-            They broadcast. An id that the model does not know gets the offsets, with a warning.
-        clip : tuple or "observed", optional
-            ``(lowest, highest)``, where each is None, a number, or one value a column; or
-            "observed" for each column's range in the training data.
-
-        Returns
-        -------
-        float or ndarray
-        """
-        bounds = self._bounds(clip)
-        i, j = self._labels[0].positions("rows", rows), self._labels[1].positions("cols", cols)
-        try:
-            shape = np.broadcast_shapes(i.shape, j.shape)
-        except ValueError:
-            raise ValueError(
-                f"rows and cols must have equal lengths, not the shapes {i.shape} and {j.shape}"
-            ) from None
-        require_memory(
-            64.0 * np.prod(shape, dtype=float), "these predictions", "ask for fewer at once"
-        )
-        i, j = (np.broadcast_to(x.astype(np.int64), shape).ravel() for x in (i, j))
-        _warn_unseen(np.count_nonzero((i == UNSEEN) | (j == UNSEEN)), len(i), "pairs")
-        values = self._estimate.at(i, j, thread_count())
-        return (bounds.applied(values, j) if bounds else values).reshape(shape)[()]
-
-    def to_dense(self, *, clip: Any = None) -> Floats:
-        """Every prediction. Refused if the matrix would not fit in memory.
-
-        Parameters
-        ----------
-        clip : tuple or "observed", optional
-            As for `predict`.
-
-        Returns
-        -------
-        ndarray
-        """
-        (m, n), bounds = self.shape, self._bounds(clip)
-        require_memory(
-            8.0 * m * n, f"a dense {m:,} × {n:,} matrix", "use predict for the cells you need"
-        )
-        dense = self._estimate.of_rows(np.arange(m))
-        return dense.clip(bounds.low[:n], bounds.high[:n], out=dense) if bounds else dense
-
-    def fill(self, table: Any, *, clip: Any = None) -> Any:
-        """A copy of a table with its missing cells predicted.
-
-        Parameters
-        ----------
-        table : ndarray, masked array, DataFrame, Arrow table or Entries
-            It is matched by its labels. A frame's columns that the model lacks stay as they are.
-        clip : tuple or "observed", optional
-            As for `predict`. Observed cells are never clipped. Without it, a value far outside its
-            column's observed range gets a warning.
-
-        Returns
-        -------
-        same type as `table`
-            `Entries` list every cell, a row at a time.
-        """
-        bounds, (rows, cols, filled) = self._bounds(clip), holes_of(table, self._labels)
-        _warn_unseen(np.count_nonzero((rows == UNSEEN) | (cols == UNSEEN)), len(rows), "gaps")
-        values = self._estimate.at(rows, cols, thread_count())
-        if bounds:
-            return filled(bounds.applied(values, cols))
-        known = cols != UNSEEN
-        warn_of_far_fills(values[known], cols[known], self._ranges, self._labels[1])
-        return filled(values)
-
     def fold_in(
         self, data: Any, *, weights: Any = None, duplicates: str = "error"
     ) -> "LowRankModel":
@@ -256,15 +146,8 @@ class LowRankModel(Picklable):
         LowRankModel
             Of the rows in `data`. It keeps this model's `report`.
         """
-        entries, rows = new_rows(data, weights, self._labels[1])
-        known = seen_only(entries)
-        _warn_unseen(
-            len(entries.values) - len(known.values), len(entries.values), "entries", "are left out"
-        )
+        known, rows = self._new_rows(data, weights, duplicates)
         labels = rows, self._labels[1]
-        known = without_duplicates(
-            known, _checks.choice("duplicates", duplicates, POLICIES), labels
-        )
         side = self._rows
         if side.right is None:
             side = side._replace(right=(self.Vt.T * np.sqrt(self.s))[:, self.s > 0])
@@ -276,42 +159,6 @@ class LowRankModel(Picklable):
             estimate = folded(self._estimate, side, self._hyperparameters, known, threads)
         return replace(self, _estimate=estimate, _labels=labels, _rows=side)
 
-    def top(
-        self, rows: Any, n: int = 10, *, exclude: Any = None, clip: Any = None
-    ) -> tuple[NDArray[Any], Floats]:
-        """Each row's `n` largest predictions, best first.
-
-        Parameters
-        ----------
-        rows : id or array_like of ids
-        n : int, default 10
-        exclude : same forms as for `rlm.complete`, optional
-            Entries to leave out, such as the training set.
-        clip : tuple or "observed", optional
-            As for `predict`. Values that it makes equal keep their order.
-
-        Returns
-        -------
-        ids, values : ndarray
-            For a single row they are one-dimensional, and no longer than the columns left. In a
-            batch, a row that runs out of columns is padded with the id None and the value −∞.
-        """
-        count, bounds = min(_checks.integer("n", n, 1), self.shape[1]), self._bounds(clip)
-        positions = self._labels[0].positions("rows", rows)
-        _warn_unseen(np.count_nonzero(positions == UNSEEN), positions.size, "rows")
-        excluded = None if exclude is None else seen_only(aligned("exclude", exclude, self._labels))
-        require_memory(24.0 * positions.size * count, "these lists", "ask for fewer rows at once")
-        with solving():
-            flat = positions.ravel().astype(np.int64)
-            columns, values = largest(self._estimate, flat, count, excluded, bounds, thread_count())
-        ids, left = self.col_ids[columns], values > -np.inf
-        if positions.ndim == 0:
-            return ids[left], values[left]
-        if not left.all():
-            ids = ids.astype(object)
-            ids[~left] = None
-        return ids.reshape(*positions.shape, count), values.reshape(*positions.shape, count)
-
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write a file for `rlm.load`.
 
@@ -321,9 +168,6 @@ class LowRankModel(Picklable):
             A failure leaves an earlier file there as it was.
         """
         schema.write(path, self)
-
-    def _bounds(self, clip: Any) -> Bounds | None:
-        return checked_bounds(clip, self._ranges, self._labels[1])
 
     def _state(self) -> State:
         header, arrays = schema.contents(self)
@@ -361,11 +205,3 @@ def fitted_model(
     return LowRankModel(
         estimate, labels, chosen, report, validation_rmse, curve, RowModel.of(problem, state[0])
     )
-
-
-def _warn_unseen(count: Any, total: int, what: str, fate: str = "get the offsets alone") -> None:
-    if count:
-        message = (
-            f"{count:,} of {total:,} {what} have an id that the model has not seen, and {fate}"
-        )
-        warnings.warn(message, UnseenIdWarning, stacklevel=3)

@@ -17,6 +17,7 @@ _TIE_BREAK = (
 
 def largest(
     estimate: Estimate,
+    width: int,
     rows: Integers,
     count: int,
     excluded: Triplets | None,
@@ -24,7 +25,6 @@ def largest(
     threads: int,
 ) -> tuple[Integers, Floats]:
     """Columns and values, best first. Where too few columns are left, the values end in −∞."""
-    width = len(estimate.scales)
     columns, values = np.empty((len(rows), count), np.int64), np.empty((len(rows), count))
     if excluded is not None:
         excluded = excluded.take(np.isin(excluded.rows, rows))

@@ -37,6 +37,12 @@ class Sheet:
     refilled: Callable[[Floats], Any] | None = None
     """Makes the Arrow table that was read, with these values in its gaps."""
 
+    def cells(self, column: int, layout: Layout) -> NDArray[Any]:
+        if self.grid is None:
+            assert self.typed is not None
+            return self.typed(column)
+        return self.grid.texts.take(self.grid.below(layout.header_lines).codes[:, column])
+
 
 @dataclass(frozen=True)
 class Table:
@@ -52,9 +58,7 @@ class Table:
 
     @classmethod
     def empty(cls) -> "Table":
-        nothing = np.zeros(0, np.int32)
-        triplets = Triplets(nothing, nothing, np.zeros(0), None, (0, 0))
-        return cls(triplets, (Labels(0), Labels(0)), "a table without rows")
+        return cls(Triplets.empty((0, 0)), (Labels(0), Labels(0)), "a table without rows")
 
 
 def table_of(grid: Grid, options: Options, delimiter: str = "") -> Table:

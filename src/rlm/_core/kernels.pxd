@@ -1,4 +1,4 @@
-from libc.stdint cimport int32_t, int64_t
+from libc.stdint cimport int32_t, int64_t, uint64_t
 
 
 cdef extern from "kernels.h" nogil:
@@ -68,6 +68,21 @@ cdef extern from "kernels.h" nogil:
         void *direction
         const void *product
 
+    ctypedef struct rlm_draw:
+        int rank
+        int stride
+        const void *p
+        const void *scales
+        const double *values
+        const double *precisions
+        const void *prior
+        const void *pull
+        double relax
+        uint64_t key
+        void *own
+        void *mean
+        double *squares
+
     ctypedef struct rlm_kernels:
         double (*sweep)(
             const rlm_pattern *, const rlm_sweep *, int64_t, int64_t, int64_t
@@ -86,6 +101,7 @@ cdef extern from "kernels.h" nogil:
         void (*scatter)(
             const double *, const int64_t *, int64_t, const void *, int, void *
         ) noexcept nogil
+        void (*draw)(const rlm_pattern *, const rlm_draw *, int64_t, int64_t, void *) noexcept nogil
 
     int64_t rlm_scratch_bytes(int64_t stride)
 

@@ -1,0 +1,1 @@
+"""Averaging over the posterior by Gibbs sampling. docs/method.md has the models."""

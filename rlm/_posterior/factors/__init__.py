@@ -1,0 +1,1 @@
+"""The factor model, for ratings and other matrices whose columns are alike."""

@@ -1,0 +1,155 @@
+"""What the user knows of the rows or the columns, as standardised numbers in the lines' order."""
+
+from dataclasses import dataclass, replace
+from typing import Any, Self
+
+import numpy as np
+import scipy.sparse as sp
+from numpy.typing import NDArray
+
+from rlm import _checks
+from rlm._data.frames import Frame, as_frame
+from rlm._data.ids import id_list, label_array
+from rlm._data.labels import UNSEEN, Labels
+from rlm._data.triplets import is_sparse
+from rlm._memory import require_memory
+from rlm._posterior.policy import FEATURES
+from rlm._typing import Floats, Integers
+
+
+def with_their_lines(
+    name: str, features: Any, lines: Labels, may_grow: bool, must_meet: bool = True
+) -> tuple[Labels, Integers]:
+    """`lines` and those that only `features` has, and the line of each of its rows.
+
+    An array's rows are in the lines' order, and add lines only if these `may_grow`.
+    """
+    frame = as_frame(features)
+    own = frame.labels()[0] if frame else None
+    if own is None or own.ids is None:
+        count = frame.height if frame else _matrix(name, features).shape[0]
+        if count != lines.size and not (may_grow and count > lines.size):
+            raise ValueError(
+                f"{name} must have a row for each of the {lines.size:,} lines, not {count:,}; "
+                "or pass a DataFrame indexed by id"
+            )
+        return lines if count == lines.size else Labels(count), np.arange(count)
+    ids = Labels.listed(f"the index of {name}", own.ids).array
+    if not lines.size:
+        return Labels(len(ids), ids), np.arange(len(ids))
+    if lines.ids is None:
+        places, size = _checks.positions(f"the index of {name}", ids, None)
+        require_memory(400.0 * size, f"the {size:,} lines that {name} implies", "check its index")
+        return Labels(max(size, lines.size)), places
+    places = lines.positions(f"the index of {name}", ids)
+    if (new := places == UNSEEN).all() and must_meet:
+        raise ValueError(
+            f"{name} has none of the data's ids, such as {lines.name(0)!r}; index it by them, as "
+            "with set_index"
+        )
+    places[new] = lines.size + np.arange(np.count_nonzero(new))
+    every = label_array(name, id_list(lines.ids) + id_list(ids[new])) if new.any() else lines.ids
+    return Labels(len(every), every, lines.numbered), places
+
+
+def _matrix(name: str, features: Any) -> Any:
+    matrix: Any = features if is_sparse(features) else _checks.real_array(name, features)
+    matrix = matrix.reshape(-1, 1) if matrix.ndim == 1 else matrix
+    if matrix.ndim != 2 or not matrix.shape[1]:
+        raise ValueError(
+            f"{name} must have a row a line and a column a feature, not the shape {matrix.shape}"
+        )
+    return matrix.astype(np.float64)
+
+
+@dataclass(frozen=True)
+class Encoding:
+    """A gap in a number is its mean, and a category is a column of 0 and 1 for each level."""
+
+    names: list[Any] | None
+    levels: list[NDArray[Any] | None]
+    means: Floats
+    scales: Floats
+    basis: Floats | None = None
+
+    @classmethod
+    def learnt(cls, name: str, features: Any, rng: np.random.Generator) -> Self:
+        frame = as_frame(features)
+        found = map(frame.levels, range(len(frame.names))) if frame else ()
+        levels = [None if x is None else x.values for x in found]
+        if frame and not levels:
+            raise ValueError(f"{name} has no columns; leave it out")
+        plain = cls(frame.names if frame else None, levels, np.zeros(0), np.zeros(0))
+        raw = plain._raw(name, features)
+        gaps = np.isnan(raw.data)
+        counts = np.maximum(raw.shape[0] - np.bincount(raw.col[gaps], minlength=raw.shape[1]), 1)
+        cols, values = raw.col[~gaps], raw.data[~gaps]
+        means = np.bincount(cols, values, raw.shape[1]) / counts
+        zeros = counts - np.bincount(cols, minlength=raw.shape[1])
+        squares = np.bincount(cols, (values - means[cols]) ** 2, raw.shape[1]) + zeros * means**2
+        # A rare 1 must not be blown up to many standard deviations.
+        is_flag = np.bincount(cols, values != 1, raw.shape[1]) == 0
+        spreads = np.maximum(np.sqrt(squares / counts), 0.25 * is_flag)
+        scales = (spreads > 1e-12 * np.abs(means)) / np.where(spreads > 0, spreads, 1)
+        encoding = replace(plain, means=means, scales=scales)
+        if raw.shape[1] <= FEATURES.most:
+            return encoding
+        matrix, basis = encoding._scaled(raw), rng.standard_normal((raw.shape[1], FEATURES.most))
+        for _ in range(FEATURES.power_iterations):
+            image = matrix @ basis - (means * scales) @ basis
+            basis = np.linalg.qr(matrix.T @ image)[0]
+        size = np.std(matrix @ basis, axis=0).mean()
+        return replace(encoding, basis=basis / (size or 1.0))
+
+    @property
+    def width(self) -> int:
+        return len(self.means) if self.basis is None else self.basis.shape[1]
+
+    def of(self, name: str, features: Any, places: Integers, lines: int) -> Floats:
+        """A line that `places` lacks gets the means."""
+        raw = self._raw(name, features)
+        if raw.shape[1] != len(self.means):
+            raise ValueError(
+                f"{name} must have the {len(self.means)} columns that it had in the fit"
+            )
+        matrix, shift = self._scaled(raw), self.means * self.scales
+        result = np.zeros((lines, self.width))
+        result[places] = (
+            matrix.toarray() - shift
+            if self.basis is None
+            else matrix @ self.basis - shift @ self.basis
+        )
+        return result
+
+    def _scaled(self, raw: Any) -> Any:
+        values = np.where(np.isnan(raw.data), self.means[raw.col], raw.data) * self.scales[raw.col]
+        return sp.csr_array((values, (raw.row, raw.col)), raw.shape)
+
+    def _raw(self, name: str, features: Any) -> Any:
+        if frame := as_frame(features):
+            raw = sp.hstack(self._blocks(name, frame), format="coo")
+        elif any(x is not None for x in self.levels):
+            raise TypeError(
+                f"{name} must be a DataFrame with the columns {self.names}, as in the fit"
+            )
+        else:
+            raw = sp.coo_array(_matrix(name, features))
+        if np.isinf(raw.data).any():
+            raise ValueError(f"{name} has infinite values; put NaN in their place")
+        return raw
+
+    def _blocks(self, name: str, frame: Frame) -> list[Any]:
+        if self.names is None:
+            return [sp.coo_array(frame.values())]
+        blocks = []
+        for column, levels in zip(self.names, self.levels, strict=True):
+            if column not in frame.names:
+                raise ValueError(f"{name} lacks the column {column!r}, which it had in the fit")
+            values = frame.column(frame.names.index(column), levels, strict=False)
+            if levels is None:
+                blocks.append(sp.coo_array(values[:, None]))
+            else:
+                rows = np.flatnonzero(~np.isnan(values))
+                ones = np.ones(len(rows)), (rows, values[rows].astype(np.int64))
+                blocks.append(sp.coo_array(ones, (frame.height, len(levels))))
+        return blocks

@@ -1,0 +1,223 @@
+"""The result of `rlm.posterior`."""
+
+import os
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from typing import Any, Self
+
+import numpy as np
+
+from rlm import _archive, _checks
+from rlm._completion.model.clipping import Bounds
+from rlm._completion.model.filling import Holes, holes_of
+from rlm._completion.model.predictor import Predictor
+from rlm._data.frames import Levels
+from rlm._data.labels import BothLabels, Labels
+from rlm._data.stored_ids import encoded, without_object_ids
+from rlm._data.triplets import Triplets
+from rlm._pickles import Picklable, State
+from rlm._posterior import schema
+from rlm._posterior.factors.belief import FactorBelief
+from rlm._posterior.features import Encoding, with_their_lines
+from rlm._posterior.tables.belief import TableBelief
+from rlm._solvers.report import Report
+from rlm._threads import solving, thread_count
+from rlm._typing import Floats, Integers, Seed
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Posterior(Predictor, Picklable):
+    """What the data says of each cell, and how surely: from `rlm.posterior` or `rlm.load`.
+
+    Predictions are posterior means. In a column of categories they are the likeliest category.
+    `fill` gives a table's cells values that their columns can hold.
+
+    Attributes
+    ----------
+    shape : tuple of int
+    row_ids, col_ids : ndarray
+        The labels, with those that only the features have.
+    report : Report
+        Its `iterations` are the sweeps, and its `effective_draws` what they are worth.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import rlm
+    >>> rng = np.random.default_rng(0)
+    >>> height = rng.normal(170, 10, 200)
+    >>> table = np.c_[height, height - 100 + rng.normal(0, 5, 200)]
+    >>> table[0] = 180, np.nan
+    >>> result = rlm.posterior(table)
+    >>> low, high = result.interval(0, 1)
+    >>> bool(68 < low < 75 < result.predict(0, 1) < 85 < high < 92)
+    True
+    >>> len(result.sample(table, 5))
+    5
+    """
+
+    _belief: FactorBelief | TableBelief
+    _labels: BothLabels
+    _levels: Mapping[int, Levels]
+    """Of the columns that are not numbers. The belief has their positions among those."""
+    _ranges: Floats | None
+    _row_encoding: Encoding | None
+    report: Report
+
+    @property
+    def _estimate(self) -> Any:  # type: ignore[override]
+        return self._belief.estimate
+
+    def std(self, rows: Any, cols: Any, *, noise: bool = True) -> Any:
+        """The standard deviation of a new observation at the pairs `(rows, cols)`.
+
+        Parameters
+        ----------
+        rows, cols : id or array_like of ids
+            They broadcast. Unordered categories have no spread, and are refused.
+        noise : bool, default True
+            If false, it is that of the observation's mean.
+
+        Returns
+        -------
+        float or ndarray
+        """
+        i, j, shape = self._pairs(rows, cols)
+        self._require_order(j)
+        return self._belief.std(i, j, _checks.flag("noise", noise), thread_count()).reshape(shape)[
+            ()
+        ]
+
+    def interval(
+        self, rows: Any, cols: Any, level: float = 0.9, *, noise: bool = True
+    ) -> tuple[Any, Any]:
+        """The range that holds a new observation with the probability `level`.
+
+        Parameters
+        ----------
+        rows, cols : id or array_like of ids
+            As for `std`.
+        level : float, default 0.9
+        noise : bool, default True
+            If false, it is the range of the observation's mean.
+
+        Returns
+        -------
+        low, high : float or ndarray
+        """
+        if not 0 < _checks.number("level", level) < 1:
+            raise ValueError(f"level must lie between 0 and 1, such as 0.9, not {level}")
+        i, j, shape = self._pairs(rows, cols)
+        self._require_order(j)
+        ends = self._belief.interval(i, j, level, _checks.flag("noise", noise), thread_count())
+        low, high = (self._decoded(x, j).reshape(shape)[()] for x in ends)
+        return low, high
+
+    def sample(self, table: Any, n: int = 1, *, seed: Seed = 0, clip: Any = None) -> list[Any]:
+        """Completed copies of a table, each from one draw and with noise: multiple imputation.
+
+        Parameters
+        ----------
+        table : same forms as for `fill`
+        n : int, default 1
+            Beyond the 12 to 100 draws that are kept, draws serve again with new noise.
+        seed : int or numpy.random.Generator, default 0
+        clip : tuple or "observed", optional
+            As for `predict`.
+
+        Returns
+        -------
+        list
+            Of the type of `table`.
+        """
+        count, rng, holes = _checks.integer("n", n, 1), _checks.generator(seed), self._holes(table)
+        kept, bounds = len(self._belief.precisions), self._bounds(clip)
+        draws = (rng.integers(kept) + np.arange(count) * max(1, kept // count)) % kept
+        with solving():
+            samples = self._belief.samples(holes.rows, holes.cols, draws, rng, thread_count())
+            return [holes.filled(bounds.applied(x, holes.cols) if bounds else x) for x in samples]
+
+    def fold_in(self, data: Any, *, row_features: Any = None) -> "Posterior":
+        """The posterior of new rows, with the columns and the rows' prior held as they are.
+
+        Parameters
+        ----------
+        data : same forms as for `rlm.posterior`, or None
+            None serves for rows that have features alone.
+        row_features : same forms as for `rlm.posterior`, optional
+            They need the columns that they had in the fit.
+
+        Returns
+        -------
+        Posterior
+            Of the rows in `data` and `row_features`. It keeps this one's `report`.
+        """
+        encoding, cols = self._row_encoding, self._labels[1]
+        if row_features is not None and encoding is None:
+            raise ValueError("this posterior was fitted without row_features; leave them out")
+        if data is None and row_features is not None:
+            entries, rows = Triplets.empty((0, cols.size)), Labels(0)
+        else:
+            entries, rows = self._new_rows(data, None, "error", self._levels)
+        features = None
+        if encoding and row_features is None:
+            features = np.zeros((rows.size, encoding.width))
+        elif encoding:
+            rows, places = with_their_lines("row_features", row_features, rows, data is None, False)
+            features = encoding.of("row_features", row_features, places, rows.size)
+        entries = replace(entries, shape=(rows.size, cols.size))
+        with solving():
+            belief = self._belief.folded(
+                entries, features, np.random.default_rng(0), thread_count()
+            )
+        return replace(self, _belief=belief, _labels=(rows, cols))
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write a file for `rlm.load`.
+
+        Parameters
+        ----------
+        path : path
+            A failure leaves an earlier file there as it was.
+        """
+        content = without_object_ids(*schema.contents(self))
+        _archive.write(path, schema.FORMAT, schema.VERSION, *content, encoded)
+
+    def _holes(self, table: Any) -> Holes:
+        return self._counted(holes_of(table, self._labels, self._levels))
+
+    def _held(self, values: Floats, cols: Integers) -> Floats:
+        return self._belief.likeliest(values, cols)
+
+    def _decoded(self, values: Floats, cols: Any) -> Any:
+        coded = [x for x in self._levels if np.any(cols == x)]
+        result = values.astype(object) if coded else values
+        for column in coded:
+            cells = np.broadcast_to(cols == column, values.shape)
+            result[cells] = self._levels[column].values[values[cells].round().astype(np.int64)]
+        return result
+
+    def _bounds(self, clip: Any) -> Bounds | None:
+        if bounds := super()._bounds(clip):
+            coded = list({*self._levels, *self._belief.unordered})
+            bounds.low[coded], bounds.high[coded] = -np.inf, np.inf
+        return bounds
+
+    def _require_order(self, cols: Integers) -> None:
+        for column in (x for x in self._belief.unordered if x in cols):
+            raise ValueError(
+                f"the column {self._labels[1].name(column)!r} has unordered categories, which have "
+                "no spread or ranking; sample shows how likely each is"
+            )
+
+    def _state(self) -> State:
+        header, arrays = schema.contents(self)
+        return {"header": header, "arrays": arrays}
+
+    @classmethod
+    def _from_state(cls, state: State) -> Self:
+        return cls(*schema.read(state["header"], state["arrays"]))
+
+    def __repr__(self) -> str:
+        size = f"{self.shape[0]:,} × {self.shape[1]:,}"
+        return f"Posterior: {size}, {self._belief.description}\n{self.report}"

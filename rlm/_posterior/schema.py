@@ -1,0 +1,64 @@
+"""What a posterior's file holds. docs/files.md has the format."""
+
+from typing import Any
+
+import numpy as np
+
+from rlm import _archive
+from rlm._data.frames import Levels
+from rlm._data.ids import objects
+from rlm._data.stored_ids import decoded, stored_labels
+from rlm._posterior.factors.belief import FactorBelief
+from rlm._posterior.features import Encoding
+from rlm._posterior.tables.belief import TableBelief
+from rlm._solvers.report import Report
+
+FORMAT = "rlm-posterior"
+VERSION = 1
+_MODELS: dict[str, Any] = {"factors": FactorBelief, "table": TableBelief}
+
+
+def contents(result: Any) -> tuple[dict[str, Any], _archive.Arrays]:
+    """The header and the arrays of a `Posterior`."""
+    (header, arrays), (rows, cols) = result._belief.contents(), result._labels
+    header |= {
+        "model": next(name for name, kind in _MODELS.items() if isinstance(result._belief, kind)),
+        "shape": list(result.shape),
+        "numbered": ["col_ids"] * cols.numbered,
+        "levels": [[x, y.values.tolist(), y.is_ordered] for x, y in result._levels.items()],
+        "report": result.report._state(),
+    }
+    arrays |= {"row_ids": rows.ids, "col_ids": cols.ids, "col_ranges": result._ranges}
+    if encoding := result._row_encoding:
+        levels = [None if x is None else x.tolist() for x in encoding.levels]
+        header["row_features"] = {"names": encoding.names, "levels": levels}
+        arrays |= {
+            "feature_means": encoding.means,
+            "feature_scales": encoding.scales,
+            "feature_basis": encoding.basis,
+        }
+    return header, {key: array for key, array in arrays.items() if array is not None}
+
+
+def read(header: dict[str, Any], arrays: _archive.Arrays) -> tuple[Any, ...]:
+    """The arguments of `Posterior`."""
+    (m, n), encoding = map(int, header["shape"]), None
+    if stored := header.get("row_features"):
+        raw, basis = len(arrays["feature_means"]), arrays.get("feature_basis")
+        encoding = Encoding(
+            stored["names"] and list(map(decoded, stored["names"])),
+            [None if x is None else objects(decoded(list(x))) for x in stored["levels"]],
+            _archive.floats(arrays, "feature_means", raw),
+            _archive.floats(arrays, "feature_scales", raw),
+            None
+            if basis is None
+            else _archive.floats(arrays, "feature_basis", raw, basis.shape[1]),
+        )
+    return (
+        _MODELS[header["model"]].read(header, arrays, (m, n), encoding.width if encoding else 0),
+        (stored_labels(header, arrays, "row_ids", m), stored_labels(header, arrays, "col_ids", n)),
+        {int(x): Levels(objects(decoded(list(y))), bool(z)) for x, y, z in header["levels"]},
+        arrays["col_ranges"].astype(np.float64, casting="safe").reshape(3, n),
+        encoding,
+        Report._from_state(header["report"]),
+    )

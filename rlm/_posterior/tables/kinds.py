@@ -1,0 +1,90 @@
+"""Which kind each column of a table is, and whether the data is such a table at all."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from rlm import _checks
+from rlm._data.frames import Levels
+from rlm._data.labels import UNSEEN, Labels
+from rlm._data.triplets import Triplets
+from rlm._posterior.policy import TABLE
+from rlm._posterior.tables.marginals import Marginal, Ordered, Unordered, unlikeness
+from rlm._typing import Floats
+
+KINDS = ("real", "ordinal", "category")
+
+
+def checked_kinds(kinds: Any, columns: Labels) -> dict[int, str]:
+    """By position: those that the user has set."""
+    if isinstance(kinds, str):
+        kind = _checks.choice("kinds", kinds, ("auto", *KINDS))
+        return {} if kind == "auto" else dict.fromkeys(range(columns.size), kind)
+    if not isinstance(kinds, Mapping):
+        raise TypeError(
+            f"kinds must be 'auto', or map columns to {', '.join(KINDS)}, not {kinds!r}"
+        )
+    found = {}
+    for name, kind in kinds.items():
+        position = int(columns.lookup([name])[0])
+        if (
+            position == UNSEEN
+            and isinstance(name, int)
+            and 0 <= name < columns.size
+            and isinstance(columns.name(0), str)
+        ):
+            position = name
+        if position == UNSEEN:
+            raise ValueError(
+                f"kinds has {name!r}, which is none of the columns, such as {columns.name(0)!r}"
+            )
+        if _checks.choice(f"kinds[{name!r}]", kind, ("auto", *KINDS)) != "auto":
+            found[position] = kind
+    return found
+
+
+def is_table(entries: Triplets) -> bool:
+    """Whether columns of numbers want a distribution each, and have rows enough to learn it."""
+    m, n = entries.shape
+    if n > min(m, TABLE.widest_mixed) or len(entries.values) < TABLE.least_density * m * n:
+        return n == 1
+    columns = [x[~np.isnan(x)] for x in entries.take(entries.rows < 2000).dense(min(m, 2000)).T]
+    if not all(map(len, columns)):
+        return False
+    discrete = sum(map(_has_few_levels, columns))
+    if n < TABLE.narrow or (discrete and (n <= TABLE.widest or discrete < n)):
+        return True
+    return n <= min(TABLE.widest, m / 4) and bool(np.mean([*map(unlikeness, columns)]) > 0.2)
+
+
+def _has_few_levels(values: Floats) -> bool:
+    return 1 < len(np.unique(values)) <= min(TABLE.few_levels, len(values) / 3)
+
+
+def marginals_of(
+    table: Floats, kinds: dict[int, str], levels: Mapping[int, Levels], columns: Labels
+) -> list[Marginal]:
+    marginals: list[Marginal] = []
+    for column, cells in enumerate(table.T):
+        if not len(values := cells[~np.isnan(cells)]):
+            raise ValueError(
+                f"the column {columns.name(column)!r} has no values to learn from; drop it"
+            )
+        kind = kinds.get(column)
+        if column in levels:
+            if kind == "real":
+                raise ValueError(
+                    f"the column {columns.name(column)!r} has no numbers, so it cannot be 'real'"
+                )
+            kind = kind or ("ordinal" if levels[column].is_ordered else "category")
+        if kind == "category":
+            marginals.append(Unordered.of(values))
+        else:
+            is_ordinal = kind == "ordinal" or (kind is None and _has_few_levels(values))
+            marginals.append(
+                Ordered.of(
+                    values, is_ordinal, kind is None and bool((values == values.round()).all())
+                )
+            )
+    return marginals

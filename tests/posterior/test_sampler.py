@@ -1,0 +1,278 @@
+"""The draws against dense algebra, importance sampling, and the ranks of a truth from the prior."""
+
+import numpy as np
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+from numpy.testing import assert_allclose
+from scipy import signal, stats
+
+from rlm._core import dispatch
+from rlm._core.copula import draw_rows
+from rlm._core.gibbs import draw_lines, variance_over_draws
+from rlm._core.pattern import Pattern
+from rlm._posterior.factors.lines import Lines
+from rlm._posterior.factors.mean import RunningMean
+from rlm._posterior.mixing import effective_draws
+from rlm._posterior.policy import FACTORS, TABLE
+from rlm._posterior.prior import Prior, Sums, drawn_prior
+from rlm._posterior.tables.marginals import Ordered
+from rlm._posterior.tables.rows import Rows
+
+
+@pytest.fixture(params=dispatch.available_paths())
+def path(request):
+    before = dispatch.vector_path()
+    dispatch.set_vector_path(request.param)
+    yield
+    dispatch.set_vector_path(before)
+
+
+@pytest.mark.usefixtures("path")
+@pytest.mark.parametrize("dtype", [np.float32, np.float64])
+@pytest.mark.parametrize(("width", "count"), [(1, 3), (3, 0), (7, 300), (18, 40)])
+def test_a_lines_draw_has_the_dense_mean_and_covariance(dtype, width, count):
+    rng, lines, relax = np.random.default_rng(width), 4001, -0.5
+    other, scales = rng.normal(size=(300, width + 1)), rng.uniform(0.5, 2, 300)
+    cols, values, weights = (
+        rng.permutation(300)[:count],
+        rng.normal(size=count),
+        rng.uniform(1, 2, count),
+    )
+    prior, pull, last = (
+        np.eye(width) + 0.3,
+        rng.normal(size=width),
+        np.r_[rng.normal(size=width), 1],
+    )
+    listed = np.arange(lines).repeat(count), *(np.tile(x, lines) for x in (cols, values, weights))
+    own, pulls = (dispatch.padded(np.tile(x, (lines, 1)), dtype, width + 1) for x in (last, pull))
+    faced = dispatch.padded(other * scales[:, None], dtype)
+    pattern = Pattern(*listed, (lines, 300), 31, 2)
+    mean, squares = draw_lines(
+        pattern, own, faced, scales.astype(dtype), np.full(lines, 0.7), prior, pulls, relax, 5
+    )
+
+    design, weights = other[cols], weights * scales[cols] ** 2
+    precision = 0.7 * design[:, :-1].T * weights @ design[:, :-1] + prior
+    expected = np.linalg.solve(
+        precision, 0.7 * design[:, :-1].T * weights @ (values - design[:, -1]) + pull
+    )
+    assert_allclose(mean[-1, :width], expected, atol=2e-4 if dtype == np.float32 else 1e-10)
+    assert_allclose(
+        squares, (own[:, : width + 1] @ design.T - values) ** 2 @ weights, rtol=1e-3, atol=1e-3
+    )
+    shake = own[:, :width] - (expected + relax * (last[:-1] - expected))
+    white = shake @ np.linalg.cholesky(precision) / np.sqrt(1 - relax**2)
+    assert stats.kstest(white.ravel(), "norm").pvalue > 1e-3
+    assert_allclose(white.T @ white / lines, np.eye(width), atol=0.08)
+
+
+def test_the_normal_numbers_have_their_tails_and_no_pattern():
+    lines, nothing = 250_000, np.zeros(0, np.int64)
+    pattern, other = (
+        Pattern(nothing, nothing, np.zeros(0), None, (lines, 1), 31, 2),
+        dispatch.padded(np.ones((1, 5))),
+    )
+    draws = [dispatch.padded(np.zeros((lines, 5))) for _ in range(2)]
+    for key, own in enumerate(draws):
+        draw_lines(
+            pattern,
+            own,
+            other,
+            np.ones(1),
+            np.ones(lines),
+            np.eye(4),
+            dispatch.padded(np.zeros((lines, 5))),
+            0,
+            key,
+        )
+    numbers = np.c_[draws[0][:, :4], draws[1][:, :4], np.roll(draws[0][:, 0], 1)]
+    assert stats.kstest(numbers[:, :8].ravel(), "norm").pvalue > 1e-3
+    assert np.mean(np.abs(numbers) > 3.5) == pytest.approx(2 * stats.norm.sf(3.5), rel=0.15)
+    assert_allclose(np.corrcoef(np.c_[numbers, numbers**2].T), np.eye(18), atol=0.01)
+
+
+def sides(rows, cols, values, shape, starts):
+    pairs = (rows, cols, values, None, shape), (cols, rows, values, None, shape[::-1])
+    return [
+        Lines(Pattern(*x, 31, 1), np.ones((len(y), 1)), y, 10.0)
+        for x, y in zip(pairs, starts, strict=True)
+    ]
+
+
+def predicted(left, right):
+    return left[..., 0] * right[..., 0] + left[..., 1] + right[..., 1]
+
+
+def test_the_factor_chain_agrees_with_importance_sampling():
+    rng, (rows, cols), values, count = (
+        np.random.default_rng(0),
+        np.array([[0, 0, 1], [0, 1, 0]]),
+        np.array([1.0, 2, -1]),
+        400_000,
+    )
+    lines, precisions = rng.normal(size=(2, count, 2, 2)), rng.gamma(10, 0.1, (2, count, 2))
+    deviations = np.sqrt(0.5 / precisions[0][:, rows] / precisions[1][:, cols])
+    weights = stats.norm.pdf(
+        values, predicted(lines[0][:, rows], lines[1][:, cols]), deviations
+    ).prod(axis=1)
+    cell = predicted(lines[0][:, 1], lines[1][:, 1])
+    mean = np.average(cell, weights=weights)
+
+    both, prior, draws = (
+        sides(rows, cols, values, (2, 2), np.zeros((2, 2, 2))),
+        Prior(np.zeros((1, 2)), np.eye(2)),
+        [],
+    )
+    for _ in range(6000):
+        for own, other in (both, both[::-1]):
+            own.redraw(other.draw, other.precisions, prior, 0.5, FACTORS.relax, rng)
+        draws.append(predicted(both[0].draw[1], both[1].draw[1]))
+    assert np.mean(draws) == pytest.approx(mean, abs=0.07)
+    assert np.var(draws) == pytest.approx(np.average((cell - mean) ** 2, weights=weights), rel=0.08)
+
+
+def from_the_prior(rng, lines, scales, dof):
+    covariance = stats.invwishart.rvs(dof, np.diag(scales), random_state=rng)
+    return rng.multivariate_normal(np.zeros(len(scales)), covariance, lines + 1)
+
+
+def assert_uniform(ranks, draws):
+    for column in np.transpose(ranks):
+        assert stats.chisquare(np.bincount(column, minlength=draws + 1)).pvalue > 1e-3
+
+
+def test_the_truths_rank_among_the_factor_draws_is_uniform():
+    rng, ranks, scales = np.random.default_rng(1), [], np.full(2, 0.2)
+    rows, cols = np.divmod(np.arange(1, 20, 2), 5)
+    for _ in range(250):
+        truth = [x[1:] + x[0] for x in (from_the_prior(rng, size, scales, 2) for size in (4, 5))]
+        precisions = [rng.gamma(10, 0.1, size) for size in (4, 5)]
+        noise = rng.normal(size=len(rows)) / np.sqrt(precisions[0][rows] * precisions[1][cols])
+        both = sides(rows, cols, predicted(truth[0][rows], truth[1][cols]) + noise, (4, 5), truth)
+        below = np.zeros(2, int)
+        for sweep in range(1, 41):
+            for own, other in (both, both[::-1]):
+                own.redraw(
+                    other.draw,
+                    other.precisions,
+                    own.draw_prior(scales, rng),
+                    1.0,
+                    FACTORS.relax,
+                    rng,
+                )
+            if sweep % 10 == 0:
+                below += predicted(both[0].draw[0], both[1].draw[:2]) < predicted(
+                    truth[0][0], truth[1][:2]
+                )
+        ranks.append(below)
+    assert_uniform(ranks, 4)
+
+
+def test_the_truths_rank_among_the_table_draws_is_uniform():
+    rng, ranks, scales = np.random.default_rng(2), [], np.full(3, 4.0)
+    for _ in range(300):
+        normal = from_the_prior(rng, 8, scales, 7)
+        truth = normal[0] + normal[1:] / np.sqrt(rng.chisquare(TABLE.tails, (8, 1)) / TABLE.tails)
+        bounds = np.array([truth, truth])
+        bounds[:, :, 0] = np.where(truth[:, 0] > 0, [[0], [50]], [[-50], [0]])
+        bounds[:, :2, 1:] = [[[-np.inf]], [[np.inf]]]
+        state, below = Rows(bounds, 1), np.zeros(2, int)
+        for sweep in range(1, 71):
+            z, w = state.latents, state.weights
+            sums = Sums(np.array([[w.sum()]]), (w @ z)[None], z.T * w @ z, 8)
+            state.redraw(drawn_prior(sums, np.ones(1), scales, 7, rng), False, rng)
+            if sweep > 30 and sweep % 10 == 0:
+                below += state.latents[0, :2] < truth[0, :2]
+        ranks.append(below)
+    assert_uniform(ranks, 4)
+
+
+@pytest.mark.parametrize("limits", [(-8, -0.5), (0.2, 0.6), (-0.3, 8), (1.5, 8), (-1, 2)])
+def test_a_tables_row_agrees_with_rejection_sampling(limits):
+    rng, covariance, mean = (
+        np.random.default_rng(0),
+        0.5 * np.eye(3) + 0.5,
+        np.array([0.1, 0.2, -0.3]),
+    )
+    many = stats.multivariate_t.rvs(mean, covariance, 6, 3_000_000, rng)
+    many = many[
+        (limits[0] < many[:, 0]) & (many[:, 0] < limits[1]) & (np.abs(many[:, 2] - 1) < 0.05)
+    ]
+    bounds = np.tile([[[limits[0], -np.inf, 1]], [[limits[1], np.inf, 1]]], (1, 20_000, 1))
+    latents, sums = np.tile([np.mean(limits), 0, 1], (20_000, 1)), np.zeros((3, 20_000, 3))
+    for key in range(15):
+        draw_rows(
+            latents,
+            np.ones(20_000),
+            bounds,
+            mean,
+            np.linalg.inv(covariance),
+            6,
+            sums if key == 14 else None,
+            key,
+            2,
+        )
+    for column in (0, 1):
+        assert stats.ks_2samp(latents[:, column], many[:, column]).pvalue > 1e-3
+    assert_allclose(
+        sums[:2, :, 1].mean(axis=1), [many[:, 1].mean(), np.mean(many[:, 1] ** 2)], atol=0.06
+    )
+
+
+def test_the_prior_draw_has_the_moments_of_the_conjugate_posterior():
+    rng = np.random.default_rng(0)
+    F, X, ridges = rng.normal(size=(20, 3)), rng.normal(size=(20, 2)), np.array([1.0, 2, 3])
+    draws = [
+        drawn_prior(Sums(F.T @ F, F.T @ X, X.T @ X, 20), ridges, np.ones(2), 4, rng)
+        for _ in range(6000)
+    ]
+    spread = np.linalg.inv(F.T @ F + np.diag(ridges))
+    scatter = np.eye(2) + X.T @ X - X.T @ F @ spread @ F.T @ X
+    slopes, precisions = map(np.array, zip(*draws, strict=True))
+    assert_allclose(precisions.mean(axis=0), 24 * np.linalg.inv(scatter), atol=0.03)
+    assert_allclose(slopes.mean(axis=0), spread @ F.T @ X, atol=0.015)
+    assert_allclose(np.cov(slopes.reshape(-1, 6).T), np.kron(spread, scatter / 21), atol=0.005)
+
+
+@pytest.mark.parametrize("correlation", [0, 0.5, 0.9])
+def test_effective_draws_of_an_autoregression(correlation):
+    trace = signal.lfilter(
+        [1], [1, -correlation], np.random.default_rng(0).normal(size=(20_000, 20)), axis=0
+    )
+    assert effective_draws(trace) == pytest.approx(
+        20_000 * (1 - correlation) / (1 + correlation), rel=0.15
+    )
+
+
+def test_the_running_mean_and_the_variance_are_those_of_the_dense_draws():
+    rng = np.random.default_rng(0)
+    left, right = rng.normal(size=(9, 30, 3)), rng.normal(size=(9, 6, 3))
+    mean = RunningMean(6, [np.ones(30), np.arange(1.0, 7)], 1)
+    for pair in zip(left, right, strict=True):
+        mean.add(*pair)
+    dense = mean.estimate(np.arange(6.0), np.full(6, 2.0)).of_rows(np.arange(30))
+    assert_allclose(dense, 2 * np.einsum("dic,djc->ij", left, right) / 9 + np.arange(6), atol=1e-10)
+    draws = (
+        np.einsum("dic,djc->dij", left[..., :2], right[..., :2])
+        + left[:, :, None, 2]
+        + right[:, None, :, 2]
+    )
+    assert_allclose(
+        variance_over_draws(left, right, *np.divmod(np.arange(180), 6), 2),
+        draws.var(axis=0, ddof=1).ravel(),
+    )
+
+
+@settings(max_examples=200)
+@given(
+    st.lists(st.floats(-1e6, 1e6, width=32) | st.sampled_from([0.0, 1.0]), min_size=1),
+    st.booleans(),
+)
+def test_a_marginal_maps_its_latents_back_to_the_values(values, is_ordinal):
+    values = np.array(values)
+    marginal = Ordered.of(values, is_ordinal, False)
+    assert (np.diff(marginal.latents) >= 0).all()
+    assert (np.diff(marginal.values) >= 0).all()
+    low, high = marginal.bounds(values)
+    assert_allclose(marginal.value((low + high) / 2), values, atol=1e-9 * np.ptp(values))
