@@ -1,6 +1,6 @@
 """The posterior on ratings: error, intervals, features, and the race with myFM.
 
-python bench/posterior.py accuracy | features | race [--sets A,B] [--ranks K,L]
+python bench/posterior.py accuracy | features | race [--sets A,B] [--ranks K,L] [--plot FILE]
 """
 
 import argparse
@@ -14,6 +14,7 @@ from common import DATA, begin, fastest, header, rms, row, timed
 from rating_sets import Parts, parts, split
 
 import rlm
+from rlm._cli.output import figure_of
 
 DRAWS = (4, 6, 8, 12, 16, 20, 24, 30, 40, 60, 80, 120, 200)
 
@@ -29,7 +30,7 @@ def error(result: Any, test: sp.coo_array) -> float:
     return rms(result.predict(test.row, test.col) - test.data)
 
 
-def accuracy(sets: list[str]) -> None:
+def accuracy(sets: list[str], plot: str | None) -> None:
     header(
         "data",
         "complete",
@@ -42,6 +43,8 @@ def accuracy(sets: list[str]) -> None:
     for name in sets:
         training, test = loaded(name)
         (model, quick), (result, slow) = (timed(x, training) for x in (rlm.complete, rlm.posterior))
+        if plot and name == sets[0]:
+            figure_of(rlm.plot.intervals, result, test).savefig(plot, dpi=110)
         low, high = result.interval(test.row, test.col)
         inside, by_count = (low <= test.data) & (test.data <= high), []
         for seen, held, size in zip(training.coords, test.coords, test.shape, strict=True):
@@ -55,7 +58,7 @@ def accuracy(sets: list[str]) -> None:
 
 
 def features() -> None:
-    """1,000 × 500 of rank 5, a tenth seen, noise 0.5. Features explain 90% of the columns' factors."""
+    """1,000 × 500 of rank 5, a tenth seen, noise 0.5. Features explain 90% of one factor."""
     header(
         "seed", "hidden columns: no features", "with features", "other cells: none", "20 useless"
     )
@@ -122,10 +125,14 @@ def main() -> None:
     parser.add_argument("part", choices=("accuracy", "features", "race"))
     parser.add_argument("--sets", type=lambda x: x.split(","))
     parser.add_argument("--ranks", type=lambda x: list(map(int, x.split(","))), default=[8, 16, 32])
+    parser.add_argument("--plot", help="the intervals of the first set")
     options = parser.parse_args()
     begin()
     if options.part == "accuracy":
-        accuracy(options.sets or ["douban", "flixster", "filmtrust", "jester", "epinions", "1e6"])
+        accuracy(
+            options.sets or ["douban", "flixster", "filmtrust", "jester", "epinions", "1e6"],
+            options.plot,
+        )
     elif options.part == "race":
         race(options.sets or ["douban", "1e6"], options.ranks)
     else:

@@ -17,7 +17,7 @@ PAGES = [
     ROOT / "README.md",
     *(
         ROOT / "docs" / f"{x}.md"
-        for x in ("completion", "cp", "least-squares", "files", "scale", "paper")
+        for x in ("completion", "cp", "least-squares", "files", "scale", "paper", "posterior")
     ),
 ]
 
