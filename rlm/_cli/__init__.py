@@ -10,6 +10,7 @@ from typing import Any, NoReturn
 import rlm
 from rlm._cli import bench, complete, cp, predict
 from rlm._cli.arguments import with_values_joined
+from rlm._communicator import DriftError
 from rlm._signals import sigterm_as_ctrl_c
 
 _BAD_INPUT, _INTERRUPTED, _PIPE_CLOSED = 2, 130, 141
@@ -44,7 +45,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
         return _PIPE_CLOSED
     except OSError as error:
         return _fail(f"{error.filename}: {error.strerror}" if error.filename else str(error))
-    except (ValueError, TypeError, ImportError) as error:
+    except (ValueError, TypeError, ImportError, DriftError) as error:
         return _fail(str(error))
     except MemoryError:
         return _fail("out of memory; lower the rank, or use a machine with more")

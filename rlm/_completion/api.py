@@ -19,7 +19,6 @@ from rlm._completion.model.schema import keyed
 from rlm._completion.pipeline import Inputs, completed
 from rlm._completion.problem.hyperparameters import checked_hyperparameters
 from rlm._completion.selection.policy import LEARNING
-from rlm._core.dispatch import vector_path
 from rlm._data.duplicates import POLICIES
 from rlm._data.hashing import fingerprint
 from rlm._data.inputs import labelled
@@ -210,8 +209,7 @@ def complete(
             problem
             | {name: getattr(settings, name) for name in _AGREED}
             | {"shape": None if shape is None else triplets.shape, "starts": starts}
-            | {f"whether {name} is given": x is not None for name, x in optional.items()}
-            | {"the vector path (see RLM_VECTOR_PATH)": vector_path()},
+            | {f"whether {name} is given": x is not None for name, x in optional.items()},
             communicator,
         )
         partition, triplets = RowPartition.of(triplets, labels, communicator)
@@ -235,6 +233,7 @@ def complete(
         noisy_tol = LEARNING.tol if tol is None else settings.tol
         inputs = Inputs(triplets, partition, duplicates, request, held, start, keeper, noisy_tol)
         model, doubts = completed(inputs, Context(session, rng, threads, starts, in_turn))
+        communicator.require_same(model.Vt, model.s, model.col_offsets)
     for doubt in doubts:
         warnings.warn(doubt, UnderdeterminedWarning, stacklevel=2)
     if not model.report.converged:

@@ -26,7 +26,8 @@ def from_factors(left: Floats, right: Floats, comm: Communicator = SERIAL) -> Po
     """The thin SVD of left rightᵀ. Householder QR stays orthonormal when a factor loses rank."""
     (left_basis, left_core), (right_basis, right_core) = comm.qr(left), np.linalg.qr(right)
     u, s, vt = np.linalg.svd(left_core @ transposed(right_core), full_matrices=False)
-    return Point(left_basis @ u, s, right_basis @ transposed(vt))
+    u, s, V = comm.agreed((u, s, right_basis @ transposed(vt)))
+    return Point(left_basis @ u, s, V)
 
 
 def zero(shape: tuple[int, int]) -> Point:
@@ -85,4 +86,4 @@ def extended(point: Point, rank: int, comm: Communicator = SERIAL) -> Point:
         return np.hstack([basis, filled[:, rank - missing :]])
 
     left = widen(point.U) if comm.size == 1 else np.pad(point.U, ((0, 0), (0, missing)))
-    return Point(left, np.append(point.s, np.zeros(missing)), widen(point.V))
+    return Point(left, np.append(point.s, np.zeros(missing)), comm.agreed(widen(point.V)))

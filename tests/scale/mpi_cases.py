@@ -5,11 +5,14 @@ import pickle
 import signal
 import sys
 import warnings
+import zlib
+from unittest import mock
 
 import numpy as np
 from scipy.sparse import coo_array
 
 import rlm
+from rlm import _communicator
 from rlm.datasets import planted_matrix
 
 PLAIN = {"ridge": 0, "biases": False}
@@ -64,8 +67,18 @@ def predictions(model, data):
     return rows, model.predict(rows[:, None], np.arange(model.shape[1]))
 
 
+def drifting(comm, last):
+    with _communicator.MpiCommunicator(comm) as communicator:
+        communicator.sum(np.zeros(2 + last))
+
+
+def unequal(comm):
+    with _communicator.MpiCommunicator(comm) as communicator:
+        communicator.require_same(np.full(3, 1 + 1e-6 * comm.Get_rank()))
+
+
 def run(comm, folder):
-    me, size, found = comm.Get_rank(), comm.Get_size(), {}
+    me, size, found = comm.Get_rank(), comm.Get_size(), {"replicated": []}
 
     def own(data):
         # Of four processes, the second has no rows.
@@ -74,6 +87,8 @@ def run(comm, folder):
 
     def solved(data, convert=lambda x: x, **named):
         model = rlm.complete(convert(own(data)), comm=comm, **named)
+        shared = model.Vt, model.s, model.col_offsets, np.array(model.report.cost)
+        found["replicated"].append([zlib.crc32(x.tobytes()) for x in shared])
         return predictions(model, own(data)), model.report, repr(model).splitlines()[0]
 
     def failure(call):
@@ -88,6 +103,8 @@ def run(comm, folder):
     data, noisy, last = entries(), entries(0.3), me == size - 1
     plain, mine = {"rank": 3, **PLAIN}, own(data)
     found["sparse"] = solved(data, lambda x: coo_array((x[2], x[:2]), SHAPE), **plain)
+    with mock.patch.object(_communicator, "_LARGEST_PART", 1000):
+        found["in parts"] = solved(data, **plain)
     found["ids"] = solved(data, lambda x: rlm.Entries(*x) if len(x[0]) else x, **plain)
     found["weights"] = solved(noisy, weights=1.0 + own(noisy)[1] % 3, **plain)
     found["validation"] = solved(
@@ -130,6 +147,8 @@ def run(comm, folder):
     if size > 1:
         found["errors"]["must be the same"] = bad(rank=2 + last)
         found["errors"]["more than one process"] = bad(data)
+        found["errors"]["drifted apart"] = failure(lambda: drifting(comm, last))
+        found["errors"]["factors differ"] = failure(lambda: unequal(comm))
     return comm.gather(found)
 
 

@@ -19,7 +19,7 @@ MPIEXEC = shutil.which("mpiexec", path=f"{Path(sys.executable).parent}:{os.envir
 EXACT, NOISY = entries(), entries(0.3)
 THREE = {"rank": 3, **PLAIN}
 REFERENCES = CASES | {
-    **dict.fromkeys(("sparse", "ids", "duplicates"), (EXACT, THREE)),
+    **dict.fromkeys(("sparse", "in parts", "ids", "duplicates"), (EXACT, THREE)),
     **dict.fromkeys(("resumed", "init", "whole init"), (NOISY, THREE)),
     "weights": (NOISY, {"weights": 1.0 + NOISY[1] % 3, **THREE}),
     "validation": (tuple(x[500:] for x in NOISY), {"validation": tuple(x[:500] for x in NOISY)}),
@@ -32,15 +32,38 @@ def chosen(model):
     return {name: getattr(model, name) for name in names} | {"validation": None}
 
 
+UNLIKE = [
+    {"OPENBLAS_CORETYPE": "Nehalem"},
+    {"OPENBLAS_CORETYPE": "Sandybridge", "RLM_VECTOR_PATH": "portable"},
+]
+
+
 def launch(processes, *command, folder):
+    """`processes` is a count, or each one's environment. None outlives its time limit."""
     if MPIEXEC is None:
         assert not os.environ.get("CI"), "CI must have mpiexec"
         pytest.skip("no mpiexec; pip install mpi4py mpich")
-    command = [MPIEXEC, "-n", str(processes), sys.executable, *map(str, command)]
-    return subprocess.run(command, cwd=folder, capture_output=True, text=True, timeout=150)
+    line = [MPIEXEC]
+    for own in [{}] * processes if isinstance(processes, int) else processes:
+        limited = ["timeout", "-s", "KILL", "200"] * bool(shutil.which("timeout"))
+        line += [
+            "-n",
+            "1",
+            "env",
+            *map("=".join, own.items()),
+            *limited,
+            sys.executable,
+            *map(str, command),
+            ":",
+        ]
+    return subprocess.run(line[:-1], cwd=folder, capture_output=True, text=True, timeout=220)
 
 
-@pytest.fixture(scope="module", params=[1, 2, 4])
+@pytest.fixture(
+    scope="module",
+    params=[1, [UNLIKE[0], {}], [{}, *UNLIKE[:2]], 4],
+    ids=["1", "2 unlike", "3 unlike", "4"],
+)
 def everyones(request, tmp_path_factory):
     folder = tmp_path_factory.mktemp("mpi")
     done = launch(request.param, Path(__file__).with_name("mpi_cases.py"), folder, folder=folder)
@@ -78,6 +101,17 @@ def test_all_hear_of_bad_input(everyones):
     for found in everyones:
         for words, message in found["errors"].items():
             assert words in message
+
+
+def test_what_is_replicated_is_equal_to_the_bit(everyones):
+    assert all(found["replicated"] == everyones[0]["replicated"] for found in everyones)
+
+
+def test_an_error_before_the_call_ends_the_job(tmp_path):
+    lines = "import rlm", "from mpi4py.MPI import COMM_WORLD as comm", "1 / comm.rank"
+    (tmp_path / "job.py").write_text("\n".join([*lines, "rlm.complete([[1.0]], comm=comm)"]))
+    done = launch(2, "-m", "mpi4py", "job.py", folder=tmp_path)
+    assert (done.returncode != 0, "ZeroDivisionError" in done.stderr) == (True, True)
 
 
 def test_the_diagnosis_counts_over_all(everyones):

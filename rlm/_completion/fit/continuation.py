@@ -14,7 +14,7 @@ import math
 import numpy as np
 
 from rlm._completion.fit.policy import CONTINUATION, Schedule
-from rlm._completion.problem.factors import Factors, balanced, spectrum
+from rlm._completion.problem.factors import Factors, balanced
 from rlm._completion.steps.als import AlsIterate, als_step
 from rlm._completion.steps.schur import SchurSolver
 from rlm._completion.steps.variable_projection import ProjectedIterate
@@ -39,7 +39,7 @@ class Continuation:
     ) -> None:
         self._solver, self._schedule, self._monitor, self._lag = solver, schedule, monitor, lag
         self._problem, self._observed = solver.problem, solver.observed
-        self._factors, self._spectrum = start, spectrum(*self._observed.grams(start))
+        self._factors, self._spectrum = start, self._observed.spectrum(start)
         self._alpha = alpha or schedule.first * float(self._spectrum.s[0])
         if alpha is None:
             self._spectrum = self._spectrum.over(self._observed.density)
@@ -128,5 +128,4 @@ class Continuation:
 
     def _balanced(self, rank: int | None = None) -> Factors:
         """Hidden components keep a right factor of the threshold's size, and so can grow."""
-        threads = self._observed.threads
-        return balanced(self._factors, self._spectrum, self._threshold, threads, rank)
+        return balanced(self._factors, self._spectrum, self._threshold, self._observed, rank)

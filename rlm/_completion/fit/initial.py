@@ -34,7 +34,7 @@ def power_start(
     precision, inverses = base.left.dtype, [None if w is None else 1 / w for w in weights]
     # `base` gets spare columns. The residual's product with a factor there comes out there too.
     spare = np.eye(rank, width + rank, width)
-    wide = base.mapped((np.eye(width, width + rank),) * 2, threads)[:2] if width else None
+    wide = base.mapped((np.eye(width, width + rank),) * 2, observed)[:2] if width else None
 
     def beside_base(side: int, factor: Factor, sign: float, scales: Floats | None) -> Factor:
         own, alpha = (wide[side], 1) if wide else (factor, 0)
@@ -58,7 +58,7 @@ def power_start(
     right = padded(rng.random((observed.shape[1], rank), np.float32) - 0.5, precision)
     for _ in range(iterations):
         right = narrow(times(COLUMNS, times(ROWS, widened(right))))
-        right = orthonormalised(right, rank, weights[COLUMNS], threads, rng)
+        right = orthonormalised(right, rank, weights[COLUMNS], observed, rng)
     if iterations == 0:
-        right = orthonormalised(right, rank, weights[COLUMNS], threads, rng)
+        right = orthonormalised(right, rank, weights[COLUMNS], observed, rng)
     return Factors(narrow(times(ROWS, widened(right))), right, rank)

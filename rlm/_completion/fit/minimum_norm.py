@@ -24,7 +24,7 @@ def shortest(observed: Observed, point: Point) -> Point:
     for _ in range(_MOST_ROUNDS if comm.any(len(rows) + len(cols)) else 0):
         left, right = point.U * np.sqrt(point.s), point.V * np.sqrt(point.s)
         removed = comm.sum(_shorten(left, rows, right[met_cols]))
-        removed += _shorten(right, cols, comm.joined(left[met_rows]))
+        removed += comm.agreed(_shorten(right, cols, comm.joined(left[met_rows])))
         point = from_factors(left, right, comm)
         if removed <= _SETTLED**2 * point.s.sum():
             break

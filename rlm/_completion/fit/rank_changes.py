@@ -9,6 +9,7 @@ from collections.abc import Callable
 
 import numpy as np
 
+from rlm._communicator import Communicator
 from rlm._completion.problem.factors import Factors, balanced, root_column
 from rlm._completion.problem.objective import VANISHED, Problem
 from rlm._completion.steps.variable_projection import ProjectedIterate
@@ -26,7 +27,7 @@ def without_fading(at: ProjectedIterate) -> Factors | None:
     kept = int(np.count_nonzero(~at.fading))
     if kept == at.point.rank or at.fading[:kept].any():
         return None
-    return balanced(at.point, at.spectrum, 0.0, at.problem.observed.threads, kept)
+    return balanced(at.point, at.spectrum, 0.0, at.problem.observed, kept)
 
 
 def grown(
@@ -44,7 +45,7 @@ def grown(
         return np.asarray(multiply(by_col, errors[1], middle)[:, : block.shape[1]] / cols)
 
     known = np.linalg.qr(point.right[:, : point.rank] * cols)[0]
-    values, vectors = _leading_pairs(normal, known, rank - point.rank, rng)
+    values, vectors = _leading_pairs(normal, known, rank - point.rank, rng, observed.comm)
     ridge = problem.ridges(point.rank + len(values))[point.rank :]
     sizes = (np.sqrt(np.maximum(values, 0)) - ridge) / observed.density
     useful = (sizes > 10 * VANISHED * ridge / observed.density) & (
@@ -57,7 +58,11 @@ def grown(
 
 
 def _leading_pairs(
-    product: Callable[[Floats], Floats], excluded: Floats, count: int, rng: np.random.Generator
+    product: Callable[[Floats], Floats],
+    excluded: Floats,
+    count: int,
+    rng: np.random.Generator,
+    comm: Communicator,
 ) -> tuple[Floats, Floats]:
     """Eigenpairs of a semidefinite operator off the span of `excluded`, by block Lanczos.
 
@@ -72,11 +77,13 @@ def _leading_pairs(
         block = block + 1e-12 * (np.abs(block).max() or 1.0) * rng.standard_normal(block.shape)
         for _ in range(2):
             block = np.linalg.qr(block - basis @ (basis.T @ block))[0]
+        block = comm.agreed(block)
         basis = np.hstack([basis, block])
         block = product(block)
         images = np.hstack([images, block])
         values, vectors = np.linalg.eigh(basis[:, skipped:].T @ images)
+        values = comm.agreed(values)
         if basis.shape[1] == size or values[-1] <= largest * (1 + _SETTLED):
             break
         largest = values[-1]
-    return values[::-1][:count], basis[:, skipped:] @ vectors[:, ::-1][:, :count]
+    return values[::-1][:count], comm.agreed(basis[:, skipped:] @ vectors[:, ::-1][:, :count])

@@ -34,6 +34,6 @@ def evaluate(problem: Problem, point: Point, offsets: LineOffsets | None) -> Eva
     total += np.sum((times_u - V @ (V.T @ times_u)) ** 2)
     if offsets is not None:
         total += np.sum(in_right[:, rank + 1] ** 2) + in_right[:, rank + 1].sum() ** 2
-    scaling = observed.scaling
+    scaling, total = observed.scaling, observed.comm.agreed(float(total))
     stated = scaling.stated_cost(cost), math.sqrt(max(total, 0)) * scaling.gradient_unit
     return Evaluation(cost, math.sqrt(squares), observed.data_norm, *stated)

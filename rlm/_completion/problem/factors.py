@@ -5,7 +5,7 @@ Balanced factors have the least ‖L‖² + ‖R‖², which is then twice the n
 along as two more columns, [L, b, 1] and [R, 1, c], so that the kernels need not know of them.
 """
 
-from typing import NamedTuple, Self
+from typing import NamedTuple, Protocol, Self
 
 import numpy as np
 
@@ -17,6 +17,18 @@ from rlm._typing import Factor, Floats
 
 LineOffsets = tuple[Floats, Floats]
 """b and c."""
+
+
+class Workers(Protocol):
+    @property
+    def threads(self) -> int: ...
+    @property
+    def comm(self) -> Communicator: ...
+
+
+def mapped_right(right: Factor, matrix: Floats, workers: Workers) -> Factor:
+    """R is replicated, so all take one process's product."""
+    return workers.comm.agreed(transformed(right, matrix, workers.threads))
 
 
 class Factors(NamedTuple):
@@ -61,8 +73,9 @@ class Factors(NamedTuple):
         wide[:-2, :-2], wide[-2:, -2:] = matrix, np.eye(2)
         return wide
 
-    def mapped(self, maps: tuple[Floats, Floats], threads: int) -> "Factors":
-        left, right = (transformed(x, y, threads) for x, y in zip(self[:2], maps, strict=True))
+    def mapped(self, maps: tuple[Floats, Floats], workers: Workers) -> "Factors":
+        left = transformed(self.left, maps[0], workers.threads)
+        right = mapped_right(self.right, maps[1], workers)
         return Factors(left, right, maps[0].shape[1] - 2 * self.has_offsets, self.has_offsets)
 
 
@@ -98,21 +111,21 @@ def roots(gram: Floats) -> tuple[Floats, Floats, float]:
     return (vectors * roots).T * lengths, vectors / roots / safe[:, None], quality
 
 
-def spectrum(left_gram: Floats, right_gram: Floats) -> Spectrum:
+def spectrum(left_gram: Floats, right_gram: Floats, comm: Communicator) -> Spectrum:
     """R must have full rank; L need not."""
     if not len(left_gram):
         return Spectrum(np.zeros(0), left_gram, right_gram)
     left_root, _, _ = roots(left_gram)
     right_root, right_inverse, _ = roots(right_gram)
     _, s, vt = np.linalg.svd(left_root @ right_root.T)
-    return Spectrum(s, right_root.T @ vt.T, right_inverse @ vt.T)
+    return comm.agreed(Spectrum(s, right_root.T @ vt.T, right_inverse @ vt.T))
 
 
 def balanced(
     factors: Factors,
     known: Spectrum,
     floor: Floats | float,
-    threads: int,
+    workers: Workers,
     rank: int | None = None,
     first: tuple[Floats, Floats] | None = None,
 ) -> Factors:
@@ -123,19 +136,19 @@ def balanced(
     lengths = np.sqrt(np.maximum(known.s, floor))[:rank]
     left = factors.widened(known.to_us[:, :rank] / lengths)
     right = factors.widened(known.to_v[:, :rank] * lengths)
-    return factors.mapped((first[0] @ left, first[1] @ right) if first else (left, right), threads)
+    return factors.mapped((first[0] @ left, first[1] @ right) if first else (left, right), workers)
 
 
 def orthonormalised(
-    factor: Factor, rank: int, weights: Floats | None, threads: int, rng: np.random.Generator
+    factor: Factor, rank: int, weights: Floats | None, workers: Workers, rng: np.random.Generator
 ) -> Factor:
     """A basis that spans the columns. Random directions stand in for dependent ones."""
-    _, inverse, quality = roots(inner(factor, factor, rank, threads, weights))
-    if quality > 1e3 * np.finfo(factor.dtype).eps:
-        return transformed(factor, inverse, threads)
+    _, inverse, quality = roots(inner(factor, factor, rank, workers.threads, weights))
+    if workers.comm.agreed(quality) > 1e3 * np.finfo(factor.dtype).eps:
+        return mapped_right(factor, inverse, workers)
     columns, scale = factor[:, :rank].astype(np.float64), root_column(weights)
     columns += 1e-13 * np.abs(columns).max() * rng.standard_normal(columns.shape)
-    return padded(np.linalg.qr(columns * scale)[0] / scale, factor.dtype)
+    return workers.comm.agreed(padded(np.linalg.qr(columns * scale)[0] / scale, factor.dtype))
 
 
 def root_column(weights: Floats | None) -> Floats | float:
@@ -150,14 +163,13 @@ def thin_svd(
     if rank == 0:
         return zero((len(left), len(right)))
     sides = [roots(gram) for gram in grams]
-    if left.dtype != np.float64 or min(quality for _, _, quality in sides) < 0.01:
+    if left.dtype != np.float64 or comm.agreed(min(quality for _, _, quality in sides)) < 0.01:
         return from_factors(
             left[:, :rank].astype(np.float64), right[:, :rank].astype(np.float64), comm
         )
     (left_root, left_inverse, _), (right_root, right_inverse, _) = sides
     u, s, vt = np.linalg.svd(left_root @ right_root.T)
-    return Point(
-        np.asarray(transformed(left, left_inverse @ u, threads)[:, :rank], np.float64),
-        s,
-        np.asarray(transformed(right, right_inverse @ vt.T, threads)[:, :rank], np.float64),
+    to_u, s, V = comm.agreed(
+        (left_inverse @ u, s, transformed(right, right_inverse @ vt.T, threads))
     )
+    return Point(transformed(left, to_u, threads)[:, :rank], s, V[:, :rank])

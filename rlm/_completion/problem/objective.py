@@ -63,7 +63,7 @@ class Problem:
 
     def cost(self, smooth: float, s: Floats) -> float:
         """`smooth` is the terms without the singular values `s`."""
-        return smooth + float(self.ridges(len(s)) @ s)
+        return smooth + dot(self.ridges(len(s)), s)
 
     def objective(self, rank: int, ridges: Floats | None = None) -> "Objective":
         """In factors. A continuation puts `ridges` of its own in place of the user's."""
@@ -93,14 +93,14 @@ class Objective(NamedTuple):
         return np.append(self.ridges, np.eye(2)[side] * self.bias_ridges[side])
 
     def of_components(self, grams: Grams) -> float:
-        return float(self.ridges @ np.diag(grams[0] + grams[1])) / 2
+        return dot(self.ridges, np.diag(grams[0] + grams[1])) / 2
 
     def of_offsets(self, factors: Factors) -> float:
         if self.bias_ridges is None:
             return 0.0
         b, c = self._offsets(ROWS, factors.left), self._offsets(COLUMNS, factors.right)
-        squares = self.observed.comm.sum(float(b @ b)), float(c @ c)
-        return float(np.dot(self.bias_ridges, squares)) / 2
+        squares = self.observed.comm.sum(dot(b, b)), dot(c, c)
+        return dot(np.array(self.bias_ridges), np.array(squares)) / 2
 
     def both_grams(self, side: int, factor: Factor) -> Grams:
         """The whole factor's Gram matrix with the lines' weights, and the one without."""
@@ -112,7 +112,7 @@ class Objective(NamedTuple):
     def of_side(self, side: int, weighted: Floats, plain: Floats) -> float:
         """Twice one factor's penalty, as `blocks` sees it, from its two Gram matrices."""
         rank = len(self.ridges)
-        return float(self.shift(side) @ np.append(np.diag(weighted)[:rank], np.diag(plain)[rank:]))
+        return dot(self.shift(side), np.append(np.diag(weighted)[:rank], np.diag(plain)[rank:]))
 
     def gradient(
         self, side: int, at: Factors, precision: Precision = np.float64
@@ -178,15 +178,20 @@ class Objective(NamedTuple):
             move = np.linalg.solve(matrix, self.ridges * sums[:rank] - gram[:rank, offset])
             own[:, offset] += own[:, :rank] @ move
             other[:, :rank] -= np.outer(other[:, offset], move)
-        mapped = (
+        left_gram, right_gram = (
             x[:, :rank].T @ gram @ x[:, :rank] for x, gram in zip(maps, weighted, strict=True)
         )
-        return maps, spectrum(*mapped)
+        return self.observed.comm.agreed(maps), spectrum(left_gram, right_gram, self.observed.comm)
 
     def _offsets(self, side: int, factor: Factor) -> Floats:
         """b, or c less its mean."""
         values = factor[:, len(self.ridges) + side].astype(np.float64)
         return np.asarray(values - values.mean() if side == COLUMNS else values, np.float64)
+
+
+def dot(a: Floats, b: Floats) -> float:
+    """Not by BLAS, whose order of sums differs among processors."""
+    return float(np.add.reduce(a * b))
 
 
 def relative(squares: Floats) -> Floats:

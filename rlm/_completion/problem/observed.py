@@ -9,7 +9,14 @@ import numpy as np
 from numpy.typing import NDArray
 
 from rlm._communicator import Communicator
-from rlm._completion.problem.factors import Factors, LineOffsets, root_column, thin_svd
+from rlm._completion.problem.factors import (
+    Factors,
+    LineOffsets,
+    Spectrum,
+    root_column,
+    spectrum,
+    thin_svd,
+)
 from rlm._completion.problem.scaling import Scaling
 from rlm._core.dispatch import padded_rank, panel_bytes
 from rlm._core.factors import combined, inner
@@ -135,7 +142,7 @@ class Observed:
         gram = inner(
             factor, factor, width, self.threads, None if plain else self.line_weights[side]
         )
-        return self.comm.sum(gram) if side == ROWS else gram
+        return self.comm.sum(gram) if side == ROWS else self.comm.agreed(gram)
 
     def grams(
         self, at: Factors, width: int | None = None, plain: bool = False
@@ -143,6 +150,9 @@ class Observed:
         """LᵀL and RᵀR, by default over the components alone."""
         width = at.rank if width is None else width
         return self.gram(ROWS, at.left, width, plain), self.gram(COLUMNS, at.right, width, plain)
+
+    def spectrum(self, at: Factors) -> Spectrum:
+        return spectrum(*self.grams(at), self.comm)
 
     def thin_svd(self, factors: Factors) -> Point:
         """Of the matrix with its lines times the roots of their weights."""

@@ -21,7 +21,9 @@ def with_capped_weights(entries: Triplets) -> Triplets:
     """The learning takes a weight for a precision, which a weight for emphasis is not."""
     if (weights := entries.weights) is None:
         return entries
-    usual = np.exp(entries.comm.sum(float(np.log(weights).sum())) / entries.whole_size)
+    usual = entries.comm.agreed(
+        float(np.exp(entries.comm.sum(float(np.log(weights).sum())) / entries.whole_size))
+    )
     if not entries.comm.any(weights.max(initial=0) > LEARNING.heaviest * usual):
         return entries
     return replace(entries, weights=np.minimum(weights, LEARNING.heaviest * usual))
@@ -67,7 +69,8 @@ def learnt(problem: Problem, belief: Belief, asked: PartialHyperparameters) -> H
         rank = asked.rank or max(1, int(np.count_nonzero(pulls < sizes)))
     bias_ridge = _rounded(of_rows) * scaling.weight_unit
     bias_ridge = bias_ridge if asked.bias_ridge is None else asked.bias_ridge
-    return Hyperparameters(rank, ridge, biases, bias_ridge * biases, form, standardize)
+    chosen = Hyperparameters(rank, ridge, biases, bias_ridge * biases, form, standardize)
+    return observed.comm.allgather(chosen)[0]
 
 
 def _one_bias_ridge(

@@ -15,11 +15,11 @@ from typing import NamedTuple
 import numpy as np
 
 from rlm._completion.fit.initial import power_start
-from rlm._completion.problem.factors import Factors, balanced, spectrum
+from rlm._completion.problem.factors import Factors, balanced, mapped_right
 from rlm._completion.problem.objective import Objective
 from rlm._completion.problem.observed import COLUMNS, ROWS, Observed
 from rlm._completion.selection.policy import LEARNING
-from rlm._core.factors import inner, transformed
+from rlm._core.factors import inner
 from rlm._typing import Factor, Floats
 
 BIAS_RIDGES = (1e-3, 1e6)  # beyond, an offset is as good as free, or as zero
@@ -99,7 +99,7 @@ def learning_step(observed: Observed, at: Belief, cap: float, free_side: int | N
     trades, known = Objective(observed, at.ridges, bias_ridges).trades(*both)
     fitted = at.factors._replace(left=rows.factor, right=cols.factor)
     floor = waiting_size(observed, ridges)
-    factors = balanced(fitted, known, floor, observed.threads, first=trades)
+    factors = balanced(fitted, known, floor, observed, first=trades)
     shares = -np.sort(-np.diag(rows.counted * cols.counted)[:rank]) / observed.size**2 / noise
     progress = int(np.sum(wanted < edge)), abs(noise / at.noise - 1), at.steps + 1
     return Belief(factors, ridges, bias_ridges, noise, shares, *progress)
@@ -113,7 +113,9 @@ def _refitted(objective: Objective, side: int, other: Factor, squares: Floats) -
     factor, (inverse, counted_inverse) = blocks.fitted, blocks.variances
     plain = observed.gram(side, factor, len(shift), plain=True)
     counted = inner(factor, factor, len(shift), observed.threads, counts) if rank else plain
-    counted = observed.comm.sum(counted) if side == ROWS and rank else counted
+    counted = (
+        (observed.comm.sum if side == ROWS else observed.comm.agreed)(counted) if rank else counted
+    )
     determined = lines - objective.ridges * constant * inverse[:rank]
     fitted = lines - shift * inverse
     fitted[:rank] = determined - objective.ridges * slope * counted_inverse[:rank]
@@ -152,10 +154,10 @@ def widened(observed: Observed, at: Belief, extra: int, rng: np.random.Generator
     """With more components, along the residual's leading vectors. The further one stands above the
     noise, the less it is shrunk."""
     more = power_start(observed, extra, at.factors, LEARNING.power_iterations, rng)
-    known, edge = spectrum(*observed.grams(more)), noise_edge(observed, at.noise)
+    known, edge = observed.spectrum(more), noise_edge(observed, at.noise)
     ridges = edge * edge / np.maximum(known.s, edge)
     sizes = np.maximum(known.s - ridges, LEARNING.first_size * edge) / observed.density
-    right = transformed(more.right, known.to_v * np.sqrt(sizes), observed.threads)
+    right = mapped_right(more.right, known.to_v * np.sqrt(sizes), observed)
     factors = at.factors.beside(Factors(np.zeros_like(more.left), right, extra))
     shares = np.pad(at.shares, (0, extra))
     return Belief(factors, np.append(at.ridges, ridges), at.bias_ridges, at.noise, shares)

@@ -42,7 +42,7 @@ def borrowed_gaps(entries: Triplets, salt: int) -> Borrowed | None:
     seen, rng = comm.sum(marks) > 0, np.random.default_rng(salt)
     gaps = ~seen & seen.any(axis=0)
     shuffled = rng.permuted(gaps.ravel()).reshape(gaps.shape)
-    if _spectral_norm(gaps) <= HOLDOUT.structure * _spectral_norm(shuffled) + 0.5:
+    if comm.agreed(_spectral_norm(gaps) <= HOLDOUT.structure * _spectral_norm(shuffled) + 0.5):
         return None
     by_rows, by_cols = _lost(seen, gaps, rng)[cells], _lost(seen.T, gaps.T, rng).T[cells]
     gapped = int(gaps.any(axis=1).sum()), int(gaps.any(axis=0).sum())

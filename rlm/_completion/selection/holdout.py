@@ -8,7 +8,7 @@ import numpy as np
 from rlm._completion.fit.context import FitState
 from rlm._completion.fit.initial import first_offsets
 from rlm._completion.model.estimate import Estimate
-from rlm._completion.problem.factors import Factors, spectrum
+from rlm._completion.problem.factors import Factors
 from rlm._completion.problem.objective import Problem
 from rlm._completion.selection.gaps import borrowed_gaps
 from rlm._completion.selection.policy import HOLDOUT, TABLE
@@ -134,7 +134,7 @@ def refitted_error(problem: Problem, start: FitState, salt: int) -> float | None
     offsets = start.offsets or first_offsets(observed, problem.bias_ridges)
     factors = observed.factors(truncated(start.point, problem.rank), offsets)
     objective = problem.objective(factors.rank)._replace(observed=holdout.training)
-    known = spectrum(*observed.grams(factors))
+    known = observed.spectrum(factors)
     for _ in range(HOLDOUT.refit_steps if factors.width else 0):
         factors, known = als_step(objective, factors, known, 1e-10)[:2]
     return holdout.estimate(holdout.errors_by_rank(factors)[-1])[0]

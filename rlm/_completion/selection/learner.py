@@ -284,10 +284,10 @@ class Learner:
         self.belief = widened(self._holdout.training, self.belief, extra, rng)
 
     def _keep(self, rank: int) -> None:
-        at, threads = self.belief, self.problem.observed.threads
+        at, observed = self.belief, self.problem.observed
         leading = at.factors.widened(np.eye(at.factors.rank, rank))
         factors = (
-            at.factors if rank == at.factors.rank else at.factors.mapped((leading,) * 2, threads)
+            at.factors if rank == at.factors.rank else at.factors.mapped((leading,) * 2, observed)
         )
         kept = at.ridges[:rank], at.bias_ridges, at.noise, at.shares[:rank]
         self.belief = Belief(factors, *kept, min(at.supported, rank))

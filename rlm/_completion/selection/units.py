@@ -51,4 +51,4 @@ def spreads_are_units(entries: Triplets, moments: Columns) -> bool:
     sizes = np.log(moments.spreads[cols])
     sizes -= sizes.sum() / max(1, len(sizes))
     distances = distances[pairs] * np.bincount(cols)[cols]  # more values lie closer together
-    return bool(sizes @ np.log(distances) > TABLE.unit_slope * (sizes @ sizes))
+    return entries.comm.agreed(bool(sizes @ np.log(distances) > TABLE.unit_slope * (sizes @ sizes)))

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from rlm._completion.problem.factors import Factors, Spectrum
+from rlm._completion.problem.factors import Factors, Spectrum, mapped_right
 from rlm._completion.problem.objective import Objective
 from rlm._completion.problem.observed import COLUMNS, ROWS
 from rlm._completion.steps.policy import ALS
@@ -35,7 +35,9 @@ def als_step(objective: Objective, factors: Factors, known: Spectrum, floor: flo
 
     squares = np.maximum(known.s, floor)
     left = factors.left
-    right = transformed(factors.right, factors.widened(known.to_v * squares**0.5), threads)
+    right = mapped_right(
+        factors.right, factors.widened(known.to_v * squares**0.5), objective.observed
+    )
     if not exact:
         left = transformed(left, factors.widened(known.to_us / squares**0.5), threads)
     right_grams = objective.both_grams(COLUMNS, right)
@@ -49,5 +51,5 @@ def als_step(objective: Objective, factors: Factors, known: Spectrum, floor: flo
     misfit = math.sqrt(max(remaining - objective.of_side(COLUMNS, *right_grams), 1e-6 * total))
     result = factors._replace(left=left, right=right)
     trades, known = objective.trades(left_grams, right_grams)
-    result = result.mapped(trades, threads) if factors.has_offsets else result
+    result = result.mapped(trades, objective.observed) if factors.has_offsets else result
     return AlsIterate(result, known, misfit, 1 - after / before if before > 0 else 0.0)

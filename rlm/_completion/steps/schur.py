@@ -189,5 +189,6 @@ class SchurSystem:
                 * (not self._objective.ridges.any())
             )
             self._factor = None
-            self._factor = shift, factorised(self._dense_sums, right[:, :rank], diagonal, gauge)
+            factor = factorised(self._dense_sums, right[:, :rank], diagonal, gauge)
+            self._factor = shift, None if observed.comm.any(factor is None) else factor
         return self._factor[1]

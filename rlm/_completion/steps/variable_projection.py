@@ -13,6 +13,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from rlm._completion.problem.factors import Factors, Spectrum, balanced, spectrum
+from rlm._completion.problem.objective import dot
 from rlm._completion.problem.observed import COLUMNS, ROWS
 from rlm._completion.steps.policy import LINEAR_SOLVE
 from rlm._completion.steps.schur import SchurSolver, SchurSystem
@@ -55,7 +56,7 @@ class ProjectedIterate:
         self.data_norm = observed.data_norm
         self.curvature = observed.density
         self._threads = threads = observed.threads
-        self._stage_ridges = ridges
+        self._comm, self._stage_ridges = observed.comm, ridges
         self._objective = objective = self.problem.objective(rank, ridges)
         self.radius = math.inf
         """Within it Newton's model is trusted. While it is infinite, Gauss-Newton's is used."""
@@ -78,7 +79,7 @@ class ProjectedIterate:
 
     @cached_property
     def spectrum(self) -> Spectrum:
-        return spectrum(self._left_gram, self._right_gram)
+        return spectrum(self._left_gram, self._right_gram, self._comm)
 
     @property
     def amplification(self) -> float:
@@ -92,7 +93,7 @@ class ProjectedIterate:
         pull = np.sum(to_v * (self._objective.ridges[:, None] * (self._left_gram @ to_us)), axis=0)
         ridge = self.problem.ridges(len(s))
         vanished = s <= self.problem.smallest_component(ridge, s)
-        return np.asarray(vanished | (self.curvature * s**2 < ridge * s - pull))
+        return np.asarray(vanished | (self.curvature * s**2 < ridge * s - self._comm.agreed(pull)))
 
     @cached_property
     def stated_cost(self) -> float:
@@ -110,7 +111,10 @@ class ProjectedIterate:
         across_v = np.sum(to_u * (self._gradient_gram[:rank, :rank] @ to_u)) - np.sum(cross**2)
         squares = max(np.sum(along_v * (self._left_gram @ along_v)), 0.0) + max(across_v, 0.0)
         of_offsets = np.trace(self._gradient_gram[rank:, rank:])
-        return math.sqrt(squares + of_offsets) * self.problem.observed.scaling.gradient_unit
+        return (
+            math.sqrt(self._comm.agreed(float(squares + of_offsets)))
+            * self.problem.observed.scaling.gradient_unit
+        )
 
     def stated_norm(self, step: Step) -> float:
         return step.norm * self.problem.observed.scaling.value_unit
@@ -140,7 +144,7 @@ class ProjectedIterate:
         turns = squares[: self.point.rank] / np.diag(self._right_gram)
         return Step(
             _Move(solution, size, size * math.sqrt(turns.max(initial=0)), radius),
-            size * math.sqrt(squares @ self._metric),
+            size * math.sqrt(dot(squares, self._metric)),
             size**2 * solution.decrease,
             iterations,
             solution.solved,
@@ -194,7 +198,7 @@ class ProjectedIterate:
         rank = guess.rank
         if self._stage_ridges is None:
             rank = max(1, int(np.count_nonzero(known.s > floor)))
-        return balanced(guess, known, floor * 1e-4, self._threads, rank, trades)
+        return balanced(guess, known, floor * 1e-4, self.problem.observed, rank, trades)
 
     def _left_gradient(self, at: Factors) -> Factor:
         return self._objective.gradient(ROWS, at, self.solver.precision)[1]
@@ -203,7 +207,9 @@ class ProjectedIterate:
     def _gradient_gram(self) -> Floats:
         weights = self.problem.observed.line_weights[COLUMNS]
         inverse = None if weights is None else 1 / weights
-        return inner(self._gradient, self._gradient, self.point.width, self._threads, inverse)
+        return self._comm.agreed(
+            inner(self._gradient, self._gradient, self.point.width, self._threads, inverse)
+        )
 
     @cached_property
     def _metric(self) -> Floats:

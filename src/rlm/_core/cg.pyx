@@ -102,7 +102,7 @@ cdef class ConjugateGradients:
                 v[j * stride + c] = self.packed[j * rank + c]
         return energy
 
-    cdef double precondition(self, char *out) noexcept nogil:
+    cdef double precondition(self, char *out) except? -1 nogil:
         """Returns the residual's energy."""
         cdef double energy
         if self.gauge is None and self.blocks is not None:
@@ -116,7 +116,15 @@ cdef class ConjugateGradients:
             energy = self.blocks.solve_all(1, out, out)
         if self.gauge is not None:
             self.gauge.remove(out)
+        if self.system.by_col.shared:
+            with gil:
+                energy = self.agree(out, energy)
         return energy
+
+    cdef double agree(self, char *out, double energy) except? -1:
+        """On what has been through BLAS."""
+        cdef char[::1] data = <char[:self.lines * self.system.row_bytes]>out
+        return self.system.by_col.comm.agreed((np.frombuffer(data, np.uint8), energy))[1]
 
     cdef void advance(self, double length, double curvature) noexcept nogil:
         self.decrease += length * (self.energy - length * curvature / 2)
