@@ -18,6 +18,7 @@ from rlm._io.mixed import CellFrame, feature_frame, with_categories
 from rlm._io.options import Options
 from rlm._io.reader import read_grid, read_table
 from rlm._io.tables.entries import Table
+from rlm._io.writer import TABLES, suffix_of
 
 _OWN = ("row_features", "col_features", "kinds", "draws", "interval", "imputations")
 _SHARED = ("rank", "draws", "max_time", "seed", "threads", "progress")
@@ -91,7 +92,10 @@ def run(options: argparse.Namespace, table: Table, reading: Options) -> tuple[An
     )
     if isinstance(data, Frame):
         names = ", ".join(map(repr, data.names[-len(categories) :]))
-        print(f"rlm: fitted as categories too: {names}", file=sys.stderr)
+        print(
+            f"rlm: of those not fitted as numbers, these are fitted as categories: {names}",
+            file=sys.stderr,
+        )
     given = arguments.given(options, (*_SHARED, "kinds"))
     if isinstance(given.get("kinds"), dict):
         names_of = data.names if isinstance(data, Frame) else data.col_ids.tolist()
@@ -150,7 +154,8 @@ def _write(
         gaps = write_filled(
             path, table, table.triplets, np.column_stack(columns[:width]), False, texts
         )
-        gaps += sum(x is None for column in frame.columns[width:] for x in column)
+        if suffix_of(path) in TABLES:  # a matrix has no place for the categories
+            gaps += sum(x is None for column in frame.columns[width:] for x in column)
         print(f"rlm: filled {gaps:,} cells, and wrote {path}", file=sys.stderr)
     return gaps
 

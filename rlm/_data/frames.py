@@ -92,7 +92,7 @@ class Frame(ABC):
         except TypeError as error:
             raise TypeError(
                 f"{error}, or leave it out with set_index or select_dtypes('number') in pandas, or "
-                f"drop in polars and Arrow. rlm.posterior takes categories, and a table with one "
+                f"drop in polars and Arrow. Only rlm.posterior takes text, and a table with one "
                 f"line an entry goes in {FROM_FRAME}"
             ) from None
 

@@ -23,14 +23,15 @@ from rlm._completion.problem.memory import require_room
 from rlm._completion.selection.policy import LEARNING
 from rlm._core.pattern import Pattern
 from rlm._data.duplicates import POLICIES, without_duplicates
-from rlm._data.frames import as_frame
+from rlm._data.frames import Levels, as_frame
 from rlm._data.inputs import labelled
 from rlm._data.labels import BothLabels
 from rlm._data.moments import column_ranges
 from rlm._data.triplets import Triplets
 from rlm._posterior.chain import Chain
 from rlm._posterior.factors.sampler import FactorSampler
-from rlm._posterior.features import Encoding, with_their_lines
+from rlm._posterior.features import Encoding, as_table, with_their_lines
+from rlm._posterior.policy import TABLE
 from rlm._posterior.result import Posterior
 from rlm._posterior.tables.kinds import checked_kinds, is_table, marginals_of
 from rlm._posterior.tables.sampler import TableSampler
@@ -121,6 +122,14 @@ def posterior(
     levels = {column: x for column, x in found if x}
     entries, labels = labelled(data, shape, weights, levels=levels)
     asked = checked_kinds(kinds, labels[1])
+    for column in (
+        x for x, found in levels.items() if x not in asked and _are_mostly_numbers(found)
+    ):
+        warnings.warn(
+            f"the column {labels[1].name(column)!r} is taken as categories, though most of its "
+            "texts are numbers. Convert it to numbers, or set its kind to 'category'.",
+            stacklevel=2,
+        )
     of_factors = {"rank": factors, "weights": entries.weights, "col_features": col_features}
     given = [name for name, x in of_factors.items() if x is not None]
     is_mixed = bool(set(asked.values()) - {"real"}) or any(
@@ -136,7 +145,7 @@ def posterior(
         entries = _distinct(entries, duplicates, labels, threads)
         may_grow = isinstance(data, tuple) and shape is None
         labels, encodings, features = _with_features(
-            labels, (row_features, col_features), may_grow, rng
+            labels, (as_table(row_features), as_table(col_features)), may_grow, rng
         )
         entries = replace(entries, shape=(labels[0].size, labels[1].size))
         require_enough(entries, factors)
@@ -161,6 +170,13 @@ def posterior(
     if not report.converged:
         warnings.warn(report.message, ConvergenceWarning, stacklevel=2)
     return result
+
+
+def _are_mostly_numbers(levels: Levels) -> bool:
+    numbers = sum(
+        isinstance(x, str) and x.lstrip("-").replace(".", "", 1).isdigit() for x in levels.values
+    )
+    return numbers > max(TABLE.few_levels, len(levels.values) / 2)
 
 
 def _count(name: str, value: object, lowest: int) -> int | None:
@@ -217,4 +233,11 @@ def _optimum(
     settings, session.settings = session.settings, replace(session.settings, callback=None)
     model, doubts = completed(inputs, Context(session, rng, threads, 1, True))
     session.settings = settings
-    return model, [x for x in doubts if isinstance(x, DoubtOfValues)]
+    doubts = [x for x in doubts if isinstance(x, DoubtOfValues)]
+    if model.standardize and model._ranges is not None and not (counts := model._ranges[2]).all():
+        doubts.append(
+            f"The columns seem to have units of their own, and "
+            f"{labels[1].name(counts.argmin())!r} has no entry to show its unit. Its values and "
+            "intervals hold only if that is a typical one."
+        )
+    return model, doubts

@@ -17,6 +17,11 @@ from rlm._posterior.policy import FEATURES
 from rlm._typing import Floats, Integers
 
 
+def as_table(features: Any) -> Any:
+    """A Series is matched by its index too."""
+    return features.to_frame() if hasattr(features, "to_frame") else features
+
+
 def with_their_lines(
     name: str, features: Any, lines: Labels, may_grow: bool, must_meet: bool = True
 ) -> tuple[Labels, Integers]:
@@ -39,6 +44,11 @@ def with_their_lines(
         return Labels(len(ids), ids), np.arange(len(ids))
     if lines.ids is None:
         places, size = _checks.positions(f"the index of {name}", ids, None)
+        if not may_grow and size == len(places) + 1 == lines.size + 1 and places.min() == 1:
+            raise ValueError(
+                f"the ids of {name} run from 1, but the data has no ids, and its lines count "
+                "from 0; subtract 1"
+            )
         require_memory(400.0 * size, f"the {size:,} lines that {name} implies", "check its index")
         return Labels(max(size, lines.size)), places
     places = lines.positions(f"the index of {name}", ids)
@@ -106,19 +116,24 @@ class Encoding:
         return len(self.means) if self.basis is None else self.basis.shape[1]
 
     def of(self, name: str, features: Any, places: Integers, lines: int) -> Floats:
-        """A line that `places` lacks gets the means."""
+        """NaN for a line that `places` lacks, or that has only gaps."""
         raw = self._raw(name, features)
         if raw.shape[1] != len(self.means):
             raise ValueError(
                 f"{name} must have the {len(self.means)} columns that it had in the fit"
             )
         matrix, shift = self._scaled(raw), self.means * self.scales
-        result = np.zeros((lines, self.width))
+        result = np.full((lines, self.width), np.nan)
         result[places] = (
             matrix.toarray() - shift
             if self.basis is None
             else matrix @ self.basis - shift @ self.basis
         )
+        numbers = sum(x is None for x in self.levels) if self.levels else raw.shape[1]
+        gaps, stored = (
+            np.bincount(x, minlength=raw.shape[0]) for x in (raw.row[np.isnan(raw.data)], raw.row)
+        )
+        result[places[(gaps == numbers) & (stored == numbers)]] = np.nan
         return result
 
     def _scaled(self, raw: Any) -> Any:

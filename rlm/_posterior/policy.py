@@ -67,6 +67,8 @@ class TablePolicy(NamedTuple):
     """Further categories, and those below this share, are modelled as one."""
     least_scores: float = 0.4
     """The share of normal scores in the latent of a column that is just short of normal."""
+    linear_margin: float = 0.05
+    """In log likelihood a cell, by which a column must be better off without any."""
     prior_rows: float = 8.0
     least_scale: float = 1e-6
     """The covariance's prior: its degrees of freedom beyond the columns, and a floor for it."""

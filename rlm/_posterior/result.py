@@ -18,7 +18,7 @@ from rlm._data.triplets import Triplets
 from rlm._pickles import Picklable, State
 from rlm._posterior import schema
 from rlm._posterior.factors.belief import FactorBelief
-from rlm._posterior.features import Encoding, with_their_lines
+from rlm._posterior.features import Encoding, as_table, with_their_lines
 from rlm._posterior.tables.belief import TableBelief
 from rlm._solvers.report import Report
 from rlm._threads import solving, thread_count
@@ -152,7 +152,7 @@ class Posterior(Predictor, Picklable):
         Posterior
             Of the rows in `data` and `row_features`. It keeps this one's `report`.
         """
-        encoding, cols = self._row_encoding, self._labels[1]
+        encoding, cols, row_features = self._row_encoding, self._labels[1], as_table(row_features)
         if row_features is not None and encoding is None:
             raise ValueError("this posterior was fitted without row_features; leave them out")
         if data is None and row_features is not None:
@@ -161,7 +161,7 @@ class Posterior(Predictor, Picklable):
             entries, rows = self._new_rows(data, None, "error", self._levels)
         features = None
         if encoding and row_features is None:
-            features = np.zeros((rows.size, encoding.width))
+            features = np.full((rows.size, encoding.width), np.nan)
         elif encoding:
             rows, places = with_their_lines("row_features", row_features, rows, data is None, False)
             features = encoding.of("row_features", row_features, places, rows.size)

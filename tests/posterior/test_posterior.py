@@ -295,3 +295,32 @@ def test_past_the_published_records(data, name, record):
     result = rlm.posterior(training)
     assert rms(result.predict(test.row, test.col) - test.data) <= record
     assert 0.88 <= share_inside(result.interval(test.row, test.col), test.data) <= 0.93
+
+
+@pytest.mark.parametrize("seen", [0, 2])
+def test_lines_that_lack_features_are_as_unsure_as_they_should_be(seen):
+    rng = np.random.default_rng(0)
+    features = pd.DataFrame(rng.normal(size=(400, 2)))
+    values = features.to_numpy() @ rng.normal(size=(2, 40)) + 0.4 * rng.normal(size=(400, 40))
+    table, cells = np.where(rng.random(values.shape) < 0.35, values, np.nan), np.indices((150, 38))
+    table[:150, : 40 - seen] = np.nan
+    result = rlm.posterior(table, row_features=features[150:])
+    for own in (result, result.fold_in(table[:150])):
+        assert 0.85 < share_inside(own.interval(*cells), values[:150, :38]) < 0.95
+
+
+def test_a_series_of_features_is_matched_by_its_index():
+    series = pd.Series(TRUTH[:, 0])
+    results = (
+        rlm.posterior(TABLE, row_features=x).to_dense() for x in (series[::-1], series.to_frame())
+    )
+    assert_allclose(*results, atol=0.3)
+    with pytest.raises(ValueError, match="count from 0"):
+        rlm.posterior(TABLE, row_features=series.set_axis(range(1, 201)))
+
+
+def test_an_empty_column_among_others_with_units_gets_a_warning():
+    table = VALUES[:, :20] * np.geomspace(1, 1e4, 20)
+    table[:, 7] = np.nan
+    with pytest.warns(rlm.UnderdeterminedWarning, match="7 has no entry to show its unit"):
+        rlm.posterior(table)

@@ -198,7 +198,7 @@ def test_the_command_on_a_mixed_table(run):
     )
     facts = json.loads(out)
     assert (code, facts["filled"], facts["effective_draws"] >= 100) == (0, HIDDEN.sum().sum(), True)
-    assert "categories too: 'owner', 'size', 'town'" in err
+    assert "as categories: 'owner', 'size', 'town'" in err
     filled, low, high, one, two = (
         pd.read_csv(f"o{x}.csv") for x in ("", "-low", "-high", "-1", "-2")
     )
@@ -244,3 +244,34 @@ def test_the_command_with_features(run):
 def test_flags_that_do_not_go_together(run, flags, cause):
     code, _, err = run(f"complete people.csv {flags}")
     assert (code, cause in err) == (2, True)
+
+
+def test_a_total_of_skewed_columns_is_filled_from_its_parts():
+    parts = 100 * np.random.default_rng(0).lognormal(size=(400, 2))
+    table = np.c_[parts, parts.sum(axis=1)]
+    table[:100, 2] = np.nan
+    assert_allclose(rlm.posterior(table).fill(table)[:, 2], parts.sum(axis=1), atol=1)
+
+
+@pytest.mark.parametrize("law", ["normal", "uniform", "exponential"])
+def test_a_column_that_is_missing_beyond_a_threshold_of_another(law):
+    rng = np.random.default_rng(0)
+    first = getattr(rng, law)(size=1000)
+    second, rows = first + 0.1 * rng.normal(size=1000), np.argsort(first)[750:]
+    table = np.c_[first, second, rng.normal(size=1000)]
+    table[rows, 1] = np.nan
+    low, high = rlm.posterior(table).interval(rows, 1)
+    assert 0.8 < np.mean((low < second[rows]) & (second[rows] < high)) < 0.99
+
+
+def test_text_has_no_order_and_may_be_numbers():
+    with pytest.raises(ValueError, match="order is not known"):
+        rlm.posterior(HOLED, kinds={"town": "ordinal"})
+    with pytest.warns(UserWarning, match="most of its texts are numbers"):
+        rlm.posterior(HOLED.assign(height=HOLED.height.round().map("{:.0f}".format)))
+
+
+def test_categories_that_the_numbers_determine_settle():
+    frame = FRAME.assign(town=np.array([*"abc"])[np.digitize(FRAME.height, [165, 175])])
+    for table in (frame, frame.mask(HIDDEN)):
+        assert rlm.posterior(table).report.converged

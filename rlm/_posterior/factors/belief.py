@@ -52,7 +52,8 @@ class FactorBelief:
     """By draw and line: the factor, and last the offset."""
     slopes: Floats
     precisions: Floats
-    """By draw: the rows' prior."""
+    bare_precisions: Floats
+    """By draw: the rows' prior, and its precision for a row without the user's features."""
     row_noise: Floats
     col_noise: Floats
     noise: float
@@ -129,7 +130,15 @@ class FactorBelief:
         draws, variances = np.empty((count, *start.shape), dtype), np.zeros(len(start))
         for draw in [0, 0, *range(count)]:  # the first two find the rows' noise
             prior = Prior(self.slopes[draw], self.precisions[draw])
-            lines.redraw(self.cols[draw], 1 / self.col_noise, prior, self.noise, 0.0, rng)
+            lines.redraw(
+                self.cols[draw],
+                1 / self.col_noise,
+                prior,
+                self.noise,
+                0.0,
+                rng,
+                self.bare_precisions[draw],
+            )
             draws[draw] = lines.draw[:, :width]
             variances += lines.variances / (count + 2)
             mean.add(lines.mean[:, : width + 1], facing(self.cols[draw], width)[:, : width + 1])
@@ -152,6 +161,7 @@ class FactorBelief:
             "col_draws": self.cols,
             "slopes": self.slopes,
             "precisions": self.precisions,
+            "bare_precisions": self.bare_precisions,
             "row_noise": self.row_noise,
             "col_noise": self.col_noise,
             "pattern_embedding": self.of_pattern.embedding,
@@ -190,6 +200,7 @@ class FactorBelief:
             floats("col_draws", count, n, width, dtype=dtype),
             floats("slopes", count, 2 + known + features, width),
             floats("precisions", count, width, width),
+            floats("bare_precisions", count, width, width),
             floats("row_noise", m),
             floats("col_noise", n),
             float(header["noise"]),

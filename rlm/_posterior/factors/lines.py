@@ -28,8 +28,11 @@ class Lines:
         self.draw = self.mean = padded(np.c_[start, np.ones(len(start))], start.dtype)
         self.precisions, self.variances = np.ones((2, len(start)))
         """Of each line's noise, beside the common one: a draw, and its inverse's expectation."""
+        self._bare = np.isnan(features[:, -1])
+        """The lines that lack the user's features."""
+        features = np.nan_to_num(features) if self._bare.any() else features
         self._features = padded(features, start.dtype)
-        self._seen = (pattern.counts > 0).astype(np.float64)
+        self._seen = ((pattern.counts > 0) & ~self._bare).astype(np.float64)
         self._seen_features = (features * self._seen[:, None].astype("f4")).astype(start.dtype)
         self._ridges, self._rate = np.r_[1.0, np.full(features.shape[1] - 1, 10.0)], 0.1
         self._ff = inner(
@@ -37,7 +40,8 @@ class Lines:
         )
 
     def draw_prior(self, scales: Floats, rng: np.random.Generator) -> Prior:
-        """Lines without entries are left out, for they would only hand back the last prior.
+        """Lines without entries are left out, for they would only hand back the last prior. So are
+        those without features.
 
         Each feature has a ridge of its own, so that useless ones fade.
         """
@@ -52,6 +56,16 @@ class Lines:
         self._rate = rng.gamma(1 + len(sizes), 1 / (1 + self._ridges[1:].sum()))
         return prior
 
+    def bare_precision(self, prior: Prior, count: int) -> Floats:
+        """For a line whose last `count` features are not known, and so add to its spread."""
+        first = len(self._ff) - count
+        slopes, squares = prior.slopes[first:], self._ff[first:, first:] / max(1, self._ff[0, 0])
+        return (
+            np.linalg.inv(np.linalg.inv(prior.precision) + slopes.T @ squares @ slopes)
+            if count
+            else prior.precision
+        )
+
     def redraw(
         self,
         other: Factor,
@@ -60,6 +74,7 @@ class Lines:
         noise: float,
         relax: float,
         rng: np.random.Generator,
+        bare_precision: Floats | None = None,
     ) -> float:
         """Given the `other` side's draw, its `precisions`, and the noise's variance.
 
@@ -68,18 +83,33 @@ class Lines:
         scales = np.sqrt(precisions).astype(self.draw.dtype)
         other = facing(other, self.width)
         other *= scales[:, None]
-        pull = np.c_[prior.slopes @ prior.precision, np.zeros(len(prior.slopes))]
-        self.mean, squares = draw_lines(
-            self.pattern,
-            self.draw,
-            other,
-            scales,
-            self.precisions / noise,
-            prior.precision,
-            transformed(self._features, pull, self.pattern.threads),
-            relax,
-            int(rng.integers(1 << 63)),
-        )
+        key, threads = int(rng.integers(1 << 63)), self.pattern.threads
+
+        def drawn(own: Factor, precision: Floats) -> tuple[Factor, Floats]:
+            pull = transformed(
+                self._features,
+                np.c_[prior.slopes @ precision, np.zeros(len(prior.slopes))],
+                threads,
+            )
+            return draw_lines(
+                self.pattern,
+                own,
+                other,
+                scales,
+                self.precisions / noise,
+                precision,
+                pull,
+                relax,
+                key,
+            )
+
+        copy = padded(self.draw, self.draw.dtype) if self._bare.any() else None
+        self.mean, squares = drawn(self.draw, prior.precision)
+        if copy is not None and bare_precision is not None:
+            for ours, theirs in zip(
+                (self.mean, squares, self.draw), (*drawn(copy, bare_precision), copy), strict=True
+            ):
+                ours[self._bare] = theirs[self._bare]
         squares = np.maximum(squares, 0)
         shapes, rates = self.shape + self.pattern.counts / 2, self.shape + squares / noise / 2
         self.precisions, self.variances = rng.standard_gamma(shapes) / rates, rates / (shapes - 1)

@@ -57,6 +57,7 @@ class FactorSampler:
             FACTORS.noise_shape,
             FACTORS.unit_shape if start.standardize else FACTORS.noise_shape,
         )
+        self._feature_counts = [0 if x is None else x.shape[1] for x in features]
         firsts = self._first_draws(start, rank)
         self._sides = [
             Lines(
@@ -104,16 +105,17 @@ class FactorSampler:
 
     def sweep(self, counts: bool) -> float:
         rows, cols = self._sides
-        priors = []
-        for own, other in ((rows, cols), (cols, rows)):
-            priors.append(own.draw_prior(self._prior_scales, self._rng))
+        for side, (own, other) in enumerate(((rows, cols), (cols, rows))):
+            prior = own.draw_prior(self._prior_scales, self._rng)
+            bare = own.bare_precision(prior, self._feature_counts[side])
+            if own is rows:
+                self._row_prior = *prior, bare
             squares = own.redraw(
-                other.draw, other.precisions, priors[-1], self._noise, FACTORS.relax, self._rng
+                other.draw, other.precisions, prior, self._noise, FACTORS.relax, self._rng, bare
             )
             # The prior is worth two entries at the optimum's noise.
             noise = (self._first_noise + squares / 2) / self._rng.standard_gamma(1 + self._size / 2)
             self._noise = max(noise, FACTORS.least_noise)
-        self._row_prior = priors[0]
         if counts:
             self._count_draw()
         return squares / 2 * float(np.median(self._units.scales[:999])) ** 2
@@ -151,7 +153,7 @@ class FactorSampler:
     def belief(self, kept: list[tuple[Factor, ...]]) -> FactorBelief:
         self._end_batch()
         rows, cols, noise = (x / self._counted for x in self._variances)
-        left, right, slopes, precisions = map(np.array, zip(*kept, strict=True))
+        left, right, slopes, precisions, bare = map(np.array, zip(*kept, strict=True))
         estimate = self._mean.estimate(self._units.centres, self._units.scales)
         return FactorBelief(
             estimate,
@@ -159,6 +161,7 @@ class FactorSampler:
             right,
             slopes,
             precisions,
+            bare,
             rows,
             cols,
             float(noise[0]),

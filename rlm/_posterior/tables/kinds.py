@@ -10,6 +10,7 @@ from rlm._data.frames import Levels
 from rlm._data.labels import UNSEEN, Labels
 from rlm._data.triplets import Triplets
 from rlm._posterior.policy import TABLE
+from rlm._posterior.tables.linearity import with_linear_columns
 from rlm._posterior.tables.marginals import Marginal, Ordered, Unordered, unlikeness
 from rlm._typing import Floats
 
@@ -75,7 +76,16 @@ def marginals_of(
         if column in levels:
             if kind == "real":
                 raise ValueError(
-                    f"the column {columns.name(column)!r} has no numbers, so it cannot be 'real'"
+                    f"the column {columns.name(column)!r} is text or yes/no, so it cannot be 'real'"
+                )
+            if (
+                kind == "ordinal"
+                and not levels[column].is_ordered
+                and len(levels[column].values) > 2
+            ):
+                raise ValueError(
+                    f"the column {columns.name(column)!r} has texts, whose order is not known; "
+                    "make it an ordered categorical or numbers, or leave it a category"
                 )
             kind = kind or ("ordinal" if levels[column].is_ordered else "category")
         if kind == "category":
@@ -87,4 +97,4 @@ def marginals_of(
                     values, is_ordinal, kind is None and bool((values == values.round()).all())
                 )
             )
-    return marginals
+    return with_linear_columns(marginals, table)

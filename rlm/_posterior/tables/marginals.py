@@ -47,7 +47,9 @@ class Ordered:
     width = 1
 
     @classmethod
-    def of(cls, values: Floats, is_ordinal: bool, is_whole: bool) -> Self:
+    def of(
+        cls, values: Floats, is_ordinal: bool, is_whole: bool, keeps_scale: bool = False
+    ) -> Self:
         distinct, counts = np.unique(values, return_counts=True)
         edges = np.clip(ndtri(np.r_[0, np.cumsum(counts)] / len(values)), -_END, _END)
         is_heavy = (
@@ -57,6 +59,7 @@ class Ordered:
         if not is_heavy.any():
             # Normal scores make a column normal, but bend the sums and differences among columns.
             share = unlikeness(values) * min(1, TABLE.least_scores + _distance_from_normal(values))
+            share *= not keeps_scale
             scaled = (values - distinct[0]) / np.ptp(distinct)
             linear = ((distinct - distinct[0]) / np.ptp(distinct) - scaled.mean()) / scaled.std()
             middles = share * middles + (1 - share) * linear
@@ -83,6 +86,17 @@ class Ordered:
         is_tie, point = last - first > 1, np.interp(values, self.values, self.latents)
         low = np.where(is_tie, self.latents[np.minimum(first, len(self.values) - 1)], point)
         return low[:, None], np.where(is_tie, self.latents[last - 1], point)[:, None]
+
+    @property
+    def dividers(self) -> Floats:
+        """If the values are levels, a latent between the lower and the higher ones. Else NaN."""
+        edges = self.latents[1:-1] if len(self.levels) > 1 else np.array([np.nan])
+        return edges[[np.abs(edges).argmin()]]
+
+    def log_slopes(self, values: Floats) -> Floats:
+        """Of the latent as a function of the value, where that has no intervals."""
+        piece = np.searchsorted(self.values, values, "right").clip(1, len(self.values) - 1) - 1
+        return np.asarray(np.log(np.diff(self.latents)[piece] / np.diff(self.values)[piece]))
 
     def value(self, latents: Floats) -> Floats:
         return np.interp(latents[..., 0], self.latents, self.values)
@@ -159,7 +173,7 @@ class Unordered:
         return count if count > 2 else count - 1
 
     @property
-    def _thresholds(self) -> Floats:
+    def dividers(self) -> Floats:
         return np.asarray(-ndtri(np.bincount(self.groups, self.shares)[: self.width]))
 
     def bounds(self, values: Floats) -> tuple[Floats, Floats]:
@@ -170,14 +184,14 @@ class Unordered:
             (self.levels[at] != values)[:, None],
         )
         low, high = (
-            np.where(is_own, self._thresholds, -_END),
-            np.where(is_own, _END, self._thresholds),
+            np.where(is_own, self.dividers, -_END),
+            np.where(is_own, _END, self.dividers),
         )
         return np.where(is_new, -np.inf, low), np.where(is_new, np.inf, high)
 
     def mean(self, means: Floats, deviations: Floats) -> Floats:
         """The likeliest category."""
-        chances = ndtr((means - self._thresholds) / deviations)
+        chances = ndtr((means - self.dividers) / deviations)
         if self.width < 2:
             chances = np.c_[chances, 1 - chances.sum(axis=1)]
         order = np.lexsort((-self.shares, self.groups))
@@ -189,7 +203,7 @@ class Unordered:
         return values
 
     def drawn(self, latents: Floats, rng: np.random.Generator) -> Floats:
-        excess = latents - self._thresholds
+        excess = latents - self.dividers
         groups = (np.c_[excess, np.zeros(len(excess))] if self.width < 2 else excess).argmax(axis=1)
         values = np.empty(len(groups))
         for group in np.unique(groups):

@@ -13,14 +13,16 @@ from rlm._typing import Floats
 
 
 def latent_bounds(marginals: Sequence[Marginal], table: Floats, features: Floats | None) -> Floats:
-    """The lowest and highest of each latent. Features are further latents, which are known."""
+    """The lowest and highest of each latent. Features are further latents."""
     parts = []
     for marginal, values in zip(marginals, table.T, strict=True):
         seen, part = ~np.isnan(values), np.empty((2, len(values), marginal.width))
         part[0], part[1] = -np.inf, np.inf
         part[:, seen] = marginal.bounds(values[seen])
         parts.append(part)
-    return np.concatenate(parts if features is None else [*parts, np.array([features] * 2)], axis=2)
+    if features is not None:
+        parts.append(np.where(np.isnan(features), [[[-np.inf]], [[np.inf]]], features))
+    return np.concatenate(parts, axis=2)
 
 
 class Rows:

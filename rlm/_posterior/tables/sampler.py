@@ -36,7 +36,15 @@ class TableSampler:
         self._rows, self._scales = Rows(self._bounds, threads), np.ones(width)
         self.draw_bytes = 8 * width**2
         gaps = np.flatnonzero(np.isinf(self._bounds[0]))
-        self._probes = rng.choice(gaps, min(len(gaps), CHAIN.probes), replace=False)
+        self._has_gaps, cells = (
+            len(gaps) > 0,
+            gaps if len(gaps) else np.arange(self._bounds[0].size),
+        )
+        self._probes = np.divmod(
+            rng.choice(cells, min(len(cells), CHAIN.probes), replace=False), max(1, width)
+        )
+        dividers = np.concatenate([*(x.dividers for x in marginals), np.full(width, np.nan)])
+        self._dividers = dividers[self._probes[1]]
 
     def sweep(self, counts: bool) -> float:
         """Each column's prior scale is drawn too, so that the prior fits how well the others
@@ -55,10 +63,15 @@ class TableSampler:
         return self._rows.redraw(self._prior, counts, rng) / 2
 
     def probed(self) -> Floats:
-        """Without gaps, the predictions of new rows rest on the precision matrix."""
-        if len(self._probes):
-            return np.asarray(self._rows.latents.take(self._probes))
-        return np.diag(self._prior.precision).copy()
+        """In the gaps or, without any, as if other cells were. A level's latent has no scale of
+        its own, so only its side counts."""
+        (rows, cols), (mean, precision) = self._probes, self._prior
+        latents = self._rows.latents[rows, cols]
+        if not self._has_gaps:
+            pull = np.sum((self._rows.latents[rows] - mean) * precision[cols], axis=1)
+            own = precision[cols, cols]
+            latents = latents - pull / own + self._rng.standard_normal(len(cols)) / np.sqrt(own)
+        return np.asarray(np.where(np.isnan(self._dividers), latents, latents > self._dividers))
 
     def snapshot(self) -> Prior:
         return self._prior
