@@ -12,6 +12,7 @@ from rlm._communicator import Communicator
 from rlm._completion.model.estimate import Estimate, Offsets
 from rlm._completion.model.fold_in import RowModel
 from rlm._completion.model.low_rank_model import LowRankModel
+from rlm._completion.model.predictor import Predictor
 from rlm._completion.problem.hyperparameters import Hyperparameters, RidgeScaling
 from rlm._pickles import Picklable
 
@@ -21,7 +22,7 @@ class _OldChoices(tuple[Any, ...]):
         return super().__new__(cls, fields)
 
 
-class _OldModel(Picklable):
+class _OldModel(Predictor, Picklable):
     def __setstate__(self, state: dict[str, Any]) -> None:
         rank, ridge, biases, bias_ridge, by_count, standardize = state["_choices"]
         scaling = RidgeScaling("count" if by_count else "none")

@@ -102,6 +102,8 @@ def targets():
         "bench": (lambda path: table(Results.load(path)), (FILES / "bench-v1.json").read_bytes()),
         **{path.name: (used, path.read_bytes()) for path in sorted(FILES.glob("*.rlm"))},
     }
+    if not importlib.util.find_spec("pandas"):  # whose periods are among its ids
+        del found["completion-v2-ids.rlm"]
     if all(map(importlib.util.find_spec, ("pandas", "pyarrow", "openpyxl"))):
         import pandas as pd
 

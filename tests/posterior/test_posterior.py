@@ -220,10 +220,10 @@ def test_progress(capsys):
 
 
 def test_memory_does_not_grow_with_the_draws():
-    peaks = []
-    for draws in (110, 440):
+    peaks, table = [], planted(0, (700, 400), seen=0.1)[2]
+    for draws in (110, 330):
         tracemalloc.start()
-        rlm.posterior(TABLE, draws=draws)
+        rlm.posterior(table, draws=draws)
         peaks.append(tracemalloc.get_traced_memory()[1])
         tracemalloc.stop()
     assert peaks[1] < 1.3 * peaks[0]

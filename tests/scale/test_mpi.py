@@ -15,7 +15,8 @@ from mpi_cases import CASES, PLAIN, SHORT, entries, predictions
 
 import rlm
 
-MPIEXEC = shutil.which("mpiexec", path=f"{Path(sys.executable).parent}:{os.environ['PATH']}")
+_BESIDE_PYTHON = f"{Path(sys.executable).parent}:{os.environ['PATH']}"
+MPIEXEC = shutil.which(os.environ.get("RLM_MPIEXEC", "mpiexec"), path=_BESIDE_PYTHON)
 EXACT, NOISY = entries(), entries(0.3)
 THREE = {"rank": 3, **PLAIN}
 REFERENCES = CASES | {
