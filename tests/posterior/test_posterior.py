@@ -207,7 +207,9 @@ def test_too_few_draws_are_not_converged():
         ({"callback": lambda _: os.kill(os.getpid(), signal.SIGINT)}, "interrupted"),
     ],
 )
-def test_it_stops_cleanly(table, options, status):
+def test_it_stops_cleanly(table, options, status, request):
+    before = signal.signal(signal.SIGINT, signal.default_int_handler)  # a background job ignores it
+    request.addfinalizer(lambda: signal.signal(signal.SIGINT, before))
     with pytest.warns(rlm.ConvergenceWarning, match="Stopped"):
         result = rlm.posterior(table, **options)
     assert (result.report.status, result.report.iterations < 5) == (status, True)

@@ -264,8 +264,11 @@ def scan(bytes data, int64_t start, str delimiter, str decimal, int width, colum
         cut = <const char *>memchr(text + even, c'\n', size - even)
         parts[part].begin = parts[part - 1].end if part else text + start
         parts[part].end = cut + 1 if cut else form.limit
-        parts[part].first, parts[part].odd = total, [0, 0, 0, 0]
-        total += count_lines(parts[part].begin, parts[part].end)
+        parts[part].odd = [0, 0, 0, 0]
+    for part in prange(count, nogil=True, num_threads=count):
+        parts[part].first = count_lines(parts[part].begin, parts[part].end)
+    for part in range(count):
+        parts[part].first, total = total, total + parts[part].first
     outputs, waiting = room(total), np.empty((form.chosen, total * sizeof(Cell)), np.uint8)
     for role in range(form.chosen):
         form.odd[role] = <Cell *>address(waiting[role], np.uint8, total * sizeof(Cell))

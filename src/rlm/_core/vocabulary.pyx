@@ -4,6 +4,8 @@ import numpy as np
 
 from rlm._core.dispatch cimport address
 
+from rlm._core.memory import aligned_empty
+
 
 cdef inline int64_t words_for(int64_t length) noexcept nogil:
     return 1 + (length + 7) // 8
@@ -27,11 +29,13 @@ cdef class Vocabulary:
             raise MemoryError
         if self.used + words > self.room:
             self.room = 2 * (self.used + words)
-            self.store = np.concatenate([self.store, np.zeros(self.room - len(self.store), "u8")])
+            store = aligned_empty(1, self.room, np.uint64)[0]
+            store[:self.used], self.store = self.store[:self.used], store
             self.table.store = <uint64_t *>address(self.store, np.uint64, self.room)
         if 5 * <int64_t>self.count < 2LL << old.bits and old.bits:
             return
-        slots = np.zeros(2LL << max(10, old.bits + 1), np.uint64)
+        slots = aligned_empty(1, 2LL << max(10, old.bits + 1), np.uint64)[0]  # on huge pages
+        slots[:] = 0
         self.table.slots = <Slot *>address(slots, np.uint64, len(slots))
         self.table.bits = max(10, old.bits + 1)
         for i in range(1LL << old.bits if old.bits else 0):
