@@ -7,7 +7,7 @@ import numpy as np
 
 from rlm import _checks
 from rlm._completion.api import Auto, complete
-from rlm._completion.model.clipping import checked_bounds, warn_of_far_fills
+from rlm._completion.model.clipping import checked_bounds, require_valid_clip, warn_of_far_fills
 from rlm._completion.selection.units import is_narrow_table
 from rlm._data.frames import as_frame
 from rlm._data.labels import Labels
@@ -153,7 +153,7 @@ class LowRankImputer(_Imputer):
         table = self._checked(X, reset=True)
         arguments = self.get_params()
         seed = _seed(arguments.pop("random_state"))
-        checked_bounds(arguments.pop("clip"), np.zeros((2, table.shape[1])), self._columns())
+        require_valid_clip(arguments.pop("clip"), self._columns())
         self.means_ = np.zeros(table.shape[1])
         # Centring adds one to the rank of exact data, so a given rank must do without it.
         # The means of columns with few entries are mostly noise.
@@ -304,7 +304,7 @@ class PosteriorImputer(_Imputer):
         self._is_mixed = bool(frame and any(map(frame.levels, range(len(frame.names)))))
         table = self._table(X, reset=True)
         _checks.flag("sample_posterior", arguments.pop("sample_posterior"))
-        checked_bounds(arguments.pop("clip"), np.zeros((2, self.n_features_in_)), self._columns())
+        require_valid_clip(arguments.pop("clip"), self._columns())
         self._rng = _checks.generator(_seed(arguments.pop("random_state")))
         if not self._is_mixed:  # the table has lost its names
             kinds = checked_kinds(self.kinds, self._columns())

@@ -15,7 +15,7 @@ from rlm._cli.inputs import read_share
 from rlm._communicator import SERIAL, Communicator, MpiCommunicator
 from rlm._completion.distributed import gathered
 from rlm._completion.fit.starts import METHODS
-from rlm._completion.model.clipping import checked_bounds
+from rlm._completion.model.clipping import require_valid_clip
 from rlm._completion.model.predictor import Predictor
 from rlm._data.duplicates import POLICIES, without_duplicates
 from rlm._data.labels import BothLabels
@@ -118,11 +118,10 @@ def _run(options: argparse.Namespace, comm: Any, communicator: Communicator) -> 
             output.plot_format(options.plot)
     reading = arguments.reader_options(options)
     table = read_share(options.inputs, reading, options.shape, communicator)
-    mixed = options.posterior and with_categories(table, reading)
+    mixed = with_categories(table, reading) if options.posterior else None
     if options.output:
         require_fillable(options.output, table)
-        columns = mixed[0].labels()[1] if mixed else table.labels[1]
-        checked_bounds(options.clip, np.zeros((2, columns.size)), columns)
+        require_valid_clip(options.clip, mixed[0].labels()[1] if mixed else table.labels[1])
     observed = table.triplets
     if options.duplicates != "error":
         observed = without_duplicates(observed, options.duplicates, table.labels)

@@ -110,11 +110,11 @@ def run(options: argparse.Namespace, table: Table, reading: Options) -> tuple[An
         result.save(options.model)
     if options.output:
         gaps = _write(options, table, result, data, categories)
-    if options.plot and held:
-        judged = result, rlm.Entries._of(held.triplets, held.labels)
-    elif options.plot:
-        judged = _refitted(table, data, given)
     if options.plot:
+        if held:
+            judged = result, rlm.Entries._of(held.triplets, held.labels)
+        else:
+            judged = _refitted(table, data, given)
         output.save_plot(output.figure_of(rlm.plot.intervals, *judged), options.plot)
     return result, gaps
 

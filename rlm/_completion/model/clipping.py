@@ -21,6 +21,11 @@ class Bounds(NamedTuple):
         return np.clip(values, self.low[cols], self.high[cols])
 
 
+def require_valid_clip(clip: Any, columns: Labels) -> None:
+    """Refuses a bad `clip` before the fit, when the columns' ranges are not yet known."""
+    checked_bounds(clip, np.zeros((2, columns.size)), columns)
+
+
 def checked_bounds(clip: Any, ranges: Floats | None, columns: Labels) -> Bounds | None:
     """`ranges` is from `column_ranges`."""
     if clip is None:
