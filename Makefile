@@ -1,7 +1,7 @@
 # `make demo` and `make test` each set up an environment of their own, and build rlm in it.
 
 PYTHON ?= python3
-BUILD_TOOLS := meson-python ninja cython scipy
+BUILD_TOOLS := meson-python ninja cython
 SOURCES := $(shell find rlm src -type f -not -name '*.pyc') meson.build pyproject.toml
 
 .PHONY: demo test lint clean

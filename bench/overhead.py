@@ -42,7 +42,7 @@ def shares() -> dict[str, float]:
         )
     found: dict[str, float] = collections.defaultdict(float)
     for share, library in (line.split()[:2] for line in report.splitlines() if line.strip()):
-        ours = library.startswith(COMPILED) or "blas" in library or "gomp" in library
+        ours = library.startswith(COMPILED) or "blas" in library
         kind = (
             "kernels and BLAS" if ours else "system" if "kernel" in library else "Python and NumPy"
         )

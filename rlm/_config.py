@@ -4,7 +4,7 @@ import platform
 import re
 from pathlib import Path
 
-from rlm._core.dispatch import HAS_OPENMP, available_paths, vector_path
+from rlm._core.dispatch import available_paths, vector_path
 from rlm._threads import blas_libraries, thread_count
 
 
@@ -20,7 +20,6 @@ def configuration() -> dict[str, str]:
         "platform": platform.platform(),
         "processor": _processor(),
         "vector path": f"{vector_path()} (available: {', '.join(available_paths())})",
-        "OpenMP": "yes" if HAS_OPENMP else "no, so every solve uses one thread",
         "threads": str(thread_count()),
         "BLAS": ", ".join(sorted(blas)) or "unknown",
     }
@@ -36,7 +35,7 @@ def show_config() -> None:
     """Print how rlm was built, and what it runs on.
 
     The lines give the versions of rlm, Python, NumPy and SciPy, the platform, the processor and its
-    vector path, whether there is OpenMP, the default number of threads, and the BLAS.
+    vector path, the default number of threads, and the BLAS.
 
     Examples
     --------

@@ -1,70 +1,68 @@
 """How many threads to use, and holding BLAS to one while ours run."""
 
 import functools
-import math
 import os
 import threading
 from collections.abc import Iterator
 from contextlib import contextmanager
-from pathlib import Path
 from typing import Any
 
+import threadpoolctl
+
 from rlm import _checks
-from rlm._core.dispatch import HAS_OPENMP
+from rlm._allocation import allotted_cores, count_in_environment, usable_cores
 from rlm._core.memory import release_spare
 
 # Below this many multiply-adds a pass, waking a thread costs more than it saves.
 _WORK_A_THREAD = 150_000
 
-_QUOTA_FILES = (
-    ["/sys/fs/cgroup/cpu.max"],
-    ["/sys/fs/cgroup/cpu/cpu.cfs_quota_us", "/sys/fs/cgroup/cpu/cpu.cfs_period_us"],
-)
-
-_forked = False
 _lock = threading.Lock()
 _solves = 0
 _blas_threads: list[int] = []  # before the first of the solves
 
 
 def _after_fork() -> None:
-    # GNU OpenMP waits for ever on the parent's threads, which a child does not inherit.
-    global _forked, _lock
-    _forked, _lock = True, threading.Lock()
+    global _lock
+    _lock = threading.Lock()
 
 
 if hasattr(os, "register_at_fork"):
     os.register_at_fork(after_in_child=_after_fork)
 
 
-@functools.cache
-def _container_cores() -> float:
-    for paths in _QUOTA_FILES:
-        try:
-            quota, period = map(int, " ".join(Path(path).read_text() for path in paths).split())
-        except (OSError, ValueError):
-            continue  # no container, or one without a quota
-        if quota > 0:
-            return math.ceil(quota / period)
-    return math.inf
+class _PoolController(threadpoolctl.LibController):  # type: ignore[misc]
+    """Our threads follow the limits that users set for OpenMP's, as they do `OMP_NUM_THREADS`."""
+
+    user_api, internal_api = "openmp", "rlm"
+    filename_prefixes, check_symbols = ("rlm_pool.",), ("PyInit_rlm_pool",)
+    limit: int | None = None
+
+    def get_num_threads(self) -> int:
+        return thread_count()
+
+    def set_num_threads(self, num_threads: int) -> None:
+        # Leaving a block sets the old number, which must not outlive the reasons for it.
+        _PoolController.limit = None
+        if 0 < num_threads != thread_count():
+            _PoolController.limit = num_threads
+
+    def get_version(self) -> None:
+        return None
 
 
-def _usable_cores() -> int:
-    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
-    return int(min(cores or 1, _container_cores()))
+threadpoolctl.register(_PoolController)
 
 
 def thread_count(threads: object = None, processes: int = 1) -> int:
     """The `threads` argument, checked and resolved. More than the cores would only slow us.
 
-    By default, the `processes` on this machine divide its cores.
+    By default, the `processes` on this machine divide its cores. joblib tells its workers their
+    share by `OMP_NUM_THREADS`.
     """
     if threads is None:
-        asked = os.environ.get("OMP_NUM_THREADS", "").partition(",")[0].strip()
-        own = max(1, int(min(os.cpu_count() or 1, _container_cores())) // processes)
-        threads = int(asked) if asked.isdecimal() and int(asked) > 0 else own
-    count = _checks.integer("threads", threads, 1)
-    return min(count, _usable_cores()) if HAS_OPENMP and not _forked else 1
+        asked = _PoolController.limit or count_in_environment("OMP_NUM_THREADS")
+        threads = asked or allotted_cores(processes)
+    return min(_checks.integer("threads", threads, 1), usable_cores())
 
 
 def threads_for(work: int, threads: int) -> int:
@@ -73,9 +71,7 @@ def threads_for(work: int, threads: int) -> int:
 
 @functools.cache
 def blas_libraries() -> Any:
-    from threadpoolctl import ThreadpoolController
-
-    return ThreadpoolController().select(user_api="blas")
+    return threadpoolctl.ThreadpoolController().select(user_api="blas")
 
 
 def _set_blas_threads(counts: list[int]) -> None:

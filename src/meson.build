@@ -3,10 +3,6 @@ if not cc.compiles('typedef float four __attribute__((vector_size(16)));', name:
   error('The kernels use GNU vector types. Build with GCC or Clang (clang-cl on Windows).')
 endif
 
-openmp = dependency('openmp', language: 'c', required: get_option('openmp'))
-if not openmp.found()
-  warning('Building without OpenMP: rlm will use one thread.')
-endif
 libm = cc.find_library('m', required: false)
 
 # name: bytes in a vector, compiler flags
@@ -54,20 +50,21 @@ cython_flags = [
   '-Xboundscheck=False', '-Xwraparound=False', '-Xcdivision=True', '-Xinitializedcheck=False',
 ]
 modules = [
-  'assembly', 'blocks', 'cg', 'cholesky', 'colouring', 'columns', 'connectivity', 'contraction',
-  'copula', 'dispatch', 'factors', 'gauge', 'gibbs', 'memory', 'pattern', 'reduced', 'refit',
-  'sampling', 'scan', 'segre', 'sorting', 'supernodal', 'tangent', 'vocabulary',
+  'assembly', 'blas', 'blocks', 'cg', 'cholesky', 'colouring', 'columns', 'connectivity',
+  'contraction', 'copula', 'dispatch', 'factors', 'gauge', 'gibbs', 'memory', 'pattern', 'reduced',
+  'refit', 'rlm_pool', 'sampling', 'scan', 'segre', 'sorting', 'supernodal', 'tangent', 'vocabulary',
 ]
 foreach module : modules
   py.extension_module(
     module,
     'rlm/_core' / module + '.pyx',
+    module == 'rlm_pool' ? 'pool/pool.c' : [],
     cython_args: cython_flags + [
       '--module-name', 'rlm._core.' + module, '-I', meson.current_source_dir(),
     ],
-    include_directories: 'kernels',
+    include_directories: ['kernels', 'pool'],
     link_with: module == 'dispatch' ? kernels : [],
-    dependencies: [openmp, libm],
+    dependencies: libm,
     subdir: 'rlm/_core',
     install: true,
   )

@@ -3,22 +3,27 @@
 
 extern const rlm_kernels rlm_portable_f32, rlm_portable_f64;
 #ifdef RLM_X86
+#include <cpuid.h> /* __builtin_cpu_supports needs a library that clang-cl does not link */
+
 extern const rlm_kernels rlm_avx2_f32, rlm_avx2_f64, rlm_avx512_f32, rlm_avx512_f64;
 #endif
 
 rlm_path rlm_best_path(void)
 {
 #ifdef RLM_X86
-    __builtin_cpu_init();
-    if (__builtin_cpu_supports("avx2") && __builtin_cpu_supports("fma")) {
+    /* The registers that the system saves: those of SSE and AVX, and then of AVX-512 too. */
+    enum { SAVES_AVX = 0x06, SAVES_AVX512 = 0xE6 };
+    const unsigned basic = bit_OSXSAVE | bit_AVX | bit_FMA;
+    const unsigned wide = bit_AVX512F | bit_AVX512VL | bit_AVX512DQ;
+    unsigned a, b, c, d, saved;
+    if (!__get_cpuid(1, &a, &b, &c, &d) || (c & basic) != basic) return RLM_PORTABLE;
+    __asm__("xgetbv" : "=a"(saved), "=d"(d) : "c"(0));
+    if ((saved & SAVES_AVX) != SAVES_AVX) return RLM_PORTABLE;
+    if (!__get_cpuid_count(7, 0, &a, &b, &c, &d) || !(b & bit_AVX2)) return RLM_PORTABLE;
 #ifdef RLM_EMULATE_AVX512
-        return RLM_AVX512;
+    return RLM_AVX512;
 #endif
-        if (__builtin_cpu_supports("avx512f") && __builtin_cpu_supports("avx512vl") &&
-            __builtin_cpu_supports("avx512dq"))
-            return RLM_AVX512;
-        return RLM_AVX2;
-    }
+    return (b & wide) == wide && (saved & SAVES_AVX512) == SAVES_AVX512 ? RLM_AVX512 : RLM_AVX2;
 #endif
     return RLM_PORTABLE;
 }
@@ -28,8 +33,8 @@ rlm_path rlm_best_path(void)
 int64_t rlm_panel_bytes(void)
 {
 #ifdef RLM_X86
-    __builtin_cpu_init();
-    if (__builtin_cpu_is("amd")) return 8 << 20;
+    unsigned a, b, c, d;
+    if (__get_cpuid(0, &a, &b, &c, &d) && b == signature_AMD_ebx) return 8 << 20;
 #endif
     return 1 << 19;
 }

@@ -10,7 +10,6 @@ from time import perf_counter
 import numpy as np
 
 from cpython.exc cimport PyErr_CheckSignals
-from cython.parallel cimport prange
 from libc.math cimport INFINITY, sqrt
 from libc.stdint cimport int64_t
 
@@ -18,6 +17,7 @@ from rlm._core.chunks cimport WORK_BETWEEN_CHECKS
 from rlm._core.dispatch cimport address, kernels_for
 from rlm._core.kernels cimport rlm_kernels
 from rlm._core.pattern cimport Pattern
+from rlm._core.rlm_pool cimport for_each
 
 from rlm._core.blocks import GUARD
 from rlm._core.memory import aligned_empty
@@ -34,6 +34,10 @@ cdef struct Job:
     const double *metric
     const double *line_weights
     double *sums
+    void *by_row
+    double *numbers
+    int64_t *indices
+    int64_t room
 
 
 cdef inline int64_t triangle(int64_t size) noexcept nogil:
@@ -116,6 +120,12 @@ cdef void add_rows(Job job, Pattern by_row, int part, double *scratch,
             job.kernels.scatter(coupling, columns, e + 1, outer, pairs, target)
 
 
+cdef void add_part(void *context, int64_t part, int thread) noexcept nogil:
+    cdef Job *job = <Job *>context
+    add_rows(job[0], <Pattern>job.by_row, part, job.numbers + part * job.room,
+             job.indices + part * job.room)
+
+
 def reduced_sums(Pattern by_row, left, right, shift, metric, int frozen=-1, line_weights=None,
                  double deadline=INFINITY):
     """The packed sums, or None once `perf_counter` passes `deadline`. Lines must be sorted.
@@ -123,7 +133,6 @@ def reduced_sums(Pattern by_row, left, right, shift, metric, int frozen=-1, line
     `shift` and the next three are as for the rows' `Blocks`.
     """
     cdef Job job
-    cdef int part
     job.rank, job.stride, job.longest = len(shift), right.shape[1], by_row.counts.max(initial=0)
     job.parts, job.guard = by_row.threads, GUARD["d"]
     if job.rank > job.stride:
@@ -142,8 +151,9 @@ def reduced_sums(Pattern by_row, left, right, shift, metric, int frozen=-1, line
     job.frozen = frozen
     job.line_weights = <double *>address(line_weights, np.float64, by_row.lines)
     job.sums = <double *>address(sums, np.float64, 0)
-    cdef double *numbers = <double *>address(scratch, np.float64, 0)
-    cdef int64_t *indices = <int64_t *>address(columns, np.int64, 0)
+    job.by_row, job.room = <void *>by_row, room
+    job.numbers = <double *>address(scratch, np.float64, 0)
+    job.indices = <int64_t *>address(columns, np.int64, 0)
     work = np.cumsum((by_row.counts + job.rank) ** 2.0 * job.pairs / 2)
     job.end = 0
     while job.end < by_row.lines:
@@ -152,8 +162,8 @@ def reduced_sums(Pattern by_row, left, right, shift, metric, int frozen=-1, line
             return None
         job.begin = job.end
         job.end = work.searchsorted(work[job.begin] + WORK_BETWEEN_CHECKS, "right")
-        for part in prange(job.parts, nogil=True, num_threads=job.parts):
-            add_rows(job, by_row, part, numbers + part * room, indices + part * room)
+        with nogil:
+            for_each(add_part, &job, job.parts, job.parts)
     return sums
 
 

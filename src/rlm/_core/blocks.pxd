@@ -17,6 +17,7 @@ cdef class Blocks:
     cdef readonly object fitted, variances
     cdef readonly double explained
 
+    cdef double factor_chunk(self, int chunk, int thread) noexcept nogil
     cdef double factor_all(self) noexcept
     cdef double over_all_lines(self, double total) except? -1
     cdef double solve_chunk(self, int chunk, int thread, double scale, const void *rhs,

@@ -2,18 +2,39 @@
 
 import numpy as np
 
-from cython.parallel cimport prange, threadid
 from libc.stdint cimport int64_t
 
 from rlm._core.chunks cimport MAX_CHUNKS, sum_in_order
 from rlm._core.dispatch cimport address, factor_address, kernels_for
 from rlm._core.kernels cimport RLM_FINISH, RLM_GATHER, RLM_GROUP, rlm_scratch_bytes
 from rlm._core.pattern cimport Pattern
+from rlm._core.rlm_pool cimport for_each, for_ranges
 
 from rlm._core.memory import aligned_empty
 
 # The share of a block's trace that is added to keep a singular block solvable.
 GUARD = {"f": 2e-7, "d": 1e-14}
+
+
+cdef struct Pass:
+    void *blocks
+    double scale
+    const void *rhs
+    void *out
+    double[MAX_CHUNKS] sums
+
+
+cdef void factor_task(void *context, int64_t chunk, int thread) noexcept nogil:
+    cdef Pass *job = <Pass *>context
+    job.sums[chunk] = (<Blocks>job.blocks).factor_chunk(chunk, thread)
+
+
+cdef void solve_task(void *context, int64_t begin, int64_t end, int thread) noexcept nogil:
+    cdef Pass *job = <Pass *>context
+    cdef int chunk
+    for chunk in range(begin, end):
+        job.sums[chunk] = (<Blocks>job.blocks).solve_chunk(chunk, thread, job.scale, job.rhs,
+                                                           job.out)
 
 
 cdef class Blocks:
@@ -79,18 +100,20 @@ cdef class Blocks:
             if pattern.comm is not None and not pattern.shared:
                 pattern.comm.sum(self.variances)
 
+    cdef double factor_chunk(self, int chunk, int thread) noexcept nogil:
+        return self.kernels.factor(
+            &self.pattern.c, &self.job, chunk * self.chunk,
+            min((chunk + 1) * self.chunk, self.pattern.lines),
+            self.scratch + thread * self.scratch_bytes,
+            self.chunk_variances + 2 * chunk * self.job.rank if self.chunk_variances else NULL,
+        )
+
     cdef double factor_all(self) noexcept:
-        cdef double[MAX_CHUNKS] sums
-        cdef int chunk
-        for chunk in prange(self.chunks, nogil=True, num_threads=self.pattern.threads,
-                            schedule="dynamic"):
-            sums[chunk] = self.kernels.factor(
-                &self.pattern.c, &self.job, chunk * self.chunk,
-                min((chunk + 1) * self.chunk, self.pattern.lines),
-                self.scratch + threadid() * self.scratch_bytes,
-                self.chunk_variances + 2 * chunk * self.job.rank if self.chunk_variances else NULL,
-            )
-        return sum_in_order(sums, self.chunks)
+        cdef Pass job
+        job.blocks = <void *>self
+        with nogil:
+            for_each(factor_task, &job, self.chunks, self.pattern.threads)
+        return sum_in_order(job.sums, self.chunks)
 
     cdef double over_all_lines(self, double total) except? -1:
         if self.pattern.comm is None or self.pattern.shared:
@@ -106,11 +129,10 @@ cdef class Blocks:
         )
 
     cdef double solve_all(self, double scale, const void *rhs, void *out) noexcept nogil:
-        cdef double[MAX_CHUNKS] sums
-        cdef int chunk
-        for chunk in prange(self.chunks, num_threads=self.pattern.threads, schedule="guided"):
-            sums[chunk] = self.solve_chunk(chunk, threadid(), scale, rhs, out)
-        return sum_in_order(sums, self.chunks)
+        cdef Pass job
+        job.blocks, job.scale, job.rhs, job.out = <void *>self, scale, rhs, out
+        for_ranges(solve_task, &job, self.chunks, self.pattern.threads)
+        return sum_in_order(job.sums, self.chunks)
 
     def solve(self, rhs):
         """Each line's block⁻¹ rhs, and the sum of rhs · block⁻¹ rhs."""

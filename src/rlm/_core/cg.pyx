@@ -9,7 +9,6 @@ from time import perf_counter
 import numpy as np
 
 from cpython.exc cimport PyErr_CheckSignals
-from cython.parallel cimport prange
 from libc.math cimport isfinite, sqrt
 from libc.stdint cimport int64_t
 from libc.string cimport memcpy, memset
@@ -19,7 +18,9 @@ from rlm._core.cholesky cimport DampedCholesky
 from rlm._core.chunks cimport WORK_BETWEEN_CHECKS
 from rlm._core.dispatch cimport factor_address
 from rlm._core.gauge cimport Gauge
+from rlm._core.kernels cimport rlm_kernels
 from rlm._core.reduced cimport ReducedSystem
+from rlm._core.rlm_pool cimport for_ranges
 
 from rlm._core.memory import aligned_empty
 
@@ -30,6 +31,20 @@ cdef enum Progress:
     SOLVED
     AT_BOUNDARY
     BROKE_DOWN
+
+
+cdef struct Combination:
+    const rlm_kernels *kernels
+    double alpha, beta
+    const char *x
+    char *y
+    int64_t stride, row_bytes
+
+
+cdef void combine_lines(void *context, int64_t begin, int64_t end, int thread) noexcept nogil:
+    cdef Combination *job = <Combination *>context
+    job.kernels.combine(job.alpha, job.x + begin * job.row_bytes, job.beta,
+                        job.y + begin * job.row_bytes, (end - begin) * job.stride)
 
 
 cdef class ConjugateGradients:
@@ -82,12 +97,9 @@ cdef class ConjugateGradients:
 
     cdef void combine(self, double alpha, const char *x, double beta, char *y,
                       int64_t lines) noexcept nogil:
-        cdef int part, parts = self.system.by_col.threads
-        cdef int64_t begin, row_bytes = self.system.row_bytes
-        for part in prange(parts, num_threads=parts):
-            begin = lines * part // parts
-            self.system.kernels.combine(alpha, x + begin * row_bytes, beta, y + begin * row_bytes,
-                                        (lines * (part + 1) // parts - begin) * self.system.stride)
+        cdef Combination job = Combination(self.system.kernels, alpha, beta, x, y,
+                                           self.system.stride, self.system.row_bytes)
+        for_ranges(combine_lines, &job, lines, self.system.by_col.threads)
 
     cdef double solve_whole(self, double *v) noexcept nogil:
         cdef int64_t rank = self.system.row_blocks.job.rank, stride = self.system.stride, j, c

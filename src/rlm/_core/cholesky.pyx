@@ -3,12 +3,11 @@
 import numpy as np
 
 from libc.stdint cimport int64_t
-from scipy.linalg.cython_blas cimport dtrsv
-from scipy.linalg.cython_lapack cimport dpotrf
 
+from rlm._core.blas cimport potrf, trsv
 from rlm._core.dispatch cimport address
 
-# SciPy's LAPACK indexes with 32-bit integers.
+# SciPy's LAPACK may index with 32-bit integers.
 MAX_SIZE = 46340
 
 
@@ -16,7 +15,6 @@ cdef class DampedCholesky:
     """Reads the upper triangle of `matrix`. `positive` is false if the factorisation broke down."""
 
     def __init__(self, matrix, damping, bint overwrite=False):
-        cdef int info = 0
         if not 0 < len(matrix) <= MAX_SIZE:
             raise ValueError(f"a dense system needs 1 to {MAX_SIZE} unknowns, not {len(matrix)}")
         self.size = len(matrix)
@@ -24,13 +22,11 @@ cdef class DampedCholesky:
         self.factor = <double *>address(self.storage, np.float64, <int64_t>self.size * self.size)
         self.storage.reshape(-1)[::self.size + 1] += damping
         with nogil:
-            dpotrf("L", &self.size, self.factor, &self.size, &info)
-        self.positive = info == 0
+            self.positive = potrf(self.size, self.factor, self.size)
 
     cdef void substitute(self, double *x) noexcept nogil:
-        cdef int one = 1
-        dtrsv("L", "N", "N", &self.size, self.factor, &self.size, x, &one)
-        dtrsv("L", "T", "N", &self.size, self.factor, &self.size, x, &one)
+        trsv("LNN", self.size, self.factor, x)
+        trsv("LTN", self.size, self.factor, x)
 
     def solve(self, rhs):
         if not self.positive:

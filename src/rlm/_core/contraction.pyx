@@ -2,11 +2,12 @@
 
 import numpy as np
 
-from cython.parallel cimport prange, threadid
 from libc.stdint cimport int64_t, uint8_t
-from scipy.linalg.cython_blas cimport ddot, dgemm
 
+from rlm._core.blas cimport dot, gemm
+from rlm._core.chunks cimport sum_in_order
 from rlm._core.dispatch cimport address
+from rlm._core.rlm_pool cimport for_each
 
 cdef enum:
     TILE_ROWS = 128
@@ -21,18 +22,21 @@ cdef struct Job:
     double *left
     double *right
     double *times_right
-    int64_t cols
+    double *times_left  # one a chunk
+    double *tiles  # one a thread
+    double[CHUNKS] squares
+    int64_t rows, cols, area
+    int chunks
     int model_width
     int width
 
 
 cdef double _tile(const Job *job, int64_t top, int height, int64_t first, int length, double *tile,
                   double *times_left) noexcept nogil:
-    cdef double one = 1, zero = 0
-    cdef int i, j, step = 1, count = height * length, width = job.width, inner = job.model_width
+    cdef int i, j, width = job.width, inner = job.model_width
     cdef int64_t at
-    dgemm("T", "N", &length, &height, &inner, &one, job.model_right + first * inner, &inner,
-          job.model_left + top * inner, &inner, &zero, tile, &length)
+    gemm(False, "TN", length, height, inner, job.model_right + first * inner, inner,
+         job.model_left + top * inner, inner, False, tile, length)
     for i in range(height):
         at = (top + i) * job.cols + first
         if job.values != NULL:
@@ -41,25 +45,28 @@ cdef double _tile(const Job *job, int64_t top, int height, int64_t first, int le
         if job.mask != NULL:
             for j in range(length):
                 tile[i * length + j] *= job.mask[at + j]
-    dgemm("N", "N", &width, &height, &length, &one, job.right + first * width, &width, tile,
-          &length, &one, job.times_right + top * width, &width)
-    dgemm("N", "T", &width, &length, &height, &one, job.left + top * width, &width, tile, &length,
-          &one, times_left + first * width, &width)
-    return ddot(&count, tile, &step, tile, &step)
+    gemm(False, "NN", width, height, length, job.right + first * width, width, tile, length, True,
+         job.times_right + top * width, width)
+    gemm(False, "NT", width, length, height, job.left + top * width, width, tile, length, True,
+         times_left + first * width, width)
+    return dot(height * length, tile, tile)
 
 
-cdef double _rows(const Job *job, int64_t top, int64_t bottom, double *tile,
-                  double *times_left) noexcept nogil:
+cdef void _chunk(void *context, int64_t chunk, int thread) noexcept nogil:
+    cdef Job *job = <Job *>context
+    cdef int64_t top = job.rows * chunk // job.chunks, first
+    cdef int64_t bottom = job.rows * (chunk + 1) // job.chunks
     cdef double squares = 0
-    cdef int64_t first
     while top < bottom:
         first = 0
         while first < job.cols:
             squares += _tile(job, top, min(<int64_t>TILE_ROWS, bottom - top), first,
-                             min(<int64_t>TILE_COLS, job.cols - first), tile, times_left)
+                             min(<int64_t>TILE_COLS, job.cols - first),
+                             job.tiles + thread * job.area,
+                             job.times_left + chunk * job.cols * job.width)
             first += TILE_COLS
         top += TILE_ROWS
-    return squares
+    job.squares[chunk] = squares
 
 
 def contract(values, mask, model_left, model_right, left, right, int threads):
@@ -68,8 +75,9 @@ def contract(values, mask, model_left, model_right, left, right, int threads):
     `values` and the boolean `mask` may each be None.
     """
     cdef int64_t rows = len(left), cols = len(right)
-    cdef int chunk, chunks = CHUNKS if rows * cols > CHUNKS * TILE_ROWS * TILE_COLS else 1
+    cdef int chunks = CHUNKS if rows * cols > CHUNKS * TILE_ROWS * TILE_COLS else 1
     cdef Job job
+    job.rows, job.chunks = rows, chunks
     job.cols, job.width, job.model_width = cols, left.shape[1], model_left.shape[1]
     times_right = np.zeros((rows, job.width))
     times_left = np.zeros((chunks, cols, job.width))
@@ -80,17 +88,12 @@ def contract(values, mask, model_left, model_right, left, right, int threads):
     job.left = <double *>address(left, np.float64, rows * job.width)
     job.right = <double *>address(right, np.float64, cols * job.width)
     job.times_right = <double *>address(times_right, np.float64, 0)
-    cdef double *sums = <double *>address(times_left, np.float64, 0)
-    cdef int64_t area = min(rows, <int64_t>TILE_ROWS) * min(cols, <int64_t>TILE_COLS)
+    job.times_left = <double *>address(times_left, np.float64, 0)
+    job.area = min(rows, <int64_t>TILE_ROWS) * min(cols, <int64_t>TILE_COLS)
     threads = min(threads, chunks)
-    scratch = np.empty(threads * area)
-    cdef double *tiles = <double *>address(scratch, np.float64, 0)
-    cdef double squares[CHUNKS]
-    if chunks == 1:
-        with nogil:
-            squares[0] = _rows(&job, 0, rows, tiles, sums)
-        return squares[0], times_right, times_left[0]
-    for chunk in prange(chunks, nogil=True, num_threads=threads, schedule="static"):
-        squares[chunk] = _rows(&job, rows * chunk // chunks, rows * (chunk + 1) // chunks,
-                               tiles + threadid() * area, sums + chunk * cols * job.width)
-    return sum(squares), times_right, times_left.sum(axis=0)
+    scratch = np.empty(threads * job.area)
+    job.tiles = <double *>address(scratch, np.float64, 0)
+    with nogil:
+        for_each(_chunk, &job, chunks, threads)
+    total = times_left.sum(axis=0) if chunks > 1 else times_left[0]
+    return sum_in_order(job.squares, chunks), times_right, total

@@ -2,12 +2,12 @@
 
 import numpy as np
 
-from cython.parallel cimport prange, threadid
 from libc.math cimport INFINITY, exp, fmax, fmin, log, sqrt
 from libc.stdint cimport int64_t, uint64_t
 
 from rlm._core.chunks cimport MAX_CHUNKS, sum_in_order
 from rlm._core.dispatch cimport address
+from rlm._core.rlm_pool cimport for_each
 
 
 cdef struct Stream:
@@ -25,6 +25,9 @@ cdef struct Job:
     double *weights
     double *sums
     uint64_t key
+    int64_t lines, chunk_lines, room
+    double *scratch  # `room` numbers a thread
+    double[MAX_CHUNKS] totals
 
 
 cdef inline uint64_t mixed(uint64_t bits) noexcept nogil:
@@ -184,12 +187,13 @@ cdef double draw_row(Job *job, int64_t line, double *scratch) noexcept nogil:
     return distance
 
 
-cdef double draw_range(Job *job, int64_t begin, int64_t end, double *scratch) noexcept nogil:
+cdef void draw_chunk(void *context, int64_t chunk, int thread) noexcept nogil:
+    cdef Job *job = <Job *>context
     cdef double total = 0
     cdef int64_t line
-    for line in range(begin, end):
-        total += draw_row(job, line, scratch)
-    return total
+    for line in range(chunk * job.chunk_lines, min((chunk + 1) * job.chunk_lines, job.lines)):
+        total += draw_row(job, line, job.scratch + thread * job.room)
+    job.totals[chunk] = total
 
 
 def draw_rows(latents, weights, bounds, mean, precision, double dof, sums, uint64_t key,
@@ -200,20 +204,19 @@ def draw_rows(latents, weights, bounds, mean, precision, double dof, sums, uint6
     of its row, and its variance if all that rest were known. Each row has its own random stream.
     """
     cdef Job job
-    cdef double[MAX_CHUNKS] totals
-    cdef int64_t lines = len(latents), size = 32 + lines // MAX_CHUNKS, chunk
+    cdef int64_t lines = len(latents), size = 32 + lines // MAX_CHUNKS
     cdef int chunks = (lines + size - 1) // size
     job.width, job.cells, job.dof, job.key = latents.shape[1], latents.size, dof, key
-    cdef int64_t room = <int64_t>job.width * (job.width + 4) + 16
-    scratch_array = np.empty(threads * room)
-    cdef double *scratch = <double *>address(scratch_array, np.float64, 0)
+    job.lines, job.chunk_lines = lines, size
+    job.room = <int64_t>job.width * (job.width + 4) + 16
+    scratch_array = np.empty(threads * job.room)
+    job.scratch = <double *>address(scratch_array, np.float64, 0)
     job.mean = <double *>address(mean, np.float64, job.width)
     job.precision = <double *>address(precision, np.float64, job.width**2)
     job.bounds = <double *>address(bounds, np.float64, 2 * job.cells)
     job.latents = <double *>address(latents, np.float64, job.cells)
     job.weights = <double *>address(weights, np.float64, lines)
     job.sums = <double *>address(sums, np.float64, 3 * job.cells)
-    for chunk in prange(chunks, nogil=True, num_threads=threads, schedule="dynamic"):
-        totals[chunk] = draw_range(&job, chunk * size, min((chunk + 1) * size, lines),
-                                   scratch + threadid() * room)
-    return sum_in_order(totals, chunks)
+    with nogil:
+        for_each(draw_chunk, &job, chunks, threads)
+    return sum_in_order(job.totals, chunks)

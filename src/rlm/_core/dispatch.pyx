@@ -12,22 +12,13 @@ from rlm._core.kernels cimport rlm_best_path, rlm_kernels, rlm_panel_bytes, rlm_
 from rlm._core.memory import aligned_empty
 
 
-cdef extern from *:
-    """
-    #ifdef _OPENMP
-    #define RLM_OPENMP 1
-    #else
-    #define RLM_OPENMP 0
-    #endif
-    """
-    const bint RLM_OPENMP
-
 cdef enum:
     ALIGNMENT = 64
 
-HAS_OPENMP = RLM_OPENMP
 cdef tuple PATH_NAMES = ("portable", "avx2", "avx512")
+# Asked once, since a virtual machine takes long to answer.
 cdef rlm_path path = rlm_best_path()
+cdef int64_t panel = rlm_panel_bytes()
 
 
 def available_paths():
@@ -51,7 +42,7 @@ def set_vector_path(name):
 
 def panel_bytes():
     """How much of the factors a sweep should gather from at a time."""
-    return rlm_panel_bytes()
+    return panel
 
 
 def padded_rank(rank):

@@ -3,11 +3,11 @@
 import numpy as np
 
 from cython cimport floating
-from cython.parallel cimport prange, threadid
 from libc.stdint cimport int64_t
 
+from rlm._core.blas cimport gemm
 from rlm._core.dispatch cimport address, factor_address
-from rlm._core.gemm cimport gemm
+from rlm._core.rlm_pool cimport for_each, for_ranges
 
 from rlm._core.dispatch import padded_rank
 from rlm._core.memory import aligned_empty
@@ -35,113 +35,135 @@ cdef void weigh(const floating *x, const double *weights, int64_t lines, int64_t
             out[c] = weight * x[c]
 
 
+cdef struct Product:
+    int64_t lines, rank, stride, new_stride, item, parts
+    const char *x
+    const char *y
+    const double *weights
+    char *scratch  # a chunk of y for each thread
+    char *out
+
+
+cdef void inner_part(void *context, int64_t part, int thread) noexcept nogil:
+    cdef Product *job = <Product *>context
+    cdef int64_t first = part * CHUNK_LINES, row_bytes = job.stride * job.item, count
+    cdef const char *rows
+    cdef char *weighed
+    while first < job.lines:
+        count, rows = min(<int64_t>CHUNK_LINES, job.lines - first), job.y + first * row_bytes
+        if job.weights:
+            weighed = job.scratch + thread * CHUNK_LINES * row_bytes
+            if job.item == 4:
+                weigh(<float *>rows, job.weights + first, count, job.stride, <float *>weighed)
+            else:
+                weigh(<double *>rows, job.weights + first, count, job.stride, <double *>weighed)
+            rows = weighed
+        gemm(job.item == 4, "NT", job.rank, job.rank, count, rows, job.stride,
+             job.x + first * row_bytes, job.stride, True,
+             job.out + part * job.rank * job.rank * job.item, job.rank)
+        first += job.parts * CHUNK_LINES
+
+
 def inner(a, b, int rank, int threads, line_weights=None):
     """aᵀ diag(line_weights) b over the first `rank` columns, in float64."""
-    cdef int64_t lines = len(a), row_bytes = a.strides[0], first, count
-    cdef int stride = a.shape[1], part, parts = min(<int64_t>MAX_PARTS, 1 + lines // CHUNK_LINES)
-    cdef int64_t part_bytes = <int64_t>rank * rank * a.itemsize
-    cdef bint single = a.itemsize == 4
+    cdef Product job
     if rank == 0:
         return np.zeros((0, 0))
-    sums = np.zeros((parts, rank, rank), a.dtype)
-    weighed = None if line_weights is None else np.empty((threads, CHUNK_LINES, stride), a.dtype)
-    cdef const double *weights = <double *>address(line_weights, np.float64, lines)
-    cdef char *scratch = <char *>address(weighed, a.dtype, 0)
-    cdef char *x = <char *>factor_address(a, a, lines)
-    cdef char *y = <char *>factor_address(b, a, lines)
-    cdef char *out = <char *>address(sums, a.dtype, 0)
-    cdef char *rows
-    for part in prange(parts, nogil=True, num_threads=threads, schedule="dynamic"):
-        first = part * CHUNK_LINES
-        while first < lines:
-            count, rows = min(<int64_t>CHUNK_LINES, lines - first), y + first * row_bytes
-            if weights:
-                rows = scratch + threadid() * CHUNK_LINES * row_bytes
-                if single:
-                    weigh(<float *>y + first * stride, weights + first, count, stride,
-                          <float *>rows)
-                else:
-                    weigh(<double *>y + first * stride, weights + first, count, stride,
-                          <double *>rows)
-            gemm(single, "T", rank, rank, count, rows, stride, x + first * row_bytes, stride, True,
-                 out + part * part_bytes, rank)
-            first = first + parts * CHUNK_LINES
+    job.lines, job.rank, job.stride, job.item = len(a), rank, a.shape[1], a.itemsize
+    job.parts = min(<int64_t>MAX_PARTS, 1 + job.lines // CHUNK_LINES)
+    sums = np.zeros((job.parts, rank, rank), a.dtype)
+    weighed = np.empty((threads * (line_weights is not None), CHUNK_LINES, job.stride), a.dtype)
+    job.weights = <double *>address(line_weights, np.float64, job.lines)
+    job.scratch, job.out = <char *>address(weighed, a.dtype, 0), <char *>address(sums, a.dtype, 0)
+    job.x, job.y = <char *>factor_address(a, a, job.lines), <char *>factor_address(b, a, job.lines)
+    with nogil:
+        for_each(inner_part, &job, job.parts, threads)
     return sums.sum(axis=0, dtype=np.float64)
+
+
+cdef void transform_chunk(void *context, int64_t chunk, int thread) noexcept nogil:
+    cdef Product *job = <Product *>context
+    cdef int64_t first = chunk * CHUNK_LINES
+    gemm(job.item == 4, "NN", job.new_stride, min(<int64_t>CHUNK_LINES, job.lines - first),
+         job.rank, job.y, job.new_stride, job.x + first * job.stride * job.item, job.stride, False,
+         job.out + first * job.new_stride * job.item, job.new_stride)
 
 
 def transformed(a, matrix, int threads):
     """The padded factor a[:, :len(matrix)] @ matrix."""
-    cdef int rank = len(matrix), stride = a.shape[1], new_stride = padded_rank(matrix.shape[1])
-    cdef int64_t lines = len(a), item = a.itemsize, chunk, first
-    if rank > stride:
-        raise ValueError(f"the factor has fewer than {rank} columns")
-    wide = np.zeros((rank, new_stride), a.dtype)
+    cdef Product job
+    job.lines, job.rank, job.stride, job.item = len(a), len(matrix), a.shape[1], a.itemsize
+    job.new_stride = padded_rank(matrix.shape[1])
+    if job.rank > job.stride:
+        raise ValueError(f"the factor has fewer than {job.rank} columns")
+    wide = np.zeros((job.rank, job.new_stride), a.dtype)
     wide[:, :matrix.shape[1]] = matrix
-    result = aligned_empty(lines, new_stride, a.dtype)
-    cdef char *x = <char *>factor_address(a, a, lines)
-    cdef void *t = address(wide, a.dtype, 0)
-    cdef char *out = <char *>address(result, a.dtype, 0)
-    for chunk in prange((lines + CHUNK_LINES - 1) // CHUNK_LINES, nogil=True, num_threads=threads,
-                        schedule="guided"):
-        first = chunk * CHUNK_LINES
-        gemm(item == 4, "N", new_stride, min(<int64_t>CHUNK_LINES, lines - first), rank, t,
-             new_stride, x + first * stride * item, stride, False, out + first * new_stride * item,
-             new_stride)
+    result = aligned_empty(job.lines, job.new_stride, a.dtype)
+    job.x, job.y = <char *>factor_address(a, a, job.lines), <char *>address(wide, a.dtype, 0)
+    job.out = <char *>address(result, a.dtype, 0)
+    with nogil:
+        for_each(transform_chunk, &job, (job.lines + CHUNK_LINES - 1) // CHUNK_LINES, threads)
     return result
 
 
 cdef struct Sum:
-    int64_t lines, stride
-    int threads
+    int64_t stride
     double alpha
     const double *beta
     const double *line_weights
+    const void *x
+    const void *y
+    void *out
+    bint single_x, single_y, single_out
 
 
-cdef void add_rows(Sum job, const floating *x, const added *y, stored *out) noexcept nogil:
+cdef void add_rows(Sum job, int64_t begin, int64_t end, const floating *x, const added *y,
+                   stored *out) noexcept nogil:
     cdef int64_t line, c, at
     cdef double weight
-    for line in prange(job.lines, num_threads=job.threads, schedule="static"):
-        at = line * job.stride
-        if y == NULL:
-            for c in range(job.stride):
-                out[at + c] = <stored>(job.alpha * x[at + c])
-        else:
-            weight = job.line_weights[line] if job.line_weights else 1
-            for c in range(job.stride):
-                out[at + c] = <stored>(job.alpha * x[at + c] + weight * job.beta[c] * y[at + c])
+    if y == NULL:
+        for at in range(begin * job.stride, end * job.stride):
+            out[at] = <stored>(job.alpha * x[at])
+        return
+    for line in range(begin, end):
+        at, weight = line * job.stride, job.line_weights[line] if job.line_weights else 1
+        for c in range(job.stride):
+            out[at + c] = <stored>(job.alpha * x[at + c] + weight * job.beta[c] * y[at + c])
 
 
-cdef void add_to(Sum job, const floating *x, const void *y, bint single_y, void *out,
-                 bint single_out) noexcept nogil:
-    if single_y and single_out:
-        add_rows(job, x, <const float *>y, <float *>out)
-    elif single_y:
-        add_rows(job, x, <const float *>y, <double *>out)
-    elif single_out:
-        add_rows(job, x, <const double *>y, <float *>out)
+cdef void add_to(Sum job, int64_t begin, int64_t end, const floating *x) noexcept nogil:
+    if job.single_y and job.single_out:
+        add_rows(job, begin, end, x, <const float *>job.y, <float *>job.out)
+    elif job.single_y:
+        add_rows(job, begin, end, x, <const float *>job.y, <double *>job.out)
+    elif job.single_out:
+        add_rows(job, begin, end, x, <const double *>job.y, <float *>job.out)
     else:
-        add_rows(job, x, <const double *>y, <double *>out)
+        add_rows(job, begin, end, x, <const double *>job.y, <double *>job.out)
+
+
+cdef void add_range(void *context, int64_t begin, int64_t end, int thread) noexcept nogil:
+    cdef Sum job = (<Sum *>context)[0]
+    if job.single_x:
+        add_to(job, begin, end, <const float *>job.x)
+    else:
+        add_to(job, begin, end, <const double *>job.x)
 
 
 def combined(x, y, beta, int threads, dtype=np.float64, double alpha=1, line_weights=None):
     """alpha x + diag(line_weights) y diag(beta) in `dtype`. y may be None, and beta a number."""
     cdef Sum job
-    job.lines, job.stride = x.shape
-    job.threads, job.alpha = threads, alpha
+    cdef int64_t lines = len(x)
+    job.stride, job.alpha = x.shape[1], alpha
     betas = np.zeros(job.stride)
     betas[:np.size(beta) if np.ndim(beta) else job.stride] = beta
-    result = aligned_empty(job.lines, job.stride, dtype)
+    result = aligned_empty(lines, job.stride, dtype)
     job.beta = <double *>address(betas, np.float64, job.stride)
-    job.line_weights = <double *>address(line_weights, np.float64, job.lines)
-    cdef void *first = factor_address(x, x, job.lines)
-    cdef void *second = NULL if y is None else address(y, y.dtype, x.size)
-    cdef void *out = address(result, dtype, 0)
-    cdef bint single_x = x.itemsize == 4, single_out = result.itemsize == 4
-    cdef bint single_y = y is not None and y.itemsize == 4
+    job.line_weights = <double *>address(line_weights, np.float64, lines)
+    job.x, job.out = factor_address(x, x, lines), address(result, dtype, 0)
+    job.y = NULL if y is None else address(y, y.dtype, x.size)
+    job.single_x, job.single_out = x.itemsize == 4, result.itemsize == 4
+    job.single_y = y is not None and y.itemsize == 4
     with nogil:
-        if single_x:
-            add_to(job, <const float *>first, second, single_y, out, single_out)
-        else:
-            add_to(job, <const double *>first, second, single_y, out, single_out)
+        for_ranges(add_range, &job, lines, threads)
     return result

@@ -4,8 +4,8 @@ import numpy as np
 
 from cython cimport floating
 
+from rlm._core.blas cimport gemm
 from rlm._core.dispatch cimport address, factor_address
-from rlm._core.gemm cimport gemm
 
 
 cdef void mix(Gauge gauge, const floating *overlap, floating *removal) noexcept nogil:
@@ -31,11 +31,11 @@ cdef class Gauge:
         self.removal = <char *>address(self.small[1], basis.dtype, 0)
 
     cdef void remove(self, void *v) noexcept nogil:
-        gemm(self.single, "T", self.rank, self.rank, self.lines, v, self.stride, self.basis_data,
+        gemm(self.single, "NT", self.rank, self.rank, self.lines, v, self.stride, self.basis_data,
              self.stride, False, self.overlap, self.rank)
         if self.single:
             mix(self, <const float *>self.overlap, <float *>self.removal)
         else:
             mix(self, <const double *>self.overlap, <double *>self.removal)
-        gemm(self.single, "N", self.rank, self.lines, self.rank, self.removal, self.rank,
+        gemm(self.single, "NN", self.rank, self.lines, self.rank, self.removal, self.rank,
              self.basis_data, self.stride, True, v, self.stride)

@@ -2,19 +2,16 @@
 
 import numpy as np
 
-from cython.parallel cimport prange
 from libc.stdint cimport int32_t, int64_t
 
 from rlm._core.chunks cimport MAX_CHUNKS, sum_in_order
 from rlm._core.dispatch cimport address
-from rlm._core.kernels cimport RLM_OVERREAD, rlm_kernels, rlm_sweep
-from rlm._core.sorting cimport Sort, column_of, sort
+from rlm._core.kernels cimport RLM_OVERREAD, rlm_kernels, rlm_pattern, rlm_sweep
+from rlm._core.rlm_pool cimport for_each, for_ranges
+from rlm._core.sorting cimport Column, Sort, column_of, line_at, sort
 
 from rlm._core.memory import aligned_empty
 
-ctypedef fused position:
-    int32_t
-    int64_t
 
 cdef enum:
     SEGMENT_COST = 12  # starting on a line costs as much as this many entries
@@ -43,6 +40,36 @@ cdef fill(Pattern pattern, Sort job, int panel_bits):
     with nogil:
         sort(&job)
     pattern.cut()
+
+
+cdef struct Sweep:
+    const rlm_kernels *kernels
+    const rlm_pattern *pattern
+    const rlm_sweep *job
+    const int64_t *cuts
+    int64_t panel
+    double *sums
+
+
+cdef void sweep_chunk(void *context, int64_t chunk, int thread) noexcept nogil:
+    cdef Sweep *sweep = <Sweep *>context
+    sweep.sums[chunk] = sweep.kernels.sweep(sweep.pattern, sweep.job, sweep.panel,
+                                            sweep.cuts[chunk], sweep.cuts[chunk + 1])
+
+
+cdef struct Search:
+    const rlm_pattern *pattern
+    int64_t *repeats  # by thread
+
+
+cdef void find_repeats(void *context, int64_t begin, int64_t end, int thread) noexcept nogil:
+    cdef Search *search = <Search *>context
+    cdef const int32_t *index = search.pattern.index
+    cdef int64_t segment, e, repeats = 0
+    for segment in range(begin, end):
+        for e in range(search.pattern.starts[segment] + 1, search.pattern.starts[segment + 1]):
+            repeats += index[e] == index[e - 1]
+    search.repeats[thread] += repeats
 
 
 cdef class Pattern:
@@ -142,12 +169,11 @@ cdef class Pattern:
 
     def count_repeats(self):
         """How many entries have the position of the one before. Lines must be sorted."""
-        cdef int64_t segment, e, repeats = 0
-        for segment in prange(self.c.panels * self.lines, nogil=True, num_threads=self.threads,
-                              schedule="static"):
-            for e in range(self.c.starts[segment] + 1, self.c.starts[segment + 1]):
-                repeats += self.c.index[e] == self.c.index[e - 1]
-        return repeats
+        cdef int64_t[::1] repeats = np.zeros(self.threads, np.int64)
+        cdef Search search = Search(&self.c, &repeats[0])
+        with nogil:
+            for_ranges(find_repeats, &search, self.c.panels * self.lines, self.threads)
+        return sum(repeats)
 
     def new_per_entry(self, dtype):
         """An array with a slot for each entry, padded as the kernels need."""
@@ -157,22 +183,33 @@ cdef class Pattern:
         cdef double[MAX_CHUNKS] sums
         cdef double total = 0
         cdef int64_t panel
-        cdef int chunk
+        cdef Sweep sweep = Sweep(kernels, &self.c, job, self.cuts, 0, &sums[0])
         for panel in range(self.c.panels):
-            for chunk in prange(self.chunks, num_threads=self.threads, schedule="dynamic"):
-                sums[chunk] = kernels.sweep(
-                    &self.c, job, panel, self.cuts[chunk], self.cuts[chunk + 1]
-                )
+            sweep.panel = panel
+            for_each(sweep_chunk, &sweep, self.chunks, self.threads)
             total += sum_in_order(sums, self.chunks)
         return total
 
 
-def occupied(const position[:] index, int64_t lines, int threads):
+cdef struct Census:
+    Column index
+    char *seen
+
+
+cdef void mark_lines(void *context, int64_t begin, int64_t end, int thread) noexcept nogil:
+    cdef Census census = (<Census *>context)[0]
+    cdef int64_t e, line
+    for e in range(begin, end):
+        line = line_at(census.index, NULL, e)
+        if not census.seen[line]:  # reading first keeps threads from fighting over cache lines
+            census.seen[line] = 1
+
+
+def occupied(index, int64_t lines, int threads):
     """Which of `lines` lines occur in `index`, whose values must be in range."""
     result = np.zeros(lines, np.bool_)
-    cdef char *seen = <char *>address(result, np.bool_, lines)
-    cdef int64_t e
-    for e in prange(index.shape[0], nogil=True, num_threads=threads, schedule="static"):
-        if not seen[index[e]]:  # reading first keeps threads from fighting over cache lines
-            seen[index[e]] = 1
+    cdef int64_t size = len(index)
+    cdef Census census = Census(column_of(index, "i", size), <char *>address(result, np.bool_, 0))
+    with nogil:
+        for_ranges(mark_lines, &census, size, threads)
     return result

@@ -18,5 +18,6 @@ cdef class ReducedSystem:
     cdef int64_t stride, row_bytes
 
     cdef Blocks matching(self, Blocks blocks, Pattern pattern)
+    cdef double shift_chunk(self, int chunk, int chunks) noexcept nogil
     cdef double apply(self, const void *v, void *out) except? -1 nogil
     cdef int add_up(self, void *out) except -1

@@ -12,7 +12,6 @@ Gauss-Newton's (Ruhe and Wedin's second algorithm; Hong and Fitzgibbon, ICCV 201
 import numpy as np
 
 from cython cimport floating
-from cython.parallel cimport prange
 from libc.stdint cimport int64_t
 
 from rlm._core.blocks cimport Blocks
@@ -20,6 +19,7 @@ from rlm._core.chunks cimport MAX_CHUNKS, sum_in_order
 from rlm._core.dispatch cimport address, factor_address, kernels_for
 from rlm._core.kernels cimport RLM_CROSS, RLM_OVERREAD, RLM_TANGENT
 from rlm._core.pattern cimport Pattern
+from rlm._core.rlm_pool cimport for_ranges
 
 from rlm._core.memory import aligned_empty
 
@@ -36,6 +36,19 @@ cdef double shift_offsets(ReducedSystem system, const floating *v, floating *out
         out[at] += <floating>term
         total += term * v[at]
     return total
+
+
+cdef struct Shift:
+    void *system
+    int chunks
+    double[MAX_CHUNKS] sums
+
+
+cdef void shift_task(void *context, int64_t begin, int64_t end, int thread) noexcept nogil:
+    cdef Shift *job = <Shift *>context
+    cdef int chunk
+    for chunk in range(begin, end):
+        job.sums[chunk] = (<ReducedSystem>job.system).shift_chunk(chunk, job.chunks)
 
 
 cdef class ReducedSystem:
@@ -82,11 +95,16 @@ cdef class ReducedSystem:
         self.by_col.comm.sum(np.frombuffer(data, self.right.dtype))
         return 0
 
+    cdef double shift_chunk(self, int chunk, int chunks) noexcept nogil:
+        cdef int64_t lines = self.by_col.lines
+        return self.kernels.shift(self.shift, self.line_weights, self.stride, self.col_job.a,
+                                  self.col_job.out, lines * chunk // chunks,
+                                  lines * (chunk + 1) // chunks)
+
     cdef double apply(self, const void *v, void *out) except? -1 nogil:
         """Writes the product to `out` and z to `follow`. Returns v · out."""
-        cdef double[MAX_CHUNKS] sums
-        cdef int64_t lines = self.by_col.lines
-        cdef int chunk, chunks = min(<int64_t>MAX_CHUNKS, lines // 64 + 1)
+        cdef Shift job
+        job.system, job.chunks = <void *>self, min(<int64_t>MAX_CHUNKS, self.by_col.lines // 64 + 1)
         self.row_job.q = self.col_job.a = v
         self.col_job.out = out
         self.by_row.sweep(self.kernels, &self.row_job)
@@ -95,10 +113,8 @@ cdef class ReducedSystem:
         if self.by_col.shared:
             with gil:
                 self.add_up(out)
-        for chunk in prange(chunks, num_threads=self.by_col.threads, schedule="guided"):
-            sums[chunk] = self.kernels.shift(self.shift, self.line_weights, self.stride, v, out,
-                                             lines * chunk // chunks, lines * (chunk + 1) // chunks)
-        cdef double total = sum_in_order(sums, chunks)
+        for_ranges(shift_task, &job, job.chunks, self.by_col.threads)
+        cdef double total = sum_in_order(job.sums, job.chunks)
         if self.offset < 0:
             return total
         if self.row_blocks.single:

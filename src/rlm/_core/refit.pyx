@@ -6,14 +6,16 @@ A step is linear in the rank, where a Gram block is quadratic (Takács, Pilászy
 
 import numpy as np
 
-from cython.parallel cimport prange
 from libc.stdint cimport int64_t
 from libc.string cimport memset
 
 from rlm._core.chunks cimport MAX_CHUNKS, sum_in_order
 from rlm._core.dispatch cimport address, factor_address, kernels_for
-from rlm._core.kernels cimport RLM_CROSS, RLM_RESIDUAL, rlm_kernels, rlm_refit, rlm_sweep
+from rlm._core.kernels cimport (
+    RLM_CROSS, RLM_RESIDUAL, rlm_kernels, rlm_pattern, rlm_refit, rlm_sweep,
+)
 from rlm._core.pattern cimport Pattern
+from rlm._core.rlm_pool cimport for_each
 
 from rlm._core.dispatch import padded
 from rlm._core.memory import aligned_empty
@@ -24,28 +26,24 @@ cdef struct Work:
     rlm_sweep gradient, product
     rlm_refit lines
     int steps
+    const rlm_pattern *pattern
+    const int64_t *cuts
+    double[MAX_CHUNKS] costs
 
 
-cdef double refit_chunk(Pattern pattern, const Work *work, int chunk) noexcept nogil:
+cdef void refit_chunk(void *context, int64_t chunk, int thread) noexcept nogil:
+    cdef Work *work = <Work *>context
     cdef double cost = 0
     cdef int64_t line, panel
     cdef int step
-    for line in range(pattern.cuts[chunk], pattern.cuts[chunk + 1]):
+    for line in range(work.cuts[chunk], work.cuts[chunk + 1]):
         for step in range(work.steps + 1):
-            for panel in range(pattern.c.panels):
+            for panel in range(work.pattern.panels):
                 cost += work.kernels.sweep(
-                    &pattern.c, &work.product if step else &work.gradient, panel, line, line + 1
+                    work.pattern, &work.product if step else &work.gradient, panel, line, line + 1
                 )
             cost += work.kernels.refit(&work.lines, step, line, line + 1)
-    return cost
-
-
-cdef double refit_own(Pattern pattern, const Work *work) noexcept nogil:
-    cdef double[MAX_CHUNKS] sums
-    cdef int chunk
-    for chunk in prange(pattern.chunks, num_threads=pattern.threads, schedule="dynamic"):
-        sums[chunk] = refit_chunk(pattern, work, chunk)
-    return sum_in_order(sums, pattern.chunks)
+    work.costs[chunk] = cost
 
 
 cdef refit_shared(Pattern pattern, const Work *work, product):
@@ -70,7 +68,6 @@ def refit(Pattern pattern, own, other, shift, typical, mass, int steps, int froz
     kernels.h explains `frozen` and `line_weights`.
     """
     cdef Work work
-    cdef double cost
     cdef int rank = len(shift), stride = other.shape[1]
     cdef int components = rank - 2 * (frozen >= 0)
     if rank > stride or frozen >= rank:
@@ -98,6 +95,8 @@ def refit(Pattern pattern, own, other, shift, typical, mass, int steps, int froz
     work.gradient.p = work.product.p = work.product.q = factor_address(other, other, pattern.others)
     if pattern.shared:
         return refit_shared(pattern, &work, product)
+    work.pattern, work.cuts = &pattern.c, pattern.cuts
     with nogil:
-        cost = refit_own(pattern, &work)
+        for_each(refit_chunk, &work, pattern.chunks, pattern.threads)
+    cost = sum_in_order(work.costs, pattern.chunks)
     return cost if pattern.comm is None else pattern.comm.sum(cost)

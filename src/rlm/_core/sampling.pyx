@@ -2,13 +2,13 @@
 
 import numpy as np
 
-from cython.parallel cimport prange
 from libc.stdint cimport int64_t
 from libc.string cimport memset
 
 from rlm._core.dispatch cimport address, factor_address, kernels_for
 from rlm._core.kernels cimport RLM_OVERREAD, RLM_RESIDUAL, RLM_SPREAD, rlm_kernels, rlm_sweep
 from rlm._core.pattern cimport Pattern
+from rlm._core.rlm_pool cimport for_ranges
 
 from rlm._core.memory import aligned_empty
 
@@ -53,20 +53,40 @@ def multiply(Pattern pattern, values, other):
     return pattern.comm.sum(out) if pattern.shared else out
 
 
+cdef struct Pairs:
+    const double *left
+    const double *scales
+    const double *right
+    const int64_t *rows
+    const int64_t *cols
+    double *out
+    int64_t rank
+
+
+cdef void sample_range(void *context, int64_t begin, int64_t end, int thread) noexcept nogil:
+    cdef Pairs job = (<Pairs *>context)[0]
+    cdef int64_t e, c
+    cdef const double *u
+    cdef const double *v
+    cdef double total
+    for e in range(begin, end):
+        u, v, total = job.left + job.rows[e] * job.rank, job.right + job.cols[e] * job.rank, 0
+        for c in range(job.rank):
+            total += u[c] * job.scales[c] * v[c]
+        job.out[e] = total
+
+
 def sample(left, scales, right, rows, cols, int threads):
     """left diag(scales) rightᵀ at the pairs (rows, cols), which must be in range. No padding."""
-    cdef int64_t e, c, rank = len(scales), count = len(rows)
+    cdef int64_t count = len(rows)
+    cdef Pairs job
     result = np.empty(count)
-    cdef double *out = <double *>address(result, np.float64, count)
-    cdef const double *u = <double *>address(left, np.float64, len(left) * rank)
-    cdef const double *s = <double *>address(scales, np.float64, rank)
-    cdef const double *v = <double *>address(right, np.float64, len(right) * rank)
-    cdef const int64_t *i = <int64_t *>address(rows, np.int64, count)
-    cdef const int64_t *j = <int64_t *>address(cols, np.int64, count)
-    cdef double total
-    for e in prange(count, nogil=True, num_threads=threads, schedule="static"):
-        total = 0
-        for c in range(rank):
-            total = total + u[i[e] * rank + c] * s[c] * v[j[e] * rank + c]
-        out[e] = total
+    job.rank, job.out = len(scales), <double *>address(result, np.float64, count)
+    job.left = <double *>address(left, np.float64, len(left) * job.rank)
+    job.scales = <double *>address(scales, np.float64, job.rank)
+    job.right = <double *>address(right, np.float64, len(right) * job.rank)
+    job.rows = <int64_t *>address(rows, np.int64, count)
+    job.cols = <int64_t *>address(cols, np.int64, count)
+    with nogil:
+        for_ranges(sample_range, &job, count, threads)
     return result

@@ -6,13 +6,13 @@ texts, and at any irregular line it gives up, so that the careful reader alone d
 
 import numpy as np
 
-from cython.parallel cimport prange
 from libc.float cimport LDBL_EPSILON
 from libc.math cimport NAN
 from libc.stdint cimport int32_t, int64_t, uint64_t
 from libc.string cimport memchr, memset
 
 from rlm._core.dispatch cimport address
+from rlm._core.rlm_pool cimport for_each, for_ranges
 from rlm._core.vocabulary cimport (
     SHORT, Cell, Slot, Table, Vocabulary, first_byte, first_bytes, prefetch_slot, prefetch_text,
     scrambled, set_key, slot_for, word_at,
@@ -222,7 +222,7 @@ cdef void read_part(Format form, Part *shared) noexcept nogil:
 
 
 cdef int32_t count_lines(const char *at, const char *end) noexcept nogil:
-    cdef int32_t count = at < end and end[-1] != c'\n'
+    cdef int32_t count = at < end and (end - 1)[0] != c'\n'
     cdef unsigned char few
     cdef int i
     while end - at >= 128:  # a count in a byte vectorises well
@@ -233,6 +233,21 @@ cdef int32_t count_lines(const char *at, const char *end) noexcept nogil:
     for i in range(end - at):
         count += at[i] == c'\n'
     return count
+
+
+cdef struct Scan:
+    Format *form
+    Part *parts
+
+
+cdef void count_part(void *parts, int64_t index, int thread) noexcept nogil:
+    cdef Part *part = <Part *>parts + index
+    part.first = count_lines(part.begin, part.end)
+
+
+cdef void scan_part(void *context, int64_t index, int thread) noexcept nogil:
+    cdef Scan *job = <Scan *>context
+    read_part(job.form[0], job.parts + index)
 
 
 def scan(bytes data, int64_t start, str delimiter, str decimal, int width, columns, vocabularies,
@@ -265,8 +280,8 @@ def scan(bytes data, int64_t start, str delimiter, str decimal, int width, colum
         parts[part].begin = parts[part - 1].end if part else text + start
         parts[part].end = cut + 1 if cut else form.limit
         parts[part].odd = [0, 0, 0, 0]
-    for part in prange(count, nogil=True, num_threads=count):
-        parts[part].first = count_lines(parts[part].begin, parts[part].end)
+    with nogil:
+        for_each(count_part, parts, count, count)
     for part in range(count):
         parts[part].first, total = total, total + parts[part].first
     outputs, waiting = room(total), np.empty((form.chosen, total * sizeof(Cell)), np.uint8)
@@ -278,8 +293,9 @@ def scan(bytes data, int64_t start, str delimiter, str decimal, int width, colum
         else:
             form.values[role] = <double *>address(outputs[role], np.float64, total)
 
-    for part in prange(count, nogil=True, num_threads=count):
-        read_part(form, &parts[part])
+    cdef Scan job = Scan(&form, &parts[0])
+    with nogil:
+        for_each(scan_part, &job, count, count)
     for part in range(count):
         if not parts[part].regular:
             return None
@@ -311,8 +327,20 @@ cdef with_odd_cells(Format *form, Part *parts, int count, int role, Vocabulary v
     return np.asarray(lines)
 
 
+cdef struct Renumbering:
+    int32_t *codes
+    const int32_t *numbers
+
+
+cdef void renumber_range(void *context, int64_t begin, int64_t end, int thread) noexcept nogil:
+    cdef Renumbering job = (<Renumbering *>context)[0]
+    cdef int64_t i
+    for i in range(begin, end):
+        job.codes[i] = job.numbers[job.codes[i]]
+
+
 def renumber(int32_t[::1] codes, const int32_t[::1] numbers, int threads):
     """In place, `codes = numbers[codes]`. They must be in range."""
-    cdef int64_t i
-    for i in prange(codes.shape[0], nogil=True, num_threads=threads):
-        codes[i] = numbers[codes[i]]
+    cdef Renumbering job = Renumbering(&codes[0], &numbers[0])
+    with nogil:
+        for_ranges(renumber_range, &job, codes.shape[0], threads)

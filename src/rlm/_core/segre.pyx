@@ -8,7 +8,8 @@ import numpy as np
 
 from libc.math cimport atan2, cos, fabs, hypot, sin, sqrt
 from libc.stdint cimport int64_t
-from scipy.linalg.cython_blas cimport dsyrk, dtrsm
+
+from rlm._core.blas cimport syrk, trsm
 
 
 def normalize(double[::1] weights, double[:, ::1] vectors, const int64_t[::1] edges):
@@ -134,7 +135,7 @@ def schur_complement(const double[:, ::1] vectors, const int64_t[::1] edges,
     matrix = np.zeros((size, size))
     cdef double[:, ::1] out = matrix, a = np.array(vectors.T, order="C")
     cdef double[:, :, ::1] u = np.empty((rank, rank, rows)), w = np.empty((rank, rows, rank))
-    cdef double one = 1, zero = 0, first, gamma, factor, own
+    cdef double first, gamma, factor, own
     cdef double *line
     with nogil:
         for i in range(rank):
@@ -143,9 +144,8 @@ def schur_complement(const double[:, ::1] vectors, const int64_t[::1] edges,
                     for p in range(edges[k], edges[k + 1]):
                         u[i, j, p] = a[j, p] - grams[k + 1, i, j] * a[i, p] if i != j else 0
                         w[i, p, j] = products[0, k + 1, i, j] * u[i, j, p]
-        dtrsm("L", "U", "T", "N", &rank, &size, &one, <double *>&lower[0, 0], &rank, &w[0, 0, 0],
-              &rank)
-        dsyrk("L", "T", &size, &rank, &one, &w[0, 0, 0], &rank, &zero, &out[0, 0], &size)
+        trsm("LUTN", rank, size, &lower[0, 0], rank, &w[0, 0, 0], rank)
+        syrk("LT", size, rank, &w[0, 0, 0], rank, &out[0, 0], size)
         for i in range(rank):
             for k in range(modes):
                 for p in range(edges[k], edges[k + 1]):

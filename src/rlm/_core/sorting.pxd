@@ -25,5 +25,11 @@ cdef struct Sort:
     double *sorted_weights
 
 
+cdef inline int64_t line_at(Column column, const int32_t *numbering, int64_t e) noexcept nogil:
+    cdef const char *at = column.data + e * column.stride
+    cdef int64_t index = (<const int64_t *>at)[0] if column.wide else (<const int32_t *>at)[0]
+    return numbering[index] if numbering else index
+
+
 cdef Column column_of(array, str kind, int64_t size) except *
 cdef void sort(const Sort *job) noexcept nogil

@@ -3,8 +3,9 @@
 Each part of the input has its own cursor into each segment.
 """
 
-from cython.parallel cimport prange
 from libc.stdint cimport int32_t, int64_t, uintptr_t
+
+from rlm._core.rlm_pool cimport for_each
 
 
 cdef extern from *:
@@ -23,12 +24,6 @@ cdef Column column_of(array, str kind, int64_t size) except *:
         raise ValueError(f"expected {size} aligned items of kind {kind}, not {array.dtype}")
     cdef uintptr_t start = array.__array_interface__["data"][0]
     return Column(<const char *>start, array.strides[0], array.itemsize == 8)
-
-
-cdef inline int64_t line_at(Column column, const int32_t *numbering, int64_t e) noexcept nogil:
-    cdef const char *at = column.data + e * column.stride
-    cdef int64_t index = (<const int64_t *>at)[0] if column.wide else (<const int32_t *>at)[0]
-    return numbering[index] if numbering else index
 
 
 cdef inline double number_at(Column column, int64_t e) noexcept nogil:
@@ -98,11 +93,18 @@ cdef void visit(const Sort *job, int part, bint placing) noexcept nogil:
         first += count
 
 
+cdef void count_part(void *job, int64_t part, int thread) noexcept nogil:
+    visit(<Sort *>job, part, False)
+
+
+cdef void place_part(void *job, int64_t part, int thread) noexcept nogil:
+    visit(<Sort *>job, part, True)
+
+
 cdef void sort(const Sort *job) noexcept nogil:
     cdef int part
     cdef int64_t segment, count, start = 0
-    for part in prange(job.parts, num_threads=job.parts):
-        visit(job, part, False)
+    for_each(count_part, <void *>job, job.parts, job.parts)
     for segment in range(job.segments):
         job.starts[segment] = start
         for part in range(job.parts):
@@ -110,5 +112,4 @@ cdef void sort(const Sort *job) noexcept nogil:
             job.cursors[part * job.segments + segment] = start
             start += count
     job.starts[job.segments] = start
-    for part in prange(job.parts, num_threads=job.parts):
-        visit(job, part, True)
+    for_each(place_part, <void *>job, job.parts, job.parts)

@@ -7,8 +7,8 @@ factorization (SIMAX 1990). A matrix comes as the CSR arrays of both its triangl
 import numpy as np
 
 from libc.stdint cimport int64_t
-from scipy.linalg.cython_blas cimport dgemm, dtrsm
-from scipy.linalg.cython_lapack cimport dpotrf
+
+from rlm._core.blas cimport gemm, potrf, trsm
 
 ctypedef const int64_t[::1] Indices
 
@@ -148,23 +148,21 @@ cdef class Structure:
 
     cdef int _eliminate(self, int64_t node, double *storage, double *update,
                         int64_t *places) noexcept nogil:
-        cdef int height = self.row_starts[node + 1] - self.row_starts[node], info = 0
+        cdef int height = self.row_starts[node + 1] - self.row_starts[node]
         cdef int width = self.first[node + 1] - self.first[node], top = width
         cdef int tall = height - width, wide, i, j
-        cdef double one = 1, zero = 0
         cdef double *block = storage + self.offsets[node]
         cdef double *column
         cdef const int64_t *rows = &self.rows[self.row_starts[node]]
         cdef int64_t target, at, target_height
-        dpotrf("L", &width, block, &height, &info)
-        if info or tall == 0:
-            return info
-        dtrsm("R", "L", "T", "N", &tall, &width, &one, block, &height, block + width, &height)
+        if not potrf(width, block, height):
+            return 1
+        trsm("RLTN", tall, width, block, height, block + width, height)
         while top < height:
             target, tall = self.owner[rows[top]], height - top
             wide = _find(rows, top, height, self.first[target + 1]) - top
-            dgemm("N", "T", &tall, &wide, &width, &one, block + top, &height, block + top, &height,
-                  &zero, update, &tall)
+            gemm(False, "NT", tall, wide, width, block + top, height, block + top, height, False,
+                 update, tall)
             target_height, at = self.row_starts[target + 1] - self.row_starts[target], 0
             for i in range(tall):
                 places[i] = _find(&self.rows[self.row_starts[target]], at, target_height,
