@@ -5,6 +5,7 @@ python bench/sharing.py [--rounds N] [DATA ...]
 
 import argparse
 import multiprocessing
+import warnings
 from multiprocessing.synchronize import Barrier
 from typing import Any
 
@@ -19,6 +20,7 @@ SECONDS = 1.5  # of fits in a row, so that those of all processes overlap
 
 
 def fit_when_told(name: str, number: int, rounds: int, barrier: Barrier, times: Any) -> None:
+    warnings.simplefilter("ignore")
     training, _ = parts(name)
     rlm.complete(training)
     for crowd in CROWDS * rounds:

@@ -83,7 +83,7 @@ def _blocks(observed: Observed) -> int:
 
         links = np.ones(len(roots), bool), (np.arange(len(roots)) % n, roots)
         roots = connected_components(coo_array(links, shape=(n, n)), directed=False)[1]
-    return len(np.unique(roots[:n][observed.col_counts > 0]))
+    return int(np.count_nonzero(np.bincount(roots[:n][observed.col_counts > 0])))
 
 
 def _lines(counts: list[int]) -> str:

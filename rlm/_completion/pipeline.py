@@ -199,7 +199,7 @@ def _answer(
         plan.findings.rmse,
         plan.findings.curve,
     )
-    model = replace(model, _ranges=column_ranges(inputs.entries))
+    model = replace(model, _ranges=column_ranges(inputs.entries, context.threads))
     if inputs.validation is not None:
         error = validation_rmse(model._estimate, inputs.validation, context.threads)
         model = replace(model, validation_rmse=error)

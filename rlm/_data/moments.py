@@ -82,9 +82,9 @@ def column_moments(entries: Triplets) -> Columns:
     return Columns(counts, means, np.where(deviations > 1e-12 * np.abs(means), deviations, 0.0))
 
 
-def column_ranges(entries: Triplets) -> Floats:
+def column_ranges(entries: Triplets, threads: int = 1) -> Floats:
     """In three rows: each column's least and greatest value, or NaN, and its count."""
-    own = column_extremes(entries.cols, entries.values, entries.shape[1])
-    low, high, counts = np.transpose(entries.comm.allgather(own), (2, 0, 1))
+    own = column_extremes(entries.cols, entries.values, entries.shape[1], threads)
+    low, high, counts = np.concatenate(entries.comm.allgather(own)).transpose(2, 0, 1)
     ranges = np.array([low.min(axis=0), high.max(axis=0), counts.sum(axis=0)])
     return np.where(np.isfinite(ranges), ranges, np.nan)

@@ -186,14 +186,10 @@ def _count(name: str, value: object, lowest: int) -> int | None:
 
 
 def _distinct(entries: Triplets, policy: str, labels: BothLabels, threads: int) -> Triplets:
-    """Two counting sorts find repeated pairs several times sooner than one that compares."""
+    """Our radix sort finds repeated pairs several times sooner than one that compares."""
     require_room(entries, PartialHyperparameters(*[None] * 6).plainest(1), 1, False)
     by_row = Pattern(entries.rows, entries.cols, entries.values, None, entries.shape, 31, threads)
-    return (
-        without_duplicates(entries, policy, labels)
-        if by_row.transposed(31).count_repeats()
-        else entries
-    )
+    return without_duplicates(entries, policy, labels) if by_row.count_repeats() else entries
 
 
 def _with_features(

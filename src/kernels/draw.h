@@ -50,9 +50,9 @@ static void draw(const rlm_pattern *pattern, const rlm_draw *job, int64_t begin,
             mean[row] += precision * (rhs[row] - gram[triangle(free) + row]);
         }
         cholesky(block, diagonal, free);
-        substitute(block, mean, free);
+        substitute(block, mean, free, NULL);
         normals(job->key, first, free, shake);
-        substitute_back(block, shake, free);
+        substitute_back(block, shake, free, NULL);
 
         rows_to_lanes(job->own, first, vectors, count, x);
         for (int c = 0; c < free; c++) x[c] = mean[c] + relax * (x[c] - mean[c]) + fresh * shake[c];

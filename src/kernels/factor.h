@@ -45,27 +45,50 @@ static void cholesky(vec *block, const vec *diagonal, int rank)
     }
 }
 
-INLINE void substitute_back(const vec *block, vec *x, int rank)
+/* Two rows at a time, which halves the stores. It prefetches the block `next`, if there is one. */
+INLINE void substitute_back(const vec *block, vec *x, int rank, const vec *next)
 {
-    for (int row = rank - 1; row >= 0; row--) {
-        const vec *entries = block + triangle(row);
-        const vec solved = x[row] *= entries[row];
-        for (int c = 0; c < row; c++) x[c] -= entries[c] * solved;
+    int row = rank - 1;
+    for (; row > 0; row -= 2) {
+        const vec *low = block + triangle(row), *high = low - row;
+        const vec last = x[row] *= low[row];
+        const vec first = x[row - 1] = (x[row - 1] - low[row - 1] * last) * high[row - 1];
+        for (int c = 0; c < row - 1; c++) {
+            x[c] = x[c] - low[c] * last - high[c] * first;
+            if (next) __builtin_prefetch(next, 0, 2), next += 2;
+        }
     }
+    if (row == 0) x[0] *= block[0];
+}
+
+/* Forwards. The rows advance together, so that no sum waits for its last addition. */
+INLINE vec substitute_rows(const vec *block, vec *x, int first, const int count)
+{
+    const vec *rows[4];
+    vec sums[4], energy = {0};
+    UNROLL for (int r = 0; r < count; r++) {
+        rows[r] = block + triangle(first + r);
+        sums[r] = x[first + r];
+    }
+    for (int c = 0; c < first; c++) {
+        UNROLL for (int r = 0; r < count; r++) sums[r] -= rows[r][c] * x[c];
+    }
+    UNROLL for (int r = 0; r < count; r++) {
+        UNROLL for (int c = 0; c < r; c++) sums[r] -= rows[r][first + c] * sums[c];
+        x[first + r] = sums[r] *= rows[r][first + r];
+        energy += sums[r] * sums[r];
+    }
+    return energy;
 }
 
 /* Overwrites x with block^-1 x, and returns x . block^-1 x. */
-static double substitute(const vec *block, vec *x, int rank)
+INLINE double substitute(const vec *block, vec *x, int rank, const vec *next)
 {
     vec energy = {0};
-    for (int row = 0; row < rank; row++) {
-        const vec *entries = block + triangle(row);
-        vec sum = x[row];
-        for (int c = 0; c < row; c++) sum -= entries[c] * x[c];
-        x[row] = sum * entries[row];
-        energy += x[row] * x[row];
-    }
-    substitute_back(block, x, rank);
+    int row = 0;
+    for (; row + 4 <= rank; row += 4) energy += substitute_rows(block, x, row, 4);
+    for (; row < rank; row++) energy += substitute_rows(block, x, row, 1);
+    substitute_back(block, x, rank, next);
     return total(energy);
 }
 
@@ -185,7 +208,7 @@ static double factor(const rlm_pattern *pattern, const rlm_blocks *job, int64_t 
         if (variances) add_variances(block, rank, in_use, counts, strips, variances);
 
         if (job->fitted) {
-            energy += substitute(block, x, rank);
+            energy += substitute(block, x, rank, NULL);
             if (job->frozen >= 0) x[job->frozen] = in_use;
             write_rows(x, vectors, count, 1, (vec *)job->fitted + first * vectors);
         }
@@ -206,7 +229,8 @@ static double solve(const void *factors, int rank, int stride, double scale, con
             read_lanes((const vec *)in + first * vectors + v, vectors, count, lanes);
             UNROLL for (int i = 0; i < LANES; i++) x[v * LANES + i] = lanes[i];
         }
-        energy += substitute((const vec *)factors + first / LANES * triangle(rank), x, rank);
+        const vec *block = (const vec *)factors + first / LANES * triangle(rank);
+        energy += substitute(block, x, rank, block + triangle(rank));
         write_rows(x, vectors, count, scale, (vec *)out + first * vectors);
     }
     return energy;

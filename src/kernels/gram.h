@@ -20,7 +20,8 @@ typedef struct {
     int count;
     int adds; /* whether an earlier run has set the strips */
     vec *rhs, *rows;
-    int32_t index[LONGEST_RUN + GRAM_AHEAD + BATCH];
+    const int32_t *index; /* the pattern's own, or `joined` from several panels */
+    int32_t joined[LONGEST_RUN + GRAM_AHEAD + BATCH];
     real weights[LONGEST_RUN + BATCH], values[LONGEST_RUN + BATCH];
 } gram_run;
 
@@ -38,6 +39,17 @@ INLINE void put(const gram_run *run, vec *strip, vec sum)
     *strip = sum;
 }
 
+/* A corner of ten rows and its right-hand side need one register too many. So the 2 x 2 block at
+ * its end is summed in a single vector. */
+INLINE void add_packed(vec end, real value, vec *block, vec *rhs)
+{
+#if WHOLE_CORNER > CORNER
+    const vec pairs = SHUFFLE(end, end, 0, 1, 0, 1, 4, 5, 4, 5);
+    *block += pairs * SHUFFLE(end, end, 0, 0, 1, 1, 4, 4, 5, 5);
+    *rhs += value * end;
+#endif
+}
+
 /* Rows top .. top + height, by vectors first .. first + width. In the `corner`, rows end at the
  * diagonal. A tile that `leads` is the first to touch its last vector, or in the corner all of its
  * vectors, so it prefetches those and sums their right-hand side. */
@@ -47,33 +59,40 @@ INLINE void gram_tile(const gram_run *run, int top, int first, const int height,
     const char *across = run->p + first * sizeof(vec);
     const int64_t row_bytes = run->row_bytes, back = corner ? 0 : top - first * LANES;
     const int led = corner ? 0 : width - 1;
+    const int packs = corner && height > CORNER + 1 && with_rhs && !weighted;
     vec sums[16][3], rhs[3] = {{0}};
     UNROLL for (int r = 0; r < height; r++) {
         UNROLL for (int v = 0; v < width; v++) sums[r][v] = (vec){0};
     }
 
-    for (int64_t e = 0, count = run->count; e < count; e++) {
-        const vec *at = (const vec *)(across + run->index[e] * row_bytes);
+    const int32_t *index = run->index;
+    _Pragma("GCC unroll 2") for (int64_t e = 0, count = run->count; e < count; e++) {
+        const vec *at = (const vec *)(across + index[e] * row_bytes);
         /* A plain base register keeps each broadcast fused with its multiply-add. */
         __asm__("" : "+r"(at));
         const real *scalars = (const real *)at + back;
         if (!corner) __asm__("" : "+r"(scalars));
         if (leads) {
-            const char *next = across + run->index[e + GRAM_AHEAD] * row_bytes;
+            const char *next = across + index[e + GRAM_AHEAD] * row_bytes;
             __builtin_prefetch(next + led * sizeof(vec));
             if (corner && width * sizeof(vec) > 64) __builtin_prefetch(next + 64);
         }
         vec row[3];
-        UNROLL for (int v = 0; v < width; v++) {
+        UNROLL for (int v = 0; v < width - packs; v++) {
             row[v] = at[v];
             if (weighted) row[v] *= run->weights[e];
             if (with_rhs && v >= led) rhs[v] += run->values[e] * row[v];
         }
         UNROLL for (int r = 0; r < height; r++) {
-            UNROLL for (int v = 0; v < width; v++)
+            UNROLL for (int v = 0; v < width - packs; v++)
                 if (!corner || v < vectors_in_row(r)) sums[r][v] += scalars[r] * row[v];
         }
+        if (packs) {
+            __asm__("" : "+r"(at)); /* so that the load waits for a free register */
+            add_packed(at[1], run->values[e], &sums[8][1], &rhs[1]);
+        }
     }
+    if (packs) sums[9][1][0] = sums[8][1][2], sums[9][1][1] = sums[8][1][3];
 
     UNROLL for (int v = 0; v < width; v++)
         if (with_rhs && v >= led) put(run, run->rhs + (first + v) * LANES, rhs[v]);
@@ -166,6 +185,12 @@ INLINE real scale_values(gram_run *run, int count, const real *scales, int weigh
     return squares;
 }
 
+/* Values are read in bursts between the tiles, which the processor does not see coming. */
+INLINE void prefetch_values(const rlm_pattern *pattern, const double *values, int64_t entry)
+{
+    __builtin_prefetch(values ? (const void *)(values + entry) : pattern->singles + entry);
+}
+
 /* Adds a line's entries to the strips. Unless `always`, a line without any leaves them alone.
  * With `scales`, each value is multiplied by its other index's, and sum(w value^2) is returned. */
 INLINE double add_entries(gram_run *run, const rlm_pattern *pattern, const double *values,
@@ -174,6 +199,7 @@ INLINE double add_entries(gram_run *run, const rlm_pattern *pattern, const doubl
     double squares = 0;
     const int longest = run->row_bytes <= 64 ? LONGEST_RUN : run->row_bytes <= 128 ? 128 : 64;
     const int weighted = pattern->weights != NULL, with_rhs = job->fitted != NULL;
+    const int joins = pattern->panels > 1;
     const int32_t *index = pattern->index;
     const double *weights = pattern->weights;
 
@@ -182,8 +208,10 @@ INLINE double add_entries(gram_run *run, const rlm_pattern *pattern, const doubl
         const int64_t *starts = pattern->starts + panel * pattern->lines + line, stop = starts[1];
         for (e = starts[0]; e < stop;) {
             const int count = smaller(stop - e, longest - run->count);
-            for (int k = 0; k < count; k += BATCH) {
-                memcpy(run->index + run->count + k, index + e + k, BATCH * sizeof(int32_t));
+            run->index = joins ? run->joined : index + e;
+            for (int k = 0; (joins || weighted || with_rhs) && k < count; k += BATCH) {
+                if (joins) memcpy(run->joined + run->count + k, index + e + k, BATCH * sizeof *index);
+                if (with_rhs) prefetch_values(pattern, values, e + k + LONGEST_RUN);
                 UNROLL for (int s = k; s < k + BATCH; s += SLOTS) {
                     const int to = run->count + s;
                     if (weighted) *(slots *)(run->weights + to) = LOAD_DOUBLES(weights + e + s);
@@ -193,13 +221,13 @@ INLINE double add_entries(gram_run *run, const rlm_pattern *pattern, const doubl
             if (scales) squares += scale_values(run, count, scales, weighted);
             run->count += count, e += count;
             if (run->count == longest) {
-                memcpy(run->index + run->count, index + e, GRAM_AHEAD * sizeof(int32_t));
+                if (joins) memcpy(run->joined + run->count, index + e, GRAM_AHEAD * sizeof *index);
                 run_tiles(run, job->rank, weighted, with_rhs);
             }
         }
     }
     if (run->count || (always && !run->adds)) {
-        memcpy(run->index + run->count, index + e, GRAM_AHEAD * sizeof(int32_t));
+        if (joins) memcpy(run->joined + run->count, index + e, GRAM_AHEAD * sizeof *index);
         run_tiles(run, job->rank, weighted, with_rhs);
     }
     return squares;

@@ -115,6 +115,9 @@ INLINE double sweep_lines(const rlm_pattern *pattern, const rlm_sweep *job, int6
                 short_products(mode, fixed, a, b, p, q, index + first, products);
             else if (mode != RLM_SPREAD)
                 long_products(mode, vectors, a, b, p, q, index + first, products);
+            else
+                UNROLL for (int e = 0; e < BATCH; e++)
+                    prefetch_row(row_at(p, index[first + e + SWEEP_AHEAD], vectors), fixed ?: 3);
             add_scaled_rows(vectors, waiting_out, scale, p, waiting_index);
             waiting_index = index + first, waiting_out = out;
 

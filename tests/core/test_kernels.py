@@ -57,10 +57,9 @@ class Case:
         self.W = seen * (rng.random(self.shape) + 0.5 if self.weighted else 1.0)
         rows, cols = (np.ascontiguousarray(x) for x in rng.permutation(np.argwhere(seen)).T)
         weights = self.W[rows, cols] if self.weighted else None
-        rough = Pattern(
-            cols, rows, self.A[rows, cols], weights, self.shape[::-1], self.panel_bits, 2
+        self.by_row = Pattern(
+            rows, cols, self.A[rows, cols], weights, self.shape, self.panel_bits, 2
         )
-        self.by_row = rough.transposed(self.panel_bits)
         self.by_col = self.by_row.transposed(self.panel_bits)
         self.L, self.R = self.random(0), self.random(1)
         self.E = self.L @ self.R.T - self.A

@@ -70,9 +70,11 @@ class Continuation:
         settled = new.gain < policy.als_gain
         alpha = min(self._alpha * (policy.shrink if settled else 1), self._noise_edge)
         self._idle = 0 if alpha < 0.85 * self._alpha else self._idle + 1
-        self._alpha = max(alpha, 0.1 * self._alpha)
+        self._alpha = max(alpha, policy.leap * self._alpha)
         clear = self._spectrum.s[-1] * math.sqrt(observed.density) > policy.clear * self.misfit
-        self._arrived = clear or self._at_end()
+        # Where noise holds α up, the path has nothing more to show.
+        near = self._idle >= 2 and policy.leap * self._alpha <= self._problem.ridge
+        self._arrived = clear or near or self._at_end()
         blurred = self.misfit <= policy.als_misfit * observed.data_norm
         return self._arrived or blurred or self._idle == policy.idle_als_steps
 

@@ -11,10 +11,11 @@ from rlm._completion.fit import policy
 from rlm._completion.fit.continuation import Continuation
 from rlm._completion.fit.divergence import Runaway, verdict
 from rlm._completion.fit.initial import first_offsets, power_start
-from rlm._completion.fit.policy import START, Patience
+from rlm._completion.fit.policy import START, Patience, Schedule
 from rlm._completion.fit.rank_changes import grown, without_fading
 from rlm._completion.problem.factors import Factors
 from rlm._completion.problem.objective import Problem
+from rlm._completion.steps import relaxation
 from rlm._completion.steps.schur import SchurSolver
 from rlm._completion.steps.trust_region import NewtonTrustRegion
 from rlm._completion.steps.variable_projection import ProjectedIterate
@@ -67,7 +68,7 @@ def minimum_from_guess(start: Start, guess: Factors) -> Minimum:
 
 def minimum_from_random(start: Start, number: int) -> Minimum:
     schedule = policy.THOROUGH if number % 4 else policy.LOOSE
-    guess = _first_guess(start, 0, np.float64)
+    guess = _first_guess(start, np.float64)
     return _local_minimum(start, Continuation(start.solver, guess, schedule, start.monitor).end())
 
 
@@ -76,9 +77,10 @@ def _best_continued(start: Start, resumed: tuple[Factors, float] | None = None) 
     (solver, monitor, _, patience, _), problem, best, spectral = start, start.problem, None, None
     sparse = _is_sparse(problem, problem.rank)
     slower = (policy.PATIENT, policy.MOST_PATIENT) if sparse else (policy.THOROUGH,)
-    for schedule in (policy.BRISK, *slower):
+    hasty = not sparse and _relaxes(start)
+    for schedule in (policy.HASTY if hasty else policy.BRISK, *slower):
         if resumed is None:
-            spectral = spectral or _first_guess(start, START.power_iterations, solver.precision)
+            spectral = spectral or _first_guess(start, solver.precision, schedule)
         (guess, alpha), resumed = resumed or (spectral, None), None
         monitor.level = alpha
         assert guess is not None
@@ -116,11 +118,16 @@ def _local_minimum(start: Start, guess: Factors, steps: float = math.inf) -> Min
     rule, before_growth = NewtonTrustRegion(settings.constants), math.inf
     rule.mu = settings.constants.mu_min if undamped else rule.mu
     monitor.session.tell("solving")
+    first = None
+    if guess.rank and _relaxes(start):
+        first = relaxation.Relaxation(solver, guess, monitor).end()
+        rule.mu = settings.constants.mu_min if first.confirms else rule.mu
     while True:
         if guess.width == 0:
             found = Minimum(guess, _ZERO, observed.data_norm**2 / 2, observed.data_norm)
         else:
-            last, stop = minimize(ProjectedIterate(solver, guess), rule, stopping, monitor)
+            last, stop = minimize(first or ProjectedIterate(solver, guess), rule, stopping, monitor)
+            first = None
             at_rest = stop.status in (Status.STATIONARY, Status.STALLED)
             if at_rest and (smaller := without_fading(last)) is not None:
                 guess = smaller
@@ -143,11 +150,25 @@ def _local_minimum(start: Start, guess: Factors, steps: float = math.inf) -> Min
         guess, before_growth = larger, found.cost
 
 
-def _first_guess(start: Start, iterations: int, precision: Precision) -> Factors:
-    problem = start.problem
-    offsets = first_offsets(problem.observed, problem.bias_ridges)
-    base = problem.observed.without_components(offsets, precision)
-    return base.beside(power_start(problem.observed, problem.rank, base, iterations, start.rng))
+def _relaxes(start: Start) -> bool:
+    """Not where a false minimum is likely, nor once float32 has failed."""
+    problem, tol = start.problem, start.monitor.session.settings.tol
+    return (
+        relaxation.pays(problem)
+        and start.solver.precision is np.float32
+        and (problem.ridge > 0 or not _is_sparse(problem, problem.rank))
+        and not (start.undamped and tol > START.loose)
+    )
+
+
+def _first_guess(start: Start, precision: Precision, schedule: Schedule | None = None) -> Factors:
+    """Without a schedule, a random one."""
+    problem, observed = start.problem, start.problem.observed
+    base = observed.without_components(first_offsets(observed, problem.bias_ridges), precision)
+    iterations, levelled = (
+        (schedule.power_iterations, schedule.levelled) if schedule else (0, False)
+    )
+    return base.beside(power_start(observed, problem.rank, base, iterations, start.rng, levelled))
 
 
 def _trial_steps(problem: Problem) -> int:

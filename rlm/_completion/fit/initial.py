@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from rlm._completion.fit.policy import START
 from rlm._completion.problem.factors import Factors, LineOffsets, orthonormalised
 from rlm._completion.problem.objective import Objective
 from rlm._completion.problem.observed import COLUMNS, ROWS, Observed
@@ -24,14 +25,20 @@ def first_offsets(
 
 
 def power_start(
-    observed: Observed, rank: int, base: Factors, iterations: int, rng: np.random.Generator
+    observed: Observed,
+    rank: int,
+    base: Factors,
+    iterations: int,
+    rng: np.random.Generator,
+    levelled: bool = False,
 ) -> Factors:
     """The residual of `base` on a random basis, which power iterations turn to its leading vectors.
 
-    The result has `rank` components, no offsets, and the precision of `base`.
+    The result has `rank` components, no offsets, and the precision of `base`. If `levelled`, the
+    iterations divide each line by its weight of entries, so that the fullest lines do not rule.
     """
     threads, weights, width = observed.threads, observed.line_weights, base.width
-    precision, inverses = base.left.dtype, [None if w is None else 1 / w for w in weights]
+    precision = base.left.dtype
     # `base` gets spare columns. The residual's product with a factor there comes out there too.
     spare = np.eye(rank, width + rank, width)
     wide = base.mapped((np.eye(width, width + rank),) * 2, observed)[:2] if width else None
@@ -40,12 +47,13 @@ def power_start(
         own, alpha = (wide[side], 1) if wide else (factor, 0)
         return combined(own, factor, sign * spare.sum(axis=0), threads, precision, alpha, scales)
 
-    def times(side: int, other: Factor) -> Factor:
+    def times(side: int, other: Factor, divisors: Floats | None) -> Factor:
+        scales = None if divisors is None else 1 / divisors
         if wide:
             product = observed.residual_gradient(side, wide[side], other)[1]
-            return beside_base(side, product, -1, inverses[side])
+            return beside_base(side, product, -1, scales)
         product = observed.multiply(side, other)
-        return product if weights[side] is None else beside_base(side, product, 1, inverses[side])
+        return product if scales is None else beside_base(side, product, 1, scales)
 
     def narrow(factor: Factor) -> Factor:
         return transformed(factor, spare.T, threads) if wide else factor
@@ -56,9 +64,12 @@ def power_start(
         )
 
     right = padded(rng.random((observed.shape[1], rank), np.float32) - 0.5, precision)
+    rows, cols = weights
+    if levelled and rows is None:
+        rows, cols = (x + START.levelling * x.mean() for x in observed.masses)
     for _ in range(iterations):
-        right = narrow(times(COLUMNS, times(ROWS, widened(right))))
+        right = narrow(times(COLUMNS, times(ROWS, widened(right), rows), cols))
         right = orthonormalised(right, rank, weights[COLUMNS], observed, rng)
     if iterations == 0:
         right = orthonormalised(right, rank, weights[COLUMNS], observed, rng)
-    return Factors(narrow(times(ROWS, widened(right))), right, rank)
+    return Factors(narrow(times(ROWS, widened(right), weights[ROWS])), right, rank)

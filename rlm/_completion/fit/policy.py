@@ -20,9 +20,15 @@ class Schedule(NamedTuple):
     """The first α, as a share of the largest singular value of P_Ω(A)."""
     als: bool = False
     """Whether ALS takes the early stages."""
+    power_iterations: int = 3
+    """Two passes over the entries each, against a start that misses a component."""
+    levelled: bool = False
+    """Whether those divide each line by its count (Qin and Rohe, 2013)."""
 
 
 BRISK = Schedule(shrink=0.7, steps=4, gain=1e-2, emerged=30, als=True)
+HASTY = BRISK._replace(emerged=3.5, first=0.2, power_iterations=4, levelled=True)
+"""For a large problem with entries to spare, in which relaxation finishes the path's work."""
 THOROUGH = Schedule(shrink=0.6, steps=6, gain=3e-3)
 """For gaps with structure, where single rows stay nearly singular long after all has emerged."""
 PATIENT = Schedule(shrink=0.85, steps=8, gain=1e-3)
@@ -34,6 +40,8 @@ LOOSE = Schedule(shrink=0.3, steps=4, gain=1e-2, knee=1e9, emerged=1e4, first=0.
 class ContinuationPolicy(NamedTuple):
     shrink: float = 0.7
     """The factor on α while nothing emerges: fewer stages against a harder one."""
+    leap: float = 0.1
+    """The least factor on α in one ALS step, and from the last one to the user's ridge."""
     emerging: tuple[float, float] = (0.3, 8.0)
     """Times α / density. False minima form while a component crosses this range."""
     clear: float = 10.0
@@ -47,8 +55,8 @@ class ContinuationPolicy(NamedTuple):
 
 
 class StartPolicy(NamedTuple):
-    power_iterations: int = 3
-    """Two passes over the entries each, against a start that misses a component."""
+    levelling: float = 0.3
+    """Of the mean count, added to a line's. With less, a line with few entries adds its noise."""
     largest_side_by_side: int = 20_000_000
     """Entries × rank. Beyond, one start keeps all the cores busy, and takes less memory."""
     safe_oversampling: float = 3.0
@@ -57,6 +65,8 @@ class StartPolicy(NamedTuple):
     """Before another schedule is tried; thrice as many above the safe oversampling."""
     convex_ridge: float = 0.01
     """Of density × the smallest singular value. A larger ridge leaves no trap to look for."""
+    loose: float = 1e-6
+    """With a larger `tol`, one second-order step from a learnt start beats relaxation."""
     polish_steps: int = 4
     """Under MPI: a little time against digits that depend on the number of processes."""
 

@@ -10,7 +10,7 @@ from rlm._completion.fit.context import Context, Findings, FitState
 from rlm._completion.fit.divergence import explained, verdict
 from rlm._completion.fit.initial import first_offsets, power_start
 from rlm._completion.fit.minimum_norm import shortest
-from rlm._completion.fit.policy import START, TO_THE_OPTIMUM, Patience
+from rlm._completion.fit.policy import BRISK, TO_THE_OPTIMUM, Patience
 from rlm._completion.problem.evaluation import evaluate
 from rlm._completion.problem.factors import Factors, centred, root_column
 from rlm._completion.problem.objective import Problem
@@ -139,7 +139,7 @@ def _embedded_minimum(
     if number == 0 and init is not None:
         first = fixed_rank.extended(fixed_rank.truncated(init.point, rank), rank)
     else:
-        iterations = 0 if number else START.power_iterations
+        iterations = 0 if number else BRISK.power_iterations
         nothing = observed.without_components(None, np.float64)
         guess = power_start(observed, rank, nothing, iterations, start.rng)
         U, s, V = observed.thin_svd(guess)

@@ -12,7 +12,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from rlm._completion.problem.factors import Factors, Spectrum, spectrum
+from rlm._completion.problem.factors import Factors, Spectrum, balanced, spectrum
 from rlm._completion.problem.hyperparameters import Hyperparameters
 from rlm._completion.problem.observed import COLUMNS, ROWS, Observed
 from rlm._completion.problem.scaling import ColumnScaling
@@ -73,6 +73,15 @@ class Problem:
     def smallest_component(self, ridges: Floats, s: Floats) -> Floats:
         rounding = max(1e-14 * s.max(initial=0), 1e-100)
         return np.maximum(VANISHED * ridges / self.observed.density, rounding)
+
+    def rebalanced(self, point: Factors, ridges: Floats | None = None) -> Factors:
+        """The same matrix at the least penalty. Without `ridges`, what has vanished goes."""
+        objective = self.objective(point.rank, ridges)
+        trades, known = objective.trades(*map(objective.both_grams, (ROWS, COLUMNS), point[:2]))
+        floor, rank = self.smallest_component(objective.ridges, known.s), point.rank
+        if ridges is None:
+            rank = max(1, int(np.count_nonzero(known.s > floor)))
+        return balanced(point, known, floor * 1e-4, self.observed, rank, trades)
 
 
 class Objective(NamedTuple):

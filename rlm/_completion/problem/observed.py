@@ -28,10 +28,11 @@ from rlm._manifolds.fixed_rank import Point
 from rlm._typing import Factor, Floats, Integers, Precision
 
 ROWS, COLUMNS = 0, 1
-_NEAR_CENTRE = (
-    0.1  # of the spread; with a smaller mean, models with and without offsets share a sort
-)
+# Of the spread. With a smaller mean, models with and without offsets share a sort.
+_NEAR_CENTRE = 0.1
 _SHORTEST_SEGMENT = 16  # entries on average; shorter ones cost more than the cache gives back
+# With segments so long, a panel within the second cache pays on any processor.
+_LONG_SEGMENT, _NEAR_CACHE = 256, 1 << 19
 
 
 class Weighting(NamedTuple):
@@ -282,20 +283,20 @@ def _sorted_both_ways(
     numbering: tuple[Integers | None, Integers | None] = (None, None),
     narrow: bool = False,
 ) -> tuple[Pattern, Pattern]:
-    """By rows and by columns.
-
-    Each counting sort orders the entries within the next one's lines. After three, both patterns
-    are sorted, and the same whatever order the entries came in.
-    """
+    """By rows and by columns. Both are the same whatever order the entries came in."""
     (m, n), size = shape, len(entries.rows)
     row_bits, col_bits = _panel_bits(size, m, n, width), _panel_bits(size, n, m, width)
-    listed = entries.cols, entries.rows, entries.values, entries.weights
-    rough = Pattern(*listed, (n, m), col_bits, threads, unit, origin, numbering[::-1], narrow)
-    by_row = rough.transposed(row_bits)
-    return by_row, by_row.transposed(col_bits, recycle=rough)
+    listed = entries.rows, entries.cols, entries.values, entries.weights
+    by_row = Pattern(*listed, shape, row_bits, threads, unit, origin, numbering, narrow)
+    return by_row, by_row.transposed(col_bits)
 
 
 def _panel_bits(entries: int, lines: int, others: int, rank: int) -> int:
-    cached = max(1, panel_bytes() // (8 * padded_rank(rank))).bit_length() - 1
-    most_panels = max(1, entries // (max(lines, 1) * _SHORTEST_SEGMENT))
-    return max(cached, (-(-others // most_panels) - 1).bit_length())
+    """The narrowest that fits a cache, and leaves segments long enough for that cache to pay."""
+
+    def bits(cache: int, segment: int) -> int:
+        cached = max(1, cache // (8 * padded_rank(rank))).bit_length() - 1
+        most_panels = max(1, entries // (max(lines, 1) * segment))
+        return max(cached, (-(-others // most_panels) - 1).bit_length())
+
+    return min(bits(panel_bytes(), _SHORTEST_SEGMENT), bits(_NEAR_CACHE, _LONG_SEGMENT))

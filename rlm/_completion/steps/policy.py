@@ -10,6 +10,46 @@ class AlsPolicy(NamedTuple):
     """A third saves no ALS step, and one alone takes up to twice as many."""
 
 
+class RelaxationPolicy(NamedTuple):
+    least_work: int = 2_000_000
+    """Entries × rank. Below, Python's time for the many steps outweighs what they save."""
+    margin: float = 1.2
+    """On the first guess at μ, since too small an ω costs more than too large a one."""
+    easy: float = 1.4
+    """ω starts no higher. A fit that needs more is a slow one."""
+    largest: float = 1.97
+    """Of ω: leaving a flat saddle sooner, against settling later."""
+    window: int = 3
+    """Steps over which the rate is taken: less noise against a later answer."""
+    slow: float = 0.55
+    """A rate above ω − 1 to this power asks for a larger ω."""
+    rise: float = 0.5
+    fall: float = 0.3
+    """How fast ω moves: reaching its best value sooner, against overshooting it."""
+    damping: float = 3
+    """On the change foreseen in a kept block: safe short lines against slow ones."""
+    poor: float = 0.3
+    """Blocks that gain less than this share of their promise are stale."""
+    shortest_use: int = 5
+    retreat: float = 1.5
+    """If they are stale within so few steps, 2 − ω grows by this factor."""
+    swing: float = 4
+    """Blocks are also stale once the energy has risen so many times."""
+    first_balance: int = 12
+    """The factors are balanced after this step, and then whenever the steps have doubled."""
+    rounding: float = 1.5e-7
+    """Of the data: about the least misfit that float32 reaches."""
+    unfelt: float = 0.3
+    """Of a negligible gain. Leaving more risks a further second-order step."""
+    slowest_without_ridge: float = 0.75
+    """A slower fit may have no minimum, which only the second-order steps can tell."""
+    most_steps: int = 600
+    an_iteration: int = 10
+    """So many steps take about as long as one of the `max_iter` iterations."""
+    radius: float = 0.03
+    """Of √cost: how far Newton's model is trusted at the end."""
+
+
 class LinearSolvePolicy(NamedTuple):
     smallest_single: int = 100_000
     """Entries × rank. Below, float32 saves no time, and risks a solve that must be repeated."""
@@ -23,10 +63,16 @@ class LinearSolvePolicy(NamedTuple):
     """Unknowns. Their matrix takes about 400 MB."""
     forcing: tuple[float, float] = (1e-4, 0.1)
     """The range of CG's relative tolerance: fewer steps against fewer products a step."""
+    margin: float = 0.3
+    """Of `tol`. CG leaves this much, since its norm underrates the residual."""
     unfelt: float = 1e-4
     """Of a negligible gain. The preconditioner may underrate what CG leaves by as much."""
     small_move: float = 0.1
     """Relative. After so small a move, the old preconditioner and balance still serve."""
+    tiny_move: float = 1e-5
+    """After this one the rows' blocks do too, since their error is below CG's tolerance."""
+    large_refit: float = 1e6
+    """Times the squares that remain. A refit of L in float32 that gains more is repeated."""
 
 
 class TrustRegionPolicy(NamedTuple):
@@ -43,4 +89,5 @@ class TrustRegionPolicy(NamedTuple):
     """The first radius and its changes, in step lengths: fewer steps against more rejections."""
 
 
-ALS, LINEAR_SOLVE, TRUST_REGION = AlsPolicy(), LinearSolvePolicy(), TrustRegionPolicy()
+ALS, RELAXATION = AlsPolicy(), RelaxationPolicy()
+LINEAR_SOLVE, TRUST_REGION = LinearSolvePolicy(), TrustRegionPolicy()

@@ -100,7 +100,7 @@ class SchurSystem:
         distance = size * first / observed.data_norm
         tightest, loosest = LINEAR_SOLVE.forcing
         forcing = min(loosest, max(math.sqrt(distance) if newton else distance, tightest))
-        enough = 0.1 * min(solver.tol, distance) * observed.data_norm / size
+        enough = min(LINEAR_SOLVE.margin * solver.tol, 0.1 * distance) * observed.data_norm / size
         unfelt = math.sqrt(2 * LINEAR_SOLVE.unfelt * negligible) / size
         enough = max(enough, min(unfelt, 0.1 * first))
         limit = LINEAR_SOLVE.single_cg_limit if single else LINEAR_SOLVE.cg_limit

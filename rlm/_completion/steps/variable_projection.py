@@ -12,7 +12,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from rlm._completion.problem.factors import Factors, Spectrum, balanced, spectrum
+from rlm._completion.problem.factors import Factors, Spectrum, spectrum
 from rlm._completion.problem.objective import dot
 from rlm._completion.problem.observed import COLUMNS, ROWS
 from rlm._completion.steps.policy import LINEAR_SOLVE
@@ -41,7 +41,7 @@ class _Move(NamedTuple):
 class ProjectedIterate:
     """Refits L from `guess.left`. `ridges` has one value a component, or is None for the user's.
 
-    `preconditioner` is that of a nearby point, where it still serves.
+    `preconditioner` and the blocks of the `rows` are those of a nearby point, if they still serve.
     """
 
     def __init__(
@@ -50,6 +50,7 @@ class ProjectedIterate:
         guess: Factors,
         ridges: Floats | None = None,
         preconditioner: Blocks | None = None,
+        rows: Blocks | None = None,
     ) -> None:
         observed, right, rank = solver.observed, guess.right, guess.rank
         self.solver, self.problem = solver, solver.problem
@@ -60,19 +61,26 @@ class ProjectedIterate:
         self._objective = objective = self.problem.objective(rank, ridges)
         self.radius = math.inf
         """Within it Newton's model is trusted. While it is infinite, Gauss-Newton's is used."""
+        self.confirms = False
+        """Whether a step is expected just to confirm a minimum. Its last digits are of no use."""
         self._attempts = 0
 
         right_gram = observed.gram(COLUMNS, right, guess.width)
-        rows = objective.blocks(ROWS, solver.rounded(right), np.diag(right_gram))
-        left = combined(guess.left, rows.solve(self._left_gradient(guess))[0], -1.0, threads)
-        self.point = guess._replace(left=left)
-        self._grams = observed.gram(ROWS, left, guess.width), right_gram
+        rows = rows or objective.blocks(ROWS, solver.rounded(right), np.diag(right_gram))
+        for _ in range(2):
+            correction, gain = rows.solve(self._left_gradient(guess))
+            guess = guess._replace(left=combined(guess.left, correction, -1.0, threads))
+            squares, self._gradient = objective.gradient(COLUMNS, guess)
+            # The rounding of a large correction would be all that is left, and no move of R helps.
+            if solver.precision is np.float64 or not gain > LINEAR_SOLVE.large_refit * squares:
+                break
+        self.point = guess
+        self._grams = observed.gram(ROWS, guess.left, guess.width), right_gram
         self._left_gram, self._right_gram = (gram[:rank, :rank] for gram in self._grams)
         self._system: SchurSystem | None = SchurSystem(
             solver, self.point, objective, self._grams, rows, preconditioner
         )
 
-        squares, self._gradient = objective.gradient(COLUMNS, self.point)
         self._smooth = squares / 2 + objective.of_offsets(self.point)
         self.cost = self._smooth + objective.of_components((self._left_gram, self._right_gram))
         self.residual_norm = math.sqrt(squares)
@@ -129,8 +137,7 @@ class ProjectedIterate:
         system, radius, shift = self._schur_system(), self.radius, damping * self._metric
         if self._attempts > 1:
             system.preconditioner = None
-        # A second solve at a minimum only confirms it, so its last digits are of no use.
-        slack = self.solver.tol * self.cost * (self._attempts > 1)
+        slack = self.solver.tol * self.cost * (self.confirms or self._attempts > 1)
         solution = system.solve(self._gradient, size, shift, radius, slack)
         iterations = solution.iterations
         negligible = max(self.solver.tol * self.cost, cost_resolution(self))
@@ -156,7 +163,7 @@ class ProjectedIterate:
             left=combined(self.point.left, move.solution.left, move.scale, self._threads),
             right=combined(self.point.right, move.solution.right, move.scale, self._threads),
         )
-        preconditioner = None
+        preconditioner = rows = None
         easy = system is not None and system.precision is self.solver.precision is np.float32
         if (
             system
@@ -165,11 +172,12 @@ class ProjectedIterate:
             and not self._objective.shift(ROWS).any()
         ):
             preconditioner = system.preconditioner
+            rows = system.row_blocks if move.relative < LINEAR_SOLVE.tiny_move else None
         else:
-            guess = self._rebalanced(guess)
+            guess = self.problem.rebalanced(guess, self._stage_ridges)
         # Most steps are accepted, so the memory is worth more than a second solve's head start.
         self._system = system = system if self.solver.direct else None
-        return ProjectedIterate(self.solver, guess, self._stage_ridges, preconditioner)
+        return ProjectedIterate(self.solver, guess, self._stage_ridges, preconditioner, rows)
 
     def hides_decrease(self, amount: float) -> bool:
         """The reduced model takes L for optimal, which a badly conditioned row may not be."""
@@ -190,15 +198,6 @@ class ProjectedIterate:
         if self._system is None or self._system.precision is not self.solver.precision:
             self._system = SchurSystem(self.solver, self.point, self._objective, self._grams)
         return self._system
-
-    def _rebalanced(self, guess: Factors) -> Factors:
-        objective = self._objective
-        trades, known = objective.trades(*map(objective.both_grams, (ROWS, COLUMNS), guess[:2]))
-        floor = self.problem.smallest_component(objective.ridges, known.s)
-        rank = guess.rank
-        if self._stage_ridges is None:
-            rank = max(1, int(np.count_nonzero(known.s > floor)))
-        return balanced(guess, known, floor * 1e-4, self.problem.observed, rank, trades)
 
     def _left_gradient(self, at: Factors) -> Factor:
         return self._objective.gradient(ROWS, at, self.solver.precision)[1]

@@ -4,6 +4,10 @@ import numpy as np
 
 from libc.stdint cimport int32_t, int64_t
 
+from rlm._core.dispatch cimport address
+from rlm._core.rlm_pool cimport for_each
+from rlm._core.sorting cimport Column, column_of, line_at, number_at
+
 ctypedef fused position:
     int32_t
     int64_t
@@ -39,16 +43,31 @@ def column_sums(const position[:] cols, const number[:] values, const double[:] 
     return result
 
 
-def column_extremes(const position[:] cols, const number[:] values, int64_t width):
-    """For each column: its least and greatest value, and its count. `cols` must be in range."""
-    result = np.tile([np.inf, -np.inf, 0], (width, 1))
-    cdef double[:, ::1] extremes = result
+cdef struct Extremes:
+    Column cols, values
+    int64_t size, width, parts
+    double *found
+
+
+cdef void part_extremes(void *context, int64_t part, int thread) noexcept nogil:
+    cdef Extremes job = (<Extremes *>context)[0]
     cdef double *column
     cdef double value
     cdef int64_t e
+    for e in range(job.size * part // job.parts, job.size * (part + 1) // job.parts):
+        column = job.found + 3 * (part * job.width + line_at(job.cols, NULL, e))
+        value = number_at(job.values, e)
+        column[0], column[1] = min(value, column[0]), max(value, column[1])
+        column[2] += 1
+
+
+def column_extremes(cols, values, int64_t width, int threads):
+    """For each of some parts of the entries, and each column: the least and greatest value, and
+    the count. `cols` must be in range."""
+    cdef int64_t size = len(cols), parts = max(1, min(threads, size // (16 * width + 50_000)))
+    result = np.tile([np.inf, -np.inf, 0], (parts, width, 1))
+    cdef Extremes job = Extremes(column_of(cols, "i", size), column_of(values, "f", size), size,
+                                 width, parts, <double *>address(result, np.float64, 0))
     with nogil:
-        for e in range(cols.shape[0]):
-            column, value = &extremes[cols[e], 0], values[e]
-            column[0], column[1] = min(value, column[0]), max(value, column[1])
-            column[2] += 1
+        for_each(part_extremes, &job, parts, threads)
     return result

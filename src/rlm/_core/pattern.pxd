@@ -16,5 +16,5 @@ cdef class Pattern:
     cdef const int64_t *cuts
 
     cdef double sweep(self, const rlm_kernels *kernels, const rlm_sweep *job) noexcept nogil
-    cdef allocate(self, int64_t size, shape, int panel_bits, dtype, bint weighted, recycle)
+    cdef allocate(self, int64_t size, shape, int panel_bits, dtype, bint weighted, room)
     cdef cut(self)

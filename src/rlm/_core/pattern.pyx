@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from libc.stdint cimport int32_t, int64_t
+from libc.stdint cimport int32_t, int64_t, uint32_t
 
 from rlm._core.chunks cimport MAX_CHUNKS, sum_in_order
 from rlm._core.dispatch cimport address
@@ -30,15 +30,11 @@ cdef per_entry(int64_t size, dtype):
 cdef fill(Pattern pattern, Sort job, int panel_bits):
     job.size, job.lines = pattern.size, pattern.lines
     job.segments, job.panel_bits = pattern.c.panels * pattern.lines, panel_bits
-    job.parts = max(1, min(pattern.threads, job.size // (2 * job.segments or 1)))
-    cursors = np.zeros(job.parts * job.segments, np.int64)
-    job.cursors = <int64_t *>address(cursors, np.int64, 0)
-    job.starts, job.sorted_index = <int64_t *>pattern.c.starts, <int32_t *>pattern.c.index
+    job.starts, job.keys = <int64_t *>pattern.c.starts, <uint32_t *>pattern.c.index
     job.sorted_doubles = <double *>pattern.value_data
     job.sorted_singles = <float *>pattern.c.singles
     job.sorted_weights = <double *>pattern.c.weights
-    with nogil:
-        sort(&job)
+    sort(job, pattern.others, pattern.threads)
     pattern.cut()
 
 
@@ -77,7 +73,7 @@ cdef class Pattern:
 
     The kernels see (value − origin) / scale. The arrays given may have any stride. `numbering` maps
     each side's indices to lines, which must be in range. A panel is 2**panel_bits other indices
-    wide. Within a segment (one line of one panel) the entries keep their order. The arrays `index`,
+    wide. Within a segment (one line of one panel) the entries are sorted. The arrays `index`,
     `values` and `weights` are padded past `size`. `narrow` says that float32 holds the values.
     """
 
@@ -98,17 +94,17 @@ cdef class Pattern:
         job.source, job.scale, job.origin = NULL, scale, origin
         fill(self, job, panel_bits)
 
-    def transposed(self, int panel_bits, recycle=None):
-        """The same entries grouped by the other index, and sorted within each line.
+    def transposed(self, int panel_bits, room=None):
+        """The same entries grouped by the other index.
 
-        `recycle` is a spent pattern whose arrays are overwritten.
+        `room` may hold the arrays `index`, `values` and `weights` that are to be filled.
         """
         cdef Pattern result = Pattern.__new__(Pattern)
         cdef Sort job
         result.threads = self.threads
         result.c.origin, result.c.factor = self.c.origin, self.c.factor
         result.allocate(self.size, (self.others, self.lines), panel_bits, self.values.dtype,
-                        self.weights is not None, recycle)
+                        self.weights is not None, room)
         job.own, job.other = column_of(self.index, "i", self.size), column_of(None, "i", 0)
         job.values = column_of(self.values, "f", self.size)
         job.weights = column_of(self.weights, "f", self.size)
@@ -122,14 +118,14 @@ cdef class Pattern:
         if comm.size > 1:
             self.comm, self.shared = comm, shared
 
-    cdef allocate(self, int64_t size, shape, int panel_bits, dtype, bint weighted, recycle):
+    cdef allocate(self, int64_t size, shape, int panel_bits, dtype, bint weighted, room):
         self.lines, self.others = shape
         self.size = size
-        if recycle is None:
+        if room is None:
             self.index, self.values = per_entry(size, np.int32), per_entry(size, dtype)
             self.weights = per_entry(size, np.float64) if weighted else None
         else:
-            self.index, self.values, self.weights = recycle.index, recycle.values, recycle.weights
+            self.index, self.values, self.weights = room.index, room.values, room.weights
         self.c.lines = self.lines
         self.c.panels = (max(self.others - 1, 0) >> panel_bits) + 1
         self.starts = np.empty(self.c.panels * self.lines + 1, np.int64)
@@ -168,7 +164,7 @@ cdef class Pattern:
         return self.comm.sum(sums) if self.shared else sums
 
     def count_repeats(self):
-        """How many entries have the position of the one before. Lines must be sorted."""
+        """How many entries have the position of the one before."""
         cdef int64_t[::1] repeats = np.zeros(self.threads, np.int64)
         cdef Search search = Search(&self.c, &repeats[0])
         with nogil:
