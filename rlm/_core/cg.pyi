@@ -4,7 +4,7 @@ from rlm._core.blocks import Blocks
 from rlm._core.cholesky import DampedCholesky
 from rlm._core.gauge import Gauge
 from rlm._core.reduced import ReducedSystem
-from rlm._typing import Factor
+from rlm._typing import Factor, Floats
 
 class Solution(NamedTuple):
     right: Factor
@@ -22,6 +22,7 @@ class ConjugateGradients:
         preconditioner: Blocks | DampedCholesky,
         rhs: Factor,
         gauge: Gauge | None = ...,
+        turn: Floats | None = ...,
     ) -> None: ...
     @property
     def energy(self) -> float: ...

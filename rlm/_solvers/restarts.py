@@ -5,7 +5,7 @@ from collections import deque
 from collections.abc import Callable
 from concurrent.futures import Future, ThreadPoolExecutor
 from dataclasses import dataclass
-from typing import Generic, Literal, TypeVar
+from typing import Generic, Literal, NamedTuple, TypeVar
 
 from rlm import _checks
 from rlm._solvers.monitor import Session
@@ -13,8 +13,11 @@ from rlm._solvers.report import Iteration, Report, Status, Stop
 
 MOST_STARTS = 200
 _CONVINCING = 10  # starts that agree
-_MANY_STARTS = 40
+_MANY_STARTS, _FRUITLESS = 40, 20  # in all, and since the best cost last fell
 _AGREEMENT = 1e-6
+# A start knows the best of those this far before it. Less finds more a start, on fewer cores.
+_LAG = 4
+_AFRESH = 3  # one start in so many; the others hop
 _ENDS_ALL = (Status.MAX_TIME, Status.CALLBACK, Status.INTERRUPTED)
 _UNBEATABLE = (Status.EXACT_FIT, Status.COST_TARGET)
 
@@ -79,10 +82,17 @@ class _Tally(Generic[Point]):
         self.best = first
         self.results = [(first.cost, first.stop.status)]
         self._rough = _was_rough(first)
+        self._returns: list[float] = []
+        self._fruitless = 0
 
-    def add(self, run: Run[Point]) -> None:
+    def add(self, run: Run[Point], origin: Run[Point] | None = None) -> None:
+        """`origin` is the run from which it hopped."""
+        if origin is not None and same_cost(run.cost, origin.cost):
+            self._returns.append(run.cost)
         self.results.append((run.cost, run.stop.status))
         self._rough |= _was_rough(run)
+        gains = run.cost < self.best.cost and not same_cost(run.cost, self.best.cost)
+        self._fruitless = 0 if gains else self._fruitless + 1
         if run.stop.converged != self.best.stop.converged and same_cost(run.cost, self.best.cost):
             self.best = run if run.stop.converged else self.best
         elif run.cost < self.best.cost:
@@ -101,33 +111,65 @@ class _Tally(Generic[Point]):
         """In rough country a false minimum is easily reached twice, so more starts are needed."""
         agreeing, starts = self.agreeing, len(self.results)
         smooth = (agreeing == starts and not self._rough) or self.best.stop.status in _UNBEATABLE
-        return agreeing >= (2 if smooth or starts >= _MANY_STARTS else _CONVINCING)
+        searched = starts >= _MANY_STARTS and self._fruitless >= _FRUITLESS
+        # A hop that only falls back says less than a start that finds the minimum by itself.
+        returns = sum(same_cost(cost, self.best.cost) for cost in self._returns)
+        return agreeing - 2 * returns / 3 >= (
+            2 if smooth or searched else _CONVINCING
+        )
+
+
+class Leader(NamedTuple, Generic[Point]):
+    """The best run that a start knows of. It may give up once it cannot catch up with that."""
+
+    run: Run[Point]
+    hop: bool
+    """Whether to start from its point, disturbed (Wales and Doye's basin hopping, 1997)."""
 
 
 def best_of(
-    run: Callable[[int], Run[Point]], starts: Starts, workers: int, session: Session
+    run: Callable[[int], Run[Point]],
+    starts: Starts,
+    workers: int,
+    session: Session,
+    chase: Callable[[int, Leader[Point]], Run[Point]] | None = None,
 ) -> Winner[Point]:
-    """`run` takes a start's number. Results count in that order, whichever ends first."""
+    """`run` takes a start's number. Results count in that order, whichever ends first.
+
+    With `starts="auto"`, `chase` takes the place of `run` for all but the first few.
+    """
     if starts == 1:
         return Winner(run(0), 1, 1)
-    count = MOST_STARTS if starts == "auto" else starts
+    count, chase = (MOST_STARTS, chase) if starts == "auto" else (starts, None)
+    # A long queue keeps the workers busy while one slow start holds up the count.
+    queue = min(4 * workers - 3, _LAG if chase else count)
     tally: _Tally[Point] | None = None
-    pending: deque[Future[Run[Point]]] = deque()
+    pending: deque[tuple[Future[Run[Point]], Run[Point] | None]] = deque()
+    leaders: deque[Run[Point]] = deque()
+
+    def submitted(number: int) -> tuple[Future[Run[Point]], Run[Point] | None]:
+        if chase is None or number < _LAG:
+            return pool.submit(run, number), None
+        leader = Leader(leaders.popleft(), number % _AFRESH > 0)
+        return pool.submit(chase, number, leader), leader.run if leader.hop else None
+
     with ThreadPoolExecutor(workers, "rlm-start") as pool:
         try:
             for number in range(count):
-                # A long queue keeps the workers busy while one slow start holds up the count.
-                while len(pending) < 4 * workers - 3 and number + len(pending) < count:
-                    pending.append(pool.submit(run, number + len(pending)))
-                result = _awaited(pending.popleft(), session)
+                while len(pending) < queue and number + len(pending) < count:
+                    pending.append(submitted(number + len(pending)))
+                future, origin = pending.popleft()
+                result = _awaited(future, session)
                 if tally is None:
                     tally = _Tally(result)
                 elif result.history or result.stop.status not in _ENDS_ALL:
-                    tally.add(result)
+                    tally.add(result, origin)
+                if chase:
+                    leaders.append(tally.best)
                 if starts == "auto" and tally.settled:
                     break
                 if result.stop.status in _ENDS_ALL:
-                    for later in (_awaited(future, session) for future in pending):
+                    for later in (_awaited(future, session) for future, _ in pending):
                         if later.history:
                             tally.add(later)
                     break

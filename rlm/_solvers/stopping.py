@@ -2,6 +2,7 @@
 
 import math
 import sys
+from collections import deque
 from collections.abc import Callable
 from typing import Any, Protocol
 
@@ -139,6 +140,28 @@ class Progressing:
         if self._slow_steps == 5 or (step.solved and step.predicted_decrease < 1e-3 * old.cost):
             return self.STUCK
         return self._test.after(old, new, step, damping)
+
+
+class Contending:
+    """Another test, for as long as the run may yet catch up with a `rival` stated cost."""
+
+    BEHIND = Stop(Status.STALLED, "The run could not catch up with an earlier one.")
+    _WINDOW = 12  # steps, over which the pace is taken
+    _HORIZON = 4  # windows at that pace: time saved against a late escape that is missed
+
+    def __init__(self, test: Stopping, rival: float) -> None:
+        self._test, self._rival = test, rival
+        self._costs: deque[float] = deque(maxlen=self._WINDOW + 1)
+
+    def at(self, point: Iterate) -> Stop | None:
+        return self._test.at(point)
+
+    def after(self, old: Iterate, new: Iterate, step: Step, damping: float) -> Stop | None:
+        costs = self._costs
+        costs.append(new.stated_cost)
+        reach = costs[-1] - self._HORIZON * (costs[0] - costs[-1])
+        behind = len(costs) > self._WINDOW and reach > self._rival * (1 + 1e-6)
+        return self._test.after(old, new, step, damping) or (self.BEHIND if behind else None)
 
 
 class Stage:

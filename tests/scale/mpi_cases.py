@@ -40,6 +40,11 @@ SHORT = tuple(x[(entries()[1] > 0) | (np.cumsum(entries()[1] == 0) <= 2)] for x 
 CASES = {
     "exact": (entries(), {"rank": 3, **PLAIN}),
     "large, in float32": (single(entries(0.1, 8, (3000, 900))), {"rank": 3, **PLAIN}),
+    "relaxed, exact": (entries(0, 60, (3000, 900)), {"rank": 3, **PLAIN}),
+    "relaxed, a ridge": (
+        entries(0.3, 12, (3000, 900), shift=2),
+        {"rank": 14, "ridge": 12.0, "biases": True, "bias_ridge": 1.0},
+    ),
     "wide": (entries(0.1, shape=(40, 500)), {"rank": 3, **PLAIN}),
     "direct": (entries(0.1, 3, (400, 15)), {"rank": 3, **PLAIN}),
     "ridge and offsets": (

@@ -24,7 +24,7 @@ from rlm._solvers.monitor import Monitor
 from rlm._solvers.report import Status, Stop
 from rlm._solvers.restarts import same_cost
 from rlm._solvers.settings import DEFAULT_TOL
-from rlm._solvers.stopping import Budget, Convergence, Progressing, Stopping
+from rlm._solvers.stopping import Budget, Contending, Convergence, Progressing, Stopping
 from rlm._typing import Precision
 
 _ZERO = Stop(Status.STATIONARY, "The ridge outweighs every component, so the matrix is zero.")
@@ -38,6 +38,8 @@ class Start(NamedTuple):
     rng: np.random.Generator
     patience: Patience
     undamped: bool
+    rival: float = math.inf
+    """The stated cost of an earlier start, which this one must beat to be of use."""
 
     @property
     def problem(self) -> Problem:
@@ -72,9 +74,18 @@ def minimum_from_random(start: Start, number: int) -> Minimum:
     return _local_minimum(start, Continuation(start.solver, guess, schedule, start.monitor).end())
 
 
+def minimum_from_hop(start: Start, origin: Factors) -> Minimum:
+    """From a minimum with noise in R. That shakes out local faults, and keeps what is sound."""
+    left, right = (x[:, : origin.rank] for x in origin[:2])
+    size = start.rng.uniform(*START.hop) * np.sqrt(np.mean(right**2, axis=0))
+    right = right + size * start.rng.standard_normal(right.shape)
+    return _local_minimum(start, Factors.joined(left, right, origin.offsets))
+
+
 def _best_continued(start: Start, resumed: tuple[Factors, float] | None = None) -> Minimum:
     """Goes briskly, and backs up for a slower schedule if it seems to have ended in a trap."""
-    (solver, monitor, _, patience, _), problem, best, spectral = start, start.problem, None, None
+    solver, monitor, patience, problem = start.solver, start.monitor, start.patience, start.problem
+    best, spectral = None, None
     sparse = _is_sparse(problem, problem.rank)
     slower = (policy.PATIENT, policy.MOST_PATIENT) if sparse else (policy.THOROUGH,)
     hasty = not sparse and _relaxes(start)
@@ -106,12 +117,13 @@ def _finished(start: Start, trial: Minimum) -> Minimum:
 
 def _local_minimum(start: Start, guess: Factors, steps: float = math.inf) -> Minimum:
     """Minimises from `guess`, dropping and adding components until none is amiss."""
-    (solver, monitor, rng, patience, undamped), problem = start, start.problem
+    (solver, monitor, rng, patience, undamped, rival), problem = start, start.problem
     settings, observed = monitor.session.settings, problem.observed
     stopping: Stopping = Budget(Convergence(settings), steps)
     if not settings.has_target:  # a target may be met far out, and it is what was asked
         stopping = Runaway(stopping)
     stopping = stopping if patience.persists else Progressing(stopping)
+    stopping = stopping if math.isinf(rival) else Contending(stopping, rival)
     # A tolerance on the cost leaves half as many digits in the point. Those depend on the order of
     # the sums, and so on the number of processes, unless a step or two settles them.
     polish = observed.comm is not SERIAL and settings.tol <= DEFAULT_TOL
@@ -140,7 +152,7 @@ def _local_minimum(start: Start, guess: Factors, steps: float = math.inf) -> Min
         negligible = max(settings.tol, 1e-14) * found.cost
         if (
             found.stop.status not in (Status.STATIONARY, Status.STALLED)
-            or found.stop is Progressing.STUCK
+            or found.stop in (Progressing.STUCK, Contending.BEHIND)
             or found.point.rank == problem.rank
             or found.cost > before_growth - negligible
             or problem.ridges(found.point.rank + 1)[-1] > observed.spectral_bound(found.misfit)

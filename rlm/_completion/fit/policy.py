@@ -65,6 +65,8 @@ class StartPolicy(NamedTuple):
     """Before another schedule is tried; thrice as many above the safe oversampling."""
     convex_ridge: float = 0.01
     """Of density × the smallest singular value. A larger ridge leaves no trap to look for."""
+    hop: tuple[float, float] = (0.15, 0.4)
+    """The range of a hop's noise, as a share of R. Less falls back, and more forgets too much."""
     loose: float = 1e-6
     """With a larger `tol`, one second-order step from a learnt start beats relaxation."""
     polish_steps: int = 4

@@ -22,7 +22,7 @@ from rlm._manifolds.fixed_rank import Point
 from rlm._solvers.loop import minimize
 from rlm._solvers.monitor import Monitor, Session
 from rlm._solvers.report import Status, Stop
-from rlm._solvers.restarts import Run, Winner, best_of
+from rlm._solvers.restarts import Leader, Run, Winner, best_of
 from rlm._solvers.rivals import RIVALS
 from rlm._solvers.settings import DAMPING_RULES, Methods
 from rlm._solvers.stopping import Convergence, confirmed
@@ -52,27 +52,41 @@ class Plan(NamedTuple):
 def best_fit(plan: Plan, context: Context, first: Run[FitState] | None = None) -> Winner[FitState]:
     """`first` is start 0, if that has been run already."""
 
+    # Later starts take the slower schedules anyway, and wait for this one's result.
+    patience = TO_THE_OPTIMUM._replace(retries=context.starts != "auto")
+
     def fit(number: int) -> Run[FitState]:
-        return first if first and number == 0 else single_fit(plan, number, context.session)
+        return (
+            first if first and number == 0 else single_fit(plan, number, context.session, patience)
+        )
+
+    def chase(number: int, leader: Leader[FitState]) -> Run[FitState]:
+        return single_fit(plan, number, context.session, leader=leader)
 
     problem = plan.problem
     workers, _ = context.workers_and_threads(problem.observed.size, problem.hyperparameters.width)
-    winner = best_of(fit, context.starts, workers, context.session)
+    winner = best_of(fit, context.starts, workers, context.session, chase)
     if plan.saver:
         plan.saver.save(winner)
     return winner
 
 
 def single_fit(
-    plan: Plan, number: int, session: Session, patience: Patience = TO_THE_OPTIMUM
+    plan: Plan,
+    number: int,
+    session: Session,
+    patience: Patience = TO_THE_OPTIMUM,
+    leader: Leader[FitState] | None = None,
 ) -> Run[FitState]:
-    """Start 0 is `init` or the spectral one. The others are random."""
+    """Start 0 is `init` or the spectral one. The others are random, or hop from the `leader`."""
     problem, monitor = plan.problem, _SavingMonitor(session, plan)
     if problem.observed.data_norm == 0:
         return monitor.checked(fixed_rank.zero(problem.observed.own_shape), _NOTHING_TO_FIT)
     solver = SchurSolver(problem, session.settings.tol, session.deadline)
     rng, near = np.random.default_rng([plan.entropy, number]), bool(plan.init and plan.init.near)
     start = descent.Start(solver, monitor, rng, patience, near and number == 0)
+    if leader and session.settings.method == "rlm":
+        return monitor.checked(*monitor.run(lambda: _chasing_minimum(start, number, leader)))
     minimum = _projected_minimum if session.settings.method == "rlm" else _embedded_minimum
     return monitor.checked(*monitor.run(functools.partial(minimum, start, number, plan.init)))
 
@@ -130,6 +144,17 @@ def _projected_minimum(
     if init.level is None:
         return descent.minimum_from_guess(start, guess)[:2]
     return descent.minimum_from_spectrum(start, (guess, init.level))[:2]
+
+
+def _chasing_minimum(
+    start: descent.Start, number: int, leader: Leader[FitState]
+) -> tuple[Factors, Stop]:
+    start, (point, offsets, *_) = start._replace(rival=leader.run.cost), leader.run.point
+    live = int(np.count_nonzero(point.s > 1e-14 * point.s.max(initial=0)))
+    if not (leader.hop and live):
+        return descent.minimum_from_random(start, number)[:2]
+    origin = start.problem.observed.factors(fixed_rank.truncated(point, live), offsets)
+    return descent.minimum_from_hop(start, origin)[:2]
 
 
 def _embedded_minimum(

@@ -7,6 +7,7 @@ import math
 
 import numpy as np
 
+from rlm._completion.problem.factors import Factors
 from rlm._completion.problem.observed import Observed
 from rlm._completion.steps.policy import LINEAR_SOLVE
 from rlm._core.assembly import unpacked
@@ -18,12 +19,16 @@ from rlm._typing import Factor, Floats
 _CHOLESKY_FLOP = 0.035
 _ASSEMBLY_TERM = 0.3
 _MATRIX_ENTRY = 2.0
+_SUBSTITUTION_ENTRY = 0.7
 _SWEEP_TERM = 0.8
 _SWEEP_LINE = 30.0
 
 
-def break_even(observed: Observed, rank: int) -> float:
-    """How many CG iterations cost as much as forming and factorising the matrix."""
+def break_even(observed: Observed, rank: int, whole: bool = False) -> float:
+    """How many CG iterations cost as much as forming and factorising the matrix.
+
+    With `whole`, they have such a factorisation as their preconditioner.
+    """
     size = observed.by_col.lines * rank
     if size > LINEAR_SOLVE.largest_direct:
         return math.inf
@@ -34,7 +39,34 @@ def break_even(observed: Observed, rank: int) -> float:
     )
     direct = _CHOLESKY_FLOP * size**3 / 3 + _ASSEMBLY_TERM * terms + _MATRIX_ENTRY * size**2
     lines = sum(observed.shape) * (_SWEEP_LINE + rank**2)
+    lines += whole * _SUBSTITUTION_ENTRY * size**2
     return float(direct / (_SWEEP_TERM * observed.size * padded_rank(rank) + lines))
+
+
+class KeptFactor:
+    """A factorisation that goes on serving at later points, for as long as that is cheaper."""
+
+    def __init__(self, factor: DampedCholesky, point: Factors, price: float) -> None:
+        self.factor, self.price = factor, price
+        """In CG iterations."""
+        self._right, self._width = point.right, point.width
+        self._spent, self._solves = price, 0
+        self.worn = False
+
+    def is_of(self, point: Factors) -> bool:
+        return point.right is self._right
+
+    def turn(self, point: Factors) -> Floats | None:
+        """The map from its R to the nearest of this point's, or None if the rank has changed."""
+        if point.width != self._width:
+            return None
+        then, now = self._right[:, : point.rank], point.right[:, : point.rank]
+        return point.widened(np.linalg.lstsq(then, now, 1e-14)[0])
+
+    def record(self, iterations: int) -> None:
+        """It is worn once a solve costs more than the average so far, its own price included."""
+        self._spent, self._solves = self._spent + iterations, self._solves + 1
+        self.worn = iterations > self._spent / self._solves
 
 
 def factorised(

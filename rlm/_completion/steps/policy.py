@@ -63,6 +63,8 @@ class LinearSolvePolicy(NamedTuple):
     """Unknowns. Their matrix takes about 400 MB."""
     forcing: tuple[float, float] = (1e-4, 0.1)
     """The range of CG's relative tolerance: fewer steps against fewer products a step."""
+    kept_forcing: float = 0.2
+    """The same, with an earlier point's factorisation. Such fits gain digits only slowly."""
     margin: float = 0.3
     """Of `tol`. CG leaves this much, since its norm underrates the residual."""
     unfelt: float = 1e-4
@@ -78,6 +80,8 @@ class LinearSolvePolicy(NamedTuple):
 class TrustRegionPolicy(NamedTuple):
     newton_gain: float = 0.01
     """Newton's dearer matrix comes in once a step gains less than this share of the cost."""
+    direct_newton_gain: float = 1e-6
+    """Where CG needs a factorisation, rows are nearly singular, and Newton's model holds late."""
     crawling: float = 1.2
     """A gain ratio above this shows that Gauss-Newton's steps are too short."""
     poor: float = 0.25

@@ -8,7 +8,7 @@ import numpy as np
 from rlm._completion.problem.factors import Factors, root_column
 from rlm._completion.problem.objective import Objective, Problem, relative
 from rlm._completion.problem.observed import COLUMNS, ROWS
-from rlm._completion.steps.cholesky import break_even, factorised
+from rlm._completion.steps.cholesky import KeptFactor, break_even, factorised
 from rlm._completion.steps.policy import LINEAR_SOLVE
 from rlm._core.assembly import reduced_sums
 from rlm._core.blocks import Blocks
@@ -31,6 +31,8 @@ class SchurSolver:
         self.break_even = break_even(self.observed, width)
         """The cost of a direct solve, in CG iterations."""
         self.direct = False
+        self.kept: KeptFactor | None = None
+        self.kept_price = break_even(self.observed, width, whole=True)
         single = self.observed.size * width >= LINEAR_SOLVE.smallest_single
         self.precision: Precision = np.float32 if single else np.float64
 
@@ -59,7 +61,6 @@ class SchurSystem:
         self._row_blocks = row_blocks
         self.preconditioner = preconditioner
         self._solver, self._point, self._objective, self._grams = solver, point, objective, grams
-        self._factor: tuple[Floats, DampedCholesky | None] | None = None
 
     @property
     def row_blocks(self) -> Blocks:
@@ -88,12 +89,13 @@ class SchurSystem:
             observed.line_weights[COLUMNS],
             self._residuals if newton else (None, None),
         )
-        whole = self._factorised(shift) if solver.direct and not single else None
+        kept, turn = self._kept_factor(shift) if solver.direct and not single else (None, None)
         cg = ConjugateGradients(
             system,
-            whole or self._column_blocks(damping),
+            kept.factor if kept else self._column_blocks(damping),
             combined(gradient, None, 0.0, observed.threads, self.precision, -1 / size),
             self._gauge if newton else None,
+            turn,
         )
         # A step is worth solving only as well as the model holds, and no further than `tol` asks.
         first = math.sqrt(cg.energy)
@@ -104,9 +106,14 @@ class SchurSystem:
         unfelt = math.sqrt(2 * LINEAR_SOLVE.unfelt * negligible) / size
         enough = max(enough, min(unfelt, 0.1 * first))
         limit = LINEAR_SOLVE.single_cg_limit if single else LINEAR_SOLVE.cg_limit
+        if kept and not kept.is_of(self._point):
+            forcing, limit = max(forcing, LINEAR_SOLVE.kept_forcing), math.ceil(kept.price)
         solution = cg.solve(max(forcing * first, enough), radius / size, limit, solver.deadline)
 
         cut_off = not (solution.solved or solution.at_boundary)
+        if kept:
+            kept.record(solution.iterations)
+            kept.worn |= cut_off
         if solution.iterations * (4 if cut_off and not single else 1) > solver.break_even:
             solver.direct = True
         if solver.direct or cut_off:
@@ -174,21 +181,27 @@ class SchurSystem:
         late = observed.comm.any(sums is None)
         return None if late or sums is None else observed.comm.sum(sums)
 
+    def _kept_factor(self, shift: Floats) -> tuple[KeptFactor | None, Floats | None]:
+        """With its turn, which is None if it is new."""
+        solver, comm = self._solver, self._solver.observed.comm
+        turn = solver.kept.turn(self._point) if solver.kept and not solver.kept.worn else None
+        if turn is not None:
+            return solver.kept, comm.agreed(turn)
+        solver.kept = None
+        factor = self._factorised(shift)
+        if not comm.any(factor is None) and factor is not None:
+            solver.kept = KeptFactor(factor, self._point, solver.kept_price)
+        return solver.kept, None
+
     def _factorised(self, shift: Floats) -> DampedCholesky | None:
         if self._dense_sums is None:
             return None
-        if self._factor is None or not np.array_equal(self._factor[0], shift):
-            observed, (_, right, rank, has_offsets) = self._solver.observed, self._point
-            diagonal = np.tile(shift, (len(right), 1))
-            diagonal[:, :rank] *= root_column(observed.line_weights[COLUMNS]) ** 2
-            if has_offsets:
-                diagonal[:, -2] = 1e100  # the ones stay as they are
-            gauge = (
-                observed.density
-                * np.diag(self._grams[0])[:rank]
-                * (not self._objective.ridges.any())
-            )
-            self._factor = None
-            factor = factorised(self._dense_sums, right[:, :rank], diagonal, gauge)
-            self._factor = shift, None if observed.comm.any(factor is None) else factor
-        return self._factor[1]
+        observed, (_, right, rank, has_offsets) = self._solver.observed, self._point
+        diagonal = np.tile(shift, (len(right), 1))
+        diagonal[:, :rank] *= root_column(observed.line_weights[COLUMNS]) ** 2
+        if has_offsets:
+            diagonal[:, -2] = 1e100  # the ones stay as they are
+        gauge = (
+            observed.density * np.diag(self._grams[0])[:rank] * (not self._objective.ridges.any())
+        )
+        return factorised(self._dense_sums, right[:, :rank], diagonal, gauge)

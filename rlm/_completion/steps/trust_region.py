@@ -29,6 +29,7 @@ class NewtonTrustRegion(ScaleFreeDamping):
             radius = max(move.radius, (policy.growth if ratio > policy.good else 1) * length)
         else:
             radius = at.radius = length / policy.shrink
-        if radius > 0 and step.predicted_decrease < policy.newton_gain * at.cost:
+        gain = policy.direct_newton_gain if at.solver.direct else policy.newton_gain
+        if radius > 0 and step.predicted_decrease < gain * at.cost:
             end.radius = radius
         return replace(step, end=end), damping

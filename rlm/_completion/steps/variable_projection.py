@@ -141,9 +141,12 @@ class ProjectedIterate:
         solution = system.solve(self._gradient, size, shift, radius, slack)
         iterations = solution.iterations
         negligible = max(self.solver.tol * self.cost, cost_resolution(self))
-        if solution.at_boundary and size**2 * solution.decrease <= negligible:
-            # Only a step that no radius has cut short can show that the point is stationary.
-            radius = math.inf
+        kept = self.solver.kept
+        rough = kept is not None and not kept.is_of(self.point)
+        if (solution.at_boundary or rough) and size**2 * solution.decrease <= negligible:
+            # Only a full and well-solved step can show that the point is stationary.
+            radius = math.inf if solution.at_boundary else radius
+            self.solver.kept = None if rough else kept
             solution = self._schur_system().solve(self._gradient, size, shift, radius, slack)
             iterations += solution.iterations
 

@@ -50,6 +50,7 @@ cdef void combine_lines(void *context, int64_t begin, int64_t end, int thread) n
 cdef class ConjugateGradients:
     """Starts from zero, and overwrites `rhs`. With a `gauge`, it searches off those directions.
 
+    A whole factorisation may be of a point whose R has since become R `turn`.
     `energy` is the residual's squared norm in the inverse of the preconditioner.
     """
 
@@ -58,6 +59,7 @@ cdef class ConjugateGradients:
     cdef DampedCholesky whole  # the preconditioner, if `blocks` is None
     cdef Gauge gauge
     cdef double[::1] packed
+    cdef const double[:, ::1] turn
     cdef object arrays
     cdef char *x
     cdef char *left_x
@@ -68,7 +70,7 @@ cdef class ConjugateGradients:
     cdef readonly double energy
     cdef double decrease, x_x, x_direction, direction_direction
 
-    def __init__(self, ReducedSystem system, preconditioner, rhs, Gauge gauge=None):
+    def __init__(self, ReducedSystem system, preconditioner, rhs, Gauge gauge=None, turn=None):
         cdef int64_t m = system.by_row.lines, n = system.by_col.lines
         self.system, self.gauge, self.lines = system, gauge, n
         if isinstance(preconditioner, Blocks):
@@ -78,7 +80,8 @@ cdef class ConjugateGradients:
             if (not self.whole.positive or system.right.dtype != np.float64
                     or self.whole.size != n * system.row_blocks.job.rank):
                 raise ValueError("the factorisation belongs to another system or precision")
-            self.packed = np.empty(self.whole.size)
+            self.packed, rank = np.empty(self.whole.size), system.row_blocks.job.rank
+            self.turn = np.eye(rank) if turn is None else np.array(turn).reshape(rank, rank)
         if gauge is not None:
             factor_address(gauge.basis, system.right, n)
         x, left_x, direction, product = (
@@ -102,16 +105,22 @@ cdef class ConjugateGradients:
         for_ranges(combine_lines, &job, lines, self.system.by_col.threads)
 
     cdef double solve_whole(self, double *v) noexcept nogil:
-        cdef int64_t rank = self.system.row_blocks.job.rank, stride = self.system.stride, j, c
-        cdef double energy = 0
+        cdef int64_t rank = self.turn.shape[0], stride = self.system.stride, j, a, b
+        cdef double energy = 0, total
         for j in range(self.lines):
-            for c in range(rank):
-                self.packed[j * rank + c] = v[j * stride + c]
+            for a in range(rank):
+                total = 0
+                for b in range(rank):
+                    total += self.turn[a, b] * v[j * stride + b]
+                self.packed[j * rank + a] = total
         self.whole.substitute(&self.packed[0])
         for j in range(self.lines):
-            for c in range(rank):
-                energy += v[j * stride + c] * self.packed[j * rank + c]
-                v[j * stride + c] = self.packed[j * rank + c]
+            for b in range(rank):
+                total = 0
+                for a in range(rank):
+                    total += self.packed[j * rank + a] * self.turn[a, b]
+                energy += v[j * stride + b] * total
+                v[j * stride + b] = total
         return energy
 
     cdef double precondition(self, char *out) except? -1 nogil:

@@ -1,0 +1,59 @@
+"""The order of starts, hops from the leader, and giving up."""
+
+import time
+from types import SimpleNamespace
+
+import numpy as np
+import pytest
+import scipy.sparse as sp
+from support import PLAIN
+
+import rlm
+from rlm._completion.steps import schur
+from rlm._solvers.report import Status, Stop
+from rlm._solvers.restarts import Run, best_of
+from rlm._solvers.stopping import Contending
+
+
+def search(workers):
+    """Fresh starts end at random costs above 10. A hop gains 1, down to 1."""
+    known = {}
+
+    def ended(number, cost):
+        time.sleep(0.002 * (number * 7 % 5))
+        return Run(number, Stop(Status.STATIONARY, ""), cost, 0.0, ())
+
+    def fresh(number):
+        return ended(number, 10 + np.random.default_rng(number).random())
+
+    def chase(number, leader):
+        known[number] = leader.run.point
+        return ended(number, max(1, leader.run.cost // 1 - 1)) if leader.hop else fresh(number)
+
+    return best_of(fresh, "auto", workers, SimpleNamespace(interrupt=lambda: None), chase), known
+
+
+@pytest.mark.parametrize("workers", [2, 5])
+def test_each_start_knows_the_same_leader_on_any_workers(workers):
+    (alone, expected), (winner, known) = search(1), search(workers)
+    assert winner == alone
+    assert winner.run.cost == 1
+    assert {number: known[number] for number in expected} == expected
+
+
+@pytest.mark.parametrize(("pace", "gives_up"), [(1e-4, True), (0.05, False)])
+def test_a_run_gives_up_only_if_its_pace_cannot_catch_up(pace, gives_up):
+    test = Contending(SimpleNamespace(after=lambda *_: None), rival=1.0)
+    stops = [test.after(None, SimpleNamespace(stated_cost=2 - pace * x), 0, 0) for x in range(40)]
+    assert stops[:12] == [None] * 12
+    assert (Contending.BEHIND in stops) == gives_up
+
+
+def test_kept_factorisations_reach_the_best_known_fit_of_tracks(data, monkeypatch):
+    made, factorised = [], schur.factorised
+    monkeypatch.setattr(schur, "factorised", lambda *x: made.append(1) or factorised(*x))
+    tracks = sp.load_npz(data / "vision" / "giraffe.npz")
+    report = rlm.complete(tracks, 6, seed=1, **PLAIN).report
+    assert report.converged
+    assert np.sqrt(2 * report.cost / tracks.nnz) == pytest.approx(0.322795, abs=1e-6)
+    assert 0 < len(made) < report.iterations / 2
