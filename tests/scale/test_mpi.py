@@ -88,6 +88,7 @@ def test_predictions_agree(everyones, case):
         assert report.cost == pytest.approx(
             model.report.cost, rel=1e-5 if learnt else 1e-9, abs=1e-12
         )
+        if learnt: print('DIFF',case,np.abs(values - expected[rows]).max(initial=0)/np.abs(expected).max())
         limit = (1e-4 if learnt else 1e-8) * np.abs(expected).max()
         assert np.abs(values - expected[rows]).max(initial=0) <= limit
 

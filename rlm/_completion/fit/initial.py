@@ -66,7 +66,8 @@ def power_start(
     right = padded(rng.random((observed.shape[1], rank), np.float32) - 0.5, precision)
     rows, cols = weights
     if levelled and rows is None:
-        rows, cols = (x + START.levelling * x.mean() for x in observed.masses)
+        usual = observed.density * np.array(observed.shape[::-1])
+        rows, cols = (x + START.levelling * y for x, y in zip(observed.masses, usual, strict=True))
     for _ in range(iterations):
         right = narrow(times(COLUMNS, times(ROWS, widened(right), rows), cols))
         right = orthonormalised(right, rank, weights[COLUMNS], observed, rng)
