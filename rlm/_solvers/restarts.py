@@ -114,9 +114,7 @@ class _Tally(Generic[Point]):
         searched = starts >= _MANY_STARTS and self._fruitless >= _FRUITLESS
         # A hop that only falls back says less than a start that finds the minimum by itself.
         returns = sum(same_cost(cost, self.best.cost) for cost in self._returns)
-        return agreeing - 2 * returns / 3 >= (
-            2 if smooth or searched else _CONVINCING
-        )
+        return agreeing - 2 * returns / 3 >= (2 if smooth or searched else _CONVINCING)
 
 
 class Leader(NamedTuple, Generic[Point]):

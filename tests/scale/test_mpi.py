@@ -86,10 +86,9 @@ def test_predictions_agree(everyones, case):
     for (rows, values), report, _ in (found[case] for found in everyones):
         assert report.converged
         assert report.cost == pytest.approx(
-            model.report.cost, rel=1e-5 if learnt else 1e-9, abs=1e-12
+            model.report.cost, rel=1e-6 if learnt else 1e-9, abs=1e-12
         )
-        if learnt: print('DIFF',case,np.abs(values - expected[rows]).max(initial=0)/np.abs(expected).max())
-        limit = (1e-4 if learnt else 1e-8) * np.abs(expected).max()
+        limit = (1e-6 if learnt else 1e-8) * np.abs(expected).max()
         assert np.abs(values - expected[rows]).max(initial=0) <= limit
 
 

@@ -42,6 +42,7 @@ class ProjectedIterate:
     """Refits L from `guess.left`. `ridges` has one value a component, or is None for the user's.
 
     `preconditioner` and the blocks of the `rows` are those of a nearby point, if they still serve.
+    Without `refit`, L is known to be near enough.
     """
 
     def __init__(
@@ -51,6 +52,7 @@ class ProjectedIterate:
         ridges: Floats | None = None,
         preconditioner: Blocks | None = None,
         rows: Blocks | None = None,
+        refit: bool = True,
     ) -> None:
         observed, right, rank = solver.observed, guess.right, guess.rank
         self.solver, self.problem = solver, solver.problem
@@ -68,8 +70,10 @@ class ProjectedIterate:
         right_gram = observed.gram(COLUMNS, right, guess.width)
         rows = rows or objective.blocks(ROWS, solver.rounded(right), np.diag(right_gram))
         for _ in range(2):
-            correction, gain = rows.solve(self._left_gradient(guess))
-            guess = guess._replace(left=combined(guess.left, correction, -1.0, threads))
+            gain = 0.0
+            if refit:
+                correction, gain = rows.solve(self._left_gradient(guess))
+                guess = guess._replace(left=combined(guess.left, correction, -1.0, threads))
             squares, self._gradient = objective.gradient(COLUMNS, guess)
             # The rounding of a large correction would be all that is left, and no move of R helps.
             if solver.precision is np.float64 or not gain > LINEAR_SOLVE.large_refit * squares:
@@ -180,7 +184,11 @@ class ProjectedIterate:
             guess = self.problem.rebalanced(guess, self._stage_ridges)
         # Most steps are accepted, so the memory is worth more than a second solve's head start.
         self._system = system = system if self.solver.direct else None
-        return ProjectedIterate(self.solver, guess, self._stage_ridges, preconditioner, rows)
+        # The step has moved L too, with an error of second order. An exact fit may end on that.
+        tol, remaining = self.solver.tol, self.cost - step.predicted_decrease
+        ends = rows and 2 * remaining < (tol * self.data_norm) ** 2 and move.relative**2 < tol / 100
+        kept = preconditioner, rows
+        return ProjectedIterate(self.solver, guess, self._stage_ridges, *kept, refit=not ends)
 
     def hides_decrease(self, amount: float) -> bool:
         """The reduced model takes L for optimal, which a badly conditioned row may not be."""
