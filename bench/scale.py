@@ -6,7 +6,6 @@ The planted problems take minutes to draw, and some GB, so they are kept in the 
 """
 
 import argparse
-import itertools
 import json
 import multiprocessing
 import re
@@ -14,13 +13,14 @@ import subprocess
 import sys
 from pathlib import Path
 from typing import Any
+from unittest import mock
 
 import numpy as np
 from common import PLAIN, THREADS, begin, header, rms, row, timed
 from rating_sets import parts
 
 import rlm
-from rlm._communicator import MpiCommunicator
+from rlm import _communicator
 from rlm._core.sampling import sample
 from rlm.datasets import PlantedMatrix, planted_matrix
 
@@ -66,7 +66,7 @@ def capped(seconds: float, function: Any) -> Any:
 
 
 def peer_rows(options: Any, data: Any, shape: Any, rank: int, error: Any, ridge: float) -> None:
-    """Call it before rlm has run, since a process that has used OpenMP cannot fork safely."""
+    """Each run is forked, so that it can be ended. The parent must not have used OpenMP."""
     from peers import cmfrec_als
 
     def run(sweeps: int, cg: bool) -> tuple[float, float]:
@@ -149,37 +149,28 @@ def ratings(options: Any) -> None:
 
 
 def worker(options: Any) -> None:
-    """One of `mpi`'s processes. It counts the bytes that it hands to Allreduce."""
+    """One of `mpi`'s processes. It counts the bytes of the arrays that are summed or broadcast."""
     from mpi4py import MPI
 
-    comm, truth, sent, marks = MPI.COMM_WORLD, planted(options.entries, options.folder), [0], []
+    comm, truth, sent = MPI.COMM_WORLD, planted(options.entries, options.folder), []
     own = truth.rows % comm.size == comm.rank
-    data, add_up = tuple(x[own] for x in truth.triplets), MpiCommunicator._add_up
-
-    def counting(comm: MpiCommunicator, array: np.ndarray) -> None:
-        sent[0] += array.nbytes
-        add_up(comm, array)
-
-    MpiCommunicator._add_up = counting
+    data, parts = tuple(x[own] for x in truth.triplets), _communicator._parts
     comm.Barrier()
-    named = {"threads": 1, "comm": comm, "callback": lambda x: marks.append((sent[0], x))}
-    _, seconds, peak = measured(data, 10, shape=truth.shape, **named)
+    with mock.patch.object(_communicator, "_parts", lambda x: sent.append(x.nbytes) or parts(x)):
+        _, seconds, peak = measured(data, 10, shape=truth.shape, threads=1, comm=comm)
     peak = max(comm.allgather(peak + sum(x.nbytes for x in data)))
-    steps = [
-        f"{(b[0] - a[0]) / 1e6:.1f} ({b[1].inner_iterations})" for a, b in itertools.pairwise(marks)
-    ]
     if comm.rank == 0:
-        print(json.dumps([seconds, peak, sent[0], ", ".join(steps)]))
+        print(json.dumps([seconds, peak, sum(sent)]))
 
 
 def mpi(options: Any) -> None:
     planted(options.entries, options.folder)
-    header("processes", "time", "memory each, with input", "MB summed", "by iteration (CG steps)")
+    header("processes", "time", "memory each, with input", "MB exchanged")
     flags = "--entries", str(options.entries), "--folder", str(options.folder)
     for count in (1, 2):
         command = ["mpiexec", "-n", str(count), sys.executable, __file__, "worker", *flags]
-        seconds, peak, sent, steps = json.loads(subprocess.check_output(command))
-        row(count, f"{seconds:.1f} s", f"{peak / 1e9:.2f} GB", f"{sent / 1e6:.1f}", steps)
+        seconds, peak, sent = json.loads(subprocess.check_output(command))
+        row(count, f"{seconds:.1f} s", f"{peak / 1e9:.2f} GB", f"{sent / 1e6:.1f}")
 
 
 def main() -> None:

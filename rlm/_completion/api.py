@@ -107,10 +107,12 @@ def complete(
     init : LowRankModel or tuple, optional
         A start: an earlier model, or ``(U, s, Vt)``.
     starts : int or "auto", default 1
-        How many starts to run, of which the best is kept. Those after the first are random.
+        How many starts to run, of which the best is kept. Those after the first are random,
+        or with "auto" may hop from the best so far.
         "auto" runs up to 200, until enough of them agree with the best cost to a relative 1e-6.
         Two are enough if all starts so far agree and none had a step rejected before its last two
-        iterations. Otherwise it takes ten, or two once 40 have run. If the best start is an exact
+        iterations. Otherwise it takes about ten, or two once 40 have run and 20 in a row have
+        found nothing lower. If the best start is an exact
         fit or meets `cost_target`, any second one that does the same is enough.
     checkpoint : path, optional
         A file that keeps the best model so far. If it exists, the run resumes from it.
@@ -132,7 +134,8 @@ def complete(
         Absolute bounds on the cost and on the gradient's norm. They take the place of `tol`, and
         meeting either ends the run.
     max_iter : int, optional
-        The most iterations of each start. The default is 2000. ALS steps do not count.
+        The most iterations of each start. The default is 2000. ALS steps do not count, but a large
+        fit takes at most ten over-relaxed ones for each iteration allowed.
     max_time : float, optional
         The most seconds for the whole call. By default there is no limit.
     callback : callable, optional
@@ -143,8 +146,8 @@ def complete(
     seed : int or numpy.random.Generator, default 0
         The same seed gives the same answer.
     threads : int, optional
-        The most threads to use. The default is ``OMP_NUM_THREADS`` or, without it, all usable
-        cores.
+        The most threads to use. The default follows threadpoolctl, ``OMP_NUM_THREADS`` and Slurm,
+        and is otherwise all usable cores.
 
     Returns
     -------

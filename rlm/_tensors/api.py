@@ -86,8 +86,8 @@ def cp(
     seed : int or numpy.random.Generator, default 0
         For the starts and restarts.
     threads : int, optional
-        The most threads to use. The default is ``OMP_NUM_THREADS`` or, without it, all usable
-        cores.
+        The most threads to use. The default follows threadpoolctl, ``OMP_NUM_THREADS`` and Slurm,
+        and is otherwise all usable cores.
 
     Returns
     -------
