@@ -109,7 +109,8 @@ def complete(
     starts : int or "auto", default 1
         How many starts to run, of which the best is kept. Those after the first are random,
         or with "auto" may hop from the best so far.
-        "auto" runs up to 200, until enough of them agree with the best cost to a relative 1e-6.
+        "auto" runs up to 200, until enough of them agree with the best cost to a relative 1e-6,
+        or to `tol` if that is larger.
         Two are enough if all starts so far agree and none had a step rejected before its last two
         iterations. Otherwise it takes about ten, or two once 40 have run and 20 in a row have
         found nothing lower. If the best start is an exact

@@ -1,5 +1,6 @@
 """Several starts, side by side on the cores, with an answer that does not depend on timing."""
 
+import functools
 import math
 from collections import deque
 from collections.abc import Callable
@@ -66,8 +67,9 @@ def checked_starts(starts: object) -> Starts:
     return _checks.integer("starts", starts, 1)
 
 
-def same_cost(a: float, b: float) -> bool:
-    return math.isclose(a, b, rel_tol=_AGREEMENT)
+def same_cost(a: float, b: float, tol: float = 0.0) -> bool:
+    """Runs that stop at `tol` cannot agree more closely than that."""
+    return math.isclose(a, b, rel_tol=max(_AGREEMENT, tol))
 
 
 def _was_rough(run: Run[Point]) -> bool:
@@ -78,7 +80,8 @@ def _was_rough(run: Run[Point]) -> bool:
 class _Tally(Generic[Point]):
     """Keeps the best run whole, and of the others just the cost."""
 
-    def __init__(self, first: Run[Point]) -> None:
+    def __init__(self, first: Run[Point], tol: float) -> None:
+        self._same = functools.partial(same_cost, tol=tol)
         self.best = first
         self.results = [(first.cost, first.stop.status)]
         self._rough = _was_rough(first)
@@ -87,13 +90,13 @@ class _Tally(Generic[Point]):
 
     def add(self, run: Run[Point], origin: Run[Point] | None = None) -> None:
         """`origin` is the run from which it hopped."""
-        if origin is not None and same_cost(run.cost, origin.cost):
+        if origin is not None and self._same(run.cost, origin.cost):
             self._returns.append(run.cost)
         self.results.append((run.cost, run.stop.status))
         self._rough |= _was_rough(run)
-        gains = run.cost < self.best.cost and not same_cost(run.cost, self.best.cost)
+        gains = run.cost < self.best.cost and not self._same(run.cost, self.best.cost)
         self._fruitless = 0 if gains else self._fruitless + 1
-        if run.stop.converged != self.best.stop.converged and same_cost(run.cost, self.best.cost):
+        if run.stop.converged != self.best.stop.converged and self._same(run.cost, self.best.cost):
             self.best = run if run.stop.converged else self.best
         elif run.cost < self.best.cost:
             self.best = run
@@ -102,7 +105,7 @@ class _Tally(Generic[Point]):
     def agreeing(self) -> int:
         best = self.best
         return sum(
-            same_cost(cost, best.cost) or (status is best.stop.status and status in _UNBEATABLE)
+            self._same(cost, best.cost) or (status is best.stop.status and status in _UNBEATABLE)
             for cost, status in self.results
         )
 
@@ -113,7 +116,7 @@ class _Tally(Generic[Point]):
         smooth = (agreeing == starts and not self._rough) or self.best.stop.status in _UNBEATABLE
         searched = starts >= _MANY_STARTS and self._fruitless >= _FRUITLESS
         # A hop that only falls back says less than a start that finds the minimum by itself.
-        returns = sum(same_cost(cost, self.best.cost) for cost in self._returns)
+        returns = sum(self._same(cost, self.best.cost) for cost in self._returns)
         return agreeing - 2 * returns / 3 >= (2 if smooth or searched else _CONVINCING)
 
 
@@ -159,7 +162,7 @@ def best_of(
                 future, origin = pending.popleft()
                 result = _awaited(future, session)
                 if tally is None:
-                    tally = _Tally(result)
+                    tally = _Tally(result, session.settings.tol)
                 elif result.history or result.stop.status not in _ENDS_ALL:
                     tally.add(result, origin)
                 if chase:

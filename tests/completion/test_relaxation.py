@@ -100,3 +100,26 @@ def test_max_iter_also_bounds_the_relaxed_steps():
     with pytest.warns(rlm.ConvergenceWarning, match="limit of 1 iterations"):
         model = rlm.complete(table, 24, ridge=6, biases=False, max_iter=1)
     assert model.report.als_steps < 25
+
+
+NOISY = planted_matrix((3000, 1000), 10, 7.5, noise=0.15).triplets
+OFFSETS = {"ridge": 5, "biases": True, "bias_ridge": 1}
+
+
+@pytest.mark.parametrize("target", [1, 1e-1, 1e-2, 1e-3, 1e-4, 1e-5])
+def test_any_gradient_target_is_met_with_offsets(target):
+    report = rlm.complete(NOISY, 10, grad_target=target, **OFFSETS).report
+    assert (report.status, report.grad_norm <= target) == (rlm.Status.GRAD_TARGET, True)
+
+
+def test_a_cost_target_ends_the_relaxed_steps():
+    full = rlm.complete(NOISY, 14, **OFFSETS).report
+    early = rlm.complete(NOISY, 14, cost_target=1.1 * full.cost, **OFFSETS).report
+    assert early.status is rlm.Status.COST_TARGET
+    assert early.als_steps < full.als_steps / 3
+
+
+def test_a_start_too_large_for_float32():
+    model = rlm.complete(NOISY, 10, **OFFSETS)
+    again = rlm.complete(NOISY, 10, init=(model.U, 1e25 * model.s, model.Vt), **OFFSETS)
+    assert again.report.cost == pytest.approx(model.report.cost, rel=1e-9)

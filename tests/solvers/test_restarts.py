@@ -30,7 +30,8 @@ def search(workers):
         known[number] = leader.run.point
         return ended(number, max(1, leader.run.cost // 1 - 1)) if leader.hop else fresh(number)
 
-    return best_of(fresh, "auto", workers, SimpleNamespace(interrupt=lambda: None), chase), known
+    session = SimpleNamespace(interrupt=lambda: None, settings=SimpleNamespace(tol=0))
+    return best_of(fresh, "auto", workers, session, chase), known
 
 
 @pytest.mark.parametrize("workers", [2, 5])
@@ -57,3 +58,12 @@ def test_kept_factorisations_reach_the_best_known_fit_of_tracks(data, monkeypatc
     assert report.converged
     assert np.sqrt(2 * report.cost / tracks.nnz) == pytest.approx(0.322795, abs=1e-6)
     assert 0 < len(made) < report.iterations / 2
+
+
+def test_starts_with_a_learnt_ridge_can_agree():
+    rng = np.random.default_rng(0)
+    table = rng.normal(size=(30, 3)) @ rng.normal(size=(3, 60)) + 0.1 * rng.normal(size=(30, 60))
+    i, j = np.indices(table.shape)
+    report = rlm.complete(np.where(abs(i - j / 2) < 5, table + 2, np.nan), starts="auto").report
+    assert report.starts < 100
+    assert report.starts_agreeing > 2

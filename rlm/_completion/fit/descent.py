@@ -11,7 +11,7 @@ from rlm._completion.fit import policy
 from rlm._completion.fit.continuation import Continuation
 from rlm._completion.fit.divergence import Runaway, verdict
 from rlm._completion.fit.initial import first_offsets, power_start
-from rlm._completion.fit.policy import START, Patience, Schedule
+from rlm._completion.fit.policy import DIVERGENCE, START, Patience, Schedule
 from rlm._completion.fit.rank_changes import grown, without_fading
 from rlm._completion.problem.factors import Factors
 from rlm._completion.problem.objective import Problem
@@ -60,6 +60,9 @@ def minimum_from_spectrum(start: Start, resumed: tuple[Factors, float] | None = 
 
 def minimum_from_guess(start: Start, guess: Factors) -> Minimum:
     """Stays in the guess's basin, unless that holds no answer and the spectrum leads lower."""
+    observed = start.problem.observed
+    if observed.amplification(observed.spectrum(guess).s) > DIVERGENCE.beyond_trust:
+        start.solver.precision = np.float64  # float32 would lose the data beside it, or overflow
     if start.problem.ridge or not start.patience.persists:
         return _local_minimum(start, guess)
     warm = _local_minimum(start, guess, _trial_steps(start.problem))
@@ -168,7 +171,7 @@ def _relaxes(start: Start) -> bool:
     return (
         relaxation.pays(problem)
         and start.solver.precision is np.float32
-        and (problem.ridge > 0 or not _is_sparse(problem, problem.rank))
+        and (relaxation.is_ridged(problem) or not _is_sparse(problem, problem.rank))
         and not (start.undamped and tol > START.loose)
     )
 

@@ -41,6 +41,8 @@ class RelaxationPolicy(NamedTuple):
     """Of the data: about the least misfit that float32 reaches."""
     unfelt: float = 0.3
     """Of a negligible gain. Leaving more risks a further second-order step."""
+    least_ridge: float = 1e-3
+    """A smaller one counts as none, since ALS crawls where only it settles a short line."""
     slowest_without_ridge: float = 0.75
     """A slower fit may have no minimum, which only the second-order steps can tell."""
     most_steps: int = 600

@@ -29,6 +29,12 @@ def pays(problem: Problem) -> bool:
     return problem.observed.size * problem.hyperparameters.width >= RELAXATION.least_work
 
 
+def is_ridged(problem: Problem) -> bool:
+    """Whether the ridge keeps short lines in hand, beside the data's spectral norm as noise."""
+    edge = problem.observed.data_norm * sum(side**-0.5 for side in problem.observed.shape)
+    return problem.ridge > RELAXATION.least_ridge * edge
+
+
 class Pace:
     """ω, from how fast the energy ∇f · B⁻¹ ∇f falls."""
 
@@ -87,6 +93,7 @@ class Relaxation:
         self._ages = [0, 0]
         self._cost, self._least_energy, self._next_balance = math.inf, math.inf, 0
         self._settled = self._failed = False
+        self._ridged = is_ridged(self._problem)
         freedom = start.rank * (sum(self._observed.shape) - start.rank)
         self._pace = Pace(self._observed.size / freedom)
 
@@ -98,7 +105,7 @@ class Relaxation:
         point, self._blocks[ROWS] = self._observed.in_precision(self._point), None
         end = ProjectedIterate(self._solver, point, preconditioner=self._blocks[COLUMNS])
         end.confirms = self._settled
-        if self._problem.ridge and self._pace.omega > RELAXATION.easy:
+        if self._ridged and self._pace.omega > RELAXATION.easy:
             # Where ALS is slow, Gauss-Newton's model overlooks most of what is left to gain.
             end.radius = RELAXATION.radius * math.sqrt(end.cost)
         return end
@@ -148,7 +155,7 @@ class Relaxation:
         may gain while the other factor moves, which the relative misfit tells."""
         observed, other, width = self._observed, self._point[:2][1 - side], self._point.width
         squares = np.diag(observed.gram(1 - side, other, width))
-        share = 0.0 if self._problem.ridge else RELAXATION.damping * misfit / observed.data_norm**2
+        share = 0.0 if self._ridged else RELAXATION.damping * misfit / observed.data_norm**2
         damping = share * width * squares / observed.shape[1 - side]
         return objective.blocks(side, other, squares, damping)
 
@@ -184,10 +191,11 @@ class Relaxation:
             or energy * min(pace.rate, 1) ** 2 <= (RELAXATION.rounding * norm) ** 2
             or 2 * self._cost <= (settings.exact_tol * norm) ** 2
         )
-        if self._failed or self._settled:
+        stated = self._observed.scaling.stated_cost(self._cost + self._blur(self._cost))
+        if self._failed or self._settled or stated <= (settings.cost_target or 0):
             return True
         if steps >= RELAXATION.window:
-            if not self._problem.ridge and pace.rate > RELAXATION.slowest_without_ridge:
+            if not self._ridged and pace.rate > RELAXATION.slowest_without_ridge:
                 return True
             pace.adapt()
         return steps >= min(RELAXATION.most_steps, RELAXATION.an_iteration * settings.max_iter)

@@ -123,6 +123,8 @@ class ProjectedIterate:
         across_v = np.sum(to_u * (self._gradient_gram[:rank, :rank] @ to_u)) - np.sum(cross**2)
         squares = max(np.sum(along_v * (self._left_gram @ along_v)), 0.0) + max(across_v, 0.0)
         of_offsets = np.trace(self._gradient_gram[rank:, rank:])
+        if self.point.has_offsets:
+            of_offsets += self._gradient[:, rank + 1].sum() ** 2  # the global offset's
         return (
             math.sqrt(self._comm.agreed(float(squares + of_offsets)))
             * self.problem.observed.scaling.gradient_unit
