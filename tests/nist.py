@@ -36,3 +36,12 @@ def problems(data):
 def digits(found, certified):
     """Those that agree in the worst parameter."""
     return -np.log10(max(np.max(np.abs(found / certified - 1)), 1e-16))
+
+
+def binding(problem, start, rng):
+    """Bounds that stop a third of the parameters short of their certified values."""
+    count = len(start)
+    chosen = rng.permutation(count) < max(1, count // 3)
+    stops = start + rng.uniform(0.5, 0.95, count) * (problem.certified - start)
+    rising = problem.certified > start
+    return np.where(chosen & ~rising, stops, -np.inf), np.where(chosen & rising, stops, np.inf)

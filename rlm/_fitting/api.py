@@ -1,11 +1,14 @@
 """`rlm.least_squares`: the public boundary, where arguments are checked."""
 
+import warnings
 from collections.abc import Callable, Mapping
 from time import perf_counter
 from typing import Any
 
 from rlm import _checks
+from rlm._fitting import scipy_arguments
 from rlm._fitting.boundary import DEFAULT_TOL, checked_start, fitting, warn_unless_converged
+from rlm._fitting.bounds import checked_box
 from rlm._fitting.damping import METHODS
 from rlm._fitting.functions import Functions
 from rlm._fitting.problem import Problem
@@ -14,22 +17,9 @@ from rlm._fitting.solve import fitted
 from rlm._manifolds.base import Manifold
 from rlm._solvers.losses import checked_loss
 from rlm._solvers.monitor import Session
-from rlm._solvers.settings import Callback, checked_settings
+from rlm._solvers.report import UnderdeterminedWarning
+from rlm._solvers.settings import DAMPING_RULES, Callback, checked_settings
 from rlm._typing import Seed
-
-_INSTEAD = {
-    "ftol": "use tol, which is relative, or cost_target",
-    "xtol": "use tol, which is relative",
-    "gtol": "use tol, or grad_target for an absolute bound on the gradient",
-    "bounds": "fit a transformed parameter, such as its logarithm, or use a manifold",
-    "max_nfev": "use max_iter or max_time",
-    "verbose": "use progress=True, or a callback",
-    "x_scale": "leave it out, for the parameters are scaled automatically",
-    "diff_step": "leave it out, for the steps are chosen automatically",
-    "tr_solver": "leave it out, for the solver follows from the form of the Jacobian",
-    "tr_options": "leave it out, for the solver follows from the form of the Jacobian",
-    "workers": "use threads",
-}
 
 
 def least_squares(
@@ -37,6 +27,7 @@ def least_squares(
     x0: Any,
     jac: Callable[..., Any] | str | None = None,
     *,
+    bounds: Any = None,
     manifold: Manifold | None = None,
     jac_sparsity: Any = None,
     loss: str | Callable[..., Any] = "linear",
@@ -54,7 +45,7 @@ def least_squares(
     progress: bool | None = None,
     seed: Seed = 0,
     threads: int | None = None,
-    **unsupported: Any,
+    **from_scipy: Any,
 ) -> LeastSquaresResult:
     """Minimise a sum of squared residuals, over arrays or over a manifold.
 
@@ -66,13 +57,17 @@ def least_squares(
     fun : callable
         ``fun(x, *args, **kwargs)`` returns the residuals. They must be a vector if `x0` is one and
         there is no manifold, and are otherwise flattened. They must be finite at `x0`; elsewhere,
-        one that is not rejects the step.
+        one that is not rejects the step. Complex ones count as their real and imaginary parts.
     x0 : array_like or tuple
         The start. It may be off the manifold by a relative 1e-6.
-    jac : callable or {"2-point", "3-point"}, optional
+    jac : callable or {"2-point", "3-point", "cs"}, optional
         ``jac(x, *args, **kwargs)`` returns the ordinary Jacobian with respect to the point
         flattened in C order, parts in turn: an array, a sparse array or a ``LinearOperator``. By
-        default, and with either string, differences are taken: forward ones, then central ones.
+        default, and with any string, differences are taken: forward ones, then central ones.
+    bounds : (low, high) or scipy.optimize.Bounds, optional
+        Each is a number, or an array of `x0`'s shape; use ``np.inf`` for no bound. On a product,
+        each is a number for all its Euclidean parts, or a tuple with an item or None for each part.
+        `fun` and `jac` are never called outside the bounds. It needs one of the "rlm" methods.
     manifold : Manifold, optional
         The set to search, from `rlm.manifolds` or your own. By default, all arrays of `x0`'s shape.
     jac_sparsity : array_like or sparse array, optional
@@ -90,7 +85,8 @@ def least_squares(
     method : {"rlm", "rlm-paper", "rtr", "rsd", "rcg", "arnt"}, default "rlm"
         "rlm" is Levenberg-Marquardt with scaled parameters, and "rlm-paper" is Algorithm 1 of
         Adachi, Okuno and Takeda. The rest are that paper's rivals: a trust region, steepest
-        descent, conjugate gradients and regularised Newton.
+        descent, conjugate gradients and regularised Newton. SciPy's "trf", "dogbox" and "lm" mean
+        "rlm".
     options : dict, optional
         The method's constants. Those of "rlm" are ``eta`` (0.01), ``beta`` (3), ``mu_min`` (1e-30)
         and ``nonzero_residual`` (False).
@@ -113,9 +109,11 @@ def least_squares(
         For the random probes that estimate the column norms of a matrix-free Jacobian.
     threads : int, optional
         The most threads that BLAS may use during the call. By default BLAS is left as it is.
-    **unsupported
-        Any other keyword raises `TypeError`. For SciPy's, such as ``bounds`` and ``ftol``, the
-        message says what to do instead.
+    **from_scipy
+        SciPy's other arguments. ``ftol`` loosens the test on the gain, ``max_nfev`` limits the
+        iterations, ``diff_step`` sets the least relative step of a difference, and ``verbose``
+        prints the report, or with 2 each iteration too. ``xtol``, ``gtol``, ``x_scale``,
+        ``tr_solver``, ``tr_options`` and ``workers`` have no effect.
 
     Returns
     -------
@@ -125,7 +123,9 @@ def least_squares(
     Warns
     -----
     ConvergenceWarning
-        If the run met no stopping test.
+        If the run met no stopping test, or stopped on a plateau.
+    UnderdeterminedWarning
+        If some parameters of a fit without a manifold have no effect, alone or together.
 
     See Also
     --------
@@ -150,12 +150,9 @@ def least_squares(
     array([0.6, 0.8])
     """
     began = perf_counter()
-    for name in unsupported:
-        remedy = _INSTEAD.get(name, "check its spelling")
-        raise TypeError(f"least_squares has no argument {name!r}; {remedy}")
     settings = checked_settings(
         METHODS,
-        method=method,
+        method="rlm" if method in scipy_arguments.METHODS else method,
         options=options,
         tol=tol,
         cost_target=cost_target,
@@ -166,20 +163,35 @@ def least_squares(
         progress=progress,
     )
     if isinstance(jac, str):
-        _checks.choice("jac, if it is not a function,", jac, ("2-point", "3-point"))
+        _checks.choice("jac, if it is not a function,", jac, ("2-point", "3-point", "cs"))
         jac = None
     if jac is not None and jac_sparsity is not None:
         raise ValueError("jac_sparsity is for numerical derivatives; leave out either it or jac")
     rho, rng, as_scipy = checked_loss(loss, f_scale), _checks.generator(seed), manifold is None
     point, manifold = checked_start("x0", x0, manifold)
+    settings, relative_steps, verbose = scipy_arguments.adopted(from_scipy, settings, manifold.dim)
+    if (box := checked_box(bounds, manifold, point)) and settings.method not in DAMPING_RULES:
+        raise ValueError(f"method {method!r} cannot keep to bounds; use method='rlm'")
     functions = Functions(fun, jac, manifold, args, kwargs, as_scipy and point.ndim == 1)
 
     with fitting(threads), Session(settings, began) as session:
         residual = functions.first_residual("x0", point)
         entropy = int(rng.integers(1 << 63))
         problem = Problem(
-            functions, manifold, len(residual), jac_sparsity, rho, entropy, session.deadline
+            functions,
+            manifold,
+            len(residual),
+            functions.sparsity(jac_sparsity),
+            rho,
+            entropy,
+            session.deadline,
+            box,
+            relative_steps,
         )
-        result = fitted(problem, point, residual, session)
+        result, doubt = fitted(problem, point, residual, session)
+    if verbose:
+        print(result.report)
+    if doubt:
+        warnings.warn(doubt, UnderdeterminedWarning, stacklevel=2)
     warn_unless_converged(result.report)
     return result

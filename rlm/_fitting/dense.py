@@ -11,7 +11,7 @@ from rlm._core.cholesky import DampedCholesky
 from rlm._fitting.linear import Bend, Linear, Solver, positive
 from rlm._solvers.cg import Solution
 from rlm._threads import solving
-from rlm._typing import Floats
+from rlm._typing import Flags, Floats
 
 _LEAST_PIVOT = 1e-3  # with unit columns; the normal equations then keep ten digits or so
 _LEAST_BENT_PIVOT = 1e-5  # six digits, which the next step mends
@@ -26,6 +26,23 @@ class Dense(Linear):
         self.column_norms = np.sqrt(np.einsum("ij,ij->j", matrix, matrix))
         self._units = positive(self.column_norms)
         self._bent_gram: Floats | None = None
+
+    def without(self, held: Flags) -> "Dense":
+        part, free = Dense(self.matrix * ~held, self._error), ~held
+        if 2 * len(self.matrix) > len(held):
+            part._gram = self._gram * free * free[:, None]
+        return part
+
+    def null_space(self) -> Floats:
+        """In rows: steps that J is too rough, or too flat, to tell from none."""
+        rows, columns = self.matrix.shape
+        if rows < columns or self._by_cholesky(self._gram, 0.0, self._units, _LEAST_PIVOT):
+            return np.zeros((0, columns))
+        moving, upper = self.column_norms > 0, self._reduced[1] / self._units
+        axes = np.zeros((np.count_nonzero(moving) - len(upper), columns))
+        if len(axes):
+            axes[:, moving] = np.linalg.svd(upper[:, moving])[2][len(upper) :]
+        return axes / self._units
 
     def solver(self, damping: float, scales: Floats, tolerance: float) -> Solver | None:
         rows, columns = self.matrix.shape

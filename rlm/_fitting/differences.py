@@ -1,7 +1,8 @@
 """The Jacobian along a frame's axes, by differences whose steps adapt to each coordinate.
 
 A step starts as a share of the coordinate's size. It grows if the residual's change is lost in
-rounding, and shrinks if the residual bends within it, or is not finite at its end.
+rounding, and shrinks if the residual bends within it, or is not finite at its end. Near a bound,
+both points of a difference lie on the other side.
 """
 
 import math
@@ -11,10 +12,11 @@ from typing import Any
 import numpy as np
 
 from rlm._core.colouring import column_groups
+from rlm._fitting.bounds import Box
 from rlm._manifolds.base import Manifold
 from rlm._manifolds.frame import Frame, basis_pattern
 from rlm._memory import require_memory
-from rlm._typing import Flags, Floats
+from rlm._typing import Flags, Floats, Integers
 
 _MOST_TRIES = 8
 _HOPELESS = 1e300
@@ -97,8 +99,12 @@ class Differences:
         residuals: int,
         sparsity: Any,
         epsilon: float,
+        box: Box | None = None,
+        relative_steps: Floats | None = None,
     ) -> None:
-        self._residual_at, self._epsilon = residual_at, epsilon
+        self._residual_at, self._epsilon, self._box = residual_at, epsilon, box
+        self._relative_steps = relative_steps
+        """The user's, which may grow but never shrink."""
         self._cells: _AllCells | _ListedCells
         if sparsity is None or manifold.dim == 0:
             self._cells = _AllCells(residuals, manifold.dim)
@@ -114,11 +120,18 @@ class Differences:
         cells, share = self._cells, self._epsilon ** (1 / 3 if central else 1 / 2)
         centre, unknown = cells.of_rows(residual), sizes == 0
         level = cells.largest(centre)
-        steps = _power_of_two(share * np.where(unknown, 1.0, sizes))
+        chosen = self._relative_steps
+        steps = _power_of_two((share if chosen is None else chosen) * np.where(unknown, 1.0, sizes))
+        low, high = self._box.room(frame.point) if self._box else (-np.inf, np.inf)
+        longest = np.maximum(-low, high) / 2
         wanted, grown = np.ones(len(steps), bool), np.zeros(len(steps), bool)
         entries, faults = np.array(np.nan), np.array(np.inf)
         for _ in range(_MOST_TRIES):
-            change, bend = self._changes(frame, centre, steps, wanted, central)
+            sides = None
+            if self._box:
+                steps = np.minimum(steps, longest)
+                sides = np.where(2 * steps > high, -1, 1) * (steps > np.minimum(high, -low))
+            change, bend = self._changes(frame, centre, steps, sides, wanted, central)
             size, found = cells.largest(change), change / cells.of_columns(steps)
             lost = size < 1e-4 * share * level
             bent = (bend > _STRAIGHT * size) & (bend > 1e3 * self._epsilon * level)
@@ -134,26 +147,48 @@ class Differences:
             entries = np.where(cells.of_columns(better), found, entries)
             faults = np.where(better, fault, faults)
             reach = np.inf if lost.all() else 0.01 * np.maximum(sizes, 1)
-            grown = better & lost & ~bent & (steps < reach)
+            grown = better & lost & ~bent & (steps < np.minimum(reach, longest))
             shrunk = better & (bent | wild) & (steps > 1e4 * self._epsilon * sizes)
+            shrunk &= chosen is None or ~np.isfinite(size)
             if not (wanted := grown | shrunk).any():
                 break
             steps = steps * np.where(grown, 2.0**10, np.where(wild, 2.0**-14, 2.0**-6))
         return cells.matrix(entries)
 
     def _changes(
-        self, frame: Frame, centre: Floats, steps: Floats, wanted: Flags, central: bool
+        self,
+        frame: Frame,
+        centre: Floats,
+        steps: Floats,
+        sides: Integers | None,
+        wanted: Flags,
+        central: bool,
     ) -> tuple[Floats, Any]:
-        """The first difference, one-sided where a side is not finite, and the second's size."""
-        cells = self._cells
+        """The first difference, one-sided where a side is not finite, and the second's size.
+
+        `sides` is 1 or -1 for a coordinate that has room on that side alone, and else 0.
+        """
+        cells, box = self._cells, self._box
 
         def at(step: Floats) -> Floats:
-            return self._residual_at(frame.retract(step))
+            return self._residual_at(box.retract(frame, step) if box else frame.retract(step))
 
-        ahead = cells.ends(at, steps, wanted) - centre
+        def change(multiples: Any) -> Floats:
+            difference = cells.ends(at, multiples * steps, wanted) - centre
+            return np.asarray(difference * cells.of_columns(np.sign(multiples)))
+
+        if sides is None:
+            ahead = cells.ends(at, steps, wanted) - centre
+        else:
+            ahead = change(np.where(sides, sides, 1))
         if not central and np.isfinite(ahead).all():
             return ahead, 0.0
-        behind = centre - cells.ends(at, -steps, wanted)
+        if sides is None:
+            behind = centre - cells.ends(at, -steps, wanted)
+        else:
+            # The parabola through the three points gives the difference on the side without room.
+            second = change(np.where(sides, 2 * sides, -1))
+            behind = np.where(cells.of_columns(sides), 3 * ahead - second, second)
         if not np.isfinite(ahead + behind).all():
             ahead = np.where(np.isfinite(ahead), ahead, behind)
             behind = np.where(np.isfinite(behind), behind, ahead)

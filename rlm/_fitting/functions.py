@@ -1,4 +1,7 @@
-"""The user's residual and Jacobian. Each call gets a copy, and what it returns is checked."""
+"""The user's residual and Jacobian. Each call gets a copy, and what it returns is checked.
+
+Complex residuals count as their real parts, followed by their imaginary ones.
+"""
 
 import math
 from collections.abc import Callable, Mapping
@@ -34,7 +37,8 @@ class Functions:
         self._columns, self._vector_only = sum(manifold._ambient_sizes()), vector_only
         self._shape: tuple[int, ...] | None = None
         self.has_jacobian = jac is not None
-        self.calls = 0
+        self.calls = self.jacobian_calls = 0
+        self._is_complex = False
         self.epsilon = float(np.finfo(np.float64).eps)
         """Of the type that the residual comes in."""
 
@@ -43,6 +47,8 @@ class Functions:
         value = self._fun(_copied(point), *self._args, **self._kwargs)
         if type(value) is not np.ndarray or value.shape != self._shape or value.dtype.kind != "f":
             value = self._checked(value)
+        if self._is_complex:
+            value = np.stack([value.real, value.imag])
         return np.array(value, np.float64, order="C").ravel()
 
     def first_residual(self, name: str, point: Any) -> Floats:
@@ -59,8 +65,17 @@ class Functions:
         if value is None:
             raise TypeError("fun returned None; it must return the residuals")
         if np.ma.is_masked(value):
-            value = value.astype(float).filled(np.nan)
-        array = _checks.real_array("the residual", value)
+            value = (1.0 * value).filled(np.nan)
+        if self._shape is None:
+            self._is_complex = _is_complex(value)
+        elif _is_complex(value) and not self._is_complex:
+            raise TypeError(
+                "the residual has turned complex, though it was real at the start; make it complex "
+                "at every point, or keep x within bounds"
+            )
+        array = (
+            np.asarray(value) if _is_complex(value) else _checks.real_array("the residual", value)
+        )
         if self._shape is None:
             if array.size == 0 or (self._vector_only and array.ndim > 1):
                 raise ValueError(
@@ -68,7 +83,7 @@ class Functions:
                     "check for unmeant broadcasting, or use .ravel()"
                 )
             self._shape = array.shape
-            if array.dtype.kind == "f":
+            if array.dtype.kind in "fc":
                 self.epsilon = max(self.epsilon, float(np.finfo(array.dtype).eps))
         elif array.shape != self._shape:
             raise ValueError(
@@ -81,23 +96,70 @@ class Functions:
         """A new array, a new CSR array, or a LinearOperator."""
         assert self._jac is not None
         assert self._shape is not None
+        self.jacobian_calls += 1
         value = self._jac(_copied(point), *self._args, **self._kwargs)
         expected = math.prod(self._shape), self._columns
-        if hasattr(value, "tocsr"):
-            from scipy.sparse import csr_array
+        if not self._is_complex:
+            return _checked_jacobian(value, expected)
+        if hasattr(value, "matvec"):
+            return _stacked_operator(_checked_jacobian(value, expected))
+        value = value.tocsr() if hasattr(value, "tocsr") else np.asarray(value)
+        parts = [_checked_jacobian(x, expected) for x in (value.real, value.imag)]
+        if isinstance(value, np.ndarray):
+            return np.vstack(parts)
+        from scipy.sparse import vstack
 
-            _checks.real_array("the Jacobian", np.zeros(0, value.dtype))
-            value = csr_array(value, dtype=np.float64, copy=True)
-        elif not hasattr(value, "matvec"):
-            value = np.array(_checks.real_array("the Jacobian", value), np.float64, order="C")
-            if value.ndim < 2 and value.size == math.prod(expected) and 1 in expected:
-                value = value.reshape(expected)
-        if tuple(value.shape) != expected:
-            raise ValueError(
-                f"the Jacobian must have the shape {expected}, a row a residual and a column an "
-                f"entry of the flattened point, not {tuple(value.shape)}"
-            )
-        return value
+        return vstack(parts, "csr")
+
+    def sparsity(self, given: Any) -> Any:
+        """The user's pattern, for both parts of a complex residual."""
+        if given is None or not self._is_complex:
+            return given
+        from scipy.sparse import csr_array, vstack
+
+        return vstack([csr_array(given)] * 2)
+
+
+def _is_complex(value: Any) -> bool:
+    try:
+        return bool(np.iscomplexobj(value))
+    except ValueError:
+        return False  # it is ragged, which the check of real arrays explains
+
+
+def _checked_jacobian(value: Any, expected: tuple[int, int]) -> Any:
+    if hasattr(value, "tocsr"):
+        from scipy.sparse import csr_array
+
+        _checks.real_array("the Jacobian", np.zeros(0, value.dtype))
+        value = csr_array(value, dtype=np.float64, copy=True)
+    elif not hasattr(value, "matvec"):
+        value = np.array(_checks.real_array("the Jacobian", value), np.float64, order="C")
+        if value.ndim < 2 and value.size == math.prod(expected) and 1 in expected:
+            value = value.reshape(expected)
+    if tuple(value.shape) != expected:
+        raise ValueError(
+            f"the Jacobian must have the shape {expected}, a row a residual and a column an "
+            f"entry of the flattened point, not {tuple(value.shape)}"
+        )
+    return value
+
+
+def _stacked_operator(operator: Any) -> Any:
+    """A complex operator's `rmatvec` is its conjugate transpose, as in SciPy."""
+    from scipy.sparse.linalg import LinearOperator
+
+    rows, columns = operator.shape
+
+    def times(step: Floats) -> Floats:
+        image = np.ravel(operator.matvec(step))
+        return np.concatenate([image.real, image.imag])
+
+    def transpose_times(residual: Floats) -> Floats:
+        return np.asarray(operator.rmatvec(residual[:rows] + 1j * residual[rows:]).real)
+
+    stacked: Any = LinearOperator
+    return stacked((2 * rows, columns), times, transpose_times, dtype=np.float64)
 
 
 def _copied(point: Any) -> Any:

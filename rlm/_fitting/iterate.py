@@ -14,9 +14,11 @@ from rlm._fitting.problem import Problem
 from rlm._fitting.sparse import Sparse
 from rlm._manifolds import trees
 from rlm._manifolds.frame import Frame
+from rlm._solvers.bounded import Model, bounded_minimum
+from rlm._solvers.cg import Solution
 from rlm._solvers.iterate import Step
 from rlm._solvers.stopping import cost_resolution
-from rlm._typing import Floats
+from rlm._typing import Flags, Floats
 
 _VANISHED = 1e-12  # of a coordinate's largest size; a root at 0 is judged against that
 _MOST_RESTRAINT = 1e6  # times the largest norm of a column
@@ -101,6 +103,14 @@ class FitIterate:
         roots = np.sqrt(np.maximum(weights, 1e-300))
         return roots, slope * self.residual / roots
 
+    @property
+    def weighted_residual(self) -> Floats:
+        return self._weighted[1]
+
+    def change_to(self, other: Self) -> Floats:
+        """In the residual, weighted as J's rows are here."""
+        return self._weighted[0] * (other.residual - self.residual)
+
     @cached_property
     def linear(self) -> Linear:
         return self.problem.linear(
@@ -117,6 +127,18 @@ class FitIterate:
     @cached_property
     def gradient(self) -> Floats:
         return self.linear.transpose_times(self._weighted[1])
+
+    @cached_property
+    def held(self) -> Flags:
+        """The coordinates that the gradient presses against a bound."""
+        if self.problem.box is None:
+            return np.zeros(len(self.gradient), bool)
+        model = Model(self.gradient, self.normal_product, *self.problem.box.room(self.point))
+        return model.pressed(0 * self.gradient, self.gradient)
+
+    @cached_property
+    def projected_gradient(self) -> Floats:
+        return self.gradient if self.problem.box is None else self.gradient * ~self.held
 
     @cached_property
     def peak_norms(self) -> Floats:
@@ -144,7 +166,8 @@ class FitIterate:
 
     @property
     def stated_grad_norm(self) -> float:
-        return math.sqrt(self.gradient @ self.gradient) * self.problem.unit * self.problem.unit
+        gradient = self.projected_gradient
+        return math.sqrt(gradient @ gradient) * self.problem.unit * self.problem.unit
 
     def stated_norm(self, step: Step) -> float:
         return math.sqrt(step.vector @ step.vector)
@@ -174,12 +197,12 @@ class FitIterate:
         return float(np.linalg.norm(np.maximum(self.sizes, 1)))
 
     def solve(self, damping: float) -> Step | None:
-        return self._step(self._solver(damping))
+        return self._step(damping, self.scales, self._cg_tolerance)[0]
 
     @cached_property
     def free_step(self) -> Step | None:
         """Gauss-Newton's."""
-        return self._step(self.linear.solver(0.0, positive(self.linear.column_norms), 1e-4))
+        return self._step(0.0, positive(self.linear.column_norms), 1e-4)[0]
 
     def hides_decrease(self, amount: float) -> bool:
         return self.free_step is None or self.free_step.predicted_decrease > amount
@@ -190,7 +213,8 @@ class FitIterate:
     def at(self, tangent: Floats) -> Self:
         """Its cost is infinite if the retraction breaks down."""
         try:
-            point = self.frame.retract(tangent)
+            box = self.problem.box
+            point = box.retract(self.frame, tangent) if box else self.frame.retract(tangent)
             valid = trees.finite(point)
         except np.linalg.LinAlgError:
             valid = False
@@ -226,23 +250,39 @@ class FitIterate:
                 trial.cost = math.inf
         return trial
 
-    def _solver(self, damping: float) -> Solver | None:
-        if not math.isfinite(damping):
-            return None
-        return self.linear.solver(damping, self.scales, self._cg_tolerance)
-
     @property
     def _cg_tolerance(self) -> float:
         return 1e-10
 
-    def _step(self, solver: Solver | None) -> Step | None:
-        if solver is None:
-            return None
-        vector, iterations, solved = solver(self._weighted[1])
-        decrease, scaled = -float(self.gradient @ vector) / 2, self.scales * vector
-        if not math.isfinite(decrease):
-            return None
-        return Step(vector, math.sqrt(scaled @ scaled), decrease, iterations, solved)
+    def _step(
+        self, damping: float, scales: Floats, tolerance: float, bend: Bend | None = None
+    ) -> tuple[Step | None, Solver | None]:
+        """Also the solver for the coordinates that the step leaves free."""
+        solver, residual, box = None, self._weighted[1], self.problem.box
+
+        def solve(held: Flags | None, fixed: Floats | None) -> Solution | None:
+            nonlocal solver
+            linear = self.linear.without(held) if held is not None and held.any() else self.linear
+            if bend is None:
+                solver = linear.solver(damping, scales, tolerance)
+            else:
+                solver = linear.bent_solver(bend, damping, scales, tolerance)
+            moved = 0.0 if fixed is None or not fixed.any() else self.linear.times(fixed)
+            return None if solver is None else solver(residual + moved)
+
+        def product(step: Floats) -> Floats:
+            image = self.normal_product(step) + damping * scales**2 * step
+            return image + bend.times(step) if bend else image
+
+        found = None
+        if math.isfinite(damping) and box:
+            found = bounded_minimum(Model(self.gradient, product, *box.room(self.point)), solve)
+        elif math.isfinite(damping) and (solution := solve(None, None)):
+            found = solution, -float(self.gradient @ solution.vector) / 2
+        if found is None or not math.isfinite(found[1]):
+            return None, None
+        (vector, iterations, solved), scaled = found[0], self.scales * found[0].vector
+        return Step(vector, math.sqrt(scaled @ scaled), found[1], iterations, solved), solver
 
 
 class ScaledIterate(FitIterate):
@@ -267,13 +307,13 @@ class ScaledIterate(FitIterate):
         return positive(scales)
 
     def solve(self, damping: float) -> Step | None:
-        if self.memory.bends and self.bend and math.isfinite(damping):
-            solver = self.linear.bent_solver(self.bend, damping, self.scales, self._cg_tolerance)
-            if (step := self._step(solver)) and step.solved and step.predicted_decrease > 0:
-                self._last_solver = solver
+        arguments = damping, self.scales, self._cg_tolerance
+        if self.memory.bends and self.bend:
+            step, self._last_solver = self._step(*arguments, self.bend)
+            if step and step.solved and step.predicted_decrease > 0:
                 return step
-        self._last_solver = self._solver(damping)
-        return self._step(self._last_solver)
+        step, self._last_solver = self._step(*arguments)
+        return step
 
     def retract(self, step: Step) -> Self:
         trial, solver = self.at(step.vector), self._last_solver
@@ -285,8 +325,7 @@ class ScaledIterate(FitIterate):
             short = self.cost - trial.cost < _TRUSTED * step.predicted_decrease
             if solver is None or not short or not math.isfinite(trial.cost):
                 break
-            change = self._weighted[0] * (trial.residual - self.residual)
-            correction = solver(change - self.linear.times(step.vector)).vector
+            correction = solver(self.change_to(trial) - self.linear.times(step.vector)).vector
             if not np.linalg.norm(self.scales * correction) < limit:
                 break
             vector = vector + correction

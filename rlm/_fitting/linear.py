@@ -8,7 +8,7 @@ import numpy as np
 
 from rlm._manifolds.frame import Frame
 from rlm._solvers.cg import Solution
-from rlm._typing import Floats
+from rlm._typing import Flags, Floats
 
 Solver = Callable[[Floats], Solution]
 """From r to the s that minimises ‖r + J s‖² + damping · ‖scales ∘ s‖²."""
@@ -39,6 +39,10 @@ class Linear(ABC):
     def term_size(self, direction: Floats, sizes: Floats) -> float:
         """|direction|ᵀ |J| sizes: how large the terms are whose rounding reaches the cost."""
         return float(np.abs(direction) @ (abs(self.matrix) @ sizes))
+
+    @abstractmethod
+    def without(self, held: Flags) -> "Linear":
+        """With zeros in those columns."""
 
     @abstractmethod
     def solver(self, damping: float, scales: Floats, tolerance: float) -> Solver | None:

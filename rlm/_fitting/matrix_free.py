@@ -1,5 +1,6 @@
 """A Jacobian that is known by its products alone: CG, with an estimated Jacobi preconditioner."""
 
+import copy
 from typing import Any
 
 import numpy as np
@@ -7,7 +8,7 @@ import numpy as np
 from rlm._fitting.linear import Bend, Linear, Solver, positive
 from rlm._manifolds.frame import Frame
 from rlm._solvers.cg import conjugate_gradients
-from rlm._typing import Floats
+from rlm._typing import Flags, Floats
 
 PROBES = 16
 
@@ -66,6 +67,7 @@ class Along:
 class MatrixFree(Linear):
     def __init__(self, operator: Along, seed: int, deadline: float) -> None:
         self.matrix, self._deadline = operator, deadline
+        self._free: Flags | float = 1.0
         # For random signs z, the mean of (Jᵀ z)² is the diagonal of J*J.
         rng, rows = np.random.default_rng(seed), operator.shape[0]
         probes = (
@@ -77,10 +79,15 @@ class MatrixFree(Linear):
         self.column_norms = np.where((norms > usual / 2) & (norms < 2 * usual), usual, norms)
 
     def times(self, step: Floats) -> Floats:
-        return np.asarray(self.matrix.times(step))
+        return np.asarray(self.matrix.times(self._free * step))
 
     def transpose_times(self, residual: Floats) -> Floats:
-        return np.asarray(self.matrix.transpose_times(residual))
+        return np.asarray(self._free * self.matrix.transpose_times(residual))
+
+    def without(self, held: Flags) -> "MatrixFree":
+        part = copy.copy(self)
+        part._free, part.column_norms = ~held, self.column_norms * ~held
+        return part
 
     def term_size(self, direction: Floats, sizes: Floats) -> float:
         return float(np.linalg.norm(direction) * np.linalg.norm(self.column_norms * sizes))

@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from rlm._fitting.bounds import Box
 from rlm._fitting.dense import Dense
 from rlm._fitting.differences import Differences
 from rlm._fitting.functions import Functions
@@ -35,15 +36,17 @@ class Problem:
         loss: Loss | None,
         seed: int,
         deadline: float,
+        box: Box | None = None,
+        relative_steps: Floats | None = None,
     ) -> None:
-        self.functions, self.manifold, self.loss = functions, manifold, loss
+        self.functions, self.manifold, self.loss, self.box = functions, manifold, loss, box
         self.unit, self.is_flat = 1.0, type(manifold) is Euclidean
         self._seed, self.deadline, self._analysis = seed, deadline, Analysis(manifold)
         self.differences = None
         if not functions.has_jacobian:
             epsilon = functions.epsilon
             self.differences = Differences(
-                functions.residual, manifold, residuals, sparsity, epsilon
+                functions.residual, manifold, residuals, sparsity, epsilon, box, relative_steps
             )
 
     def cost(self, residual: Floats) -> float:

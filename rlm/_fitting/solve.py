@@ -9,7 +9,14 @@ import numpy as np
 from rlm._fitting.iterate import FitIterate, Memory, ScaledIterate
 from rlm._fitting.problem import Problem
 from rlm._fitting.result import LeastSquaresResult
-from rlm._fitting.verdict import SHORT, has_faded, judged, off_plateau
+from rlm._fitting.verdict import (
+    SHORT,
+    along_null_space,
+    has_faded,
+    judged,
+    off_plateau,
+    undetermined,
+)
 from rlm._manifolds import trees
 from rlm._solvers.iterate import Iterate, Step
 from rlm._solvers.loop import minimize
@@ -32,14 +39,17 @@ class _Settled(Convergence):
         return not at.hides_decrease(negligible)
 
 
-def fitted(problem: Problem, point: Any, residual: Floats, session: Session) -> LeastSquaresResult:
+def fitted(
+    problem: Problem, point: Any, residual: Floats, session: Session
+) -> tuple[LeastSquaresResult, str | None]:
+    """Also what the user must know of parameters that the fit leaves open."""
     monitor = Monitor(session)
     last, stop = monitor.run(lambda: _solved(problem, point, residual, monitor))
     if not isinstance(last, FitIterate):  # a limit was reached, and this is the best point
         last = FitIterate(problem, last, problem.functions.residual(last), Memory(1, central=True))
     history = tuple(monitor.history)
     run = Run(last.point, stop, last.stated_cost, last.stated_grad_norm, history)
-    return LeastSquaresResult(
+    result = LeastSquaresResult(
         trees.mapped(lambda x: x.copy(), last.point),
         last.residual,
         Winner(run, 1, 1).report(session.seconds),
@@ -48,7 +58,12 @@ def fitted(problem: Problem, point: Any, residual: Floats, session: Session) -> 
         last.reweighted_jacobian(),
         last.cost,
         10 * problem.error(last.memory.central),
+        problem.box.active_mask(last.point) if problem.box else None,
+        problem.unit * last.gradient * problem.unit,
+        problem.unit,
+        (problem.functions.calls, problem.functions.jacobian_calls),
     )
+    return result, undetermined(last) if stop.status is Status.STATIONARY else None
 
 
 def _solved(
@@ -116,7 +131,9 @@ def _leap(last: FitIterate, stop: Stop) -> FitIterate | None:
         leap = last.retract(last.free_step)
         if leap.cost < last.cost - 10 * cost_resolution(last):
             return leap
-    return off_plateau(last) if stop.status in (Status.STALLED, Status.STATIONARY) else None
+    if stop.status not in (Status.STALLED, Status.STATIONARY):
+        return None
+    return off_plateau(last) or along_null_space(last)
 
 
 class _Either:

@@ -13,7 +13,7 @@ from rlm._manifolds.base import Manifold
 from rlm._memory import memory_limit
 from rlm._solvers.cg import Solution, conjugate_gradients
 from rlm._threads import solving
-from rlm._typing import Floats, Integers
+from rlm._typing import Flags, Floats, Integers
 
 _ROUNDING = 1e-13  # in J*J, beside its diagonal
 _MOST_REFINEMENTS = 50
@@ -86,6 +86,11 @@ class Sparse(Linear):
     @cached_property
     def _normal(self) -> Any:
         return self.matrix.T.tocsr() @ self.matrix
+
+    def without(self, held: Flags) -> "Sparse":
+        matrix = self.matrix.copy()
+        matrix.data[held[matrix.indices]] = 0
+        return Sparse(matrix, self._error, self._analysis, self._deadline)
 
     def solver(self, damping: float, scales: Floats, tolerance: float) -> Solver | None:
         return self.bent_solver(None, damping, scales, tolerance)

@@ -234,7 +234,7 @@ def geodesic_regression(
         functions = Functions(residual, None, lines)
         first = functions.residual(start)
         problem = Problem(functions, lines, len(first), None, None, 0, session.deadline)
-        result = fitted(problem, start, first, session)
+        result, _ = fitted(problem, start, first, session)
         with Session(checked_settings(MEAN_METHODS, progress=False), began) as quiet:
             total = len(sample) * mean_of(sample, None, rng, quiet).cost
     warn_unless_converged(result.report)

@@ -331,6 +331,10 @@ class Manifold(ABC):
         lists the coordinates that move that piece."""
         return [np.arange(self.dim)[None]]
 
+    def _flat_coordinates(self, x: Any) -> list[Integers | None]:
+        """For each array of a point: each entry's coordinate, or None if it is not Euclidean."""
+        return [None for _ in trees.leaves(x)]
+
     def _shapes(self) -> list[Batch]:
         """Of each array of a tangent vector."""
         return [self.shape]

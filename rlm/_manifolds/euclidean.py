@@ -64,3 +64,6 @@ class Euclidean(BuiltIn):
 
     def _blocks(self) -> list[Integers]:
         return [np.arange(self.dim)[:, None]]
+
+    def _flat_coordinates(self, x: Floats) -> list[Integers | None]:
+        return [np.arange(self.dim)]

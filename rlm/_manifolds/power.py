@@ -97,6 +97,10 @@ class Power(BuiltIn):
         firsts = np.arange(self._count)[:, None, None] * self._one.dim
         return [(firsts + x).reshape(self._count * len(x), -1) for x in self._one._blocks()]
 
+    def _flat_coordinates(self, x: Any) -> list[Integers | None]:
+        firsts = np.arange(self._count)[:, None] * self._one.dim
+        return [None if y is None else (firsts + y).ravel() for y in self._one._flat_coordinates(x)]
+
     def _shapes(self) -> list[Batch]:
         return [(self._count, *shape) for shape in self._one._shapes()]
 

@@ -105,6 +105,10 @@ class Product(BuiltIn):
         pairs = zip(self._parts, self._firsts, strict=True)
         return [first + block for part, first in pairs for block in part._blocks()]
 
+    def _flat_coordinates(self, x: _Parts) -> list[Integers | None]:
+        parts = zip(self._each("_flat_coordinates", x), self._firsts, strict=True)
+        return [None if y is None else first + y for part, first in parts for y in part]
+
     def _shapes(self) -> list[Batch]:
         return [shape for part in self._parts for shape in part._shapes()]
 

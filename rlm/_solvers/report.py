@@ -30,7 +30,8 @@ class UnderdeterminedWarning(UserWarning):
 
     `complete` gives it for empty rows or columns, for entries that fall into disconnected blocks
     and, without a ridge, for too few entries at the rank. `cp` gives it where cells are missing
-    and too few are left, in a slice or in all. The message says which.
+    and too few are left, in a slice or in all. `least_squares` gives it for parameters that have no
+    effect, alone or together. The message says which.
 
     Examples
     --------

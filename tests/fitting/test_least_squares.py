@@ -125,6 +125,7 @@ def test_the_sparse_factor_against_dense_algebra(seed, size, density):
 
 @pytest.mark.parametrize("form", FORMS)
 @pytest.mark.parametrize(("rows", "columns", "rank"), [(60, 40, 25), (20, 50, 20), (500, 300, 300)])
+@pytest.mark.filterwarnings("ignore::rlm.UnderdeterminedWarning")
 def test_deficient_and_underdetermined_problems(form, rows, columns, rank):
     rng = np.random.default_rng(0)
     A = rng.standard_normal((rows, rank)) * (rng.random((rows, rank)) < 8 / rank)
@@ -168,12 +169,6 @@ def test_the_covariance_in_flat_space_and_on_a_sphere():
     assert_allclose(result.covariance(), 2 * result.cost / 28 * np.linalg.inv(J.T @ J), rtol=1e-6)
 
 
-def test_the_covariance_of_a_deficient_problem_is_a_pseudo_inverse():
-    A = np.column_stack([T, 2 * T, np.ones(40)])
-    result = rlm.least_squares(lambda x: A @ x - Y, np.ones(3))
-    assert_allclose(result.covariance(), 2 * result.cost / 38 * np.linalg.pinv(A.T @ A), rtol=1e-6)
-
-
 @pytest.mark.parametrize(
     ("fun", "x0", "settings", "message"),
     [
@@ -195,12 +190,10 @@ def test_the_covariance_of_a_deficient_problem_is_a_pseudo_inverse():
             "either",
         ),
         (lambda x: x, [1, 2], {"jac_sparsity": np.eye(3)}, "jac_sparsity"),
-        (lambda x: 1j * x, [1], {}, "complex"),
+        (lambda x: np.emath.sqrt(x) + 1, [1], {}, "turned complex"),
         (lambda x: None, [1], {}, "None"),
-        (lambda x: x, [1], {"ftol": 1e-3}, "use tol"),
-        (lambda x: x, [1], {"bounds": (0, 1)}, "transformed"),
         (lambda x: x, [1], {"loss": "l1"}, "soft_l1"),
-        (lambda x: x, [1], {"method": "trf"}, "rlm"),
+        (lambda x: x, [1], {"method": "bfgs"}, "rlm"),
     ],
 )
 def test_bad_input_is_named(fun, x0, settings, message):

@@ -1,0 +1,125 @@
+"""Bounds on the flat parts of a point. Here they are given for each coordinate of a frame."""
+
+from typing import Any
+
+import numpy as np
+
+from rlm import _checks
+from rlm._manifolds import trees
+from rlm._manifolds.base import Manifold
+from rlm._manifolds.frame import Frame
+from rlm._typing import Floats, Integers
+
+
+class Box:
+    """Curved coordinates have infinite bounds."""
+
+    def __init__(self, low: Floats, high: Floats, places: list[Integers | None]) -> None:
+        self.low, self.high, self._places = low, high, places
+
+    def values(self, point: Any) -> Floats:
+        """0 for a curved coordinate."""
+        values = np.zeros_like(self.low)
+        for leaf, places in zip(trees.leaves(point), self._places, strict=True):
+            if places is not None:
+                values[places] = leaf.ravel()
+        return values
+
+    def room(self, point: Any) -> tuple[Floats, Floats]:
+        """The least and the greatest step."""
+        values = self.values(point)
+        return self.low - values, self.high - values
+
+    def retract(self, frame: Frame, step: Floats) -> Any:
+        """A step that reaches a bound ends on it exactly, whatever the rounding."""
+        values = self.values(frame.point)
+        ends = np.clip(values + step, self.low, self.high)
+        ends = np.where(step <= self.low - values, self.low, ends)
+        ends = np.where(step >= self.high - values, self.high, ends)
+        return self._spread(ends, frame.retract(step))
+
+    def active_mask(self, point: Any) -> Any:
+        values = self.values(point)
+        sides = (values == self.high).astype(int) - (values == self.low)
+        return self._spread(sides, trees.mapped(lambda x: np.zeros(x.shape, int), point))
+
+    def _spread(self, coordinates: Any, point: Any) -> Any:
+        """`point`, with its flat parts taken from `coordinates`."""
+        places = iter(self._places)
+        return trees.mapped(
+            lambda leaf: (
+                leaf if (x := next(places)) is None else coordinates[x].reshape(leaf.shape)
+            ),
+            point,
+        )
+
+
+def checked_box(bounds: Any, manifold: Manifold, point: Any) -> Box | None:
+    """None if nothing is bounded."""
+    if bounds is None:
+        return None
+    if hasattr(bounds, "lb") and hasattr(bounds, "ub"):
+        bounds = bounds.lb, bounds.ub
+    bounds = bounds.tolist() if isinstance(bounds, np.ndarray) else bounds
+    if not (isinstance(bounds, tuple | list) and len(bounds) == 2):
+        raise ValueError(
+            "bounds must be a pair (low, high), or a scipy.optimize.Bounds; for a list of pairs, "
+            "one a parameter, pass np.transpose(pairs)"
+        )
+    low, high = (
+        _checked_side(name, side, free, manifold, point)
+        for name, side, free in zip(("lower", "upper"), bounds, (-np.inf, np.inf), strict=True)
+    )
+    if len(wrong := np.flatnonzero(low >= high)):
+        raise ValueError(
+            f"each lower bound must be below its upper one, but parameter {wrong[0]} has "
+            f"{low[wrong[0]]:g} and {high[wrong[0]]:g}; to fix a parameter, take it out of x0"
+        )
+    box = Box(low, high, manifold._flat_coordinates(point))
+    values = box.values(point)
+    if len(wrong := np.flatnonzero((values < low) | (values > high))):
+        at = wrong[0]
+        raise ValueError(
+            f"x0 is outside the bounds: parameter {at} is {values[at]}, not from {low[at]} to "
+            f"{high[at]}; start within them"
+        )
+    return box if np.isfinite([low, high]).any() else None
+
+
+def _checked_side(name: str, side: Any, free: float, manifold: Manifold, point: Any) -> Floats:
+    result, what = np.full(manifold.dim, free), f"the {name} bound"
+    places = manifold._flat_coordinates(point)
+    if isinstance(point, tuple) and np.isscalar(side) and any(x is not None for x in places):
+        given: list[Any] = [None if x is None else side for x in places]
+    else:
+        given = _by_leaf(what, side, point)
+    for leaf, where, bound in zip(trees.leaves(point), places, given, strict=True):
+        if bound is None:
+            continue
+        if isinstance(bound, list | tuple):
+            bound = [free if x is None else x for x in bound]
+        array = _checks.real_array(what, bound)
+        if np.isnan(array).any():
+            raise ValueError(f"{what} has NaN; use {free} for no bound")
+        if array.size == 1:
+            array = array.reshape(())
+        if array.shape != leaf.shape[max(leaf.ndim - array.ndim, 0) :]:
+            raise ValueError(f"{what} must be a number or of shape {leaf.shape}, not {array.shape}")
+        if where is not None:
+            result[where] = np.broadcast_to(array, leaf.shape).ravel()
+        elif (array != free).any():
+            raise ValueError(f"{what} is on a curved part; only Euclidean parts can have bounds")
+    return result
+
+
+def _by_leaf(what: str, side: Any, point: Any) -> list[Any]:
+    if not isinstance(point, tuple):
+        return [side]
+    if side is None or np.isscalar(side):
+        side = [side] * len(point)
+    if not isinstance(side, tuple | list) or len(side) != len(point):
+        raise ValueError(
+            f"{what} must be a number, or a tuple with an item for each of the {len(point)} parts "
+            "of x0; give None for a part without one"
+        )
+    return [x for pair in zip(side, point, strict=True) for x in _by_leaf(what, *pair)]
