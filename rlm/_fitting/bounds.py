@@ -19,6 +19,8 @@ class Box:
 
     def values(self, point: Any) -> Floats:
         """0 for a curved coordinate."""
+        if isinstance(point, np.ndarray):  # a single array with bounds is all flat
+            return point.ravel()
         values = np.zeros_like(self.low)
         for leaf, places in zip(trees.leaves(point), self._places, strict=True):
             if places is not None:
@@ -33,9 +35,19 @@ class Box:
     def retract(self, frame: Frame, step: Floats) -> Any:
         """A step that reaches a bound ends on it exactly, whatever the rounding."""
         values = self.values(frame.point)
-        ends = np.clip(values + step, self.low, self.high)
-        ends = np.where(step <= self.low - values, self.low, ends)
-        ends = np.where(step >= self.high - values, self.high, ends)
+        ends = values + step
+        np.copyto(ends, self.low, where=step <= self.low - values)
+        np.copyto(ends, self.high, where=step >= self.high - values)
+        return self._clipped(frame, step, ends)
+
+    def nudged(self, frame: Frame, step: Floats) -> Any:
+        """For a step that is within the bounds but for rounding."""
+        return self._clipped(frame, step, self.values(frame.point) + step)
+
+    def _clipped(self, frame: Frame, step: Floats, ends: Floats) -> Any:
+        ends = np.minimum(np.maximum(ends, self.low), self.high)
+        if frame.flat:
+            return ends.reshape(frame.point.shape)
         return self._spread(ends, frame.retract(step))
 
     def active_mask(self, point: Any) -> Any:

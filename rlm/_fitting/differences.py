@@ -128,7 +128,7 @@ class Differences:
         entries, faults = np.array(np.nan), np.array(np.inf)
         for _ in range(_MOST_TRIES):
             sides = None
-            if self._box:
+            if self._box and (2 * steps > np.minimum(high, -low)).any():
                 steps = np.minimum(steps, longest)
                 sides = np.where(2 * steps > high, -1, 1) * (steps > np.minimum(high, -low))
             change, bend = self._changes(frame, centre, steps, sides, wanted, central)
@@ -168,10 +168,10 @@ class Differences:
 
         `sides` is 1 or -1 for a coordinate that has room on that side alone, and else 0.
         """
-        cells, box = self._cells, self._box
+        cells, box = self._cells, None if sides is None else self._box
 
         def at(step: Floats) -> Floats:
-            return self._residual_at(box.retract(frame, step) if box else frame.retract(step))
+            return self._residual_at(box.nudged(frame, step) if box else frame.retract(step))
 
         def change(multiples: Any) -> Floats:
             difference = cells.ends(at, multiples * steps, wanted) - centre

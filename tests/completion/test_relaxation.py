@@ -45,7 +45,8 @@ def test_exact_data_leaves_little_for_the_second_order(shape, rank, oversampling
     model = rlm.complete(planted.triplets, rank, **PLAIN)
     assert model.report.status is rlm.Status.EXACT_FIT
     assert planted.error(model) < 1e-6
-    assert 1 <= model.report.iterations <= 8
+    # A steep power law leaves rows with just as many entries as the rank, on which ALS gives up.
+    assert 1 <= model.report.iterations <= (15 if power_law else 2)
 
 
 @pytest.mark.parametrize(

@@ -7,7 +7,7 @@ the bucket, packed above its other index. A radix sort then finishes each bucket
 
 import numpy as np
 
-from libc.stdint cimport int32_t, int64_t, uint32_t, uint64_t, uintptr_t
+from libc.stdint cimport int64_t, uint32_t, uint64_t, uintptr_t
 from libc.string cimport memcpy, memset
 
 from rlm._core.dispatch cimport address
