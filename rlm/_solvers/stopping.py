@@ -108,7 +108,7 @@ def confirmed(stop: Stop, final: Measured, settings: Settings) -> Stop:
 class Budget:
     """Another test, for at most `steps` iterations."""
 
-    SPENT = Stop(Status.MAX_ITER, "The budget of steps is spent.")
+    SPENT = Stop(Status.MAX_ITER, "The best start was cut short; start again from this result.")
 
     def __init__(self, test: Stopping, steps: float) -> None:
         self._test = test

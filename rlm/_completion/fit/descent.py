@@ -122,7 +122,7 @@ def _local_minimum(start: Start, guess: Factors, steps: float = math.inf) -> Min
     """Minimises from `guess`, dropping and adding components until none is amiss."""
     (solver, monitor, rng, patience, undamped, rival), problem = start, start.problem
     settings, observed = monitor.session.settings, problem.observed
-    stopping: Stopping = Budget(Convergence(settings), steps)
+    stopping: Stopping = Budget(Convergence(settings), min(steps, patience.most_steps))
     if not settings.has_target:  # a target may be met far out, and it is what was asked
         stopping = Runaway(stopping)
     stopping = stopping if patience.persists else Progressing(stopping)

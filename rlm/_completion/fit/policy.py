@@ -88,9 +88,13 @@ class Patience(NamedTuple):
     """Whether to go on when the cost stops falling towards zero, or a given start fails."""
     retries: bool = True
     """Whether a slower schedule follows one that seems to have ended in a trap."""
+    most_steps: float = math.inf
+    """Of one descent."""
 
 
 TO_THE_OPTIMUM = Patience()
+SCOUTING = Patience(retries=False, most_steps=80)
+"""For the first starts of a search. The later ones wait for these, and can do the slow work."""
 WHILE_EXACT = Patience(lag=2.5, hopeless=0.1, noisy=-1, noisy_beside_weakest=0.3, persists=False)
 
 

@@ -10,7 +10,7 @@ from rlm._completion.fit.context import Context, Findings, FitState
 from rlm._completion.fit.divergence import explained, verdict
 from rlm._completion.fit.initial import first_offsets, power_start
 from rlm._completion.fit.minimum_norm import shortest
-from rlm._completion.fit.policy import BRISK, TO_THE_OPTIMUM, Patience
+from rlm._completion.fit.policy import BRISK, SCOUTING, TO_THE_OPTIMUM, Patience
 from rlm._completion.problem.evaluation import evaluate
 from rlm._completion.problem.factors import Factors, centred, root_column
 from rlm._completion.problem.objective import Problem
@@ -52,8 +52,7 @@ class Plan(NamedTuple):
 def best_fit(plan: Plan, context: Context, first: Run[FitState] | None = None) -> Winner[FitState]:
     """`first` is start 0, if that has been run already."""
 
-    # Later starts take the slower schedules anyway, and wait for this one's result.
-    patience = TO_THE_OPTIMUM._replace(retries=context.starts != "auto")
+    patience = SCOUTING if context.starts == "auto" else TO_THE_OPTIMUM
 
     def fit(number: int) -> Run[FitState]:
         return (
