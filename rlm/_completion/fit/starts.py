@@ -118,6 +118,11 @@ class _SavingMonitor(Monitor):
         return Run(state, stop, *figures, tuple(self.history), self.als_steps)
 
 
+def _live_rank(point: Point) -> int:
+    """Without the components that are lost in rounding."""
+    return int(np.count_nonzero(point.s > 1e-14 * point.s[:1]))
+
+
 def _projected_minimum(
     start: descent.Start, number: int, init: FitState | None
 ) -> tuple[Factors, Stop]:
@@ -136,7 +141,7 @@ def _projected_minimum(
         left, right = ((x / root_column(w)).astype(start.solver.precision) for x, w in sides)
         guess = Factors.joined(left, right, offsets)
     else:
-        live = int(np.count_nonzero(init.point.s > 1e-14 * init.point.s[0]))
+        live = _live_rank(init.point)
         guess = problem.observed.factors(
             fixed_rank.truncated(init.point, min(problem.rank, live)), offsets
         )
@@ -149,7 +154,7 @@ def _chasing_minimum(
     start: descent.Start, number: int, leader: Leader[FitState]
 ) -> tuple[Factors, Stop]:
     start, (point, offsets, *_) = start._replace(rival=leader.run.cost), leader.run.point
-    live = int(np.count_nonzero(point.s > 1e-14 * point.s.max(initial=0)))
+    live = _live_rank(point)
     if not (leader.hop and live):
         return descent.minimum_from_random(start, number)[:2]
     origin = start.problem.observed.factors(fixed_rank.truncated(point, live), offsets)

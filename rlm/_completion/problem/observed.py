@@ -205,6 +205,10 @@ class Observed:
         heaviest = 1.0 if self.by_row.weights is None else float(self.by_row.weights.max())
         return max(self.comm.allgather(norm * math.sqrt(heaviest / math.prod(least))))
 
+    def noise_edge(self, norm: float) -> float:
+        """The spectral norm of random entries with this norm."""
+        return norm * sum(math.pow(side, -0.5) for side in self.shape)
+
     def amplification(self, s: Floats) -> float:
         """The root mean square of a matrix with these singular values, over the data's."""
         return math.hypot(*s) * math.sqrt(self.density) / (self.data_norm or 1.0)

@@ -39,7 +39,7 @@ class Probe(NamedTuple):
         observed, start = problem.observed, self.start
         point, offsets = (start if problem.bias_ridges else start.without_offsets()).inward(problem)
         norm = self.misfit / observed.scaling.value_unit * math.sqrt(observed.size)
-        level = norm * sum(side**-0.5 for side in observed.shape)
+        level = observed.noise_edge(norm)
         if self.direct:
             kept = max(1, int(np.count_nonzero(point.s * observed.density > level)))
             return FitState(truncated(point, kept), offsets)

@@ -24,14 +24,14 @@ _SWEEP_TERM = 0.8
 _SWEEP_LINE = 30.0
 
 
-def break_even(observed: Observed, rank: int, whole: bool = False) -> float:
+def break_even(observed: Observed, rank: int) -> tuple[float, float]:
     """How many CG iterations cost as much as forming and factorising the matrix.
 
-    With `whole`, they have such a factorisation as their preconditioner.
+    The first figure has blocks as their preconditioner, and the second such a factorisation.
     """
     size = observed.by_col.lines * rank
     if size > LINEAR_SOLVE.largest_direct:
-        return math.inf
+        return math.inf, math.inf
     counts = observed.by_row.counts.astype(np.float64)
     terms = (
         observed.comm.sum(float(counts @ counts)) / 2 * (rank + rank * (rank + 1) / 2)
@@ -39,8 +39,9 @@ def break_even(observed: Observed, rank: int, whole: bool = False) -> float:
     )
     direct = _CHOLESKY_FLOP * size**3 / 3 + _ASSEMBLY_TERM * terms + _MATRIX_ENTRY * size**2
     lines = sum(observed.shape) * (_SWEEP_LINE + rank**2)
-    lines += whole * _SUBSTITUTION_ENTRY * size**2
-    return float(direct / (_SWEEP_TERM * observed.size * padded_rank(rank) + lines))
+    sweeps = _SWEEP_TERM * observed.size * padded_rank(rank)
+    substituting = lines + _SUBSTITUTION_ENTRY * size**2
+    return float(direct / (sweeps + lines)), float(direct / (sweeps + substituting))
 
 
 class KeptFactor:

@@ -31,7 +31,7 @@ def pays(problem: Problem) -> bool:
 
 def is_ridged(problem: Problem) -> bool:
     """Whether the ridge keeps short lines in hand, beside the data's spectral norm as noise."""
-    edge = problem.observed.data_norm * sum(side**-0.5 for side in problem.observed.shape)
+    edge = problem.observed.noise_edge(problem.observed.data_norm)
     return problem.ridge > RELAXATION.least_ridge * edge
 
 

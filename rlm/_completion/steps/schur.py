@@ -28,11 +28,10 @@ class SchurSolver:
         self.problem, self.observed = problem, problem.observed
         self.tol, self.deadline = tol, deadline
         width = problem.rank + 2 * problem.hyperparameters.biases
-        self.break_even = break_even(self.observed, width)
-        """The cost of a direct solve, in CG iterations."""
+        self.break_even, self.kept_price = break_even(self.observed, width)
+        """The cost of a direct solve, in CG iterations without a kept factor and with one."""
         self.direct = False
         self.kept: KeptFactor | None = None
-        self.kept_price = break_even(self.observed, width, whole=True)
         single = self.observed.size * width >= LINEAR_SOLVE.smallest_single
         self.precision: Precision = np.float32 if single else np.float64
 
