@@ -32,6 +32,7 @@ from rlm._data.entries import Entries
 from rlm._solvers.report import (
     ConvergenceWarning,
     Iteration,
+    OutlierWarning,
     Report,
     Status,
     UnderdeterminedWarning,
@@ -85,6 +86,7 @@ __all__ = [
     "Iteration",
     "LeastSquaresResult",
     "LowRankModel",
+    "OutlierWarning",
     "Posterior",
     "Report",
     "Status",

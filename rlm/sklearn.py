@@ -64,7 +64,7 @@ class LowRankImputer(_Imputer):
 
     Parameters
     ----------
-    rank, ridge, biases, bias_ridge, ridge_scaling, standardize : optional
+    rank, ridge, biases, bias_ridge, ridge_scaling, standardize, loss, f_scale : optional
         The hyperparameters, as for `rlm.complete`.
     starts, method, options, tol, cost_target, grad_target : optional
         How to solve, as for `rlm.complete`.
@@ -92,7 +92,9 @@ class LowRankImputer(_Imputer):
     [[5.0, 10.0, 15.0]]
     """
 
-    clip: Any = None  # for older pickles
+    clip: Any = None  # these three are for older pickles
+    loss = "linear"
+    f_scale: float | Auto = "auto"
 
     def __init__(
         self,
@@ -103,6 +105,8 @@ class LowRankImputer(_Imputer):
         bias_ridge: float | Auto = "auto",
         ridge_scaling: str = "auto",
         standardize: bool | Auto = "auto",
+        loss: str = "linear",
+        f_scale: float | Auto = "auto",
         starts: int | Literal["auto"] = 1,
         method: str = "rlm",
         options: Mapping[str, Any] | None = None,
@@ -123,6 +127,8 @@ class LowRankImputer(_Imputer):
         self.bias_ridge = bias_ridge
         self.ridge_scaling = ridge_scaling
         self.standardize = standardize
+        self.loss = loss
+        self.f_scale = f_scale
         self.starts = starts
         self.method = method
         self.options = options
@@ -157,7 +163,9 @@ class LowRankImputer(_Imputer):
         self.means_ = np.zeros(table.shape[1])
         # Centring adds one to the rank of exact data, so a given rank must do without it.
         # The means of columns with few entries are mostly noise.
+        # So are those of columns with outliers.
         automatic = self.method == "rlm" and self.rank == self.ridge == self.biases == "auto"
+        automatic &= self.loss == "linear"
         if automatic and self.standardize is not False and _is_narrow(table):
             self.means_ = np.nansum(table, axis=0) / np.maximum(np.isfinite(table).sum(axis=0), 1)
         self.model_ = complete(table - self.means_, seed=seed, **arguments)

@@ -51,8 +51,9 @@ cython_flags = [
 ]
 modules = [
   'assembly', 'blas', 'blocks', 'cg', 'cholesky', 'colouring', 'columns', 'connectivity',
-  'contraction', 'copula', 'dispatch', 'factors', 'gauge', 'gibbs', 'memory', 'pattern', 'reduced',
-  'refit', 'rlm_pool', 'sampling', 'scan', 'segre', 'sorting', 'supernodal', 'tangent', 'vocabulary',
+  'contraction', 'copula', 'dispatch', 'factors', 'gauge', 'gibbs', 'losses', 'memory', 'pattern',
+  'reduced', 'refit', 'rlm_pool', 'sampling', 'scan', 'segre', 'sorting', 'supernodal', 'tangent',
+  'vocabulary',
 ]
 foreach module : modules
   py.extension_module(

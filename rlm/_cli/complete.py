@@ -18,17 +18,36 @@ from rlm._completion.fit.starts import METHODS
 from rlm._completion.model.clipping import require_valid_clip
 from rlm._completion.model.predictor import Predictor
 from rlm._data.duplicates import POLICIES, without_duplicates
+from rlm._data.ids import id_list
 from rlm._data.labels import BothLabels
 from rlm._data.triplets import Triplets
 from rlm._io.filled import require_fillable, write_filled
 from rlm._io.mixed import with_categories
 from rlm._io.reader import read_table
-from rlm._io.tables.entries import Table
-from rlm._io.writer import MATRICES, TABLES
+from rlm._io.tables.entries import Style, Table
+from rlm._io.writer import (
+    MATRICES,
+    TABLES,
+    Cells,
+    checked_format,
+    require_sheet_room,
+    suffix_of,
+    write_rows,
+)
 from rlm._optional import require
+from rlm._solvers.losses import NAMES
 from rlm._threads import thread_count
 
-_MODEL_FLAGS = ("rank", "ridge", "biases", "bias_ridge", "ridge_scaling", "standardize")
+_MODEL_FLAGS = (
+    "rank",
+    "ridge",
+    "biases",
+    "bias_ridge",
+    "ridge_scaling",
+    "standardize",
+    "loss",
+    "f_scale",
+)
 
 
 def register(commands: Any) -> None:
@@ -52,6 +71,9 @@ def register(commands: Any) -> None:
     )
     arguments.add_clip_flag(group)
     group.add_argument("--model", metavar="FILE", help="the model, for rlm predict")
+    group.add_argument(
+        "--outliers", metavar="FILE", help=f"the entries that the fit disowns: {' '.join(TABLES)}"
+    )
     group.add_argument("--plot", metavar="FILE", help="pictures of the fit: .png, .svg or .pdf")
     group.add_argument("--json", action="store_true", help="print the summary as one JSON object")
     group = parser.add_argument_group("the model")
@@ -69,6 +91,13 @@ def register(commands: Any) -> None:
         "--ridge-scaling", metavar="TEXT", help="auto, none, count, blend, or a model's"
     )
     arguments.add_switch(group, "--standardize", "divide each column by its spread")
+    group.add_argument("--loss", choices=NAMES, help="any but linear withstands gross errors")
+    group.add_argument(
+        "--f-scale",
+        type=arguments.or_auto(float),
+        metavar="X",
+        help="where the loss sets in, or auto",
+    )
     group.add_argument(
         "--duplicates", choices=POLICIES, default="error", help="for a repeated pair"
     )
@@ -111,11 +140,13 @@ def _run(options: argparse.Namespace, comm: Any, communicator: Communicator) -> 
     if communicator.number == 0:
         outputs = [options.output, options.model, options.plot, options.checkpoint, *further]
         arguments.require_writable(
-            outputs,
+            [*outputs, options.outliers],
             [*options.inputs, options.validation, options.row_features, options.col_features],
         )
         if options.plot:
             output.plot_format(options.plot)
+        if options.outliers:
+            checked_format(options.outliers, TABLES)
     reading = arguments.reader_options(options)
     table = read_share(options.inputs, reading, options.shape, communicator)
     mixed = with_categories(table, reading) if options.posterior else None
@@ -153,10 +184,16 @@ def _run(options: argparse.Namespace, comm: Any, communicator: Communicator) -> 
         **arguments.given(options),
     )
     entries, rmse = _misfit(model, observed, table.labels, communicator)
+    disowned = _disowned(model, observed, table.labels, communicator) if options.outliers else []
     if (whole := gathered(model, table.labels[0], communicator)) is None:
         return 0
     if options.model:
         whole.save(options.model)
+    if options.outliers:
+        if suffix_of(options.outliers) == ".xlsx":
+            require_sheet_room((len(disowned) + 1, 4))
+        write_rows(options.outliers, [["row", "column", "value", "fitted"]], disowned, Style())
+        print(f"rlm: wrote {len(disowned):,} outliers to {options.outliers}", file=sys.stderr)
     gaps = 0
     if options.output:
         gaps = _write(options, table, observed, whole)
@@ -187,6 +224,17 @@ def _write(
 ) -> int:
     dense = model.fill(observed.dense(), clip=options.clip)
     return write_filled(options.output, table, observed, dense, model.report.status == "exact_fit")
+
+
+def _disowned(
+    model: rlm.LowRankModel, observed: Triplets, labels: BothLabels, communicator: Communicator
+) -> list[Cells]:
+    """Of all processes, the farthest first."""
+    found = model.outliers(rlm.Entries._of(observed, labels))
+    fitted = model.predict(found.rows, found.cols) if len(found) else found.values
+    columns = id_list(found.rows), id_list(found.cols), found.values.tolist(), fitted.tolist()
+    parts = communicator.allgather([list(x) for x in zip(*columns, strict=True)])
+    return sorted((x for part in parts for x in part), key=lambda x: -abs(x[2] - x[3]))
 
 
 def _misfit(

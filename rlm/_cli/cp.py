@@ -27,6 +27,15 @@ def register(commands: Any) -> None:
     )
     parser.add_argument("--rank", type=int, required=True, metavar="R", help="the number of terms")
     parser.add_argument("--init", default="auto", help="auto, random, or an earlier --model file")
+    parser.add_argument(
+        "--non-negative",
+        type=_modes,
+        nargs="?",
+        const=True,
+        default=False,
+        metavar="MODES",
+        help="keep all factors at 0 or more, or those of the modes listed, such as 1,2",
+    )
     group = parser.add_argument_group("results")
     group.add_argument(
         "--output",
@@ -51,6 +60,15 @@ def register(commands: Any) -> None:
     arguments.add_solver_flags(parser, METHODS)
 
 
+def _modes(text: str) -> list[int]:
+    try:
+        return [int(x) for x in arguments.names(text)]
+    except ValueError:
+        raise argparse.ArgumentTypeError(
+            f"expected modes such as 1,2, not {text!r}; put the input first"
+        ) from None
+
+
 def run(options: argparse.Namespace) -> int:
     arguments.require_writable(
         [options.output, options.model, options.plot], [options.input, options.mask]
@@ -65,7 +83,14 @@ def run(options: argparse.Namespace) -> int:
     named = options.init in ("auto", "random")
     init = options.init if named else arguments.loaded(options.init, rlm.CPDecomposition)
 
-    result = rlm.cp(tensor, options.rank, mask=mask, init=init, **arguments.given(options))
+    result = rlm.cp(
+        tensor,
+        options.rank,
+        mask=mask,
+        non_negative=options.non_negative,
+        init=init,
+        **arguments.given(options),
+    )
     if options.model:
         result.save(options.model)
     if options.plot:

@@ -24,7 +24,7 @@ _OWN = ("row_features", "col_features", "kinds", "draws", "interval", "imputatio
 _SHARED = ("rank", "draws", "max_time", "seed", "threads", "progress")
 _OF_THE_OPTIMUM = (
     "ridge biases bias_ridge ridge_scaling standardize init checkpoint checkpoint_interval method "
-    "options starts tol cost_target grad_target max_iter"
+    "loss f_scale outliers options starts tol cost_target grad_target max_iter"
 )
 _HELD_OUT = 0.1  # of the entries, in the second run that the plot needs without --validation
 

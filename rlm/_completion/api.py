@@ -4,6 +4,7 @@ import os
 import warnings
 from collections.abc import Mapping
 from contextlib import ExitStack
+from dataclasses import replace
 from signal import SIGINT, SIGTERM
 from time import perf_counter
 from typing import Any, Literal
@@ -11,13 +12,16 @@ from typing import Any, Literal
 from rlm import _checks
 from rlm._communicator import SERIAL, MpiCommunicator
 from rlm._completion.checkpoint import Checkpoint
+from rlm._completion.diagnostics import DoubtOfOutliers
 from rlm._completion.distributed import RowPartition, require_agreement
 from rlm._completion.fit.context import Context
 from rlm._completion.fit.starts import METHODS
 from rlm._completion.model.low_rank_model import LowRankModel
-from rlm._completion.model.schema import keyed
+from rlm._completion.model.schema import keyed, keyed_loss
 from rlm._completion.pipeline import Inputs, completed
 from rlm._completion.problem.hyperparameters import checked_hyperparameters
+from rlm._completion.problem.robustness import Robustness, checked_loss_request
+from rlm._completion.robust_pipeline import robustly_completed
 from rlm._completion.selection.policy import LEARNING
 from rlm._data.duplicates import POLICIES
 from rlm._data.hashing import fingerprint
@@ -26,7 +30,7 @@ from rlm._data.moments import column_ranges
 from rlm._data.triplets import Triplets
 from rlm._signals import handling, sigterm_as_ctrl_c
 from rlm._solvers.monitor import Session
-from rlm._solvers.report import ConvergenceWarning, UnderdeterminedWarning
+from rlm._solvers.report import ConvergenceWarning, OutlierWarning, UnderdeterminedWarning
 from rlm._solvers.restarts import Starts, checked_starts
 from rlm._solvers.settings import DEFAULT_TOL, Callback, checked_settings
 from rlm._threads import solving, thread_count
@@ -48,6 +52,8 @@ def complete(
     bias_ridge: float | Auto = "auto",
     ridge_scaling: str = "auto",
     standardize: bool | Auto = "auto",
+    loss: str = "linear",
+    f_scale: float | Auto = "auto",
     validation: Any = None,
     init: Any = None,
     starts: Starts = 1,
@@ -102,6 +108,12 @@ def complete(
     standardize : bool or "auto", default "auto"
         Whether to divide each column by its standard deviation first. With a numeric `ridge`, this
         and `ridge_scaling` are off unless asked for.
+    loss : {"linear", "huber", "soft_l1", "cauchy", "arctan"}, default "linear"
+        A robust loss puts C² ρ(w r² / C²) in the place of each w r², with the ρ of
+        `rlm.least_squares`. Gross errors then do little harm, and with the last two, none.
+    f_scale : float or "auto", default "auto"
+        The C: the size of √w r at which a robust loss sets in, on standardised columns if the
+        model's are. "auto" follows a robust estimate of the noise.
     validation : same forms as `data`, optional
         Further entries, on which to judge the model. They are not fitted.
     init : LowRankModel or tuple, optional
@@ -161,6 +173,8 @@ def complete(
         If the run met no stopping test.
     UnderdeterminedWarning
         If the entries leave part of the matrix open, or `validation_rmse` cannot be trusted.
+    OutlierWarning
+        If a plain fit's residuals show gross errors.
 
     Examples
     --------
@@ -200,6 +214,7 @@ def complete(
             ridge_scaling=ridge_scaling,
             standardize=standardize,
         )
+        robust = checked_loss_request(method, loss, f_scale)
         _checks.choice("duplicates", duplicates, POLICIES)
         starts, threads = checked_starts(starts), thread_count(threads, communicator.neighbours)
         rng, interval = (
@@ -208,6 +223,7 @@ def complete(
         )
         triplets, labels = labelled(data, shape, weights, allow_empty=communicator.size > 1)
         problem = {"method": method, "duplicates": duplicates, **keyed(request)}
+        problem |= keyed_loss(robust)
         optional = {"validation": validation, "init": init, "checkpoint": checkpoint, "tol": tol}
         require_agreement(
             problem
@@ -236,10 +252,16 @@ def complete(
         in_turn = starts == 1 or bool(callback or keeper) or communicator.size > 1
         noisy_tol = LEARNING.tol if tol is None else settings.tol
         inputs = Inputs(triplets, partition, duplicates, request, held, start, keeper, noisy_tol)
-        model, doubts = completed(inputs, Context(session, rng, threads, starts, in_turn))
+        context = Context(session, rng, threads, starts, in_turn)
+        if robust.loss == "linear":
+            model, doubts = completed(inputs._replace(seeks_outliers=method == "rlm"), context)
+            model = replace(model, _robustness=Robustness(f_scale=robust.f_scale or 1.0))
+        else:
+            model, doubts = robustly_completed(inputs, robust, context)
         communicator.require_same(model.Vt, model.s, model.col_offsets)
     for doubt in doubts:
-        warnings.warn(doubt, UnderdeterminedWarning, stacklevel=2)
+        category = OutlierWarning if isinstance(doubt, DoubtOfOutliers) else UnderdeterminedWarning
+        warnings.warn(doubt, category, stacklevel=2)
     if not model.report.converged:
         warnings.warn(model.report.message, ConvergenceWarning, stacklevel=2)
     return model

@@ -5,16 +5,26 @@ from collections.abc import Callable
 import numpy as np
 
 from rlm._completion.problem.objective import Problem
-from rlm._completion.problem.observed import Observed
+from rlm._completion.problem.observed import COLUMNS, Observed
 from rlm._completion.selection.policy import TABLE
 from rlm._core.connectivity import column_roots
+from rlm._data.triplets import Triplets
 from rlm._typing import Flags, Integers
 
 _POOR_FIT = 0.5  # of the variance
+_JUDGED = 8  # entries; under a ridge, a shorter line is mostly the prior's anyway
 
 
 class DoubtOfValues(str):
     """It holds for any model of the data, and not for this fit alone."""
+
+
+class DoubtOfOutliers(str):
+    """A robust loss would settle it. It becomes an `OutlierWarning`."""
+
+
+class _DoubtOfTail(DoubtOfValues, DoubtOfOutliers):
+    pass
 
 
 def of_values(learnt: Problem, noise: float) -> list[str]:
@@ -30,13 +40,34 @@ def of_values(learnt: Problem, noise: float) -> list[str]:
         ]
     if (far := learnt.observed.largest_value) > TABLE.heavy_tail and noise > _POOR_FIT:
         return [
-            DoubtOfValues(
+            _DoubtOfTail(
                 f"The values have a heavy tail: one is {far:.0f} standard deviations from the "
-                "mean, and such values rule a least-squares fit. Look for faulty values. If "
-                "these are counts or amounts, try their logarithms, as from numpy.log1p."
+                "mean, and such values rule a least-squares fit. Look for faulty values, or set "
+                "loss='cauchy'. If these are counts or amounts, try their logarithms, as from "
+                "numpy.log1p."
             )
         ]
     return []
+
+
+def of_disowned(entries: Triplets, owned: Flags, rank: int) -> list[str]:
+    """Lines in which a robust fit may have taken the wrong side. `rank` is 0 under a ridge."""
+    comm, counts = entries.comm, []
+    for side, index in enumerate((entries.rows, entries.cols)):
+        both = np.array(
+            [np.bincount(x, minlength=entries.shape[side]) for x in (index, index[owned])]
+        )
+        given, kept = comm.sum(both) if side == COLUMNS else both
+        # Any `rank` entries of a line fit, so only the others vouch for it.
+        doubtful = (given - kept >= np.maximum(kept - rank, 1)) & (given >= (_JUDGED, 0)[rank > 0])
+        counts.append(int(np.count_nonzero(doubtful)))
+    counts[0] = comm.sum(counts[0])
+    if not any(counts):
+        return []
+    return [
+        f"The fit disowns so many of the entries in {_lines(counts)} that it may be wrong "
+        "there. Look at model.outliers, and add entries or raise f_scale."
+    ]
 
 
 def of_pattern(problem: Problem) -> list[str]:

@@ -3,7 +3,7 @@
 from dataclasses import replace
 from typing import NamedTuple
 
-from rlm._completion import diagnostics
+from rlm._completion import diagnostics, gross_errors
 from rlm._completion.checkpoint import Checkpoint, FitSaver, Place
 from rlm._completion.distributed import RowPartition
 from rlm._completion.fit.context import Context, Findings, FitState
@@ -39,9 +39,25 @@ class Inputs(NamedTuple):
     checkpoint: Checkpoint | None
     noisy_tol: float
     """For a fit whose ridge we chose."""
+    seeks_outliers: bool = False
+    """Whether the user should hear of gross errors among the residuals."""
+
+
+class Planned(NamedTuple):
+    """A final fit that has yet to be run."""
+
+    plan: Plan
+    inputs: Inputs
+    als_steps: int = 0
 
 
 def completed(inputs: Inputs, context: Context) -> Answer:
+    outcome = planned(inputs, context)
+    return fitted(outcome, context) if isinstance(outcome, Planned) else outcome
+
+
+def planned(inputs: Inputs, context: Context) -> Planned | Answer:
+    """It is an answer already if the data proves exact on the way."""
     asked, checkpoint = inputs.asked, inputs.checkpoint
     resumed = checkpoint.settled_model if checkpoint else None
     too_few = inputs.entries.whole_size < HOLDOUT.fewest_to_split and inputs.validation is None
@@ -54,22 +70,22 @@ def completed(inputs: Inputs, context: Context) -> Answer:
     if learns and not probe_first:
         problem = _posed_for_learning(inputs, context)
     else:
-        problem = _posed(
+        problem = posed_for(
             inputs, resumed._hyperparameters if resumed else asked.plainest(1), context
         )
     if problem.observed.has_repeats:
         del problem
         distinct = without_duplicates(inputs.entries, inputs.duplicates, inputs.partition.labels)
-        return completed(inputs._replace(entries=replace(distinct)), context)
+        return planned(inputs._replace(entries=replace(distinct)), context)
 
     if probe_first:
         probe = exact.Probe(exact.probe_rank(problem.observed, asked), bool(asked.standardize))
-        if answer := _exactly_fitted(probe, problem, inputs, context):
+        if answer := exactly_fitted(probe, problem, inputs, context):
             return answer
         problem = _posed_for_learning(inputs, context, problem) if learns else problem
     if not learns:
         findings = checkpoint.findings if checkpoint and resumed else Findings()
-        return _fitted(_plan(problem, inputs.init, inputs, context, findings), inputs, context)
+        return Planned(plan_for(problem, inputs.init, inputs, context, findings), inputs)
 
     # Learn the hyperparameters. If the noise keeps falling, the data may be exact after all.
     seed, monitor = int(context.rng.integers(1 << 63)), Monitor(context.session)
@@ -78,30 +94,29 @@ def completed(inputs: Inputs, context: Context) -> Answer:
     if checkpoint:
         checkpoint.attach(learner)
     for probe in learner.probes():
-        if answer := _exactly_fitted(probe, learner.problem, inputs, context, monitor.als_steps):
+        if answer := exactly_fitted(probe, learner.problem, inputs, context, monitor.als_steps):
             return answer
     if checkpoint and not learner.finished:  # the next call must go on learning
         checkpoint.save_learning(learner)
         inputs = inputs._replace(checkpoint=None)
 
     # Take the problem that they pose to its optimum.
-    plan = _learnt_plan(learner, inputs, context, seed)
-    del learner
-    return _fitted(plan, inputs, context, monitor.als_steps)
+    return Planned(_learnt_plan(learner, inputs, context, seed), inputs, monitor.als_steps)
 
 
-def _posed(
+def posed_for(
     inputs: Inputs,
     chosen: Hyperparameters,
     context: Context,
     earlier: Problem | None = None,
     moments: Columns | None = None,
+    sound: Triplets | None = None,
 ) -> Problem:
     workers, threads = context.workers_and_threads(inputs.entries.whole_size, chosen.width)
     if earlier is None:
         context.session.tell("sorting")
     plain = context.session.settings.method != "rlm"
-    return posed(inputs.entries, chosen, threads, workers, plain, earlier, moments)
+    return posed(inputs.entries, chosen, threads, workers, plain, earlier, moments, sound)
 
 
 def _posed_for_learning(
@@ -114,15 +129,14 @@ def _posed_for_learning(
     if inputs.checkpoint and (resumed := inputs.checkpoint.learning_model):
         standardize = resumed.standardize
     if standardize is None:
-        narrow = units.is_narrow_table(entries, moments)
-        standardize = narrow or units.has_outsized_column(entries, moments)
+        standardize = units.look_mixed(entries, moments)
     chosen = choice.for_learning(inputs.asked, standardize)
-    return _posed(inputs, chosen, context._replace(in_turn=True), earlier, moments)
+    return posed_for(inputs, chosen, context._replace(in_turn=True), earlier, moments)
 
 
 def _learnt_plan(learner: Learner, inputs: Inputs, context: Context, seed: int) -> Plan:
     asked, learnt, findings = inputs.asked, learner.problem, learner.findings
-    problem = _posed(inputs, choice.learnt(learnt, learner.belief, asked), context, learnt)
+    problem = posed_for(inputs, choice.learnt(learnt, learner.belief, asked), context, learnt)
     state = learner.state()
     if problem.observed is not learnt.observed:
         state = FitState(*Estimate.outward(learnt, *state[:2]).inward(problem))
@@ -134,10 +148,10 @@ def _learnt_plan(learner: Learner, inputs: Inputs, context: Context, seed: int) 
     )
     if overruled and findings.rmse is not None and inputs.validation is None:
         findings = findings._replace(rmse=refitted_error(problem, state, seed))
-    return _plan(problem, inputs.init or state, inputs, context, findings)
+    return plan_for(problem, inputs.init or state, inputs, context, findings)
 
 
-def _plan(
+def plan_for(
     problem: Problem,
     start: Estimate | FitState | None,
     inputs: Inputs,
@@ -156,18 +170,24 @@ def _plan(
     return Plan(problem, start, place.entropy, saver, findings)
 
 
-def _fitted(plan: Plan, inputs: Inputs, context: Context, als_steps: int = 0) -> Answer:
-    if inputs.asked.ridge is None and plan.problem.ridge:
-        context.session.settings = replace(context.session.settings, tol=inputs.noisy_tol)
+def fitted(final: Planned, context: Context, attainable: float = 1.0) -> Answer:
+    """The tolerance is on the share of the cost that is `attainable`."""
+    (plan, inputs, als_steps), settings = final, context.session.settings
+    tol = inputs.noisy_tol if inputs.asked.ridge is None and plan.problem.ridge else settings.tol
+    context.session.settings = replace(settings, tol=tol * attainable)
     return _answer(plan, best_fit(plan, context), inputs, context, als_steps)
 
 
-def _exactly_fitted(
-    probe: exact.Probe, earlier: Problem, inputs: Inputs, context: Context, als_steps: int = 0
+def exactly_fitted(
+    probe: exact.Probe,
+    earlier: Problem | None,
+    inputs: Inputs,
+    context: Context,
+    als_steps: int = 0,
 ) -> Answer | None:
     plainest = inputs.asked.plainest(probe.rank)._replace(standardize=probe.standardize)
-    problem = _posed(inputs, plainest, context, earlier)
-    plan = _plan(
+    problem = posed_for(inputs, plainest, context, earlier)
+    plan = plan_for(
         problem, inputs.init or probe.state(problem), inputs, context, Findings(), settled=False
     )
     run = single_fit(plan, 0, context.session, probe.patience)
@@ -179,7 +199,7 @@ def _exactly_fitted(
         found = exact.Probe(
             probe.rank, False, start=Estimate.outward(problem, *run.point[:2]), direct=True
         )
-        return _exactly_fitted(found, problem, inputs._replace(init=None), context, als_steps)
+        return exactly_fitted(found, problem, inputs._replace(init=None), context, als_steps)
     winner = best_fit(plan, context, run)
     chosen = inputs.asked.plainest(max(1, len(winner.run.point.point.s)))
     plan = plan._replace(problem=replace(problem, hyperparameters=chosen))
@@ -203,4 +223,9 @@ def _answer(
     if inputs.validation is not None:
         error = validation_rmse(model._estimate, inputs.validation, context.threads)
         model = replace(model, validation_rmse=error)
-    return model, [*diagnostics.of_pattern(plan.problem), *plan.findings.doubts]
+    doubts = [*diagnostics.of_pattern(plan.problem), *plan.findings.doubts]
+    if inputs.seeks_outliers and not any(
+        isinstance(x, diagnostics.DoubtOfOutliers) for x in doubts
+    ):
+        doubts += gross_errors.signs(plan.problem, winner.run)
+    return model, doubts

@@ -16,6 +16,8 @@ class Pattern:
     values: Floats
     weights: Floats | None
     counts: Integers
+    comm: Communicator
+    shared: bool
     def __init__(
         self,
         own: Integers,
@@ -30,6 +32,7 @@ class Pattern:
         numbering: tuple[Integers | None, Integers | None] = ...,
         narrow: bool = ...,
     ) -> None: ...
+    def with_weights(self, weights: Floats) -> Pattern: ...
     def share(self, comm: Communicator, shared: bool) -> None: ...
     def own_index(self) -> Integers: ...
     def transposed(self, panel_bits: int, room: object = ...) -> Pattern: ...

@@ -74,9 +74,9 @@ def _translated(
     return matched(name, side, theirs, ours, by_place)[positions]
 
 
-def aligned(name: str, data: Any, labels: BothLabels) -> Triplets:
+def aligned(name: str, data: Any, labels: BothLabels, weights: Any = None) -> Triplets:
     """The entries of `data` at our positions, which are UNSEEN for labels that we lack."""
-    listed, theirs = labelled(data, allow_empty=True)
+    listed, theirs = labelled(data, None, weights, allow_empty=True)
     rows, cols = (_translated(name, x, listed, theirs[x], labels[x], data) for x in (0, 1))
     return Triplets(rows, cols, listed.values, listed.weights, (labels[0].size, labels[1].size))
 

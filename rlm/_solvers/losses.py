@@ -1,5 +1,6 @@
 """Robust losses, as SciPy names them: the cost is ½ Σ C² ρ(z), with z = (f / C)²."""
 
+import functools
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
@@ -7,30 +8,10 @@ from typing import Any
 import numpy as np
 
 from rlm import _checks
+from rlm._core import losses
 from rlm._typing import Floats
 
-_Rho = tuple[Floats, Floats, Floats]  # ρ and its two derivatives
-
-
-def _soft_l1(z: Floats) -> _Rho:
-    root = np.sqrt(1 + z)
-    return 2 * z / (root + 1), 1 / root, -0.5 / root**3
-
-
-def _huber(z: Floats) -> _Rho:
-    root = np.sqrt(np.maximum(z, 1))
-    return np.where(z <= 1, z, 2 * root - 1), 1 / root, np.where(z <= 1, 0, -0.5 / root**3)
-
-
-def _cauchy(z: Floats) -> _Rho:
-    return np.log1p(z), 1 / (1 + z), -1 / (1 + z) ** 2
-
-
-def _arctan(z: Floats) -> _Rho:
-    return np.arctan(z), 1 / (1 + z * z), -2 * z / (1 + z * z) ** 2
-
-
-_NAMED = {"soft_l1": _soft_l1, "huber": _huber, "cauchy": _cauchy, "arctan": _arctan}
+NAMES = ("linear", *losses.NAMES)
 
 
 @dataclass(frozen=True)
@@ -64,5 +45,5 @@ def checked_loss(loss: Any, f_scale: float) -> Loss | None:
     scale = _checks.number("f_scale", f_scale, positive=True)
     if callable(loss):
         return Loss(loss, scale)
-    name = _checks.choice("loss", loss, ["linear", *_NAMED])
-    return None if name == "linear" else Loss(_NAMED[name], scale)
+    name = _checks.choice("loss", loss, NAMES)
+    return None if name == "linear" else Loss(functools.partial(losses.rho, name), scale)

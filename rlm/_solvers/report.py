@@ -48,6 +48,25 @@ class UnderdeterminedWarning(UserWarning):
     """
 
 
+class OutlierWarning(UnderdeterminedWarning):
+    """A least-squares completion met gross errors, which a robust `loss` would set aside.
+
+    A few entries then determine the fit. This is a subclass of `UnderdeterminedWarning`.
+
+    Examples
+    --------
+    >>> import warnings
+    >>> import numpy as np
+    >>> import rlm
+    >>> table = np.outer(np.arange(1.0, 31), np.arange(1.0, 31))
+    >>> table[3, 4] = 999
+    >>> with warnings.catch_warnings(record=True, action="always") as caught:
+    ...     model = rlm.complete(table, 1, ridge=0, biases=False)
+    >>> caught[0].category is rlm.OutlierWarning
+    True
+    """
+
+
 class Status(Picklable, enum.StrEnum):
     """Why a run stopped.
 

@@ -1,7 +1,7 @@
 """`rlm.cp`: the public boundary, where arguments are checked."""
 
 import warnings
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from time import perf_counter
 from typing import Any
 
@@ -11,7 +11,7 @@ from rlm._solvers.report import ConvergenceWarning, UnderdeterminedWarning
 from rlm._solvers.restarts import Starts, best_of, checked_starts
 from rlm._solvers.settings import DEFAULT_TOL, Callback, checked_settings
 from rlm._tensors.degeneracy import DegeneracyWarning
-from rlm._tensors.inputs import doubts, posed
+from rlm._tensors.inputs import checked_non_negative, doubts, posed
 from rlm._tensors.iterate import Problem
 from rlm._tensors.result import CPDecomposition
 from rlm._tensors.solve import METHODS, Task
@@ -24,6 +24,7 @@ def cp(
     rank: int,
     *,
     mask: Any = None,
+    non_negative: bool | Sequence[int] = False,
     init: Any = "auto",
     starts: Starts = 1,
     method: str = "rlm",
@@ -50,6 +51,8 @@ def cp(
         The number of terms.
     mask : array_like of bool, optional
         Of the tensor's shape: false marks a further cell as missing.
+    non_negative : bool or list of int, default False
+        Whether all factors must be 0 or more, or the modes whose factors must.
     init : {"auto", "random"} or tuple, default "auto"
         The first start. "auto" is an algebraic one where that exists, and otherwise random. A pair
         ``(weights, factors)``, such as an earlier result, goes on from there; `weights` may be
@@ -133,11 +136,14 @@ def cp(
     rng, threads = _checks.generator(seed), thread_count(threads)
     with solving(), Session(settings, began) as session:
         data = posed(tensor, mask, rank, threads)
-        problem = Problem(data.target, session.deadline)
+        modes = checked_non_negative(non_negative, len(data.modes), method)
+        bounded = tuple(x in modes for x in data.modes) if modes else ()
+        problem = Problem(data.target, session.deadline, non_negative=bounded)
         task = Task(problem, rank, data.start(init, rank), session, int(rng.integers(1 << 63)))
         winner = best_of(task.run, starts, 1, session)
     fit = winner.run.point
-    result = CPDecomposition(*data.stated(fit.terms), winner.report(session.seconds))
+    result = CPDecomposition(*data.stated(fit.terms, modes), winner.report(session.seconds))
+    result._set_fit(modes, data.seen)
     if doubt := doubts(data, rank):
         warnings.warn(doubt, UnderdeterminedWarning, stacklevel=2)
     if fit.degenerate or not result.report.converged:

@@ -8,17 +8,18 @@ whatever lies outside the span of the factor decouples too. So the dense system 
 from functools import cached_property
 
 import numpy as np
-from scipy.linalg.lapack import dpotrf, dpotrs
+from scipy.linalg.lapack import dgetrf, dgetrs, dpotrf, dpotrs
 
 from rlm._core.cholesky import DampedCholesky
 from rlm._core.segre import gram_products, schur_complement
 from rlm._manifolds import segre
 from rlm._manifolds.segre import Terms
 from rlm._solvers.cg import Operator
-from rlm._tensors.system import Damping, Factorization
-from rlm._typing import Floats
+from rlm._tensors.system import Damping, Factorization, by_rows, row_inverses
+from rlm._typing import Flags, Floats
 
 LARGEST_DIRECT = 1000  # unknowns; beyond, CG is quicker
+_LARGEST_WOODBURY = 500  # the same for a bounded step, which takes several solves
 
 
 class GramSystem:
@@ -30,14 +31,55 @@ class GramSystem:
         self.direct = rank * sum(min(side, rank) for side in terms.shape[1:]) <= largest_direct
 
     def product(self, tangent: Floats) -> Floats:
-        changes = segre.split(tangent, self._terms.shape)
+        return segre.project(self._terms, self.factor_product(tangent))
+
+    def factor_product(self, change: Floats) -> Floats:
+        changes = segre.split(change, self._terms.shape)
         crossed = np.array([a.T @ v for a, v in zip(self._factors, changes, strict=True)])
         mixed = np.einsum("klij,lij->kji", self._couplings, crossed)
         parts = [
             v @ self._products[k, k] + a @ mixed[k]
             for k, (a, v) in enumerate(zip(self._factors, changes, strict=True))
         ]
-        return segre.project(self._terms, np.concatenate(parts))
+        return np.concatenate(parts)
+
+    def row_blocks(self, mode: int) -> Floats:
+        return np.asarray(self._products[mode, mode][None])
+
+    def held_solver(self, damping: Damping, held: Flags) -> tuple[Operator, bool]:
+        """J*J is the rows' blocks D, plus Z K Zᵀ, where Zᵀ takes each mode's change V to Aᵀ V. That
+        has rank d r², so Woodbury's formula serves (Phan, Tichavský and Cichocki, SIMAX 2013)."""
+        shape, rank, order = self._terms.shape, self._rank, len(self._factors)
+        inverses = row_inverses(self, shape, damping, held)
+        divided, size = by_rows(inverses), order * rank**2
+        if size > _LARGEST_WOODBURY:
+            return divided, False
+        couplings = self._couplings.copy()
+        couplings[np.arange(1, order), np.arange(1, order)] = np.eye(rank)
+        parts = zip(self._row_squares, segre.split(inverses, shape), strict=True)
+        inner = np.array([x @ y.reshape(len(y), -1) for x, y in parts])
+        inner = inner.reshape(order, *[rank] * 4).transpose(0, 1, 3, 2, 4)
+        matrix = np.einsum("klij,lijpq->kjilpq", couplings, inner).reshape(size, size)
+        matrix.flat[:: size + 1] += 1
+        packed, pivots, failure = dgetrf(matrix)
+        if failure:
+            raise np.linalg.LinAlgError
+
+        def solve(rhs: Floats) -> Floats:
+            changes = segre.split(divided(rhs), shape)
+            crossed = np.array([a.T @ v for a, v in zip(self._factors, changes, strict=True)])
+            mixed = dgetrs(packed, pivots, np.einsum("klij,lij->kji", couplings, crossed).ravel())[
+                0
+            ]
+            pulls = map(np.matmul, self._factors, mixed.reshape(order, rank, rank))
+            return divided(rhs - np.concatenate(list(pulls)))
+
+        return solve, True
+
+    @cached_property
+    def _row_squares(self) -> list[Floats]:
+        """Each row's outer product with itself, in a column."""
+        return [(a[:, :, None] * a[:, None]).reshape(len(a), -1).T for a in self._factors]
 
     def solve_first(self, rhs: Floats, damping: Floats | float) -> Floats | None:
         lower = self._lower(0, damping)

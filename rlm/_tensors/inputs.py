@@ -1,6 +1,7 @@
 """The user's tensor, mask and start, checked and put in the solver's order of modes and units."""
 
 import math
+from collections.abc import Collection
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -47,15 +48,40 @@ class Posed(NamedTuple):
             raise ValueError("init's terms are far larger than the tensor; scale its weights down")
         return segre.from_factors(columns, weights / self.target.unit)
 
-    def stated(self, terms: Terms) -> tuple[Floats, list[Floats]]:
-        """In the user's order and units. Past the first factor, columns lean to the positive."""
+    def stated(self, terms: Terms, non_negative: tuple[int, ...]) -> tuple[Floats, list[Floats]]:
+        """In the user's order and units. After the first free factor, columns lean positive."""
         order = np.argsort(-terms.weights, kind="stable")
         factors = [terms.factors[k].take(order, axis=1) for k in np.argsort(self.modes)]
-        for factor in factors[1:]:
+        free = [x for mode, x in enumerate(factors) if mode not in non_negative]
+        for factor in free[1:]:
             signs = np.where((factor**3).sum(axis=0) < 0, -1.0, 1.0)
             factor *= signs
-            factors[0] *= signs
+            free[0] *= signs
         return terms.weights[order] * self.target.unit, factors
+
+    @property
+    def seen(self) -> Flags | None:
+        """In the user's order of modes."""
+        mask = self.target.mask
+        return None if mask is None else mask.transpose(np.argsort(self.modes))
+
+
+def checked_mode(name: str, mode: Any, order: int) -> int:
+    """A negative one counts from the end."""
+    if (number := _checks.integer(name, mode, -order)) >= order:
+        raise ValueError(f"{name} must be below the tensor's order, {order}, not {number}")
+    return number % order
+
+
+def checked_non_negative(given: Any, order: int, method: str) -> tuple[int, ...]:
+    if isinstance(given, bool | np.bool_):
+        given = range(order * bool(given))
+    if isinstance(given, str) or not isinstance(given, Collection):
+        raise TypeError(f"non_negative must be True, False or a list of modes, not {given!r}")
+    modes = sorted({checked_mode("a mode in non_negative", x, order) for x in given})
+    if modes and method != "rlm":
+        raise ValueError(f"method {method!r} cannot keep factors non-negative; use method='rlm'")
+    return tuple(modes)
 
 
 def posed(tensor: Any, mask: Any, rank: int, threads: int) -> Posed:
@@ -95,6 +121,27 @@ def posed(tensor: Any, mask: Any, rank: int, threads: int) -> Posed:
     if abs(exponent := math.frexp(largest)[1]) > _MOST_EXPONENT:
         values, unit = np.ldexp(values, 1 - exponent), math.ldexp(1, exponent - 1)
     return Posed(Target(values, seen, unit, threads), modes)
+
+
+def checked_slices(slices: Any, mask: Any, shape: Shape, mode: int) -> tuple[Floats, Flags | None]:
+    """With an axis for `mode`, and which of their cells are observed."""
+    array, rest = _checks.real_array("slices", slices), shape[:mode] + shape[mode + 1 :]
+    single = array.shape == rest
+    if not single and (array.shape[:mode] + array.shape[mode + 1 :] != rest or 0 in array.shape):
+        wanted = ", ".join("n" if k == mode else str(x) for k, x in enumerate(shape))
+        raise ValueError(
+            f"slices along mode {mode} must have the shape ({wanted}) with n at least 1, or "
+            f"{rest} for a single one, not {array.shape}"
+        )
+    seen = _seen(slices, array, mask)
+    values = np.asarray(array if seen is None else np.where(seen, array, 0), np.float64)
+    if not math.isfinite(float(np.abs(values).max()) * math.sqrt(values.size)):
+        raise ValueError(
+            "slices has infinite or huge values; set such cells to NaN to leave them out"
+        )
+    if single:
+        return np.expand_dims(values, mode), None if seen is None else np.expand_dims(seen, mode)
+    return values, seen
 
 
 def _seen(tensor: Any, array: NDArray[Any], mask: Any) -> Flags | None:

@@ -1,7 +1,7 @@
 """CP as least squares on a product of Segre manifolds: F is the sum of the terms, less the data."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Self
 
@@ -26,6 +26,8 @@ _NOT_WORTH_A_PASS = 1e-3  # of what the step itself gains
 class Problem:
     target: Target
     deadline: float
+    non_negative: tuple[bool, ...] = field(default=(), kw_only=True)
+    """For each mode, or empty if none is."""
 
 
 class SegreIterate:
@@ -39,7 +41,10 @@ class SegreIterate:
         squares, products = self.target.residual_gradient(terms)
         self.cost = self._misfit = squares / 2
         self.residual_norm = math.sqrt(squares)
-        self.gradient = segre.project(terms, products)
+        self.gradient = self._gradient_of(products)
+
+    def _gradient_of(self, products: Floats) -> Floats:
+        return segre.project(self.terms, products)
 
     @property
     def point(self) -> Terms:

@@ -10,9 +10,9 @@ from rlm._manifolds import segre
 from rlm._manifolds.segre import Terms
 from rlm._solvers.cg import Operator
 from rlm._tensors.gram_system import GramSystem
-from rlm._tensors.system import Damping, Factorization
+from rlm._tensors.system import Damping, Factorization, by_rows, held_blocks, row_inverses
 from rlm._tensors.target import Target
-from rlm._typing import Floats, Integers
+from rlm._typing import Flags, Floats, Integers
 
 _LARGEST_DIRECT = 400  # unknowns outside mode 0
 _MOST_COUPLINGS = 1 << 21
@@ -21,15 +21,37 @@ _WELL_SEEN = 0.5
 
 
 class MaskedSystem:
-    def __init__(self, target: Target, terms: Terms) -> None:
+    def __init__(self, target: Target, terms: Terms, largest_direct: int = _LARGEST_DIRECT) -> None:
         self._target, self._terms, self._factors = target, terms, terms.factors
         self._rank = rank = len(terms.weights)
         self._first = first = terms.shape[0]
         self._size = size = rank * sum(terms.shape[1:])
-        self.direct = size <= _LARGEST_DIRECT and size * first * rank <= _MOST_COUPLINGS
+        self.direct = size <= largest_direct and size * first * rank <= _MOST_COUPLINGS
 
     def product(self, tangent: Floats) -> Floats:
-        return segre.project(self._terms, self._target.normal_product(self._terms, tangent))
+        return segre.project(self._terms, self.factor_product(tangent))
+
+    def factor_product(self, change: Floats) -> Floats:
+        return self._target.normal_product(self._terms, change)
+
+    def row_blocks(self, mode: int) -> Floats:
+        return segre.split(self._line_grams, self._terms.shape)[mode]
+
+    def held_solver(self, damping: Damping, held: Flags) -> tuple[Operator, bool]:
+        first, density = self._first, self._target.density
+        if not self.direct:
+            if self._evenly_seen:
+                shifts = Damping(damping.first / density + 1e-12, damping.rest / density + 1e-12)
+                return self._full.held_solver(shifts, held)[0], False
+            return by_rows(row_inverses(self, self._terms.shape, damping, held)), False
+        (coupling, rest), free = self._factor_blocks, ~held[first:].ravel()
+        coupling = coupling * ~held[:first, :, None] * free
+        rest = (rest + self._own_vectors @ self._own_vectors.T) * free * free[:, None]
+        rest.flat[:: self._size + 1] += ~free
+        blocks = held_blocks(self._line_grams[:first], held[:first])
+        if (factorization := self._eliminated(blocks, coupling, rest, damping)) is None:
+            raise np.linalg.LinAlgError
+        return factorization.solve, True
 
     def solve_first(self, rhs: Floats, damping: Floats | float) -> Floats | None:
         blocks = self._line_grams[: self._first] + damping * np.eye(self._rank)
@@ -39,12 +61,17 @@ class MaskedSystem:
             return None
 
     def factorize(self, damping: Damping) -> Factorization | None:
+        return self._eliminated(self._line_grams[: self._first], *self._blocks, damping)
+
+    def _eliminated(
+        self, blocks: Floats, coupling: Floats, rest: Floats, damping: Damping
+    ) -> Factorization | None:
         first, rank = self._first, self._rank
         try:
-            lower = np.linalg.cholesky(self._line_grams[:first] + damping.first * np.eye(rank))
+            lower = np.linalg.cholesky(blocks + damping.first * np.eye(rank))
         except np.linalg.LinAlgError:
             return None
-        inverse, (coupling, rest) = np.linalg.inv(lower), self._blocks
+        inverse = np.linalg.inv(lower)
         scaled = (inverse @ coupling).reshape(first * rank, -1)
         matrix = rest - scaled.T @ scaled
         factor = DampedCholesky(matrix, np.tile(damping.rest, self._size // rank), overwrite=True)
@@ -61,7 +88,7 @@ class MaskedSystem:
 
     def preconditioner(self, damping: Damping) -> Operator | None:
         """The full tensor's J*J, which knows how alike the terms are; or else each row's block."""
-        density, full = self._target.density, GramSystem(self._terms)
+        density, full = self._target.density, self._full
         if full.direct and self._evenly_seen:
             shifts = Damping(damping.first / density + 1e-12, damping.rest / density + 1e-12)
             factorization = full.factorize(shifts)
@@ -72,7 +99,11 @@ class MaskedSystem:
         inverses = np.linalg.inv(blocks)
         return lambda x: segre.project(self._terms, (inverses @ x[:, :, None])[:, :, 0])
 
-    @property
+    @cached_property
+    def _full(self) -> GramSystem:
+        return GramSystem(self._terms)
+
+    @cached_property
     def _evenly_seen(self) -> bool:
         traces = np.einsum("pii->p", self._line_grams)
         return bool(np.quantile(traces, 0.1) > _WELL_SEEN * self._rank * self._target.density)
@@ -99,7 +130,26 @@ class MaskedSystem:
 
     @cached_property
     def _blocks(self) -> tuple[Floats, Floats]:
-        """Mode 0 against the others, and the others among themselves, on the tangent space."""
+        """The same on the tangent space, and the identity off it."""
+        fixed, (coupling, rest) = self._own_vectors, self._factor_blocks
+        coupling, rest = (
+            x - (x @ fixed) @ fixed.T for x in (coupling.reshape(-1, self._size), rest)
+        )
+        rest -= fixed @ (fixed.T @ rest - fixed.T)
+        return coupling.reshape(self._first, self._rank, -1), rest
+
+    @cached_property
+    def _own_vectors(self) -> Floats:
+        """Orthonormal columns: each term's vector in each mode but the first."""
+        modes = np.repeat(np.eye(len(self._factors) - 1), self._terms.shape[1:], axis=0)
+        vectors = self._terms.vectors[self._first :]
+        return np.asarray(
+            np.einsum("pi,pk,ij->pikj", vectors, modes, np.eye(self._rank)).reshape(self._size, -1)
+        )
+
+    @cached_property
+    def _factor_blocks(self) -> tuple[Floats, Floats]:
+        """Mode 0 against the others, and the others among themselves."""
         first, rank, edges = self._first, self._rank, segre.edges(self._terms.shape)
         others = self._size // rank
         matrix = np.zeros((first + others, rank, others, rank))
@@ -111,14 +161,8 @@ class MaskedSystem:
             if k:
                 mirror = block.transpose(2, 3, 0, 1)
                 matrix[edges[m] : edges[m + 1], :, edges[k] - first : edges[k + 1] - first] = mirror
-        # Orthonormal columns: each term's own vector in each mode, along which it cannot move.
-        modes = np.repeat(np.eye(len(edges) - 2), self._terms.shape[1:], axis=0)
-        fixed = np.einsum("pi,pk,ij->pikj", self._terms.vectors[first:], modes, np.eye(rank))
-        fixed, flat = fixed.reshape(self._size, -1), matrix.reshape(-1, self._size)
-        flat -= (flat @ fixed) @ fixed.T
-        rest = flat[first * rank :]
-        rest -= fixed @ (fixed.T @ rest - fixed.T)
-        return flat[: first * rank].reshape(first, rank, -1), rest
+        flat = matrix.reshape(-1, self._size)
+        return flat[: first * rank].reshape(first, rank, -1), flat[first * rank :]
 
     def _cross_block(self, k: int, m: int) -> Floats:
         """[p, i, q, j] couples row p of term i in mode k with row q of term j in mode m."""

@@ -1,18 +1,24 @@
 """A CP decomposition as the user gets it, and its file."""
 
+import warnings
 from functools import cached_property
 from math import prod
 from typing import Any, Self
+
+import numpy as np
+from numpy.typing import NDArray
 
 from rlm import _archive
 from rlm._files import PathLike
 from rlm._manifolds import segre
 from rlm._memory import require_memory
 from rlm._pickles import Picklable, State
-from rlm._solvers.report import Report
-from rlm._tensors.condition import condition_number
+from rlm._solvers.report import Report, UnderdeterminedWarning
+from rlm._tensors.condition import condition_number, masked_condition_number
+from rlm._tensors.fold_in import scores
+from rlm._tensors.inputs import checked_mode, checked_slices
 from rlm._threads import solving
-from rlm._typing import Floats
+from rlm._typing import Flags, Floats
 
 FORMAT = "rlm-cp"
 VERSION = 1
@@ -29,15 +35,15 @@ class CPDecomposition(Picklable, tuple[Floats, list[Floats]]):
         The terms' norms, largest first.
     factors : list of ndarray
         For each mode, a matrix of shape (side, rank) whose columns have unit norm. The first
-        carries each term's sign.
+        that may be negative carries each term's sign.
     shape : tuple of int
         The tensor's shape.
     rank : int
         The number of terms.
     condition_number : float
-        How far the terms can move, to first order, for a unit change in their sum. It is 1 for
-        orthogonal terms, and infinite where they can move without changing the sum. It depends on
-        the factors alone, and is computed when first read.
+        How far the terms can move, to first order, for a unit change in their sum on the observed
+        cells. It is 1 for orthogonal terms with no cell missing, and infinite where they can move
+        without changing those cells. It ignores bounds, and is computed when first read.
     report : Report
         Why the run stopped, and what it took.
 
@@ -60,6 +66,8 @@ class CPDecomposition(Picklable, tuple[Floats, list[Floats]]):
     """
 
     report: Report
+    _non_negative: tuple[int, ...] = ()
+    _packed_mask: NDArray[np.uint8] | None = None
 
     def __new__(cls, weights: Floats, factors: list[Floats], report: Report) -> Self:
         self = super().__new__(cls, (weights, factors))
@@ -70,11 +78,18 @@ class CPDecomposition(Picklable, tuple[Floats, list[Floats]]):
         return type(self), (*self, self.report)
 
     def _state(self) -> State:
-        return {"weights": self.weights, "factors": self.factors, "report": self.report}
+        fit = {"non_negative": self._non_negative, "mask": self._packed_mask}
+        return {"weights": self.weights, "factors": self.factors, "report": self.report, **fit}
 
     @classmethod
     def _from_state(cls, state: State) -> Self:
-        return cls(state["weights"], state["factors"], state["report"])
+        self = cls(state["weights"], state["factors"], state["report"])
+        self._non_negative, self._packed_mask = state.get("non_negative", ()), state.get("mask")
+        return self
+
+    def _set_fit(self, non_negative: tuple[int, ...], seen: Flags | None) -> None:
+        self._non_negative = non_negative
+        self._packed_mask = None if seen is None else np.packbits(seen)
 
     @property
     def weights(self) -> Floats:
@@ -96,7 +111,56 @@ class CPDecomposition(Picklable, tuple[Floats, list[Floats]]):
     def condition_number(self) -> float:
         """How far the terms can move for a unit change in their sum; infinite if not unique."""
         with solving():
-            return condition_number(self.factors)
+            if self._packed_mask is None:
+                return condition_number(self.factors)
+            seen = np.unpackbits(self._packed_mask, count=prod(self.shape)).view(bool)
+            return masked_condition_number(self.factors, seen.reshape(self.shape))
+
+    def fold_in(self, slices: Any, mode: int = 0, *, mask: Any = None) -> "CPDecomposition":
+        """A decomposition of new slices, with the other modes' factors held as they are.
+
+        Parameters
+        ----------
+        slices : array_like
+            Of the tensor's shape but for the length of `mode`, or one slice without that axis.
+            Cells that are NaN, or masked, are missing.
+        mode : int, default 0
+            The mode along which the slices are new. If it was non-negative, it stays so.
+        mask : array_like of bool, optional
+            Of the shape of `slices`: false marks a further cell as missing.
+
+        Returns
+        -------
+        CPDecomposition
+            Its terms keep their order here, and ``weights * factors[mode]`` are the slices'
+            scores. It keeps this `report`.
+
+        Warns
+        -----
+        UnderdeterminedWarning
+            If a slice's cells do not determine its scores.
+        """
+        mode = checked_mode("mode", mode, len(self.shape))
+        values, seen = checked_slices(slices, mask, self.shape, mode)
+        others, live = self.factors[:mode] + self.factors[mode + 1 :], self.weights > 0
+        found, design = np.zeros((values.shape[mode], self.rank)), segre.khatri_rao(others)[:, live]
+        with solving():
+            found[:, live], undetermined = scores(
+                values, seen, mode, design, mode in self._non_negative
+            )
+        if undetermined:
+            message = (
+                f"The observed cells of {undetermined:,} of the {len(found):,} slices do not "
+                "determine their scores. Add cells, or lower the rank."
+            )
+            warnings.warn(message, UnderdeterminedWarning, stacklevel=2)
+        largest = np.abs(found).max(axis=0)
+        scaled = segre.from_factors([found / np.where(largest > 0, largest, 1)])
+        factors = [x.copy() for x in others]
+        factors.insert(mode, scaled.vectors)
+        result = CPDecomposition(scaled.weights * largest, factors, self.report)
+        result._set_fit(self._non_negative, seen)
+        return result
 
     def to_dense(self) -> Floats:
         """Add up the terms.
@@ -117,8 +181,15 @@ class CPDecomposition(Picklable, tuple[Floats, list[Floats]]):
         path : str or os.PathLike
             The file, which is written whole or not at all.
         """
-        arrays = {"weights": self.weights} | {f"factor_{k}": x for k, x in enumerate(self.factors)}
-        header = {"shape": self.shape, "report": self.report._state()}
+        arrays: dict[str, Any] = {"weights": self.weights} | {
+            f"factor_{k}": x for k, x in enumerate(self.factors)
+        }
+        arrays |= {} if self._packed_mask is None else {"mask": self._packed_mask}
+        header = {
+            "shape": self.shape,
+            "non_negative": self._non_negative,
+            "report": self.report._state(),
+        }
         _archive.write(path, FORMAT, VERSION, header, arrays)
 
     def __repr__(self) -> str:
@@ -135,4 +206,10 @@ def read(header: dict[str, Any], arrays: _archive.Arrays) -> CPDecomposition:
         raise ValueError(f"it is damaged: it claims the shape {shape} and the rank {rank}")
     factors = [_archive.floats(arrays, f"factor_{k}", side, rank) for k, side in enumerate(shape)]
     weights = _archive.floats(arrays, "weights", rank)
-    return CPDecomposition(weights, factors, Report._from_state(header["report"]))
+    modes, mask = tuple(header.get("non_negative", ())), arrays.get("mask")
+    if not all(type(x) is int and 0 <= x < len(shape) for x in modes):
+        raise ValueError(f"it is damaged: non_negative cannot be {list(modes)}")
+    if mask is not None and (mask.dtype != np.uint8 or mask.shape != (-(-prod(shape) // 8),)):
+        raise ValueError("it is damaged: mask should have a bit for each cell")
+    state = {"weights": weights, "factors": factors, "non_negative": modes, "mask": mask}
+    return CPDecomposition._from_state(state | {"report": Report._from_state(header["report"])})

@@ -1,5 +1,6 @@
 """`method="rlm"` from one start: guided descents and hot restarts, until the fit looks best."""
 
+import math
 from collections import deque
 from typing import NamedTuple
 
@@ -15,8 +16,9 @@ from rlm._solvers.stopping import Convergence, Stopping
 from rlm._tensors.degeneracy import DIVERGING, Runaway, is_diverging
 from rlm._tensors.guide import Guide
 from rlm._tensors.iterate import Problem, ProjectedIterate
+from rlm._tensors.non_negative import feasible, settled
 from rlm._tensors.ridge_path import along_ridge_path
-from rlm._tensors.start import perturbed
+from rlm._tensors.start import perturbed, random_terms
 
 _MOST_RESTARTS = 16
 _FRUITLESS = 5  # restarts in a row
@@ -58,6 +60,12 @@ class Search:
         self._problem, self._rank, self._monitor, self._rng = problem, rank, monitor, rng
         self._settings = monitor.session.settings
         self._guide: Guide | None = None
+        self._scout = monitor
+        if problem.non_negative:  # the guesses ignore the bounds, so none of them may be an answer
+            self._scout = Monitor(monitor.session)
+            self._scout.history = monitor.history
+            nothing = feasible(problem, random_terms(problem.target.shape, rank, rng))
+            monitor.offer(math.inf, nothing)
 
     def guided(self, algebraic: bool) -> tuple[Terms, Stop]:
         """From a random start or, if asked and there is one, the algebraic one."""
@@ -109,17 +117,20 @@ class Search:
         guess = perturbed(best.last.terms, min(0.1 * number, 1.0), self._rng)
         if self._problem.target.mask is None:
             return guess
-        return along_ridge_path(self._problem, guess, self._monitor)
+        return along_ridge_path(self._problem, guess, self._scout)
 
     def _fresh_guess(self, algebraic: bool, number: int, filling: Terms | None) -> Terms:
         if self._guide is None or self._problem.target.mask is not None:
             self._guide = Guide(self._problem, self._rank, self._rng, filling)
-        return self._guide.guess(algebraic, _BOLDNESS[number % len(_BOLDNESS)], self._monitor)
+        return self._guide.guess(algebraic, _BOLDNESS[number % len(_BOLDNESS)], self._scout)
 
     def _descend(self, guess: Terms, patient: bool = False) -> _Outcome:
         test: Stopping = Convergence(self._settings)
         test = Runaway(test) if patient else _Impatient(test)
-        start = ProjectedIterate(self._problem, guess)
+        if self._problem.non_negative:
+            start: ProjectedIterate = settled(self._problem, guess, self._monitor)
+        else:
+            start = ProjectedIterate(self._problem, guess)
         if test.at(start) is None:
             start = start.refitted(_WORTHWHILE * start.cost)
         last, stop = minimize(start, self._settings.new_rule(), test, self._monitor)

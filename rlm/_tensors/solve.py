@@ -17,6 +17,7 @@ from rlm._tensors.degeneracy import DIVERGING, described, is_diverging
 from rlm._tensors.guide import Guide
 from rlm._tensors.hot_restarts import RestartingDogleg, with_hot_restarts
 from rlm._tensors.iterate import Problem, SegreIterate
+from rlm._tensors.non_negative import NonNegativeIterate, feasible
 from rlm._tensors.search import Search
 from rlm._tensors.start import random_terms, with_best_weights
 
@@ -44,11 +45,14 @@ class Task:
         monitor, rng = Monitor(self.session), np.random.default_rng([self.entropy, number])
         if self.problem.target.norm == 0:
             terms = random_terms(self.problem.target.shape, self.rank, rng)
+            terms = feasible(self.problem, terms) if self.problem.non_negative else terms
             return Run(Fit(terms, False), _ALL_ZERO, 0.0, 0.0, ())
         method = self._search if self.session.settings.method == "rlm" else self._rival
         terms, stop = monitor.run(lambda: method(number, monitor, rng))
 
-        final = SegreIterate(self.problem, terms)
+        final = (NonNegativeIterate if self.problem.non_negative else SegreIterate)(
+            self.problem, terms
+        )
         degenerate = stop is DIVERGING or (stop.status not in _UNFINISHED and is_diverging(final))
         if degenerate and stop.status in _OWN_VERDICTS:
             stop = Stop(Status.DIVERGED, described(final))
@@ -57,7 +61,8 @@ class Task:
             if degenerate:
                 stop = Stop(stop.status, f"{stop.message} {described(final)}")
         history = tuple(monitor.history)
-        return Run(Fit(terms, degenerate), stop, final.stated_cost, final.stated_grad_norm, history)
+        figures = final.stated_cost, final.stated_grad_norm
+        return Run(Fit(terms, degenerate), stop, *figures, history, monitor.als_steps)
 
     def _search(
         self, number: int, monitor: Monitor, rng: np.random.Generator

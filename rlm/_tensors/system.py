@@ -3,8 +3,11 @@
 import math
 from typing import NamedTuple, Protocol
 
+import numpy as np
+
+from rlm._manifolds.segre import Shape, edges
 from rlm._solvers.cg import Operator, Solution, conjugate_gradients
-from rlm._typing import Floats
+from rlm._typing import Flags, Floats
 
 
 class Damping(NamedTuple):
@@ -38,6 +41,42 @@ class System(Protocol):
     def factorize(self, damping: Damping) -> Factorization | None: ...
 
     def preconditioner(self, damping: Damping) -> Operator | None: ...
+
+    def factor_product(self, change: Floats) -> Floats:
+        """For any change of the factors, on the tangent space or off it."""
+
+    def row_blocks(self, mode: int) -> Floats:
+        """The r × r block of each row of that factor, or one for them all."""
+
+    def held_solver(self, damping: Damping, held: Flags) -> tuple[Operator, bool]:
+        """For a change of the factors that is 0 where `held`, with a unit charge on its parts off
+        the tangent space. Also whether it is exact, or else a preconditioner."""
+
+
+def held_blocks(blocks: Floats, held: Flags) -> Floats:
+    """One for each row of `held`, with the identity's rows and columns at those places."""
+    free = ~held
+    result = blocks * (free[:, :, None] & free[:, None])
+    result.reshape(len(held), -1)[:, :: held.shape[1] + 1] += held
+    return np.asarray(result)
+
+
+def row_inverses(system: System, shape: Shape, damping: Damping, held: Flags) -> Floats:
+    """Of each row's damped block, on its free places. They are 0 on the others."""
+    rank, parts = held.shape[1], []
+    for mode, rows in enumerate(np.split(held, edges(shape)[1:-1])):
+        blocks = system.row_blocks(mode) + (damping.rest if mode else damping.first) * np.eye(rank)
+        if len(blocks) == len(rows):
+            parts.append(np.linalg.inv(held_blocks(blocks, rows)))
+            continue
+        parts.append(np.repeat(np.linalg.inv(blocks), len(rows), axis=0))
+        if (some := rows.any(axis=1)).any():
+            parts[-1][some] = np.linalg.inv(held_blocks(blocks, rows[some]))
+    return np.asarray(np.concatenate(parts) * ~held[:, :, None])
+
+
+def by_rows(inverses: Floats) -> Operator:
+    return lambda x: np.einsum("pij,pj->pi", inverses, x)
 
 
 def solved(

@@ -32,6 +32,13 @@ def in_units(data):
     return *data[:2], data[2] * 10.0 ** (data[1] % 4)
 
 
+def spoilt(data):
+    """With gross errors in one entry of 19."""
+    return *data[:2], np.where(
+        (7 * data[0] + 3 * data[1]) % 19, data[2], 40 * np.sin(data[0] * data[1])
+    )
+
+
 def in_blocks(data):
     return tuple(x[(data[0] % 4 > 0) | (data[1] < 40)] for x in data)
 
@@ -44,6 +51,13 @@ CASES = {
     "relaxed, a ridge": (
         entries(0.3, 12, (3000, 900), shift=2),
         {"rank": 14, "ridge": 12.0, "biases": True, "bias_ridge": 1.0},
+    ),
+    "robust, exact": (spoilt(entries(0, 10)), {"loss": "huber"}),
+    "robust, noisy": (spoilt(entries(0.1, 10)), {"rank": 3, "loss": "cauchy", **PLAIN}),
+    "robust, learnt": (spoilt(entries(0.3, 10, shift=2)), {"loss": "cauchy"}),
+    "gross errors in a plain fit": (
+        spoilt(entries(0.1, 10)),
+        {"rank": 3, "ridge": 20.0, "biases": False},
     ),
     "wide": (entries(0.1, shape=(40, 500)), {"rank": 3, **PLAIN}),
     "direct": (entries(0.1, 3, (400, 15)), {"rank": 3, **PLAIN}),
@@ -161,6 +175,7 @@ if __name__ == "__main__":
     from mpi4py import MPI
 
     warnings.simplefilter("error")
+    warnings.simplefilter("ignore", rlm.OutlierWarning)
     if everyones := run(MPI.COMM_WORLD, sys.argv[1]):
         with open(os.path.join(sys.argv[1], "found.pickle"), "wb") as file:
             pickle.dump(everyones, file)

@@ -30,6 +30,7 @@ REFERENCES = CASES | {
 
 def chosen(model):
     names = "rank", "ridge", "biases", "bias_ridge", "ridge_scaling", "standardize"
+    names += "loss", "f_scale"
     return {name: getattr(model, name) for name in names} | {"validation": None}
 
 

@@ -13,6 +13,7 @@ from rlm._completion.fit.divergence import Runaway, verdict
 from rlm._completion.fit.initial import first_offsets, power_start
 from rlm._completion.fit.policy import DIVERGENCE, START, Patience, Schedule
 from rlm._completion.fit.rank_changes import grown, without_fading
+from rlm._completion.fit.tightening import Ridges, Tightening
 from rlm._completion.problem.factors import Factors
 from rlm._completion.problem.objective import Problem
 from rlm._completion.steps import relaxation
@@ -63,7 +64,7 @@ def minimum_from_guess(start: Start, guess: Factors) -> Minimum:
     observed = start.problem.observed
     if observed.amplification(observed.spectrum(guess).s) > DIVERGENCE.beyond_trust:
         start.solver.precision = np.float64  # float32 would lose the data beside it, or overflow
-    if start.problem.ridge or not start.patience.persists:
+    if start.problem.ridge or not (start.patience.persists and start.problem.robustness.is_plain):
         return _local_minimum(start, guess)
     warm = _local_minimum(start, guess, _trial_steps(start.problem))
     if warm.stop.converged or warm.stop.status is Status.STALLED:
@@ -72,6 +73,8 @@ def minimum_from_guess(start: Start, guess: Factors) -> Minimum:
 
 
 def minimum_from_random(start: Start, number: int) -> Minimum:
+    if not start.problem.robustness.is_plain:
+        return _local_minimum(start, _tightening(start).from_spectrum(0))
     schedule = policy.THOROUGH if number % 4 else policy.LOOSE
     guess = _first_guess(start, np.float64)
     return _local_minimum(start, Continuation(start.solver, guess, schedule, start.monitor).end())
@@ -82,7 +85,13 @@ def minimum_from_hop(start: Start, origin: Factors) -> Minimum:
     left, right = (x[:, : origin.rank] for x in origin[:2])
     size = start.rng.uniform(*START.hop) * np.sqrt(np.mean(right**2, axis=0))
     right = right + size * start.rng.standard_normal(right.shape)
-    return _local_minimum(start, Factors.joined(left, right, origin.offsets))
+    guess, plain = Factors.joined(left, right, origin.offsets), start.problem.robustness.is_plain
+    return _local_minimum(start, guess if plain else _tightening(start).from_guess(guess))
+
+
+def _tightening(start: Start) -> Tightening:
+    noise = start.problem.robustness.noise / start.problem.residual_unit
+    return Tightening(start.problem, start.monitor, start.rng, noise, Ridges(), provisional=True)
 
 
 def _best_continued(start: Start, resumed: tuple[Factors, float] | None = None) -> Minimum:
@@ -159,7 +168,7 @@ def _local_minimum(start: Start, guess: Factors, steps: float = math.inf) -> Min
             or found.point.rank == problem.rank
             or found.cost > before_growth - negligible
             or problem.ridges(found.point.rank + 1)[-1] > observed.spectral_bound(found.misfit)
-            or not (larger := grown(problem, found.point, negligible, rng))
+            or not (larger := grown(problem.majorised(found.point), found.point, negligible, rng))
         ):
             return found
         guess, before_growth = larger, found.cost
@@ -170,6 +179,7 @@ def _relaxes(start: Start) -> bool:
     problem, tol = start.problem, start.monitor.session.settings.tol
     return (
         relaxation.pays(problem)
+        and problem.robustness.is_plain
         and start.solver.precision is np.float32
         and (relaxation.is_ridged(problem) or not _is_sparse(problem, problem.rank))
         and not (start.undamped and tol > START.loose)

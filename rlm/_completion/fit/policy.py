@@ -113,4 +113,35 @@ class DivergencePolicy(NamedTuple):
     """Not even a run that met its test counts as converged."""
 
 
+class TighteningPolicy(NamedTuple):
+    convex_steps: int = 3
+    """With Huber's loss: fewer lines that lock on to outliers, against time."""
+    settled: float = 0.04
+    """Two steps that lower the noise by a smaller share have done their work."""
+    patience: int = 25
+    """Steps for the lines that lag, once the others fit exactly."""
+    most_steps: int = 200
+    knee: float = 0.35
+    """Of α / density. Larger components are shrunk less. Below 0.25, noise could hold one up."""
+    room: float = 3.0
+    """The least noise, in residuals that the ridge causes. Those have a long tail."""
+    explained: float = 0.2
+    """Of the data. With less noise, hidden components go, and new ones come only at a stall."""
+    regrowth: float = 0.8
+    """The noise must have fallen to this share before they are sought again."""
+    emerged: float = 6.0
+    """Times the knee. A smaller component may be held back by α."""
+    shrink: float = 0.6
+    least_slack: float = 0.15
+    """For its sake α falls by this factor, down to this share of the noise's spectral norm."""
+    waiting_size: float = 0.05
+    """Of α / density, for a hidden component under learnt ridges. It is as in the learning."""
+    offsets: float = 0.1
+    """Of the data's variance: the prior on offsets whose ridge has yet to be learnt."""
+    single_noise: float = 1e-4
+    small: int = 20_000
+    """Of the data, and entries. With less of either, the steps are in float64."""
+
+
+TIGHTENING = TighteningPolicy()
 CONTINUATION, START, DIVERGENCE = ContinuationPolicy(), StartPolicy(), DivergencePolicy()

@@ -1,6 +1,7 @@
 """The best of a problem's starts, each checked afresh on the problem as posed."""
 
 import functools
+import math
 from typing import Any, NamedTuple, Protocol
 
 import numpy as np
@@ -10,7 +11,8 @@ from rlm._completion.fit.context import Context, Findings, FitState
 from rlm._completion.fit.divergence import explained, verdict
 from rlm._completion.fit.initial import first_offsets, power_start
 from rlm._completion.fit.minimum_norm import shortest
-from rlm._completion.fit.policy import BRISK, SCOUTING, TO_THE_OPTIMUM, Patience
+from rlm._completion.fit.policy import BRISK, HASTY, SCOUTING, TO_THE_OPTIMUM, Patience
+from rlm._completion.fit.tightening import Ridges, Tightening
 from rlm._completion.problem.evaluation import evaluate
 from rlm._completion.problem.factors import Factors, centred, root_column
 from rlm._completion.problem.objective import Problem
@@ -25,7 +27,7 @@ from rlm._solvers.report import Status, Stop
 from rlm._solvers.restarts import Leader, Run, Winner, best_of
 from rlm._solvers.rivals import RIVALS
 from rlm._solvers.settings import DAMPING_RULES, Methods
-from rlm._solvers.stopping import Convergence, confirmed
+from rlm._solvers.stopping import Convergence, Stage, confirmed
 
 METHODS: Methods = {**DAMPING_RULES, "rlm": NewtonTrustRegion, **RIVALS}
 _UNFINISHED = (Status.MAX_ITER, Status.MAX_TIME, Status.CALLBACK, Status.INTERRUPTED)
@@ -90,6 +92,29 @@ def single_fit(
     return monitor.checked(*monitor.run(functools.partial(minimum, start, number, plan.init)))
 
 
+def tightened(
+    plan: Plan, session: Session, least_noise: float, ridges: Ridges
+) -> tuple[Run[FitState], float]:
+    """A start for a robust fit, and the noise that it leaves. The rest is as for `Tightening`."""
+    problem, init, monitor = plan.problem, plan.init, _SavingMonitor(session, plan)
+    rng = np.random.default_rng(plan.entropy)
+    tightening = Tightening(problem, monitor, rng, least_noise, ridges)
+
+    def end() -> tuple[Factors, Stop]:
+        if init is None or not (problem.ridge or init.point.s.any()):
+            return tightening.from_spectrum(HASTY.power_iterations), Stage.DONE
+        offsets = init.offsets or problem.zero_offsets
+        point = fixed_rank.truncated(init.point, min(problem.rank, _live_rank(init.point)))
+        return tightening.from_guess(problem.observed.factors(point, offsets)), Stage.DONE
+
+    factors, stop = monitor.run(end)
+    if stop is not Stage.DONE and plan.saver:
+        plan.saver.save(Winner(monitor.checked(factors, UNDER_WAY), 1, 1))
+    factors = problem.observed.in_precision(factors)
+    state = FitState(problem.observed.thin_svd(factors), centred(factors.offsets, session.comm))
+    return Run(state, stop, math.inf, math.inf, (), monitor.als_steps), tightening.noise
+
+
 class _SavingMonitor(Monitor):
     def __init__(self, session: Session, plan: Plan) -> None:
         super().__init__(session)
@@ -102,8 +127,7 @@ class _SavingMonitor(Monitor):
 
     def checked(self, point: Point | Factors, stop: Stop) -> Run[FitState]:
         problem, observed = self._problem, self._problem.observed
-        zeros = np.zeros(observed.own_shape[0]), np.zeros(observed.own_shape[1])
-        offsets = zeros if problem.bias_ridges else None
+        offsets = problem.zero_offsets
         if isinstance(point, Factors):
             factors = observed.in_precision(point)
             point, offsets = observed.thin_svd(factors), centred(factors.offsets, observed.comm)

@@ -9,10 +9,14 @@ import numpy as np
 from rlm._completion.model import schema
 from rlm._completion.model.estimate import Estimate
 from rlm._completion.model.fold_in import RowModel, folded
+from rlm._completion.model.outliers import distances, owned_by
 from rlm._completion.model.predictor import Predictor
 from rlm._completion.problem.factors import LineOffsets
 from rlm._completion.problem.hyperparameters import Hyperparameters
 from rlm._completion.problem.objective import Problem
+from rlm._completion.problem.robustness import Robustness
+from rlm._data.entries import Entries
+from rlm._data.inputs import aligned
 from rlm._data.labels import BothLabels
 from rlm._manifolds.fixed_rank import Point, extended
 from rlm._memory import require_memory
@@ -48,7 +52,9 @@ class LowRankModel(Predictor, Picklable):
     ridge, bias_ridge : float
     biases, standardize : bool
     ridge_scaling : str
-        These six are the hyperparameters. Passed to `rlm.complete`, they pose the same problem.
+    loss : str
+    f_scale : float
+        These eight are the hyperparameters. Passed to `rlm.complete`, they pose the same problem.
     validation_rmse : float or None
         The error on held-out entries, if any were held out.
     report : Report
@@ -77,6 +83,7 @@ class LowRankModel(Predictor, Picklable):
     _rows: RowModel = field(default_factory=RowModel)
     _ranges: Floats | None = None
     """From `column_ranges`. Older models lack them."""
+    _robustness: Robustness = field(default_factory=Robustness)
 
     @property
     def U(self) -> Floats:
@@ -130,10 +137,41 @@ class LowRankModel(Predictor, Picklable):
     def standardize(self) -> bool:
         return self._hyperparameters.standardize
 
+    @property
+    def loss(self) -> str:
+        return self._robustness.loss
+
+    @property
+    def f_scale(self) -> float:
+        return self._robustness.f_scale
+
+    def outliers(self, data: Any, *, weights: Any = None) -> Entries:
+        """The entries of `data` that lie more than four times the noise from the model.
+
+        A robust model knows its noise. For a plain one it is estimated from `data`, and gross
+        errors may have bent the fit enough to hide among it.
+
+        Parameters
+        ----------
+        data : same forms as for `rlm.complete`
+            The training data, or other entries. Those with an unseen id are left out.
+        weights : array_like or sparse array, optional
+            As for `rlm.complete`.
+
+        Returns
+        -------
+        Entries
+            With the model's ids and the values given, in the order given. It may be empty.
+        """
+        entries = self._seen(aligned("data", data, self._labels, weights))
+        sizes = distances(self._estimate, entries, thread_count())
+        owned = owned_by(self._estimate, entries, sizes, self._robustness.noise)
+        return Entries._of(entries.take(~owned), self._labels)
+
     def fold_in(
         self, data: Any, *, weights: Any = None, duplicates: str = "error"
     ) -> "LowRankModel":
-        """A model of new rows, with the column side held as it is.
+        """A model of new rows, with the column side and the loss held as they are.
 
         Parameters
         ----------
@@ -156,7 +194,9 @@ class LowRankModel(Predictor, Picklable):
         )
         with solving():
             threads = threads_for(len(known.values) * self.rank, thread_count())
-            estimate = folded(self._estimate, side, self._hyperparameters, known, threads)
+            estimate = folded(
+                self._estimate, side, self._hyperparameters, self._robustness, known, threads
+            )
         return replace(self, _estimate=estimate, _labels=labels, _rows=side)
 
     def save(self, path: str | os.PathLike[str]) -> None:
@@ -186,6 +226,7 @@ class LowRankModel(Predictor, Picklable):
             f"offsets with ridge {self.bias_ridge:.4g}" if self.biases else "no offsets",
         ]
         facts += ["standardised columns"] * self.standardize
+        facts += [f"{self.loss} loss at {self.f_scale:.3g}"] * (not self._robustness.is_plain)
         if self.validation_rmse is not None:
             facts.append(f"held-out RMSE {self.validation_rmse:.4g}")
         return f"LowRankModel: {', '.join(facts)}\n{self.report}"
@@ -202,6 +243,5 @@ def fitted_model(
     observed, chosen = problem.observed, problem.hyperparameters
     estimate = Estimate.outward(problem, *state[:2])
     estimate = replace(estimate, point=extended(estimate.point, chosen.rank, observed.comm))
-    return LowRankModel(
-        estimate, labels, chosen, report, validation_rmse, curve, RowModel.of(problem, state[0])
-    )
+    findings, rows = (validation_rmse, curve), RowModel.of(problem, state[0])
+    return LowRankModel(estimate, labels, chosen, report, *findings, rows, None, problem.robustness)

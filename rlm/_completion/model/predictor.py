@@ -181,10 +181,14 @@ class Predictor:
         self, data: Any, weights: Any, duplicates: str, coding: Coding | None = None
     ) -> tuple[Triplets, Labels]:
         entries, rows = new_rows(data, weights, self._labels[1], coding)
-        known, count = seen_only(entries), len(entries.values)
-        _warn_unseen(count - len(known.values), count, "entries", fate="are left out")
+        known = self._seen(entries, 5)
         policy = _checks.choice("duplicates", duplicates, POLICIES)
         return without_duplicates(known, policy, (rows, self._labels[1])), rows
+
+    def _seen(self, entries: Triplets, depth: int = 4) -> Triplets:
+        known, count = seen_only(entries), len(entries.values)
+        _warn_unseen(count - len(known.values), count, "entries", depth, "are left out")
+        return known
 
     def _holes(self, table: Any) -> Holes:
         return self._counted(holes_of(table, self._labels))

@@ -9,9 +9,11 @@ from rlm import _archive
 from rlm._completion.model.estimate import Estimate, Offsets
 from rlm._completion.model.fold_in import RowModel
 from rlm._completion.problem.hyperparameters import Hyperparameters, parsed_scaling
+from rlm._completion.problem.robustness import LossRequest, Robustness
 from rlm._data.stored_ids import encoded, stored_labels, without_object_ids
 from rlm._files import PathLike
 from rlm._manifolds.fixed_rank import Point
+from rlm._solvers.losses import NAMES
 from rlm._solvers.report import Report
 
 FORMAT = "rlm-completion"
@@ -34,8 +36,14 @@ def keyed(choices: Iterable[Any]) -> dict[str, Any]:
     return dict(zip(_CHOICES, plain, strict=True))
 
 
+def keyed_loss(request: LossRequest) -> dict[str, Any]:
+    plain = request.loss == "linear"
+    return {"loss": request.loss, "f_scale": "auto" if plain else request.f_scale or "auto"}
+
+
 def upgraded(choices: dict[str, Any]) -> dict[str, Any]:
-    """Version 1 had `by_count` in place of `ridge_scaling`."""
+    """Version 1 had `by_count` in place of `ridge_scaling`, and no loss."""
+    choices = keyed_loss(LossRequest()) | choices
     if "by_count" not in choices:
         return choices
     return choices | {
@@ -48,6 +56,7 @@ def contents(model: Any) -> tuple[dict[str, Any], _archive.Arrays]:
     header = {
         "offset": model.offset,
         "choices": keyed(model._hyperparameters),
+        "robustness": model._robustness._asdict(),
         "validation_rmse": model.validation_rmse,
         "row_weight": model._rows.weight,
         "numbered": ["col_ids"] * model._labels[1].numbered,
@@ -102,4 +111,12 @@ def read(header: dict[str, Any], arrays: _archive.Arrays) -> tuple[Any, ...]:
         None if curve is None else floats("curve", len(curve), *[2] * (curve.ndim > 1)),
         RowModel(right, (float(base), float(slope)), arrays.get("constant_columns")),
         ranges,
+        _robustness(header.get("robustness", Robustness()._asdict())),
     )
+
+
+def _robustness(stored: dict[str, Any]) -> Robustness:
+    found = Robustness(str(stored["loss"]), float(stored["f_scale"]), float(stored["noise"]))
+    if not (found.loss in NAMES and 0 < found.f_scale < math.inf and 0 <= found.noise < math.inf):
+        raise ValueError(f"it is damaged: robustness cannot be {stored}")
+    return found

@@ -20,8 +20,9 @@ class Evaluation(NamedTuple):
 
 
 def evaluate(problem: Problem, point: Point, offsets: LineOffsets | None) -> Evaluation:
-    observed, rank = problem.observed, len(point.s)
-    factors, objective = observed.factors(point, offsets), problem.objective(rank)
+    factors, rank = problem.observed.factors(point, offsets), len(point.s)
+    problem = problem.majorised(factors)
+    observed, objective = problem.observed, problem.objective(rank)
     (squares, in_left), (_, in_right) = (objective.gradient(x, factors) for x in (ROWS, COLUMNS))
     cost = problem.cost(squares / 2 + objective.of_offsets(factors), point.s)
 

@@ -6,6 +6,7 @@ from rlm._data.triplets import Triplets
 from rlm._memory import require_memory
 
 _LONGEST_SIDE = 2**31 - 1
+_REWEIGHTING = 32  # bytes an entry: the weights of two points, by rows and by columns
 _FACTORS = 8  # of each side, at once
 
 
@@ -17,10 +18,15 @@ def entry_bytes(triplets: Triplets, chosen: Hyperparameters) -> int:
 
 
 def require_room(
-    triplets: Triplets, hyperparameters: Hyperparameters, workers: int, sorted_already: bool
+    triplets: Triplets,
+    hyperparameters: Hyperparameters,
+    workers: int,
+    sorted_already: bool,
+    robust: bool = False,
 ) -> None:
     (m, n), entries, width = triplets.shape, len(triplets.values), hyperparameters.width
     per_entry = 8 if sorted_already else entry_bytes(triplets, hyperparameters)
+    per_entry += robust * _REWEIGHTING * workers
     in_use = min(m, entries) + min(n, triplets.whole_size)
     a_start = 8.0 * in_use * (width * (width + 1) / 2 + _FACTORS * padded_rank(width))
     needed = per_entry * entries + 8.0 * (m + n) * (3 * width + 4) + workers * a_start

@@ -5,19 +5,25 @@
 where D and E hold the weights of the rows and the columns, and the mean of c stands for the global
 offset, which is free. With X = L Rᵀ, the steps minimise ½ Σ_k ridge_k (L_kᵀ D L_k + R_kᵀ E R_k) in
 place of the singular values. The two agree at balanced factors, as long as the ridges ascend.
+
+A robust loss takes the place of the squares. At any point it is bounded from above by reweighted
+squares and a constant, which have its value and gradient there. The steps minimise that bound.
 """
 
-from dataclasses import dataclass
+import math
+from dataclasses import dataclass, field, replace
 from typing import NamedTuple
 
 import numpy as np
 
-from rlm._completion.problem.factors import Factors, Spectrum, balanced, spectrum
+from rlm._completion.problem.factors import Factors, LineOffsets, Spectrum, balanced, spectrum
 from rlm._completion.problem.hyperparameters import Hyperparameters
 from rlm._completion.problem.observed import COLUMNS, ROWS, Observed
+from rlm._completion.problem.robustness import Robustness
 from rlm._completion.problem.scaling import ColumnScaling
 from rlm._core.blocks import Blocks
 from rlm._core.factors import combined
+from rlm._core.losses import reweigh
 from rlm._core.refit import refit
 from rlm._data.moments import Columns
 from rlm._data.triplets import Triplets
@@ -26,6 +32,7 @@ from rlm._typing import Factor, Floats, Precision
 VANISHED = 1e-4  # of ridge / density; a smaller singular value is on its way to zero
 _CRUSHING = 1e9  # of the data's norm; a larger ridge gives the same zero, and could overflow
 _LEAST_SHIFT = 1e-60  # a line that meets only vanishing factors must not overflow
+_LOSS_SCALES = (1e-15, 1e100)  # of the data; beyond, the loss's shape no longer matters
 Grams = tuple[Floats, Floats]
 
 
@@ -38,6 +45,9 @@ class Problem:
     hyperparameters: Hyperparameters
     columns: ColumnScaling
     moments: Columns | None
+    robustness: Robustness = field(default_factory=Robustness)
+    excess: float = 0.0
+    """The constant of a bound on a robust loss."""
 
     @property
     def rank(self) -> int:
@@ -61,9 +71,40 @@ class Problem:
         both = scaling.turned(rows, rows * chosen.ridge_scaling.col_offsets)
         return both if chosen.biases else None
 
+    @property
+    def zero_offsets(self) -> LineOffsets | None:
+        rows, cols = self.observed.own_shape
+        return (np.zeros(rows), np.zeros(cols)) if self.hyperparameters.biases else None
+
     def cost(self, smooth: float, s: Floats) -> float:
         """`smooth` is the terms without the singular values `s`."""
-        return smooth + dot(self.ridges(len(s)), s)
+        return smooth + self.excess + dot(self.ridges(len(s)), s)
+
+    @property
+    def residual_unit(self) -> float:
+        """The user's √w r at which the solver's is 1."""
+        return self.observed.scaling.value_unit * math.sqrt(self.observed.scaling.weight_unit)
+
+    def majorised(self, at: Factors) -> "Problem":
+        """The plain problem that bounds this one from above, and touches it `at` a point."""
+        if self.robustness.is_plain:
+            return self
+        observed, (loss, f_scale, _) = self.observed, self.robustness
+        scale, excess = float(np.clip(f_scale / self.residual_unit, *_LOSS_SCALES)), 0.0
+        for side, pattern in enumerate(self.observed.patterns):
+            weights = self.observed.residuals_by(side, at)
+            excess += reweigh(pattern, weights, loss, np.full(pattern.lines, scale), side == ROWS)
+            observed = observed.with_pattern(side, pattern.with_weights(weights))
+        return replace(self, observed=observed, robustness=Robustness(), excess=excess / 2)
+
+    def misfit_at(self, at: Factors) -> float:
+        """The cost without the ridges."""
+        bound = self.majorised(at)
+        return bound.observed.residual_gradient(ROWS, at.left, at.right)[0] / 2 + bound.excess
+
+    def noise_at(self, at: Factors) -> float:
+        sizes = self.observed.sizes(self.observed.residuals_by(ROWS, at))
+        return sizes.noise(self.objective(at.rank).freedom(at).share)
 
     def objective(self, rank: int, ridges: Floats | None = None) -> "Objective":
         """In factors. A continuation puts `ridges` of its own in place of the user's."""
@@ -82,6 +123,14 @@ class Problem:
         if ridges is None:
             rank = max(1, int(np.count_nonzero(known.s > floor)))
         return balanced(point, known, floor * 1e-4, self.observed, rank, trades)
+
+
+class Freedom(NamedTuple):
+    """The degrees of freedom that a fit spends on each line, and their total an entry."""
+
+    rows: Floats
+    cols: Floats
+    share: float
 
 
 class Objective(NamedTuple):
@@ -122,6 +171,25 @@ class Objective(NamedTuple):
         """Twice one factor's penalty, as `blocks` sees it, from its two Gram matrices."""
         rank = len(self.ridges)
         return dot(self.shift(side), np.append(np.diag(weighted)[:rank], np.diag(plain)[rank:]))
+
+    def freedom(self, at: Factors) -> "Freedom":
+        """Roughly, as if each line met the other factor's columns as orthogonal ones."""
+        observed, rank, sides = self.observed, at.rank, []
+        squares = np.array([np.diag(x) for x in observed.grams(at, at.width, plain=True)])
+        squares[:, :rank] = np.sqrt(squares[:, :rank].prod(axis=0))  # as if balanced
+        for side in (ROWS, COLUMNS):
+            counts, weights = observed.counts[side], observed.line_weights[side]
+            sizes = squares[1 - side] / observed.shape[1 - side] + _LEAST_SHIFT
+            total = np.zeros(len(counts))
+            for column, ratio in enumerate(self.shift(side) / sizes):
+                weight = weights if column < rank and weights is not None else 1.0
+                if column != self.frozen(side):
+                    total += counts / (counts + ratio * weight + _LEAST_SHIFT)
+            sides.append(np.minimum(total, counts))
+        whole = observed.comm.sum(float(sides[0].sum())) + float(sides[1].sum())
+        gauge = float(sides[0].max(initial=0) * sides[1].max(initial=0))
+        gauge = max(observed.comm.allgather(gauge))
+        return Freedom(sides[0], sides[1], max(whole - gauge, 0) / observed.size)
 
     def gradient(
         self, side: int, at: Factors, precision: Precision = np.float64

@@ -17,6 +17,7 @@ from rlm._completion.problem.factors import (
     spectrum,
     thin_svd,
 )
+from rlm._completion.problem.robustness import Sizes
 from rlm._completion.problem.scaling import Scaling
 from rlm._core.dispatch import padded_rank, panel_bytes
 from rlm._core.factors import combined, inner
@@ -30,6 +31,7 @@ from rlm._typing import Factor, Floats, Integers, Precision
 ROWS, COLUMNS = 0, 1
 # Of the spread. With a smaller mean, models with and without offsets share a sort.
 _NEAR_CENTRE = 0.1
+_FARTHEST = 1e8  # spreads; an outlier is moved in to here, so that float32 holds its square
 _SHORTEST_SEGMENT = 16  # entries on average; shorter ones cost more than the cache gives back
 # With segments so long, a panel within the second cache pays on any processor.
 _LONG_SEGMENT, _NEAR_CACHE = 256, 1 << 19
@@ -194,10 +196,21 @@ class Observed:
 
     def residuals(self, at: Factors) -> tuple[Floats, Floats]:
         """The model less the data, in the order of each pattern."""
-        by_row, by_col = (pattern.new_per_entry(np.float64) for pattern in self.patterns)
-        residual_gradient(self.by_row, at.left, at.right, samples=by_row)
-        residual_gradient(self.by_col, at.right, at.left, samples=by_col)
-        return by_row, by_col
+        return self.residuals_by(ROWS, at), self.residuals_by(COLUMNS, at)
+
+    def residuals_by(self, side: int, at: Factors, out: Floats | None = None) -> Floats:
+        out = self.patterns[side].new_per_entry(np.float64) if out is None else out
+        residual_gradient(self.patterns[side], at[:2][side], at[:2][1 - side], samples=out)
+        return out
+
+    def sizes(self, by_row: Floats) -> Sizes:
+        return Sizes(by_row, self.by_row.weights, self.by_row.size, self.comm, self.threads)
+
+    def with_pattern(self, side: int, pattern: Pattern) -> "Observed":
+        """Which differs from ours in its weights alone."""
+        result = replace(self, by_row=pattern) if side == ROWS else replace(self, by_col=pattern)
+        vars(result).update(counts=self.counts, line_weights=self.line_weights)
+        return result
 
     def spectral_bound(self, norm: float) -> float:
         """A ridge so large outweighs every component of a residual with this norm."""
@@ -227,18 +240,29 @@ def observe_plainly(triplets: Triplets, rank: int, threads: int) -> Observed:
     return _observed(*patterns, Scaling(triplets.shape), norm)
 
 
-def observe(triplets: Triplets, width: int, threads: int, centre: bool = False) -> Observed:
+def observe(
+    triplets: Triplets,
+    width: int,
+    threads: int,
+    centre: bool = False,
+    sound: Triplets | None = None,
+) -> Observed:
     """The entries without empty lines, the rows the longer side, and in units of their own size.
 
     `width` is the rank, with two more for offsets. Only a model with offsets may `centre`.
+    If only some entries are known to be `sound`, the origin and the unit are theirs.
     """
     comm, size, weight_unit = triplets.comm, triplets.whole_size, 1.0
     if (weights := triplets.weights) is not None:
         largest = max(comm.allgather(float(weights.max(initial=0))))
         weight_unit = comm.sum(float(np.sum(weights / largest))) / size * largest
         triplets = replace(triplets, weights=weights / weight_unit)
-    origin = mean(triplets) if centre else 0.0
-    spread = root_mean_square(triplets, origin)
+        sound = sound and replace(sound, weights=np.asarray(sound.weights) / weight_unit)
+    origin = mean(sound or triplets) if centre else 0.0
+    spread = root_mean_square(sound or triplets, origin)
+    if sound is not None:
+        spread = spread or abs(origin) or root_mean_square(triplets)
+        triplets = _within(triplets, origin - _FARTHEST * spread, origin + _FARTHEST * spread)
     if 0 < abs(origin) < _NEAR_CENTRE * spread:
         origin, spread = 0.0, math.hypot(spread, origin)
     seen_rows = occupied(triplets.rows, triplets.shape[0], threads)
@@ -271,6 +295,13 @@ def _observed(by_row: Pattern, by_col: Pattern, scaling: Scaling, data_norm: flo
     col_counts = comm.sum(by_col.counts.copy())
     repeats = comm.any(by_row.count_repeats())
     return Observed(by_row, by_col, scaling, data_norm, shape, size, density, col_counts, repeats)
+
+
+def _within(entries: Triplets, low: float, high: float) -> Triplets:
+    values = entries.values
+    if low <= float(values.min(initial=math.inf)) and float(values.max(initial=-math.inf)) <= high:
+        return entries
+    return replace(entries, values=np.clip(values.astype(np.float64), low, high))
 
 
 def _unless_all(seen: NDArray[np.bool_]) -> Integers | None:

@@ -21,13 +21,15 @@ def posed(
     plain: bool = False,
     earlier: Problem | None = None,
     moments: Columns | None = None,
+    sound: Triplets | None = None,
 ) -> Problem:
     """`workers` starts will run at once. A `plain` problem stays in the user's own units.
 
-    The sorted entries of an `earlier` problem are used again if they can be.
+    The sorted entries of an `earlier` problem are used again if they can be. A robust fit names
+    the entries that are `sound`.
     """
     earlier = earlier if earlier and earlier.entries is entries else None
-    require_room(entries, chosen, workers, sorted_already=earlier is not None)
+    require_room(entries, chosen, workers, earlier is not None, robust=sound is not None)
     lines, n = chosen.ridge_scaling.lines, entries.shape[1]
     columns = ColumnScaling(np.ones(n), np.zeros(n), np.zeros(n, bool))
     if plain:
@@ -45,7 +47,8 @@ def posed(
     ):
         observed = earlier.observed
     else:
-        observed = observe(columns.applied(entries), chosen.width, threads, centre=chosen.biases)
+        sound = sound and columns.applied(sound)
+        observed = observe(columns.applied(entries), chosen.width, threads, chosen.biases, sound)
     return Problem(entries, observed.with_weights(lines), chosen, columns, moments)
 
 

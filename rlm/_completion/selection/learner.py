@@ -74,8 +74,7 @@ class Learner:
     def _begin(self, problem: Problem) -> None:
         self.problem, self.progress, observed = problem, Progress(), problem.observed
         self._holdout = Holdout(problem, self._validation, self._seed)
-        zeros = np.zeros(observed.own_shape[0]), np.zeros(observed.own_shape[1])
-        factors = observed.without_components(problem.bias_ridges and zeros, np.float32)
+        factors = observed.without_components(problem.zero_offsets, np.float32)
         self.belief = Belief(factors, np.zeros(0), problem.bias_ridges and (1, 1), 1.0, np.zeros(0))
 
     def resume(self, estimate: Estimate, belief: list[Any], progress: Progress) -> None:

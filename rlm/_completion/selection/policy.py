@@ -134,5 +134,24 @@ class QuietPolicy(NamedTuple):
     """The share of the noise's variance that may be left. More could be luck."""
 
 
+class ScreenPolicy(NamedTuple):
+    """For a robust fit."""
+
+    sample: int = 20_000
+    fewest: int = 12
+    """Entries that give the first medians, and those that a column needs for its own."""
+    medians: float = 7.0
+    """Median distances that the first round owns: gross errors let in, against sound entries."""
+    evidence: float = 2.0
+    """Entries a degree of freedom, at the first round's rank."""
+    plunge: float = 0.5
+    """A learnt fit that leaves less of the misfit is not trusted as a start."""
+    settled: float = 0.08
+    """A round that changes the misfit by a smaller share leaves the hyperparameters good."""
+    collapse: float = 0.7
+    """A fit that leaves less of the noise than its scale was set for is tightened again."""
+    most_rounds: int = 8
+
+
 LEARNING, TABLE, HOLDOUT, PROBE = LearningPolicy(), TablePolicy(), HoldoutPolicy(), ProbePolicy()
-QUIET = QuietPolicy()
+QUIET, SCREEN = QuietPolicy(), ScreenPolicy()

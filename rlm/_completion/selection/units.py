@@ -10,6 +10,11 @@ from rlm._data.moments import Columns
 from rlm._data.triplets import Triplets
 
 
+def look_mixed(entries: Triplets, moments: Columns) -> bool:
+    """As far as the values alone can tell."""
+    return is_narrow_table(entries, moments) or has_outsized_column(entries, moments)
+
+
 def is_narrow_table(entries: Triplets, moments: Columns) -> bool:
     counts, widest = moments.counts, min(TABLE.widest, entries.whole_shape[0] / TABLE.tallness)
     return 1 < len(counts) <= widest and bool(counts[counts > 0].min() >= TABLE.fewest_entries)

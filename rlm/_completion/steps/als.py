@@ -1,6 +1,7 @@
 """Alternating least squares (ALS): cheap progress while the ridge is large and the answer far."""
 
 import math
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -22,14 +23,26 @@ class AlsIterate(NamedTuple):
     """The share of the cost that refitting R gained."""
 
 
-def als_step(objective: Objective, factors: Factors, known: Spectrum, floor: float) -> AlsIterate:
-    """Balances R as `balanced` does, refits L to it, and then R to L."""
+def als_step(
+    objective: Objective,
+    factors: Factors,
+    known: Spectrum,
+    floor: float,
+    reweighted: Callable[[int, Factor, Factor], Objective] | None = None,
+) -> AlsIterate:
+    """Balances R as `balanced` does, refits L to it, and then R to L.
+
+    `reweighted(side, left, right)` gives each refit an objective of its own. The step's residual
+    and gain then mean nothing.
+    """
     threads, total = objective.observed.threads, objective.observed.data_norm**2
-    exact = factors.width <= ALS.widest_exact or objective.observed.held_out is not None
+    exact = factors.width <= ALS.widest_exact or bool(objective.observed.held_out or reweighted)
 
     def refitted(side: int, own: Factor, other: Factor, squares: Floats) -> tuple[Factor, float]:
         if exact:
-            blocks = objective.blocks(side, other, squares, fit=True)
+            pair = (own, other)[:: 1 - 2 * side]
+            weighted = reweighted(side, *pair) if reweighted else objective
+            blocks = weighted.blocks(side, other, squares, fit=True)
             return blocks.fitted, total - blocks.explained
         return own, objective.refit(side, own, other, squares, ALS.cg_steps)
 
@@ -38,7 +51,7 @@ def als_step(objective: Objective, factors: Factors, known: Spectrum, floor: flo
     right = mapped_right(
         factors.right, factors.widened(known.to_v * squares**0.5), objective.observed
     )
-    if not exact:
+    if reweighted or not exact:
         left = transformed(left, factors.widened(known.to_us / squares**0.5), threads)
     right_grams = objective.both_grams(COLUMNS, right)
     left, before = refitted(ROWS, left, right, np.diag(right_grams[0]))

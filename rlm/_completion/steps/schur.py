@@ -75,7 +75,7 @@ class SchurSystem:
         A finite `radius` asks for Newton's step, and an infinite one for Gauss-Newton's. CG may
         stop once all that it leaves is far below a `negligible` decrease.
         """
-        solver, observed, objective = self._solver, self._solver.observed, self._objective
+        solver, observed, objective = self._solver, self._objective.observed, self._objective
         newton, single = math.isfinite(radius), self.precision is np.float32
         shift = objective.shift(COLUMNS) + damping
         system = ReducedSystem(
@@ -136,7 +136,7 @@ class SchurSystem:
     @cached_property
     def _residuals(self) -> tuple[Factor, Factor]:
         """W ∘ E by rows and by columns, for Newton's term."""
-        observed = self._solver.observed
+        observed = self._objective.observed
         by_row = observed.by_row.new_per_entry(np.float32)
         by_col = observed.by_col.new_per_entry(np.float32)
         residual_gradient(observed.by_row, self._left, self._right, weighted=by_row)
@@ -150,7 +150,7 @@ class SchurSystem:
         if rank == 0:
             return None
         squares = np.diag(
-            gram := self._solver.observed.gram(COLUMNS, self._point.right, rank, plain=True)
+            gram := self._objective.observed.gram(COLUMNS, self._point.right, rank, plain=True)
         )
         lengths = np.sqrt(squares)
         values, axes = np.linalg.eigh(gram / lengths / lengths[:, None])
@@ -166,7 +166,7 @@ class SchurSystem:
     @cached_property
     def _dense_sums(self) -> Floats | None:
         """None if the time ran out."""
-        observed, objective = self._solver.observed, self._objective
+        observed, objective = self._objective.observed, self._objective
         sums = reduced_sums(
             observed.by_row,
             self._point.left,
@@ -182,7 +182,7 @@ class SchurSystem:
 
     def _kept_factor(self, shift: Floats) -> tuple[KeptFactor | None, Floats | None]:
         """With its turn, which is None if it is new."""
-        solver, comm = self._solver, self._solver.observed.comm
+        solver, comm = self._solver, self._objective.observed.comm
         turn = solver.kept.turn(self._point) if solver.kept and not solver.kept.worn else None
         if turn is not None:
             return solver.kept, comm.agreed(turn)
@@ -195,7 +195,7 @@ class SchurSystem:
     def _factorised(self, shift: Floats) -> DampedCholesky | None:
         if self._dense_sums is None:
             return None
-        observed, (_, right, rank, has_offsets) = self._solver.observed, self._point
+        observed, (_, right, rank, has_offsets) = self._objective.observed, self._point
         diagonal = np.tile(shift, (len(right), 1))
         diagonal[:, :rank] *= root_column(observed.line_weights[COLUMNS]) ** 2
         if has_offsets:

@@ -54,8 +54,8 @@ class ProjectedIterate:
         rows: Blocks | None = None,
         refit: bool = True,
     ) -> None:
-        observed, right, rank = solver.observed, guess.right, guess.rank
-        self.solver, self.problem = solver, solver.problem
+        self.solver, self.problem = solver, solver.problem.majorised(guess)
+        observed, right, rank = self.problem.observed, guess.right, guess.rank
         self.data_norm = observed.data_norm
         self.curvature = observed.density
         self._threads = threads = observed.threads
@@ -86,7 +86,8 @@ class ProjectedIterate:
         )
 
         self._smooth = squares / 2 + objective.of_offsets(self.point)
-        self.cost = self._smooth + objective.of_components((self._left_gram, self._right_gram))
+        penalty = objective.of_components((self._left_gram, self._right_gram))
+        self.cost = self._smooth + self.problem.excess + penalty
         self.residual_norm = math.sqrt(squares)
 
     @cached_property
@@ -177,6 +178,7 @@ class ProjectedIterate:
         if (
             system
             and easy
+            and self.problem is self.solver.problem
             and move.relative < LINEAR_SOLVE.small_move
             and not self._objective.shift(ROWS).any()
         ):
@@ -193,7 +195,12 @@ class ProjectedIterate:
         return ProjectedIterate(self.solver, guess, self._stage_ridges, *kept, refit=not ends)
 
     def hides_decrease(self, amount: float) -> bool:
-        """The reduced model takes L for optimal, which a badly conditioned row may not be."""
+        """The reduced model takes L for optimal, which a badly conditioned row may not be. It
+        also takes a robust loss's weights for those of this point, and they are of the guess."""
+        if self.problem is not self.solver.problem:
+            bound = self.residual_norm**2 / 2 + self.problem.excess
+            if bound - self.solver.problem.misfit_at(self.point) > amount:
+                return True
         s, ridges = self.spectrum.s, self.problem.ridges(self.point.rank)
         # The ridge bounds the rows' condition numbers, and with those what float32 can miss.
         missed = _SINGLE_ERROR * self.curvature * math.sqrt(self.cost) * len(s) * s

@@ -113,6 +113,18 @@ cdef class Pattern:
         fill(result, job, panel_bits)
         return result
 
+    def with_weights(self, weights):
+        """The same entries, which are not copied. `weights` is from `new_per_entry`."""
+        cdef Pattern result = Pattern.__new__(Pattern)
+        result.c, result.value_data, result.weights = self.c, self.value_data, weights
+        result.c.weights = <double *>address(weights, np.float64, self.size + RLM_OVERREAD)
+        result.lines, result.others, result.size = self.lines, self.others, self.size
+        result.starts, result.index, result.values = self.starts, self.index, self.values
+        result.counts, result.threads = self.counts, self.threads
+        result.chunks, result.cut_array, result.cuts = self.chunks, self.cut_array, self.cuts
+        result.comm, result.shared = self.comm, self.shared
+        return result
+
     def share(self, comm, bint shared):
         """From now on, sums over all entries, and over a `shared` line, take in all processes."""
         if comm.size > 1:
