@@ -1,6 +1,6 @@
 """CP decomposition, beside the paper's rivals and TensorLy's alternating least squares.
 
-python bench/cp.py success | solvers | als | races  [--tensors N] [--first-seed N]
+python bench/cp.py success | solvers | als | races | non-negative  [--tensors N] [--first-seed N]
 """
 
 import argparse
@@ -12,9 +12,9 @@ from time import perf_counter
 from typing import Any
 
 import numpy as np
-from common import DATA, THREADS, begin, header, row, timed
+from common import DATA, THREADS, begin, fastest, header, row, timed
 from tensorly import cp_to_tensor
-from tensorly.decomposition import parafac
+from tensorly.decomposition import non_negative_parafac_hals, parafac
 from threadpoolctl import threadpool_limits
 
 import rlm
@@ -117,11 +117,11 @@ def race(name: str, tensor: Any, rank: int, target: float) -> None:
     rlm.cp(tensor, rank)
     extra = tracemalloc.get_traced_memory()[1] / tensor.nbytes
     tracemalloc.stop()
-    theirs, fastest = 30.0, "none in 30 s"
+    theirs, winner = 30.0, "none in 30 s"
     for settings in ALS_SETTINGS:
         if (seconds := best(als, target, theirs, **settings)) < theirs:
-            theirs, fastest = seconds, named(settings)
-    times = f"{ours:.3f} s", f"{theirs:.3f} s", fastest, f"{theirs / ours:.1f}×"
+            theirs, winner = seconds, named(settings)
+    times = f"{ours:.3f} s", f"{theirs:.3f} s", winner, f"{theirs / ours:.1f}×"
     row(name, *times, f"{extra:.2f}")
 
 
@@ -135,8 +135,51 @@ def races(options: Any) -> None:
         race(f"200³, rank 20, noise {noise}", tensor, 20, target)
 
 
+def non_negative(options: Any) -> None:
+    """TensorLy's starts, at its own tolerance and at a tight one. We stop at its cost, or go on."""
+    header(
+        "tensor",
+        "TensorLy's setting",
+        "its cost",
+        "its time",
+        "rlm to that cost",
+        "rlm to the end",
+        "our cost",
+    )
+    for name, rank in (("amino", 3), ("dorrit", 4)):
+        tensor = np.load(DATA / "tensors" / f"{name}.npy")
+        ours, whole = fastest(7, rlm.cp, tensor, rank, non_negative=True)
+        for label, limits in (("default", {}), ("tol=1e-12", {"tol": 1e-12, "n_iter_max": 2000})):
+            runs = [
+                fastest(
+                    3,
+                    non_negative_parafac_hals,
+                    tensor,
+                    rank,
+                    init=init,
+                    random_state=seed,
+                    **limits,
+                )
+                for init, seed in [("svd", 0), *(("random", x) for x in range(4))]
+            ]
+            least = min(cost(tensor, result) for result, _ in runs)
+            theirs, target = min((t, c) for x, t in runs if (c := cost(tensor, x)) < 1.001 * least)
+            met, seconds = fastest(7, rlm.cp, tensor, rank, non_negative=True, cost_target=target)
+            assert max(cost(tensor, met), cost(tensor, ours)) <= target * (1 + 1e-12)
+            times = (f"{1e3 * x:.0f} ms, {theirs / x:.1f}×" for x in (seconds, whole))
+            row(
+                name,
+                label,
+                f"{target:.2f}",
+                f"{1e3 * theirs:.0f} ms",
+                *times,
+                f"{cost(tensor, ours):.2f}",
+            )
+
+
 def main() -> None:
     commands = {"success": success, "solvers": solvers, "als": against_als, "races": races}
+    commands["non-negative"] = non_negative
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("what", choices=commands, nargs="+")
     parser.add_argument("--tensors", type=int, default=50)

@@ -22,7 +22,7 @@ from rlm._typing import Flags, Floats
 _LARGEST_SVD = 2e9  # multiply-adds
 _LARGEST_DIRECT, _LARGEST_MASKED = 4000, 1500  # unknowns
 _SINGULAR = 1e-14  # an eigenvalue of J*J that is lost in rounding
-_ROUND, _MOST_ROUNDS, _SETTLED = 15, 40, 1e-3  # iterations between looks at the relative change
+_ROUND, _MOST_ROUNDS, _SETTLED = 50, 12, 1e-3  # iterations between looks at the relative change
 
 
 def condition_number(factors: Sequence[Floats]) -> float:

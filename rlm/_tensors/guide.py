@@ -116,8 +116,11 @@ class Guide:
         return terms
 
     def _is_near(self, cost: float) -> bool:
+        return self.leaves_little(cost) or self.leaves_noise(cost, 10)
+
+    def leaves_little(self, cost: float) -> bool:
         """Whether what is left to fit is small beside the weakest slice."""
-        return 2 * cost - self._tail < _NEAR**2 * self._weakest or self.leaves_noise(cost, 10)
+        return 2 * cost - self._tail < _NEAR**2 * self._weakest
 
     def judged(self, terms: Terms) -> tuple[float, float]:
         """The cost of terms in the core, and the stated gradient norm within it."""

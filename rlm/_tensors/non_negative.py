@@ -11,20 +11,18 @@ from typing import Self
 
 import numpy as np
 
+from rlm._core.segre import refit_rows
 from rlm._manifolds import segre
 from rlm._manifolds.segre import Terms
 from rlm._solvers.bounded import Model, bounded_minimum
 from rlm._solvers.cg import Solution, conjugate_gradients
 from rlm._solvers.iterate import Step
-from rlm._solvers.loop import alternate
-from rlm._solvers.monitor import Monitor
+from rlm._tensors.hals import SWEEPS, revived
 from rlm._tensors.iterate import Problem, ProjectedIterate
 from rlm._tensors.system import Damping
 from rlm._typing import Flags, Floats
 
 _MOST_CG = 200
-_SWEEPS = 4  # over the terms, in one refit of a mode
-_ALS_STEPS, _ALS_GAIN = 3, 0.05  # at most so many, each gaining this share, settle the zeros
 
 
 class NonNegativeIterate(ProjectedIterate):
@@ -91,34 +89,20 @@ class NonNegativeIterate(ProjectedIterate):
         moved[first:] = np.divide(
             moved[first:], weights, out=self.terms.vectors[first:].copy(), where=weights > 0
         )
-        trial = self._with(segre.split(moved, self.terms.shape))
+        trial = type(self)(self.problem, revived(self.terms, segre.split(moved, self.terms.shape)))
         return trial.refitted(1e-3 * step.predicted_decrease)
 
-    def refitted(self, negligible: float = 0.0, mode: int = 0) -> Self:
-        """With a better factor, by some sweeps of HALS (Cichocki and Phan, 2009)."""
-        factors = list(self.terms.factors)
-        slope = segre.split(self.gradient, self.terms.shape)[mode].copy()
-        blocks = self.system.row_blocks(mode)
-        own = factors[mode] * self.terms.weights
-        curvatures = np.maximum(blocks.diagonal(axis1=1, axis2=2), 1e-14 * self.curvature)
-        floor = 0.0 if self.problem.non_negative[mode] else -np.inf
-        start, first_slope = own.copy(), slope.copy()
-        for term in list(range(own.shape[1])) * _SWEEPS:
-            column = np.maximum(own[:, term] - slope[:, term] / curvatures[:, term], floor)
-            slope += (column - own[:, term])[:, None] * blocks[:, term]
-            own[:, term] = column
-        gain = -np.vdot(slope + first_slope, own - start) / 2
-        if not gain > negligible:
+    def refitted(self, negligible: float = 0.0) -> Self:
+        """With a better mode 0, by some sweeps of coordinate descent."""
+        first, *rest = self.terms.factors
+        blocks, own = np.ascontiguousarray(self.system.row_blocks(0)), first * self.terms.weights
+        slope, start = self.gradient[: len(own)], own.copy()
+        products = (own[:, None] @ blocks)[:, 0] - slope
+        refit_rows(own, products, blocks, self.problem.non_negative[0], SWEEPS)
+        if not np.vdot(slope, start - own) / 2 > negligible:
             return self
-        factors[mode] = own
-        refitted = self._with(factors)
+        refitted = type(self)(self.problem, revived(self.terms, [own, *rest]))
         return refitted if refitted.cost < self.cost else self
-
-    def _with(self, factors: list[Floats]) -> Self:
-        """A term that has vanished keeps its vectors, along which it may grow again."""
-        terms = segre.from_factors(factors)
-        np.copyto(terms.vectors, self.terms.vectors, where=terms.weights == 0)
-        return type(self)(self.problem, terms)
 
 
 def feasible(problem: Problem, terms: Terms) -> Terms:
@@ -135,22 +119,3 @@ def feasible(problem: Problem, terms: Terms) -> Terms:
         weights = weights * (left := column.any(axis=0))
         columns.append(np.where(left, column, np.abs(factor)))
     return segre.from_factors(columns, weights)
-
-
-def settled(problem: Problem, guess: Terms, monitor: Monitor) -> NonNegativeIterate:
-    """A feasible start from any guess. ALS steps find most of its zeros at little cost."""
-    states = [NonNegativeIterate(problem, feasible(problem, guess))]
-
-    def als_step(at: NonNegativeIterate) -> NonNegativeIterate:
-        for mode in reversed(range(len(guess.shape))):
-            at = at.refitted(0.0, mode)
-        monitor.offer(at.stated_cost, at.point)
-        states.append(at)
-        return at
-
-    def is_over(at: NonNegativeIterate) -> bool:
-        return len(states) > _ALS_STEPS or at.cost >= (1 - _ALS_GAIN) * states[-2].cost
-
-    monitor.offer(states[0].stated_cost, states[0].point)
-    alternate(states[0], als_step, is_over, monitor)
-    return states[-1]

@@ -18,7 +18,7 @@ from rlm._tensors.guide import Guide
 from rlm._tensors.hot_restarts import RestartingDogleg, with_hot_restarts
 from rlm._tensors.iterate import Problem, SegreIterate
 from rlm._tensors.non_negative import NonNegativeIterate, feasible
-from rlm._tensors.search import Search
+from rlm._tensors.search import NonNegativeSearch, Search
 from rlm._tensors.start import random_terms, with_best_weights
 
 METHODS: Methods = {**DAMPING_RULES, "rgn": Dogleg, "rgn-hr": RestartingDogleg}
@@ -67,7 +67,9 @@ class Task:
     def _search(
         self, number: int, monitor: Monitor, rng: np.random.Generator
     ) -> tuple[Terms, Stop]:
-        search = Search(self.problem, self.rank, monitor, rng)
+        search = (NonNegativeSearch if self.problem.non_negative else Search)(
+            self.problem, self.rank, monitor, rng
+        )
         if number == 0 and isinstance(self.init, Terms):
             return search.directly(self.init, stay=True)
         if number % 2:

@@ -1,7 +1,7 @@
 """The tensor to be fitted, and every pass over its cells."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 
 import numpy as np
 
@@ -43,6 +43,24 @@ class Target:
         left, right = self._halves(factors)
         ones = np.ones((len(left), 1)), np.ones((len(right), 1))
         return self._mttkrps(None, *ones, factors, left, right)[1]
+
+    def data_products(self, factors: list[Floats]) -> Iterator[tuple[int, Floats]]:
+        """Each mode's MTTKRP of the data, in two passes. `factors` may change between modes."""
+        cut = self._cut
+        unfolded = self.values.reshape(math.prod(self.shape[:cut]), -1)
+        for matrix, own, others in (
+            (unfolded.T, range(cut), slice(cut, None)),
+            (unfolded, range(cut, len(factors)), slice(cut)),
+        ):
+            partial = np.ascontiguousarray((khatri_rao(factors[others]).T @ matrix).T)
+            for mode in own[:-1]:
+                partial = partial.reshape(self.shape[mode], -1, partial.shape[-1])
+                yield (
+                    mode,
+                    np.einsum("pqi,qi->pi", partial, khatri_rao(factors[mode + 1 : own.stop])),
+                )
+                partial = np.einsum("pqi,pi->qi", partial, factors[mode])
+            yield own[-1], partial
 
     def filled(self, terms: Terms) -> Floats:
         """The tensor, with its missing cells taken from `terms`."""

@@ -163,3 +163,35 @@ def schur_complement(const double[:, ::1] vectors, const int64_t[::1] edges,
                                 line[q] = first * line[q] - factor * a[j, q] - own * a[i, q]
                             line[p] += gamma
     return matrix
+
+
+def refit_rows(double[:, ::1] factor, const double[:, ::1] products,
+               const double[:, :, ::1] blocks, bint non_negative, int sweeps):
+    """In place: coordinate descent on ½ x B xᵀ − x · m, for each row x and its row m of `products`.
+
+    `blocks` has a B for each row, or one for all. Returns the sum of those values at the end.
+    """
+    cdef Py_ssize_t rows = factor.shape[0], rank = factor.shape[1], turn, p, i, j
+    cdef Py_ssize_t each = blocks.shape[0] > 1
+    cdef double slope, value, total = 0
+    cdef const double *block
+    if (products.shape[0], products.shape[1], blocks.shape[1], blocks.shape[2]) != (
+            rows, rank, rank, rank) or blocks.shape[0] not in (1, rows):
+        raise ValueError("the factor, its products and its blocks do not match")
+    with nogil:
+        for turn in range(sweeps * rank):
+            i = turn % rank
+            for p in range(rows):
+                block, slope = &blocks[p * each, i, 0], -products[p, i]
+                for j in range(rank):
+                    slope += block[j] * factor[p, j]
+                if block[i] > 1e-280:
+                    value = factor[p, i] - slope / block[i]
+                    factor[p, i] = 0 if non_negative and value < 0 else value
+        for p in range(rows):
+            for i in range(rank):
+                slope = -2 * products[p, i]
+                for j in range(rank):
+                    slope += blocks[p * each, i, j] * factor[p, j]
+                total += slope * factor[p, i] / 2
+    return total
