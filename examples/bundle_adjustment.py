@@ -24,9 +24,10 @@ import rlm
 class Scene(NamedTuple):
     camera: np.ndarray  # of each observation
     point: np.ndarray
-    pixels: np.ndarray  # observations × 2
+    pixels: np.ndarray  # 2 × observations
     cameras: int
     start: np.ndarray  # nine numbers a camera, then three a point
+    columns: np.ndarray  # of the Jacobian's entries, twelve a row
 
 
 def read_bal(path: str | Path) -> Scene:
@@ -38,25 +39,38 @@ def read_bal(path: str | Path) -> Scene:
     table = numbers[3 : 3 + 4 * count].reshape(-1, 4)
     if not np.all((table[:, :2] >= 0) & (table[:, :2] < [cameras, points])):
         raise ValueError("an observation names a camera or a point that it does not have")
-    return Scene(*table[:, :2].T.astype(int), table[:, 2:], cameras, numbers[3 + 4 * count :])
+    camera, point = table[:, :2].T.astype(int, order="C")
+    own = 9 * camera[:, None] + np.arange(9), 9 * cameras + 3 * point[:, None] + np.arange(3)
+    columns = np.repeat(np.hstack(own), 2, axis=0).ravel().astype(np.int32)
+    return Scene(camera, point, table[:, 2:].T.copy(), cameras, numbers[3 + 4 * count :], columns)
 
 
-def projected(x: np.ndarray, scene: Scene) -> tuple[np.ndarray, ...]:
-    """For each observation: the camera, R, R X, P₃, p, |p|² and the distortion."""
+class View(NamedTuple):
+    """The last axis of each array runs over the observations, which keeps NumPy's loops long."""
+
+    turn: np.ndarray  # R
+    turned: np.ndarray  # R X
+    depth: np.ndarray  # P₃
+    p: np.ndarray
+    square: np.ndarray  # |p|²
+    lens: np.ndarray  # f, k₁ and k₂
+    distortion: np.ndarray
+
+
+def view(x: np.ndarray, scene: Scene) -> View:
     cameras, points = x[: 9 * scene.cameras].reshape(-1, 9), x[9 * scene.cameras :].reshape(-1, 3)
-    camera = cameras[scene.camera]
-    turn = Rotation.from_rotvec(cameras[:, :3]).as_matrix()[scene.camera]
-    turned = np.einsum("oij,oj->oi", turn, points[scene.point])
-    seen = turned + camera[:, 3:6]
-    p = -seen[:, :2] / seen[:, 2:]
-    square = np.einsum("oi,oi->o", p, p)[:, None]
-    distortion = 1 + square * (camera[:, 7:8] + square * camera[:, 8:])
-    return camera, turn, turned, seen[:, 2:], p, square, distortion
+    turn = Rotation.from_rotvec(cameras[:, :3]).as_matrix().transpose(1, 2, 0).take(scene.camera, 2)
+    turned = np.einsum("ijo,jo->io", turn, points.T.take(scene.point, 1))
+    shift, lens = np.split(cameras.T[3:].take(scene.camera, 1), 2)
+    seen = turned + shift
+    p = seen[:2] / -seen[2]
+    square = p[0] ** 2 + p[1] ** 2
+    return View(turn, turned, seen[2], p, square, lens, 1 + square * (lens[1] + square * lens[2]))
 
 
 def residual(x: np.ndarray, scene: Scene) -> np.ndarray:
-    camera, *_, p, _, distortion = projected(x, scene)
-    return (camera[:, 6:7] * distortion * p - scene.pixels).ravel()
+    at = view(x, scene)
+    return (at.lens[0] * at.distortion * at.p - scene.pixels).T.ravel()
 
 
 def left_jacobians(w: np.ndarray) -> np.ndarray:
@@ -68,18 +82,20 @@ def left_jacobians(w: np.ndarray) -> np.ndarray:
 
 
 def jacobian(x: np.ndarray, scene: Scene) -> sparse.csr_array:
-    camera, turn, turned, depth, p, square, distortion = projected(x, scene)
-    focal, slope = camera[:, 6:7], 2 * (camera[:, 7:8] + 2 * square * camera[:, 8:])
-    by_p = (focal * slope * p)[:, :, None] * p[:, None] + (focal * distortion)[:, None] * np.eye(2)
-    by_seen = np.concatenate([by_p, by_p @ p[:, :, None]], axis=2) / -depth[:, None]
-    spins = left_jacobians(x[: 9 * scene.cameras].reshape(-1, 9)[:, :3])[scene.camera]
-    lens = p[:, :, None] * np.hstack([distortion, focal * square, focal * square**2])[:, None]
-    blocks = [np.cross(turned[:, None], by_seen) @ spins, by_seen, lens, by_seen @ turn]
-    first_of_point = 9 * scene.cameras + 3 * scene.point[:, None]
-    columns = np.hstack([9 * scene.camera[:, None] + np.arange(9), first_of_point + np.arange(3)])
-    values, rows = np.concatenate(blocks, axis=2).ravel(), scene.pixels.size
-    arrays = values, np.repeat(columns, 2, axis=0).ravel(), 12 * np.arange(rows + 1)
-    return sparse.csr_array(arrays, shape=(rows, len(x)))
+    turn, turned, depth, p, square, (focal, k1, k2), distortion = view(x, scene)
+    rows = np.empty((2, 12, len(depth)))  # by w, t, f, k and X
+    by_seen = rows[:, 3:6]
+    by_seen[:, :2] = 2 * (k1 + 2 * square * k2) * p[:, None] * p + distortion * np.eye(2)[..., None]
+    by_seen[:, :2] *= -focal / depth
+    by_seen[:, 2] = by_seen[:, 0] * p[0] + by_seen[:, 1] * p[1]
+    spins = left_jacobians(x[: 9 * scene.cameras].reshape(-1, 9)[:, :3]).transpose(1, 2, 0)
+    by_turn = np.cross(turned, by_seen, axisa=0, axisb=1, axisc=1)
+    np.einsum("rio,ijo->rjo", by_turn, spins.take(scene.camera, 2), out=rows[:, :3])
+    rows[:, 6:9] = p[:, None] * [distortion, focal * square, focal * square**2]
+    np.einsum("rio,ijo->rjo", by_seen, turn, out=rows[:, 9:])
+    starts = np.arange(0, rows.size + 1, 12, np.int32)
+    values = rows.reshape(24, -1).T.ravel()
+    return sparse.csr_array((values, scene.columns, starts), shape=(len(starts) - 1, len(x)))
 
 
 def adjust(scene: Scene, **settings: object) -> rlm.LeastSquaresResult:

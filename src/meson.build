@@ -50,10 +50,10 @@ cython_flags = [
   '-Xboundscheck=False', '-Xwraparound=False', '-Xcdivision=True', '-Xinitializedcheck=False',
 ]
 modules = [
-  'assembly', 'blas', 'blocks', 'cg', 'cholesky', 'colouring', 'columns', 'connectivity',
-  'contraction', 'copula', 'dispatch', 'factors', 'gauge', 'gibbs', 'losses', 'memory', 'pattern',
-  'reduced', 'refit', 'rlm_pool', 'sampling', 'scan', 'segre', 'sorting', 'supernodal', 'tangent',
-  'vocabulary',
+  'assembly', 'blas', 'blocks', 'cg', 'cholesky', 'colouring', 'columns', 'compressed',
+  'connectivity', 'contraction', 'copula', 'dispatch', 'factors', 'gauge', 'gibbs', 'losses',
+  'memory', 'pattern', 'reduced', 'refit', 'rlm_pool', 'sampling', 'scan', 'segre', 'sorting',
+  'stacks', 'supernodal', 'tangent', 'vocabulary',
 ]
 foreach module : modules
   py.extension_module(

@@ -133,6 +133,7 @@ def _checked_jacobian(value: Any, expected: tuple[int, int]) -> Any:
 
         _checks.real_array("the Jacobian", np.zeros(0, value.dtype))
         value = csr_array(value, dtype=np.float64, copy=True)
+        value.sum_duplicates()
     elif not hasattr(value, "matvec"):
         value = np.array(_checks.real_array("the Jacobian", value), np.float64, order="C")
         if value.ndim < 2 and value.size == math.prod(expected) and 1 in expected:

@@ -27,7 +27,11 @@ _DECAY = 0.5  # of a scale, each iteration
 _TRUSTED = 0.9  # a gain ratio that needs no correction
 _MOST_BEND = 0.5  # of the step's length, in one correction
 _MOST_CORRECTIONS = 4
-_SOFT = 1e-5
+_WORTH = 0.5  # of what a large problem's step lacks; a correction that gains less is the last
+_TOO_SHORT, _LONGEST = 1.2, 4.0  # a gain ratio at which a step is stretched, and the most it is
+_RECEDED = 1e-2  # of a column's largest norm
+_EXACT_MODEL, _FAR_BETTER = 0.02, 0.3  # errors, of the decrease and of Gauss-Newton's
+_SOFT = 1e-7
 _PROBE = 1e-7  # a difference's step, as a share of the coordinates that it moves
 
 
@@ -84,10 +88,14 @@ class FitIterate:
     def _ambient_jacobian(self) -> Any:
         return self.problem.functions.jacobian(self.point)
 
+    @property
+    def may_bend(self) -> bool:
+        """Differences along the manifold cannot see the part of the gradient that a bend needs."""
+        return self.problem.manifold._bends and not self.problem.differences
+
     @cached_property
     def bend(self) -> Bend | None:
-        """Differences along the manifold cannot see the part of the gradient that it needs."""
-        if self.problem.differences or not self.problem.manifold._bends:
+        if not self.may_bend:
             return None
         weights, residual = self._weighted
         return Bend(self.frame, adjoint_times(self._ambient_jacobian, weights * residual))
@@ -204,8 +212,22 @@ class FitIterate:
         """Gauss-Newton's."""
         return self._step(0.0, positive(self.linear.column_norms), 1e-4)[0]
 
+    @cached_property
+    def receding(self) -> Flags:
+        """Coordinates of a large problem that have grown until they lost most of their effect."""
+        faded = self.linear.column_norms < _RECEDED * self.peak_norms
+        large = self.sizes * self.peak_norms > self.residual_norm
+        return faded & large & (not isinstance(self.linear, Dense))
+
     def hides_decrease(self, amount: float) -> bool:
-        return self.free_step is None or self.free_step.predicted_decrease > amount
+        """A coordinate on its way to infinity is promised a gain for going far beyond, which never
+        comes. What is left to it is about the gain from doubling, so it pays `amount` for that."""
+        if self.receding.any():
+            scales = np.divide(1, self.sizes, out=np.zeros_like(self.sizes), where=self.receding)
+            step = self._step(amount / 2, scales, 1e-4)[0]
+        else:
+            step = self.free_step
+        return step is None or step.predicted_decrease > amount
 
     def retract(self, step: Step) -> Self:
         return self._vetted(self.at(step.vector))
@@ -316,33 +338,57 @@ class ScaledIterate(FitIterate):
         return step
 
     def retract(self, step: Step) -> Self:
-        trial, solver = self.at(step.vector), self._last_solver
+        trial, promise = self.at(step.vector), step.predicted_decrease
         bends = self._bend_predicts(step.vector, self.cost - trial.cost)
         if bends and not self.memory.bends:
             self.memory = replace(self.memory, bends=True)  # for a second try from here
-        vector, limit = step.vector, _MOST_BEND * step.norm
+        trial = self._corrected(step.vector, trial, promise)
+        ratio = (self.cost - trial.cost) / promise if promise > 100 * cost_resolution(self) else 0
+        if ratio > _TOO_SHORT and not isinstance(self.linear, Dense):
+            # A new point costs a large problem many residuals. This is the parabola's minimum.
+            length = 1 / max(2 - ratio, 1 / _LONGEST)
+            far = self._corrected(
+                length * step.vector, self.at(length * step.vector), length * promise
+            )
+            trial = far if far.cost < trial.cost else trial
+        trial.memory = replace(trial.memory, bends=bends)
+        return self._vetted(trial)
+
+    def _corrected(self, step: Floats, trial: Self, promise: float) -> Self:
+        """`trial` is the step's end."""
+        vector, limit, solver = (
+            step,
+            _MOST_BEND * np.linalg.norm(self.scales * step),
+            self._last_solver,
+        )
         for _ in range(_MOST_CORRECTIONS):
-            short = self.cost - trial.cost < _TRUSTED * step.predicted_decrease
-            if solver is None or not short or not math.isfinite(trial.cost):
+            lack = _TRUSTED * promise - (self.cost - trial.cost)
+            if solver is None or not 0 < lack < math.inf:
                 break
-            correction = solver(self.change_to(trial) - self.linear.times(step.vector)).vector
+            correction = solver(self.change_to(trial) - self.linear.times(step)).vector
             if not np.linalg.norm(self.scales * correction) < limit:
                 break
             vector = vector + correction
             if not (corrected := self.at(vector)).cost < trial.cost:
                 break
-            trial = corrected
-        trial.memory = replace(trial.memory, bends=bends)
-        return self._vetted(trial)
+            gain, trial = trial.cost - corrected.cost, corrected
+            if gain < _WORTH * lack and not isinstance(self.linear, Dense):
+                break
+        return trial
 
     def _bend_predicts(self, step: Floats, decrease: float) -> bool:
         """A residual's own curvature may cancel the manifold's, so the better model is chosen
         after each step, as in NL2SOL (Dennis, Gay and Welsch, 1981)."""
-        if self.bend is None or not 100 * cost_resolution(self) < abs(decrease) < math.inf:
+        if not (self.may_bend and 100 * cost_resolution(self) < abs(decrease) < math.inf):
             return self.memory.bends
         image = self.linear.times(step)
         excess = decrease + self.gradient @ step + image @ image / 2
-        return bool(abs(excess + step @ self.bend.times(step) / 2) < abs(excess))
+        if not self.memory.bends and abs(excess) < _EXACT_MODEL * abs(decrease):
+            return False
+        assert self.bend is not None
+        # A long step's higher terms may happen to have the bend's sign, so that must be far better.
+        margin = 1.0 if self.memory.bends else _FAR_BETTER
+        return bool(abs(excess + step @ self.bend.times(step) / 2) < margin * abs(excess))
 
     @property
     def _cg_tolerance(self) -> float:

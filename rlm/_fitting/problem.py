@@ -11,7 +11,7 @@ from rlm._fitting.differences import Differences
 from rlm._fitting.functions import Functions
 from rlm._fitting.linear import Linear
 from rlm._fitting.matrix_free import PROBES, Along, MatrixFree
-from rlm._fitting.sparse import Analysis, Sparse
+from rlm._fitting.sparse import Analysis, Sparse, times_basis
 from rlm._manifolds.base import Manifold
 from rlm._manifolds.euclidean import Euclidean
 from rlm._manifolds.frame import Frame, basis_entries
@@ -67,7 +67,7 @@ class Problem:
             not frame.flat and basis_entries(self.manifold) > _LARGEST_BASIS * ambient.nnz
         ):
             return _Ambient(ambient)
-        return ambient if frame.flat else ambient @ frame.sparse_basis()
+        return ambient if frame.flat else times_basis(ambient, frame.sparse_basis())
 
     def linear(self, jacobian: Any, frame: Frame, weights: Floats | float, central: bool) -> Linear:
         """With its rows times `weights`."""

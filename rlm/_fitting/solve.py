@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from rlm._fitting.dense import Dense
 from rlm._fitting.iterate import FitIterate, Memory, ScaledIterate
 from rlm._fitting.problem import Problem
 from rlm._fitting.result import LeastSquaresResult
@@ -86,7 +87,10 @@ def _solved(
         stop = judged(start, last, stop, monitor.session.settings.has_target)
         if best is None or last.cost < best[0].cost:
             best = last, stop
-        if stop.converged and (stop.status is not Status.STATIONARY or not has_faded(last).any()):
+        sound = stop.converged and (
+            stop.status is not Status.STATIONARY or not has_faded(last).any()
+        )
+        if sound or not isinstance(last.linear, Dense):  # only that form is ever restrained
             break
     assert best is not None
     if not problem.loss and best[0].residual.any() and best[0].cost < 4.0**-_MOST_EXPONENT / 8:

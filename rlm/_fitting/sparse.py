@@ -1,14 +1,15 @@
 """A sparse Jacobian: a sparse Cholesky factor of J*J, and CG on J where that is too coarse."""
 
-import math
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 
+from rlm._core.compressed import absolute_form, column_squares, product, rows_by_group
 from rlm._core.supernodal import Structure
 from rlm._fitting.linear import Bend, Linear, Solver, positive
 from rlm._fitting.matrix_free import cg_solver
+from rlm._fitting.ordering import column_groups, elimination_order
 from rlm._manifolds.base import Manifold
 from rlm._memory import memory_limit
 from rlm._solvers.cg import Solution, conjugate_gradients
@@ -18,74 +19,68 @@ from rlm._typing import Flags, Floats, Integers
 _ROUNDING = 1e-13  # in J*J, beside its diagonal
 _MOST_REFINEMENTS = 50
 _DEAR = 3e4  # multiply-adds of the factorisation for each entry of J; beyond, CG is tried first
-_LARGEST_GROUP = 12
 _MOST_PRODUCTS = 2e9  # in forming J*J
 
 
-class Analysis:
-    """The factor's structure, kept from one iteration to the next.
+def times_basis(jacobian: Any, basis: Any) -> Any:
+    from scipy.sparse import csr_array
 
-    It is worked out for groups of coordinates, such as those of one pose. That is quicker, and
-    gives the factor wider blocks.
-    """
+    other = basis.indptr.astype(np.int64), basis.indices.astype(np.int64), basis.data
+    arrays = product(jacobian.indptr, jacobian.indices, jacobian.data, *other, basis.shape[1])
+    return csr_array(arrays, shape=(jacobian.shape[0], basis.shape[1]))
+
+
+class Analysis:
+    """The factor's structure, kept from one iteration to the next."""
 
     def __init__(self, manifold: Manifold) -> None:
         self.structure: Structure | None = None
-        self.cg_failed = False
+        self.cg_failed, self.fits_in_memory = False, True
         self._manifold = manifold
-        self._pattern: Any = 0
+        self._groups: Integers | None = None
+        self._pattern: Any = None
+        self._last: tuple[Any, tuple[Integers, Integers]] | None = None
 
-    def cover(self, normal: Any) -> Structure:
-        """Entries that happen to be zero are not stored, so a pattern may grow."""
-        from scipy.sparse import csr_array
+    def rows_by_group(self, matrix: Any) -> tuple[Integers, Integers]:
+        if self._groups is None:
+            self._groups = column_groups(matrix, self._manifold)
+        arrays = matrix.indptr, matrix.indices
+        if self._last is None or not all(map(np.array_equal, arrays, self._last[0])):
+            self._last = arrays, rows_by_group(*arrays, self._groups, int(self._groups.max()) + 1)
+        return self._last[1]
 
-        size = self._manifold.dim
-        leaders = np.arange(size)
-        for block in self._manifold._blocks():
-            if block.shape[1] <= _LARGEST_GROUP:
-                leaders[block] = block[:, :1]
-        groups = np.unique(leaders, return_inverse=True)[1]
-        members = csr_array((np.ones(size), groups, np.arange(size + 1)))
-        self._pattern = members.T.tocsr() @ abs(normal).sign() @ members + self._pattern
-        places = np.argsort(_minimum_degree(self._pattern.sign()))
-        self.structure = Structure(
-            *_indices(members @ (self._pattern @ members.T)),
-            np.argsort(places[groups], kind="stable"),
+    def cover(self, matrix: Any) -> Structure:
+        """Entries that happen to be zero may not be stored, so a pattern may grow."""
+        from scipy.sparse import csr_array, eye_array
+
+        met, firsts = self.rows_by_group(matrix)
+        assert self._groups is not None
+        count = len(firsts) - 1
+        meetings: Any = csr_array((np.ones(len(met), bool), met, firsts), (count, matrix.shape[0]))
+        earlier = (
+            eye_array(count, dtype=bool, format="csr") if self._pattern is None else self._pattern
         )
+        self._pattern = pattern = meetings @ meetings.T + earlier
+        indices = pattern.indptr.astype(np.int64), pattern.indices.astype(np.int64)
+        self.structure = Structure(*indices, elimination_order(pattern), self._groups)
+        self.fits_in_memory = 8 * self.structure.entries <= memory_limit() / 4
         return self.structure
 
 
-def _indices(matrix: Any) -> tuple[Integers, Integers]:
-    return matrix.indptr.astype(np.int64), matrix.indices.astype(np.int64)
-
-
-def _minimum_degree(pattern: Any) -> Integers:
-    """SuperLU's ordering, from a factorisation that drops every entry. Full rows go last."""
-    from scipy.sparse import diags_array
-    from scipy.sparse.linalg import spilu
-
-    size = pattern.shape[0]
-    full = np.diff(pattern.indptr) > max(16, 10 * math.sqrt(size))
-    if len(others := np.flatnonzero(~full)):
-        part = pattern[others][:, others] if full.any() else pattern
-        dominant = (part + diags_array(np.full(len(others), 1e9))).tocsc()
-        options = {"SymmetricMode": True}
-        factor = spilu(
-            dominant, 1, 1, permc_spec="MMD_AT_PLUS_A", diag_pivot_thresh=0, options=options
-        )
-        others = others[np.argsort(factor.perm_c)]
-    return np.concatenate([others, np.flatnonzero(full)])
-
-
 class Sparse(Linear):
-    def __init__(self, matrix: Any, error: float, analysis: Analysis, deadline: float) -> None:
-        matrix.sum_duplicates()
-        self.matrix, self._error, self._analysis, self._deadline = matrix, error, analysis, deadline
-        self.column_norms = np.sqrt(np.bincount(matrix.indices, matrix.data**2, matrix.shape[1]))
+    """`matrix` is in CSR form, with no entry twice."""
 
-    @cached_property
-    def _normal(self) -> Any:
-        return self.matrix.T.tocsr() @ self.matrix
+    def __init__(self, matrix: Any, error: float, analysis: Analysis, deadline: float) -> None:
+        self.matrix, self._error, self._analysis, self._deadline = matrix, error, analysis, deadline
+        self.column_norms = np.sqrt(column_squares(matrix.indices, matrix.data, matrix.shape[1]))
+        self._transpose = matrix.T
+
+    def transpose_times(self, residual: Floats) -> Floats:
+        return np.asarray(self._transpose @ residual)
+
+    def term_size(self, direction: Floats, sizes: Floats) -> float:
+        matrix, sizes = self.matrix, np.ascontiguousarray(sizes)
+        return absolute_form(matrix.indptr, matrix.indices, matrix.data, direction, sizes)
 
     def without(self, held: Flags) -> "Sparse":
         matrix = self.matrix.copy()
@@ -100,12 +95,14 @@ class Sparse(Linear):
     ) -> Solver | None:
         iterative = cg_solver(self, damping, scales, tolerance, self._deadline, bend)
         analysis, shifts = self._analysis, damping * scales**2
-        if np.sum(np.diff(self.matrix.indptr).astype(float) ** 2) > _MOST_PRODUCTS:
+        if analysis.structure is None:
+            if np.sum(np.diff(self.matrix.indptr).astype(float) ** 2) > _MOST_PRODUCTS:
+                return iterative
+            analysis.cover(self.matrix)
+        assert analysis.structure is not None
+        if not analysis.fits_in_memory:
             return iterative
-        structure = analysis.structure or analysis.cover(self._system(bend))
-        if 8 * structure.entries > memory_limit() / 3:
-            return iterative
-        if analysis.cg_failed or structure.flops < _DEAR * self.matrix.nnz:
+        if analysis.cg_failed or analysis.structure.flops < _DEAR * self.matrix.nnz:
             return self._factorized(shifts, bend)
 
         def solve(residual: Floats) -> Solution:
@@ -116,22 +113,22 @@ class Sparse(Linear):
 
         return solve
 
-    def _system(self, bend: Bend | None) -> Any:
-        from scipy.sparse import coo_array
-
-        system = self._normal
-        for x, squares in bend.frame.bend_blocks(bend.gradient) if bend else ():
-            rows, columns = np.repeat(x, x.shape[1]), np.tile(x, x.shape[1]).ravel()
-            system = system + coo_array((squares.ravel(), (rows, columns)), system.shape)
-        return system
+    @cached_property
+    def _normal(self) -> tuple[Structure, Floats]:
+        matrix, analysis = self.matrix, self._analysis
+        arrays = matrix.indptr, matrix.indices, matrix.data, *analysis.rows_by_group(matrix)
+        assert analysis.structure is not None
+        while (normal := analysis.structure.normal_matrix(*arrays)) is None:
+            analysis.cover(matrix)
+        return analysis.structure, normal
 
     def _factorized(self, shifts: Floats, bend: Bend | None) -> Solver | None:
-        squares, structure = positive(self.column_norms) ** 2, self._analysis.structure
-        assert structure is not None
-        system = self._system(bend)
-        arrays = *_indices(system), system.data, shifts + _ROUNDING * squares
-        while (factor := structure.scatter(*arrays)) is None:
-            structure = self._analysis.cover(system)
+        squares, (structure, normal) = positive(self.column_norms) ** 2, self._normal
+        factor = normal.copy()
+        factor[structure.diagonal] += shifts + _ROUNDING * squares
+        for x, block in bend.frame.bend_blocks(bend.gradient) if bend else ():
+            below = structure.places[x][:, :, None] - structure.places[x][:, None]
+            factor[structure.diagonal[x][:, None] + below] += block
         with solving():
             if not structure.factorize(factor):
                 return None

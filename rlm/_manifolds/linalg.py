@@ -50,9 +50,20 @@ def _triangle(side: int, sign: int) -> tuple[Integers, Integers, Floats]:
 def unpacked(c: Floats, side: int, sign: int) -> Floats:
     """The symmetric (sign 1) or skew (sign −1) matrix with these orthonormal coordinates."""
     rows, cols, scales = _triangle(side, sign)
+    if side <= 3 and c.size:  # one product with the basis is quicker than scattering
+        images = c.reshape(-1, len(rows)) @ _basis(side, sign)
+        return np.asarray(images.reshape(*c.shape[:-1], side, side))
     upper = np.zeros((*c.shape[:-1], side, side))
     upper[..., rows, cols] = c * scales
     return upper + sign * transposed(upper)
+
+
+@functools.cache
+def _basis(side: int, sign: int) -> Floats:
+    rows, cols, scales = _triangle(side, sign)
+    upper = np.zeros((len(rows), side, side))
+    upper[np.arange(len(rows)), rows, cols] = scales
+    return np.asarray((upper + sign * transposed(upper)).reshape(len(rows), -1))
 
 
 def packed(a: Floats, sign: int) -> Floats:

@@ -3,6 +3,7 @@
 import numpy as np
 
 from rlm import _checks
+from rlm._core.stacks import times
 from rlm._manifolds.base import BuiltIn, Chart
 from rlm._manifolds.linalg import (
     packed,
@@ -51,14 +52,14 @@ class Rotations(BuiltIn):
         self.shape, self._arguments, self.dim = (n, n), (n,), n * (n - 1) // 2
 
     def project(self, x: Floats, v: Floats) -> Floats:
-        return x @ skew(transposed(x) @ v)
+        return times(x, skew(times(transposed(x), v)))
 
     def exp(self, x: Floats, v: Floats) -> Floats:
-        turn = skew(transposed(x) @ v)
-        square = turn @ turn
+        turn = skew(times(transposed(x), v))
+        square = times(turn, turn)
         if self.shape[0] <= 3:  # one plane, so Rodrigues's formula holds
             angle = np.sqrt(np.einsum("...ij,...ij->...", turn, turn) / 2)[..., None, None]
-            return np.asarray(x + x @ (sinc(angle) * turn + sinc(angle / 2) ** 2 / 2 * square))
+            return x + times(x, sinc(angle) * turn + sinc(angle / 2) ** 2 / 2 * square)
         cosine = spectral(lambda squares: np.cos(np.sqrt(np.abs(squares))), square)
         return x @ (
             cosine + spectral(lambda squares: sinc(np.sqrt(np.abs(squares))), square) @ turn
@@ -78,18 +79,21 @@ class Rotations(BuiltIn):
         return x @ skew(turn)
 
     def _bend(self, x: Floats, g: Floats, v: Floats) -> Floats:
-        return v @ -symmetric(transposed(x) @ g)
+        return times(v, -symmetric(times(transposed(x), g)))
 
     def _nearest(self, x: Floats) -> Floats:
+        excess = times(transposed(x), x) - np.eye(self.shape[0])
+        if np.abs(excess).max(initial=0) < 1e-8 and np.all(np.linalg.det(x) > 0):
+            return x - times(x, excess) / 2  # one Newton step, far quicker than many SVDs
         u, _, vt = np.linalg.svd(x)
         u[..., -1] *= np.sign(np.linalg.det(u @ vt))[..., None]
         return np.asarray(u @ vt)
 
     def _chart(self, x: Floats) -> Chart:
         def pull(g: Floats) -> Floats:
-            return packed(transposed(x) @ g, -1)
+            return packed(times(transposed(x), g), -1)
 
-        return Chart(lambda c: x @ unpacked(c, self.shape[0], -1), pull, pull)
+        return Chart(lambda c: times(x, unpacked(c, self.shape[0], -1)), pull, pull)
 
 
 def _log_by_schur(rotation: Floats) -> Floats:

@@ -1,16 +1,30 @@
 """Sparse Cholesky by supernodes: runs of columns with one pattern, each a dense block for BLAS.
 
 The elimination tree and its row subtrees are as in Liu, The role of elimination trees in sparse
-factorization (SIMAX 1990). A matrix comes as the CSR arrays of both its triangles.
+factorization (SIMAX 1990). They are worked out for groups of unknowns, such as those of one pose.
 """
 
 import numpy as np
 
-from libc.stdint cimport int64_t
+from libc.math cimport sqrt
+from libc.stdint cimport int32_t, int64_t, uint64_t
 
 from rlm._core.blas cimport gemm, potrf, trsm
 
+
+cdef extern from "supernode.h" nogil:
+    void rlm_add_multiple(double *x, double factor, const double *y, int64_t count)
+    double rlm_dot(const double *x, const double *y, int64_t count)
+    void rlm_subtract_products(double *x, int64_t x_height, const double *a, int64_t rows,
+                               const double *b, int64_t columns, int64_t width, int64_t height)
+
 ctypedef const int64_t[::1] Indices
+ctypedef fused index_t:
+    int32_t
+    int64_t
+
+cdef enum:
+    NARROW = 3  # columns; for a node so narrow, calls to BLAS cost more than its arithmetic
 
 
 cdef inline int64_t _find(const int64_t *rows, int64_t low, int64_t high,
@@ -26,6 +40,27 @@ cdef inline int64_t _find(const int64_t *rows, int64_t low, int64_t high,
         else:
             high = middle
     return low
+
+
+cdef bint _factorize_block(double *block, int64_t width, int64_t height) noexcept nogil:
+    cdef int64_t i, j, k
+    cdef double *column
+    cdef double value
+    if width > 4 * NARROW:
+        if not potrf(width, block, height):
+            return False
+        trsm("RLTN", height - width, width, block, height, block + width, height)
+        return True
+    for j in range(width):
+        column = block + j * height
+        for k in range(j):
+            rlm_add_multiple(column + j, -block[k * height + j], block + k * height + j, height - j)
+        if not column[j] > 0:
+            return False
+        value = 1 / sqrt(column[j])
+        for i in range(j, height):
+            column[i] *= value
+    return True
 
 
 cdef _tree(Indices starts, Indices indices, Indices order, Indices place):
@@ -62,144 +97,223 @@ cdef _postorder(Indices parent):
     return places
 
 
-cdef class Structure:
-    """The pattern of the factor, for unknowns that are eliminated in about the given order."""
+cdef _ranges(firsts, sizes):
+    """The ranges that begin at `firsts`, one after another."""
+    ends = np.cumsum(sizes)
+    return np.repeat(firsts - ends + sizes, sizes) + np.arange(sizes.sum())
 
-    cdef int64_t[::1] order, place, first, owner, row_starts, rows, offsets
-    cdef int64_t size, nodes, scratch
+
+cdef class Structure:
+    """The pattern of the factor, for groups that are eliminated in about the given order.
+
+    `starts` and `indices` are the CSR arrays of both triangles of the groups' pattern, and `groups`
+    has each unknown's. A node is a column-major block, with a row for each unknown of its *links*,
+    which are groups.
+    """
+
+    cdef int64_t[::1] order, first, owner, link_starts, links, link_rows  # in groups
+    cdef int64_t[::1] unknowns, edges, row_starts, rows, offsets  # in unknowns
+    cdef int64_t size, nodes, scratch, widest
     cdef readonly int64_t entries
     cdef readonly double flops
+    cdef readonly object places, diagonal  # of each unknown: in the order, and in the storage
 
-    def __init__(self, Indices starts, Indices indices, ordering):
-        self.size = len(ordering)
+    def __init__(self, Indices starts, Indices indices, ordering, groups):
+        cdef int64_t count = len(ordering)
         place = np.argsort(ordering).astype(np.int64)
         parents, counts = _tree(starts, indices, np.asarray(ordering, np.int64), place)
         moved = _postorder(parents)
         back = np.argsort(moved)
         parents, counts = np.where(parents < 0, -1, moved[parents])[back], counts[back]
-        self.place, self.order = moved[place], np.asarray(ordering, np.int64)[back]
+        place, order = moved[place], np.asarray(ordering, np.int64)[back]
 
-        joined = (parents[:self.size - 1] == np.arange(1, self.size)) & (np.diff(counts) == -1)
+        joined = (parents[:count - 1] == np.arange(1, count)) & (np.diff(counts) == -1)
         first = np.flatnonzero(np.concatenate([[True], ~joined, [True]])).astype(np.int64)
-        self.first, self.nodes = first, len(first) - 1
-        widths, heights = np.diff(first), counts[first[:self.nodes]]
-        self.owner = np.repeat(np.arange(self.nodes, dtype=np.int64), widths)
-        self.row_starts = np.concatenate([[0], np.cumsum(heights)])
-        self.offsets = np.concatenate([[0], np.cumsum(heights * widths)])
-        self.entries, self.flops = self.offsets[self.nodes], np.sum(counts.astype(float) ** 2)
-        below = heights - widths
-        self.scratch = max(1, (below * np.minimum(below, widths.max())).max())
-        self.rows = np.empty(self.row_starts[self.nodes], np.int64)
-        self._list_rows(starts, indices, parents)
+        self.order, self.first, self.nodes = order, first, len(first) - 1
+        self.owner = np.repeat(np.arange(self.nodes, dtype=np.int64), np.diff(first))
+        self.link_starts = np.concatenate([[0], np.cumsum(counts[first[:self.nodes]])])
+        self.links = np.empty(self.link_starts[self.nodes], np.int64)
+        self._list_links(starts, indices, place, parents)
+        self._lay_out(place[groups], np.bincount(groups)[order])
 
-    cdef _list_rows(self, Indices starts, Indices indices, Indices parent):
-        cdef int64_t[::1] end = np.array(self.row_starts), seen = np.full(self.nodes, -1, np.int64)
+    cdef _list_links(self, Indices starts, Indices indices, Indices place, Indices parent):
+        cdef int64_t[::1] end = np.array(self.link_starts), seen = np.full(self.nodes, -1, np.int64)
         cdef int64_t i, j, p, node
-        for i in range(self.size):
+        for i in range(self.order.shape[0]):
             node = self.owner[i]
-            self.rows[end[node]], seen[node] = i, i
+            self.links[end[node]], seen[node] = i, i
             end[node] += 1
             for p in range(starts[self.order[i]], starts[self.order[i] + 1]):
-                j = self.place[indices[p]]
+                j = place[indices[p]]
                 while j < i and seen[self.owner[j]] != i:
                     node = self.owner[j]
-                    self.rows[end[node]], seen[node] = i, i
+                    self.links[end[node]], seen[node] = i, i
                     end[node] += 1
                     j = parent[self.first[node + 1] - 1]
 
-    def scatter(self, Indices starts, Indices indices, const double[::1] values,
-                const double[::1] damping):
-        """The damped matrix in the factor's layout, or None if it has an entry outside that."""
-        if starts.shape[0] != self.size + 1 or damping.shape[0] != self.size:
-            raise ValueError("the matrix is not of the size that was analysed")
-        storage = np.zeros(self.entries)
-        cdef double[::1] out = storage
-        cdef int64_t j, p, row, node, height, column, at
-        cdef const int64_t *rows
-        for j in range(self.size):
-            node = self.owner[j]
-            rows = &self.rows[self.row_starts[node]]
-            height = self.row_starts[node + 1] - self.row_starts[node]
-            column = self.offsets[node] + (j - self.first[node]) * height
-            out[column + j - self.first[node]] = damping[self.order[j]]
-            for p in range(starts[self.order[j]], starts[self.order[j] + 1]):
-                row = self.place[indices[p]]
-                if row >= j:
-                    at = _find(rows, j - self.first[node], height, row)
-                    if at == height or rows[at] != row:
+    cdef _lay_out(self, turns, sizes):
+        """`turns` has the place of each unknown's group, and `sizes` those of the groups."""
+        links, link_starts = np.asarray(self.links), np.asarray(self.link_starts)
+        self.size, self.widest = len(turns), sizes.max()
+        self.places = np.empty(self.size, np.int64)
+        self.unknowns = unknowns = np.argsort(turns, kind="stable").astype(np.int64)
+        self.places[unknowns] = np.arange(self.size)
+        self.edges = edges = np.concatenate([[0], np.cumsum(sizes)])
+        self.rows = _ranges(edges[links], sizes[links])
+        before = np.concatenate([[0], np.cumsum(sizes[links])])
+        self.row_starts = row_starts = before[link_starts]
+        self.link_rows = before[:len(links)] - np.repeat(row_starts[:self.nodes],
+                                                         np.diff(link_starts))
+        widths, heights = np.diff(edges[self.first]), np.diff(row_starts)
+        self.offsets = offsets = np.concatenate([[0], np.cumsum(heights * widths)])
+        own, tall = _ranges(0, widths), np.repeat(heights, widths)
+        self.diagonal = (np.repeat(offsets[:self.nodes], widths) + own * (tall + 1))[self.places]
+        self.entries, self.flops = offsets[self.nodes], np.sum((tall - own).astype(float) ** 2)
+        below = heights - widths
+        self.scratch = max(1, (below * np.minimum(below, widths.max())).max())
+
+    def normal_matrix(self, const index_t[::1] starts, const index_t[::1] indices,
+                      const double[::1] values, Indices met, Indices firsts):
+        """JᵀJ in the factor's layout, or None if it has an entry outside that.
+
+        `met` and `firsts` are from `rows_by_group`.
+        """
+        storage = np.empty(self.entries)
+        cdef int64_t[::1] unknown = self.unknowns, where = np.full(self.size, -1, np.int64)
+        cdef double[::1] out = storage, own = np.zeros(self.widest + 1)
+        cdef double[::1] sums = np.zeros(np.diff(self.row_starts).max() * self.widest)
+        cdef int64_t node, group, low, width, height, base, at, row, p, i, j
+        cdef int64_t *place = &where[0]
+        cdef double *block
+        cdef bint outside = False
+        # `where` is 0 for an unknown that is done, -1 outside the node, and else its row plus 1.
+        for node in range(self.nodes):
+            base = self.row_starts[node]
+            height = self.row_starts[node + 1] - base
+            for i in range(height):
+                place[unknown[self.rows[base + i]]] = i + 1
+            for group in range(self.first[node], self.first[node + 1]):
+                low = self.edges[group] - self.rows[base]
+                width = self.edges[group + 1] - self.edges[group]
+                for at in range(firsts[self.order[group]], firsts[self.order[group] + 1]):
+                    row = met[at]
+                    for j in range(width):
+                        own[j] = 0
+                    for p in range(starts[row], starts[row + 1]):
+                        i = place[indices[p]]
+                        outside |= i < 0
+                        own[min(<uint64_t>(i - low - 1), <uint64_t>width)] = values[p]
+                    if outside:
                         return None
-                    out[column + at] += values[p]
+                    for p in range(starts[row], starts[row + 1]):
+                        if i := place[indices[p]]:
+                            rlm_add_multiple(&sums[(i - 1) * width], values[p], &own[0], width)
+                block = &out[self.offsets[node] + low * height]
+                for j in range(width):
+                    place[unknown[self.edges[group] + j]] = 0
+                    for i in range(height):
+                        block[j * height + i], sums[i * width + j] = sums[i * width + j], 0
+            for i in range(self.edges[self.first[node + 1]] - self.rows[base], height):
+                place[unknown[self.rows[base + i]]] = -1
         return storage
 
     def factorize(self, double[::1] storage):
         """In place. False if the matrix is not positive definite."""
         if storage.shape[0] != self.entries:
-            raise ValueError("the storage is not from scatter")
+            raise ValueError("the storage is not from normal_matrix")
         cdef double[::1] update = np.empty(self.scratch)
-        cdef int64_t[::1] places = np.empty(self.size, np.int64)
+        cdef int64_t[::1] runs = np.empty(3 * self.order.shape[0], np.int64)
         cdef int64_t node
         cdef int info = 0
         with nogil:
             for node in range(self.nodes):
-                info = self._eliminate(node, &storage[0], &update[0], &places[0])
+                info = self._eliminate(node, &storage[0], &update[0], &runs[0])
                 if info:
                     break
         return info == 0
 
     cdef int _eliminate(self, int64_t node, double *storage, double *update,
-                        int64_t *places) noexcept nogil:
-        cdef int height = self.row_starts[node + 1] - self.row_starts[node]
-        cdef int width = self.first[node + 1] - self.first[node], top = width
-        cdef int tall = height - width, wide, i, j
+                        int64_t *runs) noexcept nogil:
+        cdef int64_t height = self.row_starts[node + 1] - self.row_starts[node]
+        cdef int64_t width = self.edges[self.first[node + 1]] - self.edges[self.first[node]]
+        cdef int64_t link = self.link_starts[node] + self.first[node + 1] - self.first[node]
+        cdef int64_t end = self.link_starts[node + 1], target, past, top, tall, wide, count
+        cdef int64_t target_height, columns, i, j, k
         cdef double *block = storage + self.offsets[node]
-        cdef double *column
-        cdef const int64_t *rows = &self.rows[self.row_starts[node]]
-        cdef int64_t target, at, target_height
-        if not potrf(width, block, height):
+        cdef double *corner
+        cdef const double *source
+        if not _factorize_block(block, width, height):
             return 1
-        trsm("RLTN", tall, width, block, height, block + width, height)
-        while top < height:
-            target, tall = self.owner[rows[top]], height - top
-            wide = _find(rows, top, height, self.first[target + 1]) - top
-            gemm(False, "NT", tall, wide, width, block + top, height, block + top, height, False,
-                 update, tall)
-            target_height, at = self.row_starts[target + 1] - self.row_starts[target], 0
-            for i in range(tall):
-                places[i] = _find(&self.rows[self.row_starts[target]], at, target_height,
-                                  rows[top + i])
-                at = places[i] + 1
-            for j in range(wide):
-                column = storage + self.offsets[target] + places[j] * target_height
-                for i in range(j, tall):
-                    column[places[i]] -= update[<int64_t>j * tall + i]
-            top += wide
+        while link < end:
+            target, top = self.owner[self.links[link]], self.link_rows[link]
+            past = _find(&self.links[0], link, end, self.first[target + 1])
+            tall, wide = height - top, (self.link_rows[past] if past < end else height) - top
+            target_height = self.row_starts[target + 1] - self.row_starts[target]
+            count = 3 * self._find_runs(link, end, target, runs)
+            if width > NARROW:
+                gemm(False, "NT", tall, wide, width, block + top, height, block + top, height,
+                     False, update, tall)
+            # The upper triangle of a run with itself is changed too, but is never read.
+            for j in range(0, count, 3):
+                if (columns := min(runs[j + 2], top + wide - runs[j])) <= 0:
+                    break
+                for i in range(j, count, 3):
+                    corner = storage + self.offsets[target] + runs[j + 1] * target_height
+                    corner += runs[i + 1]
+                    if width <= NARROW:
+                        rlm_subtract_products(corner, target_height, block + runs[i], runs[i + 2],
+                                              block + runs[j], columns, width, height)
+                        continue
+                    source = update + (runs[j] - top) * tall + runs[i] - top
+                    for k in range(columns):
+                        rlm_add_multiple(corner + k * target_height, -1, source + k * tall,
+                                         runs[i + 2])
+            link = past
         return 0
+
+    cdef int64_t _find_runs(self, int64_t link, int64_t end, int64_t target,
+                            int64_t *runs) noexcept nogil:
+        """Rows that lie together in a node and in its `target`: the first in each, and a length."""
+        cdef int64_t at = self.link_starts[target], count = 0, before, group, own
+        for own in range(link, end):
+            group, before = self.links[own], at
+            at = _find(&self.links[0], at, self.link_starts[target + 1], group)
+            if count == 0 or at > before:
+                runs[3 * count], runs[3 * count + 1] = self.link_rows[own], self.link_rows[at]
+                runs[3 * count + 2] = 0
+                count += 1
+            runs[3 * count - 1] += self.edges[group + 1] - self.edges[group]
+            at += 1
+        return count
 
     def solve(self, const double[::1] storage, rhs):
         if storage.shape[0] != self.entries or len(rhs) != self.size:
             raise ValueError("the factor and the right-hand side do not match")
-        solution = np.asarray(rhs, np.float64)[self.order]
-        cdef double[::1] x = solution
-        cdef int64_t j, i, node, height, own
+        solution = np.empty(self.size)
+        solution[self.places] = rhs
+        cdef double[::1] x = solution, near = np.empty(self.size)
+        cdef int64_t step, node, height, width, i, j
         cdef const double *column
         cdef const int64_t *rows
         cdef double value
-        cdef bint forward
-        cdef int64_t step
         with nogil:
-            for step in range(2 * self.size):
-                forward = step < self.size
-                j = step if forward else 2 * self.size - 1 - step
-                node = self.owner[j]
-                rows, own = &self.rows[self.row_starts[node]], j - self.first[node]
+            for step in range(2 * self.nodes):
+                node = step if step < self.nodes else 2 * self.nodes - 1 - step
+                rows = &self.rows[self.row_starts[node]]
                 height = self.row_starts[node + 1] - self.row_starts[node]
-                column, value = &storage[self.offsets[node] + own * height], x[j]
-                if forward:
-                    value = x[j] = value / column[own]
-                    for i in range(own + 1, height):
-                        x[rows[i]] -= column[i] * value
+                width = self.edges[self.first[node + 1]] - rows[0]
+                for i in range(height):
+                    near[i] = x[rows[i]]
+                if step < self.nodes:
+                    for j in range(width):
+                        column = &storage[self.offsets[node] + j * height]
+                        near[j] = value = near[j] / column[j]
+                        rlm_add_multiple(&near[0] + j + 1, -value, column + j + 1, height - j - 1)
                 else:
-                    for i in range(own + 1, height):
-                        value -= column[i] * x[rows[i]]
-                    x[j] = value / column[own]
-        return solution[self.place]
+                    for j in range(width - 1, -1, -1):
+                        column = &storage[self.offsets[node] + j * height]
+                        value = rlm_dot(column + j + 1, &near[0] + j + 1, height - j - 1)
+                        near[j] = (near[j] - value) / column[j]
+                for i in range(height if step < self.nodes else width):
+                    x[rows[i]] = near[i]
+        return solution[self.places]

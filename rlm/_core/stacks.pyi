@@ -1,0 +1,3 @@
+from rlm._typing import Floats
+
+def times(a: Floats, b: Floats) -> Floats: ...
