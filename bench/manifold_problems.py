@@ -60,14 +60,20 @@ def rotation_averaging(count: int, reach: int, seed: int) -> Pair:
     )
 
 
-def procrustes(n: int, p: int, condition: float, seed: int) -> Pair:
-    """½ ‖A X − B‖² over n × p orthonormal X, from the nearest X to the free solution."""
+def procrustes(n: int, p: int, condition: float, seed: int, same_jacobian: bool = False) -> Pair:
+    """½ ‖A X − B‖² over n × p orthonormal X, from the nearest X to the free solution.
+
+    rlm gets the dense Jacobian J. pymanopt multiplies by AᵀA, which is 2 p times less work than
+    by J and Jᵀ, unless it must use the `same_jacobian`.
+    """
     rng, manifold = np.random.default_rng(seed), Stiefel(n, p)
     left, right = Stiefel(n, n).random_point(rng), Stiefel(n, n).random_point(rng)
     A = left * np.geomspace(1, 1 / condition, n) @ right
     B = A @ manifold.random_point(rng) + 1e-3 * rng.standard_normal((n, p))
     u, _, vt = np.linalg.svd(np.linalg.solve(A, B), full_matrices=False)
     gram, J = A.T @ A, np.kron(A, np.eye(p))
-    return _linear(
-        J, B.ravel(), u @ vt, manifold, pymanopt.manifolds.Stiefel(n, p), gram.__matmul__
-    )
+
+    def normal(x: np.ndarray) -> np.ndarray:
+        return (J @ x.ravel() @ J).reshape(n, p) if same_jacobian else gram @ x
+
+    return _linear(J, B.ravel(), u @ vt, manifold, pymanopt.manifolds.Stiefel(n, p), normal)

@@ -21,11 +21,15 @@ _THREADED = (1e5, 3e9)  # multiply-adds between which BLAS's threads cost more t
 class Dense(Linear):
     """Directions in which unit columns fall below `error` count as its null space."""
 
+    _bent_gram: Floats | None = None
+
     def __init__(self, matrix: Floats, error: float) -> None:
         self.matrix, self._error = matrix, error
         self.column_norms = np.sqrt(np.einsum("ij,ij->j", matrix, matrix))
-        self._units = positive(self.column_norms)
-        self._bent_gram: Floats | None = None
+
+    @cached_property
+    def _units(self) -> Floats:
+        return positive(self.column_norms)
 
     def without(self, held: Flags) -> "Dense":
         part, free = Dense(self.matrix * ~held, self._error), ~held

@@ -39,6 +39,7 @@ class Functions:
         self.has_jacobian = jac is not None
         self.calls = self.jacobian_calls = 0
         self._is_complex = False
+        self._last_jacobian: Any = None
         self.epsilon = float(np.finfo(np.float64).eps)
         """Of the type that the residual comes in."""
 
@@ -93,14 +94,16 @@ class Functions:
         return array
 
     def jacobian(self, point: Any) -> Any:
-        """A new array, a new CSR array, or a LinearOperator."""
+        """Our own copy of an array or a CSR array, which must not be changed; or a LinearOperator."""
         assert self._jac is not None
         assert self._shape is not None
         self.jacobian_calls += 1
         value = self._jac(_copied(point), *self._args, **self._kwargs)
         expected = math.prod(self._shape), self._columns
         if not self._is_complex:
-            return _checked_jacobian(value, expected)
+            if not _is_same_array(value, self._last_jacobian):  # it is, for a linear residual
+                self._last_jacobian = _checked_jacobian(value, expected)
+            return self._last_jacobian
         if hasattr(value, "matvec"):
             return _stacked_operator(_checked_jacobian(value, expected))
         value = value.tocsr() if hasattr(value, "tocsr") else np.asarray(value)
@@ -125,6 +128,13 @@ def _is_complex(value: Any) -> bool:
         return bool(np.iscomplexobj(value))
     except ValueError:
         return False  # it is ragged, which the check of real arrays explains
+
+
+def _is_same_array(new: Any, old: Any) -> bool:
+    """Comparing is far quicker than copying into fresh memory."""
+    if not (type(new) is type(old) is np.ndarray and new.shape == old.shape):
+        return False
+    return bool(new.dtype == old.dtype and (new[-1] == old[-1]).all() and (new == old).all())
 
 
 def _checked_jacobian(value: Any, expected: tuple[int, int]) -> Any:

@@ -128,9 +128,9 @@ class FitIterate:
     def reweighted_jacobian(self) -> Any:
         """With the weights of reweighted least squares, which do not depend on the run."""
         if self.problem.loss is None:
-            return self.linear.matrix
+            return self.linear.kept
         roots = np.sqrt(self.problem.loss.weights(self.residual, 1.0)[0])
-        return self.problem.linear(self.jacobian, self.frame, roots, self.memory.central).matrix
+        return self.problem.linear(self.jacobian, self.frame, roots, self.memory.central).kept
 
     @cached_property
     def gradient(self) -> Floats:

@@ -30,6 +30,11 @@ class Linear(ABC):
     column_norms: Floats
     """Not finite if J is not."""
 
+    @property
+    def kept(self) -> Any:
+        """What a result holds of it."""
+        return self.matrix
+
     def times(self, step: Floats) -> Floats:
         return np.asarray(self.matrix @ step)
 

@@ -1,9 +1,11 @@
 """A Jacobian that is known by its products alone: CG, with an estimated Jacobi preconditioner."""
 
 import copy
+import math
 from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
 from rlm._fitting.linear import Bend, Linear, Solver, positive
 from rlm._manifolds.frame import Frame
@@ -20,6 +22,7 @@ def cg_solver(
     tolerance: float,
     deadline: float,
     bend: Bend | None = None,
+    most_iterations: int = 3000,
 ) -> Solver:
     shifts = damping * scales**2
     diagonal = positive(linear.column_norms) ** 2 + shifts
@@ -29,7 +32,7 @@ def cg_solver(
         ),
         -linear.transpose_times(residual),
         tolerance,
-        min(10 * len(scales), 3000),
+        min(10 * len(scales), most_iterations),
         deadline,
         lambda r: r / diagonal,
     )
@@ -48,35 +51,71 @@ class Along:
     """The product of row weights, an ambient Jacobian and a frame's basis, as an operator."""
 
     def __init__(self, ambient: Any, frame: Frame, weights: Floats | float) -> None:
-        self._ambient, self._frame, self._weights = ambient, frame, weights
+        self.ambient, self.frame, self.weights = ambient, frame, weights
         self.shape = ambient.shape[0], frame.manifold.dim
+        self.is_dense = isinstance(ambient, np.ndarray)
 
     def times(self, step: Floats) -> Floats:
-        ambient, vector = self._ambient, self._frame.push(step).copy()
-        image = ambient.matvec(vector) if hasattr(ambient, "matvec") else ambient @ vector
-        return np.asarray(self._weights * np.ravel(image), np.float64)
+        ambient, vector = self.ambient, self.frame.push(step)
+        image = ambient.matvec(vector.copy()) if hasattr(ambient, "matvec") else ambient @ vector
+        return np.asarray(self.weights * np.ravel(image), np.float64)
 
     def transpose_times(self, residual: Floats) -> Floats:
-        return self._frame.pull(adjoint_times(self._ambient, self._weights * residual))
+        return self.frame.pull(adjoint_times(self.ambient, self.weights * residual))
+
+    def transpose_times_each(self, residuals: NDArray[np.int8]) -> Floats:
+        if self.is_dense:
+            return self.frame.pull(np.multiply(self.weights, residuals, dtype=float) @ self.ambient)
+        return np.array([self.transpose_times(x.astype(float)) for x in residuals])
 
     def toarray(self) -> Floats:
+        if self.is_dense:
+            return weighted(self.frame.pull(self.ambient), self.weights)
         columns = (np.eye(1, self.shape[1], j)[0] for j in range(self.shape[1]))
         return np.array([self.times(x) for x in columns]).reshape(self.shape[::-1]).T
 
 
+def weighted(matrix: Floats, weights: Floats | float) -> Floats:
+    """With its rows times `weights`."""
+    plain = not isinstance(weights, np.ndarray) and weights == 1
+    return matrix if plain else matrix * np.reshape(weights, (-1, 1))
+
+
+class Prober:
+    """Estimates the norms of J's columns, along one run.
+
+    For random signs z, the mean of (Jᵀ z)² is the diagonal of J*J.
+    """
+
+    def __init__(self, seed: int) -> None:
+        self._seed, self._were_even = seed, False
+        self._signs: NDArray[np.int8] | None = None
+
+    def column_norms(self, operator: Along) -> Floats:
+        if self._signs is None:
+            rng, shape = np.random.default_rng(self._seed), (PROBES, operator.shape[0])
+            self._signs = rng.integers(2, size=shape, dtype=np.int8) * np.int8(2) - np.int8(1)
+        if self._were_even:  # two probes show whether any column has left the others
+            norms = _root_mean_squares(operator.transpose_times_each(self._signs[:2]))
+            usual = math.sqrt(norms @ norms / len(norms))
+            if norms.min() > 1e-3 * usual and norms.max() < 4 * usual:
+                return np.full_like(norms, usual)
+        norms = _root_mean_squares(operator.transpose_times_each(self._signs))
+        # Differences that are within the estimate's noise would only spread the spectrum.
+        usual = math.sqrt(np.partition(norms**2, len(norms) // 2)[len(norms) // 2])
+        self._were_even = bool(norms.min() > usual / 4 and norms.max() < 2 * usual)
+        return np.where((norms > usual / 2) & (norms < 2 * usual), usual, norms)
+
+
+def _root_mean_squares(rows: Floats) -> Floats:
+    return np.asarray(np.sqrt(np.einsum("ij,ij->j", rows, rows) / len(rows)))
+
+
 class MatrixFree(Linear):
-    def __init__(self, operator: Along, seed: int, deadline: float) -> None:
+    def __init__(self, operator: Along, prober: Prober, deadline: float) -> None:
         self.matrix, self._deadline = operator, deadline
         self._free: Flags | float = 1.0
-        # For random signs z, the mean of (Jᵀ z)² is the diagonal of J*J.
-        rng, rows = np.random.default_rng(seed), operator.shape[0]
-        probes = (
-            operator.transpose_times(rng.integers(2, size=rows) * 2.0 - 1) for _ in range(PROBES)
-        )
-        norms = np.sqrt(sum(x**2 for x in probes) / PROBES)
-        # Differences that are within the estimate's noise would only spread the spectrum.
-        usual = np.median(norms)
-        self.column_norms = np.where((norms > usual / 2) & (norms < 2 * usual), usual, norms)
+        self.column_norms = prober.column_norms(operator)
 
     def times(self, step: Floats) -> Floats:
         return np.asarray(self.matrix.times(self._free * step))

@@ -10,8 +10,9 @@ from rlm._fitting.dense import Dense
 from rlm._fitting.differences import Differences
 from rlm._fitting.functions import Functions
 from rlm._fitting.linear import Linear
-from rlm._fitting.matrix_free import PROBES, Along, MatrixFree
+from rlm._fitting.matrix_free import PROBES, Along, MatrixFree, Prober, weighted
 from rlm._fitting.sparse import Analysis, Sparse, times_basis
+from rlm._fitting.unformed import Attempt, Unformed
 from rlm._manifolds.base import Manifold
 from rlm._manifolds.euclidean import Euclidean
 from rlm._manifolds.frame import Frame, basis_entries
@@ -41,7 +42,9 @@ class Problem:
     ) -> None:
         self.functions, self.manifold, self.loss, self.box = functions, manifold, loss, box
         self.unit, self.is_flat = 1.0, type(manifold) is Euclidean
-        self._seed, self.deadline, self._analysis = seed, deadline, Analysis(manifold)
+        self._prober, self.deadline, self._analysis = Prober(seed), deadline, Analysis(manifold)
+        # Bounds need many solves a step, which share one J*J.
+        self._attempt = Attempt(0 if box else manifold.dim, deadline)
         self.differences = None
         if not functions.has_jacobian:
             epsilon = functions.epsilon
@@ -60,9 +63,9 @@ class Problem:
         return self.differences.error(central) if self.differences else _EXACT
 
     def along(self, ambient: Any, frame: Frame) -> Any:
-        """The user's Jacobian along the frame, but for an operator, which stays as it is."""
+        """The user's Jacobian along the frame, unless it is to be used by its products."""
         if isinstance(ambient, np.ndarray):
-            return frame.pull(ambient)
+            return _Ambient(ambient) if self._attempt.is_open else frame.pull(ambient)
         if hasattr(ambient, "matvec") or (
             not frame.flat and basis_entries(self.manifold) > _LARGEST_BASIS * ambient.nnz
         ):
@@ -73,8 +76,10 @@ class Problem:
         """With its rows times `weights`."""
         if isinstance(jacobian, _Ambient):
             operator = Along(jacobian.matrix, frame, weights)
+            if operator.is_dense:
+                return Unformed(operator, self.error(central), self._attempt, self._prober)
             if self.manifold.dim > 2 * PROBES:
-                return MatrixFree(operator, self._seed, self.deadline)
+                return MatrixFree(operator, self._prober, self.deadline)
             return Dense(operator.toarray(), self.error(central))
         if not isinstance(jacobian, np.ndarray):
             rows, columns = jacobian.shape
@@ -84,9 +89,7 @@ class Problem:
                     jacobian.data *= np.repeat(weights * np.ones(rows), np.diff(jacobian.indptr))
                 return Sparse(jacobian, self.error(central), self._analysis, self.deadline)
             jacobian = jacobian.toarray()
-        if isinstance(weights, np.ndarray) or weights != 1:
-            jacobian = jacobian * np.reshape(weights, (-1, 1))
-        return Dense(jacobian, self.error(central))
+        return Dense(weighted(jacobian, weights), self.error(central))
 
 
 class _Ambient:

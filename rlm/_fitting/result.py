@@ -117,6 +117,8 @@ class LeastSquaresResult(Picklable):
         J = self._kept_jacobian()
         if not isinstance(J, Along):
             return J * self._unit
+        if J.is_dense:
+            return J.toarray() * self._unit
         from scipy.sparse.linalg import LinearOperator
 
         operator: Any = LinearOperator
@@ -206,7 +208,8 @@ class LeastSquaresResult(Picklable):
         """A user's operator seldom pickles, so its matrix stands in."""
         state = super()._state()
         if isinstance(J := self._jacobian, Along):
-            state["jacobian"] = J.toarray() if J.shape[0] * J.shape[1] <= _LARGEST_PICKLED else None
+            fits = J.is_dense or J.shape[0] * J.shape[1] <= _LARGEST_PICKLED
+            state["jacobian"] = J.toarray() if fits else None
         return state
 
     @classmethod

@@ -46,7 +46,7 @@ def judged(start: FitIterate, last: FitIterate, stop: Stop, has_target: bool) ->
             f"The parameters at {np.flatnonzero(lost).tolist()} have run off: taking them farther "
             "does not raise the cost. Start nearer the answer, or use a simpler model.",
         )
-    if (blind := has_no_effect(last)).any() and any(True for _ in _felt(last, blind)):
+    if (blind := _idle(last)).any() and any(True for _ in _felt(last, blind)):
         return Stop(
             Status.STALLED,
             f"The fit has stopped on a plateau: the parameters at {_listed(blind)} "
@@ -97,6 +97,23 @@ def has_no_effect(last: FitIterate) -> Flags:
     return last.linear.column_norms * np.maximum(last.sizes, 1) <= _UNFELT * last.residual_norm
 
 
+def _idle(last: FitIterate) -> Flags:
+    """With no effect, or saturated: next to none here and farther out, but some nearer 0."""
+    idle = has_no_effect(last)
+    if last.frame.flat and isinstance(last.linear, Dense):
+        weak = last.linear.column_norms * last.sizes < _CLEAR * last.residual_norm
+        for j in np.flatnonzero(weak & ~idle)[:_MOST_PROBES]:
+            nearer, farther = (_change(last, _scaled(last, j, x)) for x in (1e-3, 1e3))
+            idle[j] = farther < _CLEAR < nearer
+    return idle
+
+
+def _change(last: FitIterate, trial: FitIterate) -> float:
+    """In the residual, as a share of it."""
+    change = np.linalg.norm(trial.residual - last.residual) / last.problem.unit
+    return float(change / last.residual_norm)
+
+
 def off_plateau(last: FitIterate) -> FitIterate | None:
     """The best point with one idle coordinate moved far, if that is a clear gain.
 
@@ -105,7 +122,7 @@ def off_plateau(last: FitIterate) -> FitIterate | None:
     """
     faded = np.flatnonzero(has_faded(last))[:_MOST_PROBES] if last.frame.flat else ()
     drawn_in = (_scaled(last, j, 0.5**halvings) for j in faded for halvings in range(1, 17))
-    followed = (_followed(*pair) for pair in _felt(last, has_no_effect(last)))
+    followed = (_followed(*pair) for pair in _felt(last, _idle(last)))
     limit = (1 - _CLEAR) * last.cost
     return _lowest(drawn_in, limit) or _lowest(followed, limit)
 
@@ -163,8 +180,7 @@ def _felt(last: FitIterate, idle: Flags) -> Iterator[tuple[FitIterate, int]]:
     """The points, with one such coordinate changed by powers of ten, whose residual differs."""
     for j in np.flatnonzero(idle)[:_MOST_PROBES] if last.frame.flat else ():
         for trial in (_scaled(last, j, factor) for factor in _FACTORS):
-            change = np.linalg.norm(trial.residual - last.residual) / last.problem.unit
-            if _CLEAR * last.residual_norm < change < np.inf:
+            if _CLEAR < _change(last, trial) < np.inf:
                 yield trial, j
 
 

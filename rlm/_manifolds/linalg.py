@@ -47,10 +47,15 @@ def _triangle(side: int, sign: int) -> tuple[Integers, Integers, Floats]:
     return rows, cols, np.where(rows == cols, 0.5, np.sqrt(0.5))
 
 
+def _is_small(side: int, entries: Floats) -> bool:
+    """Whether one product with the basis is quicker than indexing."""
+    return entries.size > 0 and side > 1 and (side <= 3 or entries.size * side**2 < 20_000)
+
+
 def unpacked(c: Floats, side: int, sign: int) -> Floats:
     """The symmetric (sign 1) or skew (sign −1) matrix with these orthonormal coordinates."""
     rows, cols, scales = _triangle(side, sign)
-    if side <= 3 and c.size:  # one product with the basis is quicker than scattering
+    if _is_small(side, c):
         images = c.reshape(-1, len(rows)) @ _basis(side, sign)
         return np.asarray(images.reshape(*c.shape[:-1], side, side))
     upper = np.zeros((*c.shape[:-1], side, side))
@@ -58,7 +63,7 @@ def unpacked(c: Floats, side: int, sign: int) -> Floats:
     return upper + sign * transposed(upper)
 
 
-@functools.cache
+@functools.lru_cache(64)
 def _basis(side: int, sign: int) -> Floats:
     rows, cols, scales = _triangle(side, sign)
     upper = np.zeros((len(rows), side, side))
@@ -68,7 +73,10 @@ def _basis(side: int, sign: int) -> Floats:
 
 def packed(a: Floats, sign: int) -> Floats:
     """The adjoint of `unpacked`."""
-    rows, cols, scales = _triangle(a.shape[-1], sign)
+    if _is_small(side := a.shape[-1], a):
+        basis = _basis(side, sign)
+        return np.asarray((a.reshape(-1, side**2) @ basis.T).reshape(*a.shape[:-2], len(basis)))
+    rows, cols, scales = _triangle(side, sign)
     return np.asarray((a[..., rows, cols] + sign * a[..., cols, rows]) * scales)
 
 

@@ -1,5 +1,6 @@
 """Points and tangent vectors are arrays, or nested tuples of arrays."""
 
+import math
 from collections.abc import Callable, Iterator
 from typing import Any
 
@@ -25,7 +26,7 @@ def leaves(tree: Any) -> Iterator[Floats]:
 def flattened(tree: Any, batch: tuple[int, ...] = ()) -> Floats:
     """In C order, parts in turn, for each index of the leading axes `batch`."""
     if not isinstance(tree, tuple):
-        return np.reshape(tree, (*batch, np.size(tree) // max(1, int(np.prod(batch)))))
+        return np.asarray(tree).reshape(*batch, np.size(tree) // max(1, math.prod(batch)))
     return np.concatenate([flattened(leaf, batch) for leaf in leaves(tree)], axis=-1)
 
 

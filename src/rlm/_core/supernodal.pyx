@@ -14,6 +14,7 @@ from rlm._core.blas cimport gemm, potrf, trsm
 
 cdef extern from "supernode.h" nogil:
     void rlm_add_multiple(double *x, double factor, const double *y, int64_t count)
+    void __builtin_prefetch(const void *address)
     double rlm_dot(const double *x, const double *y, int64_t count)
     void rlm_subtract_products(double *x, int64_t x_height, const double *a, int64_t rows,
                                const double *b, int64_t columns, int64_t width, int64_t height)
@@ -60,6 +61,39 @@ cdef bint _factorize_block(double *block, int64_t width, int64_t height) noexcep
         value = 1 / sqrt(column[j])
         for i in range(j, height):
             column[i] *= value
+    return True
+
+
+cdef struct Sums:
+    const double *values
+    const int64_t *rows
+    int64_t count
+    const int64_t *place
+    int64_t low
+    double *sums
+
+
+cdef inline bint _add_rows(Sums job, const index_t *starts, const index_t *indices, double *own,
+                           int64_t width) noexcept nogil:
+    """Adds each of J's `rows`, times its entries in the group. False if one has no `place`."""
+    cdef int64_t at, row, p, i, j, lowest = 0
+    for at in range(job.count):
+        p = starts[job.rows[min(at + 6, job.count - 1)]]
+        __builtin_prefetch(job.values + p)
+        __builtin_prefetch(job.values + p + 8)
+        __builtin_prefetch(indices + p)
+        row = job.rows[at]
+        for j in range(width):
+            own[j] = 0
+        for p in range(starts[row], starts[row + 1]):
+            i = job.place[indices[p]]
+            lowest = min(lowest, i)
+            own[min(<uint64_t>(i - job.low - 1), <uint64_t>width)] = job.values[p]
+        if lowest < 0:
+            return False
+        for p in range(starts[row], starts[row + 1]):
+            if i := job.place[indices[p]]:
+                rlm_add_multiple(job.sums + (i - 1) * width, job.values[p], own, width)
     return True
 
 
@@ -182,10 +216,13 @@ cdef class Structure:
         cdef int64_t[::1] unknown = self.unknowns, where = np.full(self.size, -1, np.int64)
         cdef double[::1] out = storage, own = np.zeros(self.widest + 1)
         cdef double[::1] sums = np.zeros(np.diff(self.row_starts).max() * self.widest)
-        cdef int64_t node, group, low, width, height, base, at, row, p, i, j
+        cdef int64_t node, group, low, width, height, base, count, i, j
         cdef int64_t *place = &where[0]
         cdef double *block
-        cdef bint outside = False
+        cdef double[10] few
+        cdef const int64_t *rows
+        cdef Sums job
+        cdef bint inside
         # `where` is 0 for an unknown that is done, -1 outside the node, and else its row plus 1.
         for node in range(self.nodes):
             base = self.row_starts[node]
@@ -195,19 +232,19 @@ cdef class Structure:
             for group in range(self.first[node], self.first[node + 1]):
                 low = self.edges[group] - self.rows[base]
                 width = self.edges[group + 1] - self.edges[group]
-                for at in range(firsts[self.order[group]], firsts[self.order[group] + 1]):
-                    row = met[at]
-                    for j in range(width):
-                        own[j] = 0
-                    for p in range(starts[row], starts[row + 1]):
-                        i = place[indices[p]]
-                        outside |= i < 0
-                        own[min(<uint64_t>(i - low - 1), <uint64_t>width)] = values[p]
-                    if outside:
-                        return None
-                    for p in range(starts[row], starts[row + 1]):
-                        if i := place[indices[p]]:
-                            rlm_add_multiple(&sums[(i - 1) * width], values[p], &own[0], width)
+                rows = &met[0] + firsts[self.order[group]]
+                count = firsts[self.order[group] + 1] - firsts[self.order[group]]
+                job = Sums(&values[0], rows, count, place, low, &sums[0])
+                if width == 3:  # a constant width keeps a row's own entries in registers
+                    inside = _add_rows(job, &starts[0], &indices[0], few, 3)
+                elif width == 6:
+                    inside = _add_rows(job, &starts[0], &indices[0], few, 6)
+                elif width == 9:
+                    inside = _add_rows(job, &starts[0], &indices[0], few, 9)
+                else:
+                    inside = _add_rows(job, &starts[0], &indices[0], &own[0], width)
+                if not inside:
+                    return None
                 block = &out[self.offsets[node] + low * height]
                 for j in range(width):
                     place[unknown[self.edges[group] + j]] = 0
