@@ -31,6 +31,11 @@ def fastest(rounds: int, function: Callable[..., Any], *arguments: Any, **named:
     return min((timed(function, *arguments, **named) for _ in range(rounds)), key=lambda x: x[1])
 
 
+def in_turns(rounds: int, *functions: Callable[[], Any]) -> list[float]:
+    """Each one's median time."""
+    return list(np.median([[timed(f)[1] for f in functions] for _ in range(rounds)], axis=0))
+
+
 def rms(errors: Any) -> float:
     return float(np.sqrt(np.mean(np.square(errors))))
 

@@ -6,11 +6,12 @@ python bench/fitting.py nist | poses | mean | manifolds  [--seed N]
 import argparse
 import sys
 from collections.abc import Callable
+from functools import partial
 from pathlib import Path
 from typing import Any
 
 import numpy as np
-from common import DATA, begin, fastest, header, row, timed
+from common import DATA, begin, fastest, header, in_turns, row, timed
 from manifold_problems import procrustes, rotation_averaging
 from scipy import optimize
 from threadpoolctl import threadpool_limits
@@ -22,6 +23,7 @@ import nist
 import pose_graph
 
 GRADIENT = 1e-8
+FORMS, MOVES = 20, (0, 0.01, 0.1)
 TIGHT = {"ftol": 1e-15, "xtol": 1e-15, "gtol": 1e-15, "max_nfev": 10_000}
 
 
@@ -43,10 +45,7 @@ def regressions(seed: int) -> None:
                 fun = (
                     problem.residual if rng is None else lambda x, p=problem, u=u: p.residual(x / u)
                 )
-                try:
-                    found.append(nist.digits(solver(fun, start * u).x / u, problem.certified))
-                except ValueError:  # SciPy's SVD met a Jacobian that is not finite
-                    found.append(0)
+                found.append(certified_digits(solver, fun, start * u, problem.certified * u))
         return np.array(found)
 
     header("solver", "4 digits", "6 digits", "time", "in other units: 4 digits", "6 digits")
@@ -55,6 +54,28 @@ def regressions(seed: int) -> None:
         scaled = digits(solver, np.random.default_rng(seed))
         counts = [int((x >= least).sum()) for x in (plain, scaled) for least in (4, 6)]
         row(name, *counts[:2], f"{seconds:.2f} s", *counts[2:])
+
+    header("solver", *(f"starts moved {x:.0%}: mean, least with 4 digits" for x in MOVES))
+    for name, solver in solvers.items():
+        counts = [[rewritten(solver, share, seed + k) for k in range(FORMS)] for share in MOVES]
+        row(name, *(f"{np.mean(x):.1f}, {min(x)}" for x in counts))
+
+
+def certified_digits(solver: Any, fun: Any, start: np.ndarray, certified: np.ndarray) -> float:
+    try:
+        return nist.digits(solver(fun, start).x, certified)
+    except ValueError:  # SciPy's SVD met a Jacobian that is not finite
+        return 0
+
+
+def rewritten(solver: Any, share: float, seed: int) -> int:
+    """The runs that reach four digits, with each model in another form and the starts moved."""
+    rng = np.random.default_rng(seed)
+    return sum(
+        certified_digits(solver, x.residual, nist.moved(start, share, rng), x.certified) >= 4
+        for x in nist.problems(DATA, rng)
+        for start in x.starts
+    )
 
 
 def gtsam_problem(graph: Any, start: np.ndarray) -> tuple[Any, Any]:
@@ -89,13 +110,13 @@ def poses(seed: int) -> None:
         graph = pose_graph.read_g2o(path)
         matrix, d = pose_graph.row_map(graph), graph.motions.shape[1]
         start, starting = fastest(3, pose_graph.chordal_start, matrix, d)
-        results = [pose_graph.optimise(graph) for _ in range(3)]
-        problem, theirs = gtsam_problem(graph, start), []
-        for solver in (gtsam.LevenbergMarquardtOptimizer, gtsam.GaussNewtonOptimizer):
-            _, seconds = fastest(3, lambda s=solver, p=problem: s(*p).optimize())
-            theirs.append(f"{seconds:.3f} s")
-        ours = min(result.report.seconds for result in results)
-        row(path.stem, f"{2 * results[0].cost:.5g}", f"{starting:.3f} s", f"{ours:.3f} s", *theirs)
+        problem, seconds = gtsam_problem(graph, start), []
+        for _ in range(5):
+            result = pose_graph.optimise(graph)
+            solvers = gtsam.LevenbergMarquardtOptimizer, gtsam.GaussNewtonOptimizer
+            theirs = [timed(lambda s=s, p=problem: s(*p).optimize())[1] for s in solvers]
+            seconds.append([starting, result.report.seconds, *theirs])
+        row(path.stem, f"{2 * result.cost:.5g}", *(f"{x:.3f} s" for x in np.median(seconds, 0)))
 
 
 def mean(seed: int) -> None:
@@ -124,25 +145,30 @@ def manifolds(seed: int) -> None:
         "Procrustes 30 × 5, condition 1000": procrustes(30, 5, 1e3, seed),
         "Procrustes 100 × 5, condition 1000": procrustes(100, 5, 1e3, seed),
         "Procrustes 100 × 5, condition 3": procrustes(100, 5, 3, seed),
+        "the same, and pymanopt has only J too": procrustes(100, 5, 3, seed, same_jacobian=True),
     }.items():
-        result, ours = fastest(3, rlm.least_squares, **problem.ours, grad_target=GRADIENT)
+        result = rlm.least_squares(**problem.ours, grad_target=GRADIENT)
         gradient = problem.theirs.manifold.norm(
             result.x, problem.theirs.riemannian_gradient(result.x)
         )
         assert gradient <= 1.01 * GRADIENT, result
-        theirs, best = 30.0, "none in 30 s"
+        least, best, start = 30.0, None, problem.ours["x0"]
         for solver in (
             optimizers.TrustRegions,
             optimizers.ConjugateGradient,
             optimizers.SteepestDescent,
         ):
-            limits = {"max_time": theirs, "max_iterations": 10**6, "max_cost_evaluations": 10**9}
+            limits = {"max_time": 2 * least, "max_iterations": 10**6, "max_cost_evaluations": 10**9}
             optimizer = solver(min_gradient_norm=GRADIENT, min_step_size=0, verbosity=0, **limits)
-            found, seconds = timed(optimizer.run, problem.theirs, initial_point=problem.ours["x0"])
-            if found.gradient_norm <= GRADIENT and seconds < theirs:
-                again = fastest(2, optimizer.run, problem.theirs, initial_point=problem.ours["x0"])
-                theirs, best = min(seconds, again[1]), solver.__name__
-        row(name, f"{ours:.3f} s", best, f"{theirs:.3f} s", f"{theirs / ours:.1f}×")
+            found, seconds = timed(optimizer.run, problem.theirs, initial_point=start)
+            if found.gradient_norm <= GRADIENT and seconds < least:
+                least, best = seconds, optimizer
+        ours, theirs = in_turns(
+            int(np.clip(1 / least, 3, 50)),
+            partial(rlm.least_squares, **problem.ours, grad_target=GRADIENT),
+            partial(best.run, problem.theirs, initial_point=start),
+        )
+        row(name, f"{ours:.4f} s", type(best).__name__, f"{theirs:.4f} s", f"{theirs / ours:.2f}×")
 
 
 def main() -> None:

@@ -94,7 +94,7 @@ class Functions:
         return array
 
     def jacobian(self, point: Any) -> Any:
-        """Our own copy of an array or a CSR array, which must not be changed; or a LinearOperator."""
+        """Our own copy of an array or a CSR array, never to be changed; or a LinearOperator."""
         assert self._jac is not None
         assert self._shape is not None
         self.jacobian_calls += 1

@@ -17,7 +17,7 @@ from rlm._manifolds.frame import Frame
 from rlm._solvers.bounded import Model, bounded_minimum
 from rlm._solvers.cg import Solution
 from rlm._solvers.iterate import Step
-from rlm._solvers.stopping import cost_resolution
+from rlm._solvers.stopping import cost_resolution, slight_damping
 from rlm._typing import Flags, Floats
 
 _VANISHED = 1e-12  # of a coordinate's largest size; a root at 0 is judged against that
@@ -31,7 +31,7 @@ _WORTH = 0.5  # of what a large problem's step lacks; a correction that gains le
 _TOO_SHORT, _LONGEST = 1.2, 4.0  # a gain ratio at which a step is stretched, and the most it is
 _RECEDED = 1e-2  # of a column's largest norm
 _EXACT_MODEL, _FAR_BETTER = 0.02, 0.3  # errors, of the decrease and of Gauss-Newton's
-_SOFT = 1e-7
+_SOFT = 1e-9  # times the usual damping
 _PROBE = 1e-7  # a difference's step, as a share of the coordinates that it moves
 
 
@@ -71,7 +71,11 @@ class FitIterate:
     @property
     def curvature(self) -> float:
         """A graph of poses bends in long, soft waves, which more damping would only hold back."""
-        return _SOFT if isinstance(self.linear, Sparse) and self.problem.manifold._bends else 1.0
+        return _SOFT if self._is_graph else 1.0
+
+    @property
+    def _is_graph(self) -> bool:
+        return self.problem.manifold._bends and isinstance(self.linear, Sparse)
 
     @cached_property
     def sizes(self) -> Floats:
@@ -236,7 +240,8 @@ class FitIterate:
         """Its cost is infinite if the retraction breaks down."""
         try:
             box = self.problem.box
-            point = box.retract(self.frame, tangent) if box else self.frame.retract(tangent)
+            retract = self.frame.retract_jointly if self._is_graph else self.frame.retract
+            point = box.retract(self.frame, tangent) if box else retract(tangent)
             valid = trees.finite(point)
         except np.linalg.LinAlgError:
             valid = False
@@ -317,6 +322,8 @@ class ScaledIterate(FitIterate):
     """
 
     _last_solver: Solver | None = None
+    _after_newton = False
+    """Whether the last step, to or from here, came from the model with the bend."""
 
     @cached_property
     def scales(self) -> Floats:
@@ -330,9 +337,11 @@ class ScaledIterate(FitIterate):
 
     def solve(self, damping: float) -> Step | None:
         arguments = damping, self.scales, self._cg_tolerance
+        self._after_newton = False
         if self.memory.bends and self.bend:
             step, self._last_solver = self._step(*arguments, self.bend)
             if step and step.solved and step.predicted_decrease > 0:
+                self._after_newton = True
                 return step
         step, self._last_solver = self._step(*arguments)
         return step
@@ -351,8 +360,19 @@ class ScaledIterate(FitIterate):
                 length * step.vector, self.at(length * step.vector), length * promise
             )
             trial = far if far.cost < trial.cost else trial
-        trial.memory = replace(trial.memory, bends=bends)
+        trial.memory, trial._after_newton = replace(trial.memory, bends=bends), self._after_newton
         return self._vetted(trial)
+
+    def by_newton(self, amount: float) -> Self | None:
+        """A point lower by `amount` that Gauss-Newton misses. It takes a motion that only turns a
+        large residual for a stiff one, and the bend corrects that."""
+        if self._after_newton or not self.bend:
+            return None
+        step, self._last_solver = self._step(slight_damping(self), self.scales, 1e-4, self.bend)
+        if not (step and step.predicted_decrease > amount):
+            return None
+        trial = self.retract(step)
+        return trial if trial.cost < self.cost - amount else None
 
     def _corrected(self, step: Floats, trial: Self, promise: float) -> Self:
         """`trial` is the step's end."""

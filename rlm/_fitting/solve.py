@@ -120,7 +120,7 @@ def _descent(current: FitIterate, monitor: Monitor) -> tuple[FitIterate, Stop]:
         current = finer if finer.is_differentiable else current
     while True:
         current, stop = minimize(current, rule, _Settled(settings), monitor)
-        if (leap := _leap(current, stop)) is None:
+        if (leap := _leap(current, stop, settings.tol)) is None:
             return current, stop
         if settings.method != "rlm":
             return current, SHORT
@@ -128,7 +128,7 @@ def _descent(current: FitIterate, monitor: Monitor) -> tuple[FitIterate, Stop]:
         current, rule = leap, settings.new_rule()
 
 
-def _leap(last: FitIterate, stop: Stop) -> FitIterate | None:
+def _leap(last: FitIterate, stop: Stop, tol: float) -> FitIterate | None:
     """A lower point that the loop could not reach."""
     if stop.status is Status.STALLED and last.free_step:
         # Damping can make every step too short for the cost to show its gain.
@@ -137,6 +137,9 @@ def _leap(last: FitIterate, stop: Stop) -> FitIterate | None:
             return leap
     if stop.status not in (Status.STALLED, Status.STATIONARY):
         return None
+    amount = max(tol * last.cost, 10 * cost_resolution(last))
+    if isinstance(last, ScaledIterate) and (lower := last.by_newton(amount)):
+        return lower
     return off_plateau(last) or along_null_space(last)
 
 

@@ -43,7 +43,7 @@ def judged(start: FitIterate, last: FitIterate, stop: Stop, has_target: bool) ->
     if (lost := _run_off(start, last)).any():
         return Stop(
             Status.DIVERGED,
-            f"The parameters at {np.flatnonzero(lost).tolist()} have run off: taking them farther "
+            f"The parameters at {_listed(lost)} have run off: taking them farther "
             "does not raise the cost. Start nearer the answer, or use a simpler model.",
         )
     if (blind := _idle(last)).any() and any(True for _ in _felt(last, blind)):
@@ -52,9 +52,16 @@ def judged(start: FitIterate, last: FitIterate, stop: Stop, has_target: bool) ->
             f"The fit has stopped on a plateau: the parameters at {_listed(blind)} "
             "have no effect here, though they have elsewhere. Start nearer the answer.",
         )
-    if stop.converged or has_target:
-        return stop
-    # J may be singular at a minimum, or the residual noisy. The model then promises for ever.
+    if not (stop.converged or has_target):
+        stop = _by_gradient(last)
+    if stop.converged and (count := np.count_nonzero(last.receding)):
+        note = f"{count:,} of the parameters have grown until they lost most of their effect."
+        return Stop(stop.status, f"{stop.message} {note}")
+    return stop
+
+
+def _by_gradient(last: FitIterate) -> Stop:
+    """J may be singular at a minimum, or the residual noisy. The model then promises for ever."""
     cosine = (
         np.max(np.abs(last.projected_gradient) / positive(last.peak_norms)) / last.residual_norm
     )
@@ -85,7 +92,8 @@ def undetermined(last: FitIterate) -> str | None:
 
 
 def _listed(flags: Flags) -> str:
-    return np.array2string(np.flatnonzero(flags), separator=", ", threshold=20)
+    places = np.flatnonzero(flags)
+    return np.array2string(places, 999, separator=", ", threshold=20, formatter={"int": str})
 
 
 def has_faded(last: FitIterate) -> Flags:

@@ -314,6 +314,10 @@ class Manifold(ABC):
             lambda v: flat(v) @ dual.T,
         )
 
+    def _retract_jointly(self, x: Any, v: Any) -> Any:
+        """A retraction for one of many linked points, which keeps their joint motions exact."""
+        return self.retract(x, v)
+
     def _bend(self, x: Any, g: Any, v: Any) -> Any:
         """What the manifold's own curve adds to the Hessian's product with v, before `pull`.
 

@@ -31,6 +31,9 @@ class Frame:
             return self.point + c.reshape(self.point.shape)
         return self.manifold.retract(self.point, self.chart.push(c))
 
+    def retract_jointly(self, c: Floats) -> Any:
+        return self.manifold._retract_jointly(self.point, self.chart.push(c))
+
     def carried(self, c: Floats, origin: "Frame") -> Floats:
         """Coordinates in another frame, brought here by projection."""
         return self.chart.coordinates(self.manifold.project(self.point, origin.chart.push(c)))

@@ -64,6 +64,9 @@ class Power(BuiltIn):
     def contains(self, x: Any) -> bool:
         return self._one.contains(x)
 
+    def _retract_jointly(self, x: Any, v: Any) -> Any:
+        return self._one._retract_jointly(x, v)
+
     def _bend(self, x: Any, g: Any, v: Any) -> Any:
         return self._one._bend(x, g, v)
 

@@ -68,6 +68,9 @@ class Product(BuiltIn):
     def contains(self, x: _Parts) -> bool:
         return all(self._each("contains", x))
 
+    def _retract_jointly(self, x: _Parts, v: _Parts) -> _Parts:
+        return self._each("_retract_jointly", x, v)
+
     def _bend(self, x: _Parts, g: _Parts, v: _Parts) -> _Parts:
         return self._each("_bend", x, g, v)
 

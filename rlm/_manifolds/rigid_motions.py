@@ -4,7 +4,9 @@ from collections.abc import Callable
 
 import numpy as np
 
+from rlm._core.stacks import times
 from rlm._manifolds.base import BuiltIn, Chart
+from rlm._manifolds.linalg import sinc, transposed
 from rlm._manifolds.rotations import Rotations
 from rlm._typing import Floats
 
@@ -66,6 +68,17 @@ class RigidMotions(BuiltIn):
         method: Callable[[Floats, Floats], Floats], x: Floats, other: Floats, translation: Floats
     ) -> Floats:
         return _joined(method(x[..., :-1], other[..., :-1]), translation)
+
+    def _retract_jointly(self, x: Floats, v: Floats) -> Floats:
+        """Along a screw, the group's exponential, so that poses which turn as one body stay one."""
+        if self.shape[0] > 3:
+            return self.retract(x, v)
+        turn, shift = times(v[..., :-1], transposed(x[..., :-1])), v[..., -1]
+        angle = np.sqrt(np.einsum("...ij,...ij->...", turn, turn) / 2)[..., None].clip(1e-4)
+        once = np.einsum("...ij,...j->...i", turn, shift)
+        twice = np.einsum("...ij,...j->...i", turn, once)
+        shift = shift + sinc(angle / 2) ** 2 / 2 * once + (1 - sinc(angle)) / angle**2 * twice
+        return self._by_parts(self._rotations.exp, x, v, x[..., -1] + shift)
 
     def _bend(self, x: Floats, g: Floats, v: Floats) -> Floats:
         return _joined(self._rotations._bend(x[..., :-1], g[..., :-1], v[..., :-1]), np.zeros(1))
