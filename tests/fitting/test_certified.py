@@ -4,6 +4,7 @@ import runpy
 import warnings
 from pathlib import Path
 
+import bundle_adjustment
 import nist
 import numpy as np
 import pose_graph
@@ -37,6 +38,25 @@ def test_nist_in_any_units(data, seed):
     assert sum(x >= 6 for x in digits) >= 50
 
 
+@pytest.mark.parametrize("seed", range(4))
+def test_nist_in_other_forms_and_from_moved_starts(data, seed):
+    rng, changed = np.random.default_rng(seed), 0
+    for problem, original in zip(nist.problems(data, rng), nist.problems(data), strict=True):
+        written, rewritten = (x.residual(x.starts[1]) for x in (original, problem))
+        np.testing.assert_allclose(rewritten, written, 1e-9, 1e-10)
+        changed += not np.array_equal(rewritten, written)
+        for start in problem.starts:
+            result = rlm.least_squares(problem.residual, nist.moved(start, 0.01, rng))
+            assert nist.digits(result.x, problem.certified) >= 4, problem.name
+    assert changed >= 15
+
+
+def test_a_rate_that_has_nearly_no_effect_comes_back(data):
+    problem = nist.read(data / "nist" / "MGH17.dat")
+    result = rlm.least_squares(problem.residual, [0.129353, 0.904561, -0.189914, 0.00408, 2.3712])
+    assert result.cost == pytest.approx(np.sum(problem.residual(problem.certified) ** 2) / 2)
+
+
 @pytest.mark.parametrize(
     ("name", "optimum"),
     [("CSAIL", 31.70), ("intel", 52.35), ("parking-garage", 1.263), ("sphere2500", 1687)],
@@ -45,6 +65,31 @@ def test_pose_graphs(data, name, optimum):
     result = pose_graph.optimise(pose_graph.read_g2o(data / "pose-graphs" / f"{name}.g2o"))
     assert result.success
     assert float(f"{2 * result.cost:.4g}") == optimum
+
+
+def test_a_graph_that_must_turn_as_a_whole_does_not_stop_short(data, monkeypatch):
+    """Gauss-Newton takes that turn for a stiff one, since it turns all the residuals too."""
+    chordal, poses = pose_graph.chordal_start, rlm.manifolds.RigidMotions(3)
+
+    def with_the_held_pose_turned(matrix, d):
+        start = chordal(matrix, d)
+        start[0] = poses.exp(start[0], poses.project(start[0], 0.3 * np.eye(3, 4, 1)))
+        return start
+
+    monkeypatch.setattr(pose_graph, "chordal_start", with_the_held_pose_turned)
+    result = pose_graph.optimise(pose_graph.read_g2o(data / "pose-graphs" / "sphere2500.g2o"))
+    assert 2 * result.cost == pytest.approx(1687.0058, abs=2e-3)
+
+
+def test_ladybug(data):
+    scene = bundle_adjustment.read_bal(data / "bundle" / "ladybug-49.txt.gz")
+    functions = bundle_adjustment.residual, scene.start, bundle_adjustment.jacobian
+    assert rlm.check_jacobian(*functions, args=(scene,)).passed
+    result = bundle_adjustment.adjust(scene, tol=1e-6)
+    assert result.success
+    assert 13_344 < result.cost <= 13_345
+    assert result.report.iterations <= 30
+    assert "have grown until they lost most of their effect" in result.message
 
 
 def test_the_small_examples():

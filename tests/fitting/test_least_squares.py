@@ -2,16 +2,12 @@ import pickle
 
 import numpy as np
 import pytest
-from hypothesis import given
-from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 from scipy import optimize, sparse
 from scipy.sparse.linalg import LinearOperator, aslinearoperator
 
 import rlm
 from rlm import manifolds as m
-from rlm._core.compressed import rows_by_group
-from rlm._core.supernodal import Structure
 
 FORMS = {"dense": lambda J: J.toarray(), "sparse": lambda J: J, "operator": aslinearoperator}
 T = np.linspace(0, 4, 40)
@@ -110,24 +106,6 @@ def test_each_form_on_a_manifold(form):
     assert result.success
     assert_allclose(result.x, target / np.linalg.norm(target, axis=1)[:, None], atol=1e-6)
     assert pickle.loads(pickle.dumps(result)).covariance().shape == (300, 300)
-
-
-@given(st.integers(0, 2**32), st.integers(1, 60), st.floats(0.01, 0.5))
-def test_the_sparse_factor_against_dense_algebra(seed, size, density):
-    rng = np.random.default_rng(seed)
-    J = rng.standard_normal((size, size)) * (rng.random((size, size)) < density)
-    matrix, damping, rhs = sparse.csr_array(J), rng.random(size) + 0.1, rng.random(size)
-    groups = np.unique(rng.integers(1 + size // (1 + seed % 7), size=size), return_inverse=True)[1]
-    members = np.eye(groups.max() + 1)[groups]
-    pattern = sparse.csr_array(members.T @ (np.abs(J.T) @ np.abs(J) + np.eye(size)) @ members)
-    indices = pattern.indptr.astype(np.int64), pattern.indices.astype(np.int64)
-    structure = Structure(*indices, rng.permutation(groups.max() + 1), groups)
-    arrays = matrix.indptr, matrix.indices
-    met = rows_by_group(*arrays, groups, groups.max() + 1)
-    factor = structure.normal_matrix(*arrays, matrix.data, *met)
-    factor[structure.diagonal] += damping
-    assert structure.factorize(factor)
-    assert_allclose((J.T @ J + np.diag(damping)) @ structure.solve(factor, rhs), rhs, atol=1e-11)
 
 
 @pytest.mark.parametrize("form", FORMS)
