@@ -112,20 +112,12 @@ def noisy(options: Any) -> None:
 
 
 def growth(options: Any) -> None:
-    header("entries", "shape", "time", "ns an entry", "iterations", "ns an entry an iteration")
+    header("entries", "shape", "time", "ns an entry")
     for entries in (options.entries // 100, options.entries // 10, options.entries):
         truth = planted(entries, options.folder)
         runs = (measured(truth.triplets, 10) for _ in range(min(5, options.entries // entries)))
-        model, seconds, _ = min(runs, key=lambda run: run[1])
-        each = np.diff([record.seconds for record in model.report.history]).mean()
-        times = f"{seconds:.2f} s", f"{1e9 * seconds / entries:.0f}"
-        row(
-            f"{entries:,}",
-            truth.shape,
-            *times,
-            model.report.iterations,
-            f"{1e9 * each / entries:.1f}",
-        )
+        seconds = min(run[1] for run in runs)
+        row(f"{entries:,}", truth.shape, f"{seconds:.2f} s", f"{1e9 * seconds / entries:.0f}")
 
 
 def ratings(options: Any) -> None:

@@ -7,9 +7,10 @@ from typing import Any
 import numpy as np
 
 from rlm._fitting.dense import Dense
-from rlm._fitting.iterate import FitIterate, Memory, ScaledIterate
+from rlm._fitting.iterate import FitIterate, Memory
 from rlm._fitting.problem import Problem
 from rlm._fitting.result import LeastSquaresResult
+from rlm._fitting.scaled_iterate import ScaledIterate
 from rlm._fitting.verdict import (
     SHORT,
     along_null_space,
