@@ -50,6 +50,16 @@ def of_values(learnt: Problem, noise: float) -> list[str]:
     return []
 
 
+FOLLOWED = (
+    "On all entries, this loss let the outliers draw the fit far towards them. So the fit and its "
+    "cost are those of the other entries alone."
+)
+UNSETTLED = (
+    "The fit kept changing its mind on which entries are outliers, and may be wrong. Look at "
+    "model.outliers, and set rank or f_scale."
+)
+
+
 def of_disowned(entries: Triplets, owned: Flags, rank: int) -> list[str]:
     """Lines in which a robust fit may have taken the wrong side. `rank` is 0 under a ridge."""
     comm, counts = entries.comm, []

@@ -1,6 +1,6 @@
 """`complete` with a robust loss, in rounds of two parts.
 
-A tightening on all entries finds the noise, and with it which entries to *own*, or take for sound.
+A tightening finds the noise, and with it which entries to *own*, or take for sound.
 The usual pipeline then chooses the hyperparameters on those. Once a round leaves the noise as it
 was, the user's loss is minimised at the scale that goes with it.
 """
@@ -13,23 +13,27 @@ import numpy as np
 
 from rlm._completion import diagnostics, pipeline
 from rlm._completion.checkpoint import Place
+from rlm._completion.diagnostics import DoubtOfOutliers
 from rlm._completion.fit.context import Context, Findings
 from rlm._completion.fit.starts import tightened
 from rlm._completion.fit.tightening import Ridges
 from rlm._completion.model.estimate import Estimate
 from rlm._completion.model.low_rank_model import LowRankModel
-from rlm._completion.model.outliers import distances, owned_by
+from rlm._completion.model.outliers import distances, owned_by, with_column_noise
 from rlm._completion.pipeline import Answer, Inputs, Planned
 from rlm._completion.problem.hyperparameters import Hyperparameters
 from rlm._completion.problem.objective import Problem
-from rlm._completion.problem.robustness import CUTOFF, LEAST_NOISE, LossRequest
+from rlm._completion.problem.robustness import CUTOFF, LEAST_NOISE, LossRequest, Robustness
 from rlm._completion.selection.exact import Probe, evident_rank
 from rlm._completion.selection.policy import LEARNING, SCREEN
-from rlm._completion.selection.screening import for_pilot, plausible
+from rlm._completion.selection.screening import for_pilot, in_odd_rows, levelled, plausible
 from rlm._data.duplicates import without_duplicates
 from rlm._data.moments import Columns, column_moments, column_ranges, root_mean_square
+from rlm._data.triplets import Triplets
 from rlm._solvers.report import Status
 from rlm._typing import Flags, Floats
+
+_REDESCENDING = "cauchy", "arctan"  # they leave gross errors next to no weight in any case
 
 
 class _Choice(NamedTuple):
@@ -58,9 +62,10 @@ class _Rounds:
         self._als_steps, self._halted = 0, False
 
     def answer(self, first_rank: int) -> Answer:
-        checkpoint = self._inputs.checkpoint
+        checkpoint, entries = self._inputs.checkpoint, self._inputs.entries
+        self._own(plausible(entries))
+        self._harmless = self._flags | in_odd_rows(entries, self._flags)
         if not (checkpoint and checkpoint.saved):
-            self._own(plausible(self._inputs.entries))
             return self._from(self._pilot(first_rank, self._inputs.init))
         (saved, place), findings = checkpoint.saved, checkpoint.findings
         start, noise = checkpoint.partition.start(saved), saved._robustness.noise
@@ -71,42 +76,43 @@ class _Rounds:
         if not place.settled:
             return self._from(choice)
         choice = choice._replace(scales=saved.col_scales)
-        return self._finished(self._posed(choice), choice, noise)
+        exact = self._is_exact(self._posed(choice, self._owned), noise)
+        return self._finished(choice, noise, exact)
 
     def _from(self, choice: _Choice) -> Answer:
-        rounds = 1
+        rounds, least = 1, math.inf
         while True:
-            problem = self._posed(choice)
-            start, noise = self._tightened(problem, choice, rounds > 1)
+            start, noise, exact = self._tightened(choice, rounds > 1)
             misfit, choice = self._own_near(start, noise), choice._replace(start=start)
             settled = abs(misfit - choice.misfit) <= SCREEN.settled * choice.misfit
-            settled |= not self._inputs.asked.is_open or self._is_exact(problem, noise)
-            if settled or self._halted or (rounds >= SCREEN.most_rounds and choice.misfit):
-                return self._finished(problem, choice, noise)
-            del problem
+            if settled or exact or self._halted or not self._inputs.asked.is_open:
+                return self._finished(choice, noise, exact)
+            if rounds >= SCREEN.most_rounds and choice.misfit:
+                model, doubts = self._finished(choice, noise)
+                low, high = sorted([misfit, choice.misfit])
+                return model, doubts + [diagnostics.UNSETTLED] * (high > low / SCREEN.plunge)
             choice, rounds = self._learnt(start), rounds + 1
             # What was owned may be gross at the new noise, and may have taken components.
-            plunged = max(choice.misfit, self._request.least_noise) < SCREEN.plunge * misfit
+            reached = max(choice.misfit, self._request.least_noise)
+            plunged, least = reached < SCREEN.plunge * min(misfit, least), min(reached, least)
             if plunged and rounds < SCREEN.most_rounds:
                 choice = self._pilot(choice.hyperparameters.rank, None)
 
-    def _finished(self, problem: Problem, choice: _Choice, noise: float) -> Answer:
+    def _finished(self, choice: _Choice, noise: float, exact: bool = False) -> Answer:
         """ALS may have stalled short of an exact fit, which the last stage's steps then reveal."""
-        session, rounds = self._context.session, 1
-        settings = session.settings
-        while not self._is_exact(problem, noise):
-            model, doubts = self._fitted(problem, choice, noise)
-            session.settings = settings
-            self._own_near(model._estimate, noise)
-            point = problem.observed.factors(*model._estimate.inward(problem))
+        rounds = 1
+        while not exact:
+            model, doubts = self._fitted_in_full(choice, self._request.at(noise))
             if (
                 self._request.f_scale
                 or model.report.status is not Status.STATIONARY
-                or problem.noise_at(point) * problem.residual_unit > SCREEN.collapse * noise
+                or self._noise_left > SCREEN.collapse * noise
                 or rounds == SCREEN.most_rounds
             ):
-                return self._described(model, doubts)
-            start, noise = self._tightened(problem, choice._replace(start=model._estimate), True)
+                self._own_near(model._estimate, noise)
+                known = model._robustness._replace(column_noise=self._column_noise)
+                return self._described(replace(model, _robustness=known), doubts)
+            start, noise, exact = self._tightened(choice._replace(start=model._estimate), True)
             choice, rounds = choice._replace(start=start), rounds + 1
             self._own_near(start, noise)
         return self._described(*self._fitted_exactly(choice, noise))
@@ -122,7 +128,11 @@ class _Rounds:
         """Returns the RMS residual of what is now owned."""
         entries = self._inputs.entries
         sizes = distances(estimate, entries, self._context.threads)
-        self._own(owned_by(estimate, entries, sizes, noise))
+        known = Robustness(noise=noise)
+        if noise and np.any(estimate.scales != 1):
+            known = with_column_noise(known, entries, sizes)
+        self._own(owned_by(estimate, entries, sizes, known))
+        self._column_noise = known.column_noise
         return self._root_mean_square(sizes[self._flags])
 
     def _root_mean_square(self, sizes: Floats) -> float:
@@ -147,9 +157,10 @@ class _Rounds:
         misfit = self._root_mean_square(distances(start, self._owned, self._context.threads))
         return _Choice(chosen, start, findings, misfit or math.ulp(0))
 
-    def _posed(self, choice: _Choice) -> Problem:
+    def _posed(self, choice: _Choice, entries: Triplets) -> Problem:
         chosen, moments = choice.hyperparameters, self._moments(choice)
-        return pipeline.posed_for(self._inputs, chosen, self._context, None, moments, self._owned)
+        inputs = self._inputs._replace(entries=entries)
+        return pipeline.posed_for(inputs, chosen, self._context, None, moments, self._owned)
 
     def _moments(self, choice: _Choice) -> Columns:
         moments = column_moments(self._owned)
@@ -157,8 +168,16 @@ class _Rounds:
             return moments
         return moments._replace(deviations=np.where(moments.deviations > 0, choice.scales, 0))
 
-    def _tightened(self, problem: Problem, choice: _Choice, again: bool) -> tuple[Estimate, float]:
-        """Also returns the noise."""
+    def _tightened(self, choice: _Choice, again: bool) -> tuple[Estimate, float, bool]:
+        """Also returns the noise, and whether that is none.
+
+        A spare component could follow entries that lie far out. So it does not see them until a fit
+        without them has predicted them.
+        """
+        seen = self._inputs.entries.take(self._harmless | self._flags)
+        problem = self._posed(
+            choice, levelled(seen, self._owned, choice.hyperparameters.standardize)
+        )
         unit, request, inputs = problem.residual_unit, self._request, self._inputs
         # A checkpoint keeps the misfit in the place of the noise.
         robustness = request.at(choice.misfit or unit)._replace(noise=choice.misfit)
@@ -179,10 +198,30 @@ class _Rounds:
             self._inputs, self._halted = inputs._replace(checkpoint=None), True
         # More digits would be noise, and would differ with the order of the sums.
         noise = problem.observed.comm.agreed(float(f"{noise * unit:.2g}"))
-        return Estimate.outward(problem, *run.point[:2]), noise
+        return Estimate.outward(problem, *run.point[:2]), noise, self._is_exact(problem, noise)
 
-    def _fitted(self, problem: Problem, choice: _Choice, noise: float) -> Answer:
-        problem, inputs = replace(problem, robustness=self._request.at(noise)), self._inputs
+    def _fitted_in_full(self, choice: _Choice, robustness: Robustness) -> Answer:
+        """On all entries, unless the loss then follows the gross ones, as a convex one may."""
+        entries = self._inputs.entries
+        problem = self._posed(choice, entries)
+        model, doubts = self._fitted(problem, choice, robustness)
+        point = problem.observed.factors(*model._estimate.inward(problem))
+        self._noise_left = problem.noise_at(point) * problem.residual_unit
+        gross = entries.take(~self._flags)
+        far = SCREEN.followed * problem.observed.scaling.value_unit
+        assert choice.start is not None
+        before, after = (x.at(gross.rows, gross.cols, 1) for x in (choice.start, model._estimate))
+        drawn = np.abs(gross.values - before) - np.abs(gross.values - after)
+        if not entries.comm.any(np.any(drawn > far * model.col_scales[gross.cols])):
+            return model, doubts
+        model, doubts = self._fitted(self._posed(choice, self._owned), choice, robustness)
+        report = replace(model.report, message=f"{model.report.message} {diagnostics.FOLLOWED}")
+        expected = self._request.f_scale is None and robustness.loss in _REDESCENDING
+        return replace(model, report=report), doubts + [diagnostics.FOLLOWED] * (not expected)
+
+    def _fitted(self, problem: Problem, choice: _Choice, robustness: Robustness) -> Answer:
+        problem, inputs = replace(problem, robustness=robustness), self._inputs
+        session, settings = self._context.session, self._context.session.settings
         plan = pipeline.plan_for(problem, choice.start, inputs, self._context, choice.findings)
         assert plan.init is not None
         # Gross errors may make up most of the cost, and no step can gain that part.
@@ -191,7 +230,9 @@ class _Rounds:
             problem.observed.size * (problem.robustness.noise / problem.residual_unit) ** 2 / 2
         )
         final = Planned(plan._replace(init=plan.init._replace(near=True)), inputs, self._als_steps)
-        return pipeline.fitted(final, self._context, of_noise / cost if cost > of_noise else 1.0)
+        answer = pipeline.fitted(final, self._context, of_noise / cost if cost > of_noise else 1.0)
+        session.settings = settings
+        return answer
 
     def _fitted_exactly(self, choice: _Choice, noise: float) -> Answer:
         """As its scale vanishes, a loss leaves the owned entries to least squares."""
@@ -213,7 +254,7 @@ class _Rounds:
         return model, doubts
 
     def _described(self, model: LowRankModel, doubts: list[str]) -> Answer:
-        doubts = [x for x in doubts if not isinstance(x, diagnostics.DoubtOfOutliers)]
+        doubts = [*dict.fromkeys(x for x in doubts if not isinstance(x, DoubtOfOutliers))]
         if model.report.converged:
             rank = int(np.count_nonzero(model.s)) * (model.ridge == 0)
             doubts += diagnostics.of_disowned(self._inputs.entries, self._flags, rank)

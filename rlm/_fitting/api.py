@@ -92,7 +92,7 @@ def least_squares(
         and ``nonzero_residual`` (False).
     tol : float, default 1e-14
         The run ends when a full step would gain less than this share of the cost, or when the
-        residual is this share of the terms that it is made of.
+        residual is 1e-14 of the terms that it is made of, or `tol` if that is less.
     cost_target, grad_target : float, optional
         Absolute bounds on the cost and on the gradient's norm. They take the place of `tol`, and
         meeting either ends the run.

@@ -11,6 +11,14 @@ from rlm._manifolds.frame import Frame
 from rlm._typing import Floats, Integers
 
 
+def flat_values(point: Any, places: list[Integers | None], out: Floats) -> Floats:
+    """Fills in the coordinates of the Euclidean parts."""
+    for leaf, where in zip(trees.leaves(point), places, strict=True):
+        if where is not None:
+            out[where] = leaf.ravel()
+    return out
+
+
 class Box:
     """Curved coordinates have infinite bounds."""
 
@@ -21,11 +29,7 @@ class Box:
         """0 for a curved coordinate."""
         if isinstance(point, np.ndarray):  # a single array with bounds is all flat
             return point.ravel()
-        values = np.zeros_like(self.low)
-        for leaf, places in zip(trees.leaves(point), self._places, strict=True):
-            if places is not None:
-                values[places] = leaf.ravel()
-        return values
+        return flat_values(point, self._places, np.zeros_like(self.low))
 
     def room(self, point: Any) -> tuple[Floats, Floats]:
         """The least and the greatest step."""
@@ -71,7 +75,7 @@ def checked_box(bounds: Any, manifold: Manifold, point: Any) -> Box | None:
     if bounds is None:
         return None
     if hasattr(bounds, "lb") and hasattr(bounds, "ub"):
-        bounds = bounds.lb, bounds.ub
+        bounds = [x.item() if x.size == 1 else x for x in map(np.asarray, (bounds.lb, bounds.ub))]
     bounds = bounds.tolist() if isinstance(bounds, np.ndarray) else bounds
     if not (isinstance(bounds, tuple | list) and len(bounds) == 2):
         raise ValueError(
@@ -85,7 +89,8 @@ def checked_box(bounds: Any, manifold: Manifold, point: Any) -> Box | None:
     if len(wrong := np.flatnonzero(low >= high)):
         raise ValueError(
             f"each lower bound must be below its upper one, but parameter {wrong[0]} has "
-            f"{low[wrong[0]]:g} and {high[wrong[0]]:g}; to fix a parameter, take it out of x0"
+            f"{low[wrong[0]]:g} and {high[wrong[0]]:g}. bounds is (all lows, all highs); to fix a "
+            "parameter, take it out of x0"
         )
     box = Box(low, high, manifold._flat_coordinates(point))
     values = box.values(point)

@@ -7,6 +7,7 @@ from typing import Any, Self
 
 import numpy as np
 
+from rlm._fitting.bounds import flat_values
 from rlm._fitting.dense import Dense
 from rlm._fitting.linear import Bend, Linear, Solver, positive
 from rlm._fitting.matrix_free import adjoint_times
@@ -51,6 +52,9 @@ class Memory:
 class FitIterate:
     """The problem as the paper poses it: the damping is in the manifold's metric."""
 
+    is_on_saddle = False
+    """Whether Newton's model here has been found to have no minimum."""
+
     def __init__(
         self, problem: Problem, point: Any, residual: Floats, memory: Memory | None = None
     ) -> None:
@@ -72,6 +76,12 @@ class FitIterate:
     @cached_property
     def sizes(self) -> Floats:
         return self.problem.manifold._sizes(self.point)
+
+    @cached_property
+    def flat_values(self) -> Floats:
+        """Those of the Euclidean coordinates. The others are NaN."""
+        manifold, point = self.problem.manifold, self.point
+        return flat_values(point, manifold._flat_coordinates(point), np.full(manifold.dim, np.nan))
 
     @cached_property
     def jacobian(self) -> Any:

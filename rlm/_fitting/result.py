@@ -154,6 +154,12 @@ class LeastSquaresResult(Picklable):
     def message(self) -> str:
         return self.report.message
 
+    def __getitem__(self, name: str) -> Any:
+        """SciPy's result is a dict."""
+        if not isinstance(name, str) or name.startswith("_") or not hasattr(self, name):
+            raise KeyError(name)
+        return getattr(self, name)
+
     def _kept_jacobian(self) -> Any:
         if self._jacobian is None:
             raise ValueError("pickling dropped this result's Jacobian operator; solve again from x")

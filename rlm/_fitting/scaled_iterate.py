@@ -80,6 +80,7 @@ class ScaledIterate(FitIterate):
         if self._after_newton or not self.bend:
             return None
         step, self._last_solver = self._step(slight_damping(self), self.scales, 1e-4, self.bend)
+        self.is_on_saddle = step is None
         if not (step and step.predicted_decrease > amount):
             return None
         trial = self.retract(step)

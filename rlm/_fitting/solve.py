@@ -17,6 +17,7 @@ from rlm._fitting.verdict import (
     has_faded,
     judged,
     off_plateau,
+    off_saddle,
     undetermined,
 )
 from rlm._manifolds import trees
@@ -29,6 +30,7 @@ from rlm._solvers.stopping import Convergence, cost_resolution
 from rlm._typing import Floats
 
 _ROUGH_TOL = 1e-7  # as far as forward differences are relied on
+_EXACT_TOL = 1e-14
 _RESTRAINTS = (60.0, 2000.0)
 _MOST_EXPONENT = 300  # of two, in a residual that is squared as it comes
 _NOTHING_TO_MOVE = Stop(Status.STATIONARY, "The manifold has no direction in which to move.")
@@ -45,6 +47,8 @@ def fitted(
     problem: Problem, point: Any, residual: Floats, session: Session
 ) -> tuple[LeastSquaresResult, str | None]:
     """Also what the user must know of parameters that the fit leaves open."""
+    # The terms of a residual may be far larger than the data, so only rounding makes a fit exact.
+    session.settings = replace(session.settings, exact_tol=min(session.settings.tol, _EXACT_TOL))
     monitor = Monitor(session)
     last, stop = monitor.run(lambda: _solved(problem, point, residual, monitor))
     if not isinstance(last, FitIterate):  # a limit was reached, and this is the best point
@@ -107,7 +111,7 @@ def _unit(problem: Problem, residual: Floats) -> float:
 
 def _descent(current: FitIterate, monitor: Monitor) -> tuple[FitIterate, Stop]:
     settings, problem = monitor.session.settings, current.problem
-    rule = settings.new_rule()
+    rule, first_cost = settings.new_rule(), current.cost
     if problem.differences and current.cost > 0:
         tol = max(settings.tol, _ROUGH_TOL)
         rough = replace(settings, tol=tol, cost_target=None, grad_target=None)
@@ -121,7 +125,7 @@ def _descent(current: FitIterate, monitor: Monitor) -> tuple[FitIterate, Stop]:
         current = finer if finer.is_differentiable else current
     while True:
         current, stop = minimize(current, rule, _Settled(settings), monitor)
-        if (leap := _leap(current, stop, settings.tol)) is None:
+        if (leap := _leap(current, stop, settings.tol, first_cost)) is None:
             return current, stop
         if settings.method != "rlm":
             return current, SHORT
@@ -129,7 +133,7 @@ def _descent(current: FitIterate, monitor: Monitor) -> tuple[FitIterate, Stop]:
         current, rule = leap, settings.new_rule()
 
 
-def _leap(last: FitIterate, stop: Stop, tol: float) -> FitIterate | None:
+def _leap(last: FitIterate, stop: Stop, tol: float, first_cost: float) -> FitIterate | None:
     """A lower point that the loop could not reach."""
     if stop.status is Status.STALLED and last.free_step:
         # Damping can make every step too short for the cost to show its gain.
@@ -141,6 +145,9 @@ def _leap(last: FitIterate, stop: Stop, tol: float) -> FitIterate | None:
     amount = max(tol * last.cost, 10 * cost_resolution(last))
     if isinstance(last, ScaledIterate) and (lower := last.by_newton(amount)):
         return lower
+    unmoved = last.cost > first_cost - 10 * cost_resolution(last)
+    if (unmoved or last.is_on_saddle) and (downhill := off_saddle(last)):
+        return downhill
     return off_plateau(last) or along_null_space(last)
 
 

@@ -9,12 +9,13 @@ from rlm._fitting.iterate import FitIterate
 from rlm._fitting.linear import positive
 from rlm._solvers.report import Status, Stop
 from rlm._solvers.stopping import cost_resolution
-from rlm._typing import Flags
+from rlm._typing import Flags, Floats
 
 _LEVEL = 1e-5  # the cosine between the residual and each column of J
 _FADED = 1e-6  # of a column's largest norm
 _FAR = 1e4  # times the start
 _MOST_PROBES = 8
+_MOST_SADDLE_AXES, _SADDLE_STEP = 12, 1e-2
 _UNFELT = 1e-13  # of the residual
 _FACTORS = [10.0**power for size in range(1, 10) for power in (size, -size)]
 _CLEAR = 1e-6  # of the cost; a smaller gain does not prove a better point
@@ -31,7 +32,8 @@ SHORT = Stop(
 _STUCK = Stop(
     Status.STALLED,
     "No step lowers the cost, though the gradient is not zero. The residual may be noisy, not "
-    "smooth or not finite nearby, or jac may be wrong: try rlm.check_jacobian, or another start.",
+    "smooth or not finite nearby, or jac or jac_sparsity may be wrong: try rlm.check_jacobian, or "
+    "another start.",
 )
 
 
@@ -50,7 +52,8 @@ def judged(start: FitIterate, last: FitIterate, stop: Stop, has_target: bool) ->
         return Stop(
             Status.STALLED,
             f"The fit has stopped on a plateau: the parameters at {_listed(blind)} "
-            "have no effect here, though they have elsewhere. Start nearer the answer.",
+            "have no effect here, though they have elsewhere. Start nearer the answer, and check "
+            "jac or jac_sparsity if you gave one.",
         )
     if not (stop.converged or has_target):
         stop = _by_gradient(last)
@@ -75,14 +78,13 @@ def _by_gradient(last: FitIterate) -> Stop:
 
 def undetermined(last: FitIterate) -> str | None:
     """On a manifold, freedom is mostly meant, as in a pose graph that may be moved as a whole."""
-    if not last.frame.flat:
-        return None
     if (idle := has_no_effect(last)).any():
         return (
             f"The parameters at {_listed(idle)} have no effect on the residuals at the point "
             "found, so their values mean nothing. Take them out, or start elsewhere."
         )
-    if not isinstance(linear := last.linear, Dense) or not len(axes := linear.null_space()):
+    linear = last.linear
+    if not (last.frame.flat and isinstance(linear, Dense) and len(axes := linear.null_space())):
         return None
     tied = np.linalg.norm(axes * linear.column_norms, axis=0) > 1e-3
     return (
@@ -97,19 +99,25 @@ def _listed(flags: Flags) -> str:
 
 
 def has_faded(last: FitIterate) -> Flags:
-    """The coordinates that once moved the residual, and now hardly do."""
-    return last.linear.column_norms < _FADED * last.peak_norms
+    """The flat coordinates that once moved the residual, and now hardly do."""
+    return _among_flat(last, last.linear.column_norms < _FADED * last.peak_norms)
 
 
 def has_no_effect(last: FitIterate) -> Flags:
-    return last.linear.column_norms * np.maximum(last.sizes, 1) <= _UNFELT * last.residual_norm
+    effects = last.linear.column_norms * np.maximum(last.sizes, 1)
+    return _among_flat(last, effects <= _UNFELT * last.residual_norm)
+
+
+def _among_flat(last: FitIterate, flags: Flags) -> Flags:
+    return flags & ~np.isnan(last.flat_values) if flags.any() else flags
 
 
 def _idle(last: FitIterate) -> Flags:
     """With no effect, or saturated: next to none here and farther out, but some nearer 0."""
     idle = has_no_effect(last)
-    if last.frame.flat and isinstance(last.linear, Dense):
-        weak = last.linear.column_norms * last.sizes < _CLEAR * last.residual_norm
+    if isinstance(last.linear, Dense):
+        effects = last.linear.column_norms * last.sizes
+        weak = _among_flat(last, effects < _CLEAR * last.residual_norm)
         for j in np.flatnonzero(weak & ~idle)[:_MOST_PROBES]:
             nearer, farther = (_change(last, _scaled(last, j, x)) for x in (1e-3, 1e3))
             idle[j] = farther < _CLEAR < nearer
@@ -128,7 +136,7 @@ def off_plateau(last: FitIterate) -> FitIterate | None:
     A rate that has grown until its term vanishes has no derivative left by which to come back. One
     that began so has none by which to set out, and the others must first follow its move.
     """
-    faded = np.flatnonzero(has_faded(last))[:_MOST_PROBES] if last.frame.flat else ()
+    faded = np.flatnonzero(has_faded(last))[:_MOST_PROBES]
     drawn_in = (_scaled(last, j, 0.5**halvings) for j in faded for halvings in range(1, 17))
     followed = (_followed(*pair) for pair in _felt(last, _idle(last)))
     limit = (1 - _CLEAR) * last.cost
@@ -142,6 +150,27 @@ def _followed(at: FitIterate, coordinate: int) -> FitIterate:
     others = at.linear.without(np.arange(len(at.sizes)) == coordinate)
     solver = others.solver(0.0, positive(others.column_norms), 1e-4)
     return at if solver is None else at.at(solver(at.weighted_residual).vector)
+
+
+def off_saddle(last: FitIterate) -> FitIterate | None:
+    """A lower point along the cost's most negative curvature, by second differences.
+
+    Symmetry can put a run on a saddle or a maximum, as when a box must be turned by half a turn.
+    """
+    if (dim := len(last.sizes)) > _MOST_SADDLE_AXES or last.frame.flat:
+        return None
+    axes = np.diag(_SADDLE_STEP * positive(last.sizes))
+
+    def curvature(step: Floats) -> float:
+        return last.at(step).cost + last.at(-step).cost - 2 * last.cost
+
+    hessian = np.zeros((dim, dim))
+    for i, j in zip(*np.tril_indices(dim), strict=True):
+        hessian[i, j] = (curvature(axes[i] + axes[j]) - curvature(axes[i] - axes[j])) / 4
+    if not np.isfinite(hessian).all() or (found := np.linalg.eigh(hessian))[0][0] >= 0:
+        return None
+    trials = (last.at(length * found[1][:, 0] @ axes) for length in (100, -100, 10, -10))
+    return _lowest(trials, (1 - _CLEAR) * last.cost)
 
 
 def along_null_space(last: FitIterate) -> FitIterate | None:
@@ -180,13 +209,13 @@ def _lowest(trials: Iterator[FitIterate], limit: float) -> FitIterate | None:
 
 def _scaled(last: FitIterate, coordinate: int, factor: float) -> FitIterate:
     step = np.zeros(len(last.sizes))
-    step[coordinate] = last.point.flat[coordinate] * (factor - 1)
+    step[coordinate] = last.flat_values[coordinate] * (factor - 1)
     return last.at(step)
 
 
 def _felt(last: FitIterate, idle: Flags) -> Iterator[tuple[FitIterate, int]]:
     """The points, with one such coordinate changed by powers of ten, whose residual differs."""
-    for j in np.flatnonzero(idle)[:_MOST_PROBES] if last.frame.flat else ():
+    for j in np.flatnonzero(idle)[:_MOST_PROBES]:
         for trial in (_scaled(last, j, factor) for factor in _FACTORS):
             if _CLEAR < _change(last, trial) < np.inf:
                 yield trial, j

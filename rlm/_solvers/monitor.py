@@ -2,7 +2,8 @@
 
 import math
 import threading
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from time import perf_counter
 from typing import Any, NamedTuple, Self
 
@@ -33,6 +34,7 @@ class Session:
         self._bar = ProgressBar(settings.progress if comm.number == 0 else False)
         self._lock = threading.Lock()
         self._stop: Stop | None = None
+        self._winding_down = False
 
     def __enter__(self) -> Self:
         return self
@@ -47,9 +49,16 @@ class Session:
     def interrupt(self) -> None:
         self._stop = _INTERRUPTED
 
+    @contextmanager
+    def winding_down(self) -> Iterator[None]:
+        """Halts the starts that are under way. Later ones may run again."""
+        self._winding_down = True
+        yield
+        self._winding_down = False
+
     def check(self) -> None:
         """Any process's reason halts them all."""
-        stop = self._stop
+        stop = _INTERRUPTED if self._winding_down else self._stop
         if stop is None and perf_counter() >= self.deadline:
             limit = f"Stopped at the limit of {self.settings.max_time:g} s."
             stop = Stop(Status.MAX_TIME, f"{limit} Raise max_time, {_GO_ON}")

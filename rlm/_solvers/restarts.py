@@ -175,8 +175,8 @@ def best_of(
                             tally.add(later)
                     break
         finally:
-            session.interrupt()
-            pool.shutdown(cancel_futures=True)
+            with session.winding_down():
+                pool.shutdown(cancel_futures=True)
     assert tally is not None
     return Winner(tally.best, len(tally.results), tally.agreeing)
 

@@ -146,6 +146,9 @@ def cp(
     result._set_fit(modes, data.seen)
     if doubt := doubts(data, rank):
         warnings.warn(doubt, UnderdeterminedWarning, stacklevel=2)
+    if modes and result.report.converged and data.target.norm and not result.weights.any():
+        doubt = "Every term is zero, since no non-negative one helps. Check the data's sign."
+        warnings.warn(doubt, UnderdeterminedWarning, stacklevel=2)
     if fit.degenerate or not result.report.converged:
         category = DegeneracyWarning if fit.degenerate else ConvergenceWarning
         warnings.warn(result.report.message, category, stacklevel=2)

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Collection
+from itertools import combinations
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -177,6 +178,18 @@ def _require_room(shape: Shape, rank: int, masked: bool) -> None:
     )
 
 
+def _blocks(met: Flags) -> int:
+    """Of rows and columns. A term can be rescaled within each without changing a cell."""
+    if met.all(axis=0).any() or met.all(axis=1).any():
+        return 1
+    from scipy.sparse import coo_array
+    from scipy.sparse.csgraph import connected_components
+
+    (rows, cols), size = np.nonzero(met), sum(met.shape)
+    links = coo_array((np.ones(len(rows), bool), (rows, cols + len(met))), (size, size))
+    return len(np.unique(connected_components(links, directed=False)[1][rows]))
+
+
 def doubts(problem: Posed, rank: int) -> str | None:
     """Why the observed cells cannot determine the missing ones, if they cannot."""
     target, findings = problem.target, []
@@ -188,6 +201,13 @@ def doubts(problem: Posed, rank: int) -> str | None:
             findings.append(
                 f"mode {mode} has {short:,} slice{'s' * (short != 1)} with fewer cells than the "
                 f"rank, {rank}"
+            )
+    for pair in combinations(range(target.mask.ndim), 2):
+        met = target.mask.any(axis=tuple(x for x in range(target.mask.ndim) if x not in pair))
+        if (blocks := _blocks(np.asarray(met))) > 1:
+            first, second = sorted(problem.modes[x] for x in pair)
+            findings.append(
+                f"in modes {first} and {second} the cells fall into {blocks:,} disconnected blocks"
             )
     if target.cells < (freedom := rank * segre.dimension(target.shape)):
         findings.append(f"{target.cells:,} cells are fewer than {freedom:,} degrees of freedom")

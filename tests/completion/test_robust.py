@@ -311,3 +311,70 @@ def test_the_command(tmp_path, capsys):
     )
     assert np.allclose(found["value"], found["rating"])
     assert np.allclose(found["fitted"], found["truth"])
+
+
+def narrow_table(columns, kind, seed):
+    """The table, its outliers, and the error in its gaps."""
+    rng = np.random.default_rng(seed)
+    truth = rng.standard_normal((300, 2)) @ rng.standard_normal((2, columns))
+    units = 10 ** rng.uniform(-1, 2, columns)
+    table = (truth + 10 + 0.1 * rng.standard_normal(truth.shape)) * units
+    share = {"none": 0, "one column": 0.35 * (np.arange(columns) == 1)}.get(kind, 0.03)
+    bad, gaps = rng.random(truth.shape) < share, rng.random(truth.shape) < 0.1
+    table[bad] = 10 * table[bad] if kind == "typos" else -9999
+    table[gaps] = np.nan
+    return table, bad & ~gaps, lambda m: np.std((m.to_dense() / units - 10 - truth)[gaps])
+
+
+@pytest.mark.parametrize("columns", [8, 12, 80])
+@pytest.mark.parametrize("kind", ["none", "a code", "typos", "one column"])
+def test_spare_components_do_not_follow_gross_errors(columns, kind):
+    table, bad, error = narrow_table(columns, kind, columns)
+    model, oracle = rlm.complete(table, loss="cauchy"), rlm.complete(np.where(bad, np.nan, table))
+    assert error(model) < 1.1 * error(oracle)
+    assert error(model.fold_in(table)) < 1.1 * error(oracle)
+    found = model.outliers(table)
+    assert pairs(found.rows, found.cols) >= pairs(*np.nonzero(bad))
+    assert len(found) <= bad.sum() + 10
+
+
+@pytest.mark.parametrize("f_scale", ["auto", 0.2])
+def test_a_convex_loss_that_would_follow_them_says_so(f_scale):
+    table, bad, error = narrow_table(8, "a code", 0)
+    with pytest.warns(rlm.UnderdeterminedWarning, match="the other entries alone"):
+        model = rlm.complete(table, loss="huber", f_scale=f_scale, starts=2)
+    assert error(model) < 1.1 * error(rlm.complete(np.where(bad, np.nan, table)))
+    assert (model.report.converged, model.report.starts) == (True, 2)
+
+
+def test_a_real_table_with_a_code_for_missing(data):
+    frame = pd.read_csv(data / "tables" / "auto.csv").select_dtypes("number")
+    rng = np.random.default_rng(0)
+    gaps, bad = rng.random(frame.shape) < 0.1, rng.random(frame.shape) < 0.01
+    robust = rlm.complete(frame.mask(bad, -999).mask(gaps), loss="cauchy")
+    oracle = rlm.complete(frame.mask(bad | gaps))
+    ours, least = (
+        ((x.to_dense() - frame) / frame.std()).values[gaps].std() for x in (robust, oracle)
+    )
+    assert ours < 1.05 * least
+
+
+def test_the_largest_float_as_a_code(tmp_path):
+    table, bad, error = narrow_table(12, "a code", 0)
+    table[bad] = np.finfo(float).max
+    model = rlm.complete(table, loss="cauchy")
+    model.save(tmp_path / "model.rlm")
+    assert error(model.fold_in(table)) < 0.1
+    assert len(rlm.load(tmp_path / "model.rlm").outliers(table)) == len(model.outliers(table))
+
+
+@pytest.mark.parametrize("side", [0, 1])
+@pytest.mark.parametrize("sizes", ["one large", "log-normal"])
+def test_lines_far_larger_than_the_others(side, sizes):
+    planted, (rows, cols, values), bad = spoilt()
+    scales = np.exp(np.random.default_rng(0).standard_normal(planted.shape[side]))
+    scales = scales if sizes == "log-normal" else np.where(scales == scales[7], 100, 1)
+    values[~bad] *= scales[(rows, cols)[side][~bad]]
+    truth = planted.left @ planted.right.T * np.expand_dims(scales, 1 - side)
+    model = rlm.complete((rows, cols, values), loss="cauchy")
+    assert np.allclose(model.to_dense(), truth, atol=1e-6)

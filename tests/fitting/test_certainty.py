@@ -1,8 +1,12 @@
 """What a fit does not determine is said, and never passed off as known."""
 
+import itertools
+import warnings
+
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
+from scipy import optimize
 
 import rlm
 
@@ -61,3 +65,40 @@ def test_unix_time_as_a_regressor(origin, spacing, loss, seed):
     with pytest.warns(rlm.UnderdeterminedWarning, match="centre it"):
         result = rlm.least_squares(lambda p: p[0] * t + p[1] - y, [0, 0], loss=loss)
     assert abs(result.x[0] - centred.x[0]) < 0.5 * errors(centred)[0]
+
+
+@pytest.mark.parametrize("tol", [1e-4, 1e-6])
+def test_a_loose_tolerance_does_not_call_a_far_regressor_exact(tol):
+    share = np.linspace(0, 1, 100)
+    t, y = 1.7e9 + 3600 * share, 2 * share + np.random.default_rng(0).normal(5, 0.1, 100)
+    with warnings.catch_warnings(action="ignore", category=rlm.UnderdeterminedWarning):
+        result = rlm.least_squares(lambda p: p[0] * t + p[1] - y, [0, 0], tol=tol)
+    assert 3600 * result["x"][0] == pytest.approx(np.polyfit(share, y, 1)[0], rel=1e-3)
+
+
+def test_a_plateau_in_the_flat_part_of_a_product():
+    t, product = (
+        np.linspace(0, 4, 50),
+        rlm.manifolds.Product(rlm.manifolds.Sphere(2), rlm.manifolds.Euclidean(2)),
+    )
+    result = rlm.least_squares(
+        lambda x: np.r_[x[1][0] * np.exp(-x[1][1] * t) - 2 * np.exp(-1.3 * t), x[0] - [0, 1]],
+        ([1.0, 0], [1, 1e4]),
+        manifold=product,
+        bounds=optimize.Bounds(0, 1e5),
+    )
+    np.testing.assert_allclose(result.x[1], [2, 1.3])
+
+
+@pytest.mark.parametrize("signs", [(-1, -1, 1), (-1, 1, -1), (1, -1, -1)])
+@pytest.mark.parametrize("shift", [0, 1])
+def test_a_box_that_must_make_half_a_turn(signs, shift):
+    corners = np.array(list(itertools.product((-2, 2), (-1, 1), (-0.5, 0.5))))
+    points = np.c_[corners, np.ones(8)]
+    result = rlm.least_squares(
+        lambda pose: points @ pose.T - (corners * signs + shift),
+        np.eye(3, 4),
+        (lambda _: np.einsum("ik,nl->nikl", np.eye(3), points).reshape(24, 12)) if shift else None,
+        manifold=rlm.manifolds.RigidMotions(3),
+    )
+    np.testing.assert_allclose(result.x[:, :3], np.diag(signs), atol=1e-7)

@@ -54,6 +54,10 @@ CASES = {
     ),
     "robust, exact": (spoilt(entries(0, 10)), {"loss": "huber"}),
     "robust, noisy": (spoilt(entries(0.1, 10)), {"rank": 3, "loss": "cauchy", **PLAIN}),
+    "robust, standardised": (
+        spoilt(entries(0.3, 10, shift=2)),
+        {"loss": "cauchy", "standardize": True},
+    ),
     "robust, learnt": (spoilt(entries(0.3, 10, shift=2)), {"loss": "cauchy"}),
     "gross errors in a plain fit": (
         spoilt(entries(0.1, 10)),

@@ -1,6 +1,7 @@
 """The order of starts, hops from the leader, and giving up."""
 
 import time
+from contextlib import nullcontext
 from types import SimpleNamespace
 
 import numpy as np
@@ -30,7 +31,7 @@ def search(workers):
         known[number] = leader.run.point
         return ended(number, max(1, leader.run.cost // 1 - 1)) if leader.hop else fresh(number)
 
-    session = SimpleNamespace(interrupt=lambda: None, settings=SimpleNamespace(tol=0))
+    session = SimpleNamespace(winding_down=nullcontext, settings=SimpleNamespace(tol=0))
     return best_of(fresh, "auto", workers, session, chase), known
 
 

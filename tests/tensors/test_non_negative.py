@@ -121,7 +121,7 @@ def test_any_tensor_gets_non_negative_factors(seed, named):
     rng = np.random.default_rng(seed)
     tensor = rng.standard_normal(rng.integers(1, 5, 3)) + rng.choice([-9, 0, 2])
     tensor *= rng.choice([0, 1e-200, 1, 1, 1e100])
-    with warnings.catch_warnings(action="ignore", category=rlm.ConvergenceWarning):
+    with warnings.catch_warnings(action="ignore", category=UserWarning):
         result = rlm.cp(tensor, rng.integers(1, 5), non_negative=True, **named)
     assert min(x.min() for x in (result.weights, *result.factors)) >= 0
     assert np.abs(result.to_dense() - tensor).max() <= 10 * np.abs(tensor).max()
@@ -220,3 +220,15 @@ def test_the_command(tmp_path, flag, modes):
     assert main([*map(str, words), "--non-negative", *flag]) == 0
     factors = rlm.load(tmp_path / "out.rlm").factors
     assert [k for k in range(3) if factors[k].min() >= 0] == modes
+
+
+def test_a_tensor_with_nothing_above_zero_gets_a_warning():
+    with pytest.warns(rlm.UnderdeterminedWarning, match="Every term is zero"):
+        rlm.cp(-1 - np.random.default_rng(0).random((5, 4, 3)), 2, non_negative=True)
+
+
+def test_two_batches_on_different_wavelengths_get_a_warning():
+    tensor = rlm.datasets.planted_tensor((14, 20, 9), 2).tensor.copy()
+    tensor[:7, 10:] = tensor[7:, :10] = np.nan
+    with pytest.warns(rlm.UnderdeterminedWarning, match="modes 0 and 1 .* 2 disconnected blocks"):
+        assert rlm.cp(tensor, 2).condition_number == np.inf

@@ -117,7 +117,8 @@ def folded(
         new = new.take(~np.isin(new.cols, rows.constant_columns))
     m, rank, weights = new.shape[0], right.shape[1], new.weights
     overall, _, col_offsets = estimate.offsets
-    values = new.values / estimate.scales[new.cols] - overall - col_offsets[new.cols]
+    with np.errstate(over="ignore"):
+        values = new.values / estimate.scales[new.cols] - overall - col_offsets[new.cols]
     if not robustness.is_plain:  # no square may overflow
         values = values.clip(-1e50 * robustness.f_scale, 1e50 * robustness.f_scale)
     per_row = rows.weight[0] + rows.weight[1] * np.maximum(np.bincount(new.rows, minlength=m), 1.0)

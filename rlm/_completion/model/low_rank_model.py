@@ -165,7 +165,7 @@ class LowRankModel(Predictor, Picklable):
         """
         entries = self._seen(aligned("data", data, self._labels, weights))
         sizes = distances(self._estimate, entries, thread_count())
-        owned = owned_by(self._estimate, entries, sizes, self._robustness.noise)
+        owned = owned_by(self._estimate, entries, sizes, self._robustness)
         return Entries._of(entries.take(~owned), self._labels)
 
     def fold_in(

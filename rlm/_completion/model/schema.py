@@ -111,12 +111,15 @@ def read(header: dict[str, Any], arrays: _archive.Arrays) -> tuple[Any, ...]:
         None if curve is None else floats("curve", len(curve), *[2] * (curve.ndim > 1)),
         RowModel(right, (float(base), float(slope)), arrays.get("constant_columns")),
         ranges,
-        _robustness(header.get("robustness", Robustness()._asdict())),
+        _robustness(header.get("robustness", Robustness()._asdict()), len(arrays["V"])),
     )
 
 
-def _robustness(stored: dict[str, Any]) -> Robustness:
-    found = Robustness(str(stored["loss"]), float(stored["f_scale"]), float(stored["noise"]))
-    if not (found.loss in NAMES and 0 < found.f_scale < math.inf and 0 <= found.noise < math.inf):
+def _robustness(stored: dict[str, Any], columns: int) -> Robustness:
+    scales = float(stored["f_scale"]), float(stored["noise"])
+    each = tuple(map(float, stored["column_noise"]))
+    found = Robustness(str(stored["loss"]), *scales, each)
+    sound = found.f_scale > 0 and all(0 <= x < math.inf for x in (*scales, *each))
+    if not (sound and found.loss in NAMES and len(each) in (0, columns)):
         raise ValueError(f"it is damaged: robustness cannot be {stored}")
     return found

@@ -89,7 +89,7 @@ class Problem:
         """The plain problem that bounds this one from above, and touches it `at` a point."""
         if self.robustness.is_plain:
             return self
-        observed, (loss, f_scale, _) = self.observed, self.robustness
+        observed, (loss, f_scale, *_) = self.observed, self.robustness
         scale, excess = float(np.clip(f_scale / self.residual_unit, *_LOSS_SCALES)), 0.0
         for side, pattern in enumerate(self.observed.patterns):
             weights = self.observed.residuals_by(side, at)

@@ -257,7 +257,8 @@ def observe(
         largest = max(comm.allgather(float(weights.max(initial=0))))
         weight_unit = comm.sum(float(np.sum(weights / largest))) / size * largest
         triplets = replace(triplets, weights=weights / weight_unit)
-        sound = sound and replace(sound, weights=np.asarray(sound.weights) / weight_unit)
+        if sound and sound.weights is not None:
+            sound = replace(sound, weights=sound.weights / weight_unit)
     origin = mean(sound or triplets) if centre else 0.0
     spread = root_mean_square(sound or triplets, origin)
     if sound is not None:

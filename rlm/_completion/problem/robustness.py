@@ -28,6 +28,8 @@ class Robustness(NamedTuple):
     f_scale: float = 1.0
     noise: float = 0.0
     """Its standard deviation, but no less than `f_scale` stands for. It is 0 in a plain fit."""
+    column_noise: tuple[float, ...] = ()
+    """Each column's own, if the columns are standardised."""
 
     @property
     def is_plain(self) -> bool:

@@ -36,7 +36,8 @@ class ColumnScaling(NamedTuple):
         return entries if (same | self.constant).all() else self.divided(entries)
 
     def divided(self, entries: Triplets) -> Triplets:
-        values = entries.values / self.scales[entries.cols]
+        with np.errstate(over="ignore"):  # a robust fit clips what overflows
+            values = entries.values / self.scales[entries.cols]
         values -= self.origins[entries.cols]
         return replace(entries, values=values)
 

@@ -151,6 +151,10 @@ class ScreenPolicy(NamedTuple):
     collapse: float = 0.7
     """A fit that leaves less of the noise than its scale was set for is tightened again."""
     most_rounds: int = 8
+    large_line: float = 3.0
+    """Times the usual size. A larger line is weighted down to this in the tightening."""
+    followed: float = 3.0
+    """Times the data's spread. A loss that draws the fit so far towards an outlier has failed."""
 
 
 LEARNING, TABLE, HOLDOUT, PROBE = LearningPolicy(), TablePolicy(), HoldoutPolicy(), ProbePolicy()
