@@ -24,7 +24,7 @@ _VANISHED = 1e-12  # of a coordinate's largest size; a root at 0 is judged again
 _FELT = 1e-3  # the least share of the residual's terms that a coordinate's size stands for
 _DECAY = 0.5  # of a scale, each iteration
 _RECEDED = 1e-2  # of a column's largest norm
-_SOFT = 1e-9  # times the usual damping
+_SOFT, _SOFTEST = 1e-2, 1e-9  # times the usual damping
 _PROBE = 1e-7  # a difference's step, as a share of the coordinates that it moves
 
 
@@ -66,8 +66,9 @@ class FitIterate:
 
     @property
     def curvature(self) -> float:
-        """A graph of poses bends in long, soft waves, which more damping would only hold back."""
-        return _SOFT if self._is_graph else 1.0
+        """A sparse problem has soft directions, which more damping would only hold back. A graph
+        of poses has the softest, since it bends in long waves."""
+        return _SOFTEST if self._is_graph else _SOFT if isinstance(self.linear, Sparse) else 1.0
 
     @property
     def _is_graph(self) -> bool:
