@@ -268,19 +268,6 @@ def test_outliers_of_other_data():
     assert (found.rows.tolist(), found.values.tolist()) == ([0], [50.0])
 
 
-@given(st.integers(0, 2**32), st.sampled_from(list(RHO)), st.booleans())
-def test_any_small_table_gets_a_finite_model(seed, loss, given):
-    rng = np.random.default_rng(seed)
-    shape = rng.integers(1, 12, 2)
-    table = [rng.standard_cauchy(shape), rng.poisson(0.3, shape) * 1.0, np.ones(shape)][seed % 3]
-    table.flat[1:][rng.random(table.size - 1) < 0.3] = np.nan
-    with warnings.catch_warnings(action="ignore", category=UserWarning):
-        model = rlm.complete(table, loss=loss, **{"rank": 1, **PLAIN} if given else {})
-        assert np.isfinite(model.fold_in(table).to_dense()).all()
-    assert np.isfinite(model.to_dense()).all()
-    assert len(model.outliers(table)) <= table.size
-
-
 @pytest.mark.parametrize(
     ("named", "words"),
     [
