@@ -175,7 +175,9 @@ def fitted(final: Planned, context: Context, attainable: float = 1.0) -> Answer:
     (plan, inputs, als_steps), settings = final, context.session.settings
     tol = inputs.noisy_tol if inputs.asked.ridge is None and plan.problem.ridge else settings.tol
     context.session.settings = replace(settings, tol=tol * attainable)
-    return _answer(plan, best_fit(plan, context), inputs, context, als_steps)
+    winner = best_fit(plan, context)
+    context.session.settings = settings
+    return _answer(plan, winner, inputs, context, als_steps)
 
 
 def exactly_fitted(

@@ -102,11 +102,11 @@ class _Rounds:
         """ALS may have stalled short of an exact fit, which the last stage's steps then reveal."""
         rounds = 1
         while not exact:
-            model, doubts = self._fitted_in_full(choice, self._request.at(noise))
+            (model, doubts), noise_left = self._fitted_in_full(choice, self._request.at(noise))
             if (
                 self._request.f_scale
                 or model.report.status is not Status.STATIONARY
-                or self._noise_left > SCREEN.collapse * noise
+                or noise_left > SCREEN.collapse * noise
                 or rounds == SCREEN.most_rounds
             ):
                 self._own_near(model._estimate, noise)
@@ -200,28 +200,31 @@ class _Rounds:
         noise = problem.observed.comm.agreed(float(f"{noise * unit:.2g}"))
         return Estimate.outward(problem, *run.point[:2]), noise, self._is_exact(problem, noise)
 
-    def _fitted_in_full(self, choice: _Choice, robustness: Robustness) -> Answer:
-        """On all entries, unless the loss then follows the gross ones, as a convex one may."""
+    def _fitted_in_full(self, choice: _Choice, robustness: Robustness) -> tuple[Answer, float]:
+        """On all entries, unless the loss then follows the gross ones, as a convex one may.
+
+        Also returns the noise that the fit on all entries leaves.
+        """
         entries = self._inputs.entries
         problem = self._posed(choice, entries)
         model, doubts = self._fitted(problem, choice, robustness)
         point = problem.observed.factors(*model._estimate.inward(problem))
-        self._noise_left = problem.noise_at(point) * problem.residual_unit
+        noise_left = problem.noise_at(point) * problem.residual_unit
         gross = entries.take(~self._flags)
         far = SCREEN.followed * problem.observed.scaling.value_unit
         assert choice.start is not None
         before, after = (x.at(gross.rows, gross.cols, 1) for x in (choice.start, model._estimate))
         drawn = np.abs(gross.values - before) - np.abs(gross.values - after)
         if not entries.comm.any(np.any(drawn > far * model.col_scales[gross.cols])):
-            return model, doubts
+            return (model, doubts), noise_left
         model, doubts = self._fitted(self._posed(choice, self._owned), choice, robustness)
         report = replace(model.report, message=f"{model.report.message} {diagnostics.FOLLOWED}")
         expected = self._request.f_scale is None and robustness.loss in _REDESCENDING
-        return replace(model, report=report), doubts + [diagnostics.FOLLOWED] * (not expected)
+        doubts += [diagnostics.FOLLOWED] * (not expected)
+        return (replace(model, report=report), doubts), noise_left
 
     def _fitted(self, problem: Problem, choice: _Choice, robustness: Robustness) -> Answer:
         problem, inputs = replace(problem, robustness=robustness), self._inputs
-        session, settings = self._context.session, self._context.session.settings
         plan = pipeline.plan_for(problem, choice.start, inputs, self._context, choice.findings)
         assert plan.init is not None
         # Gross errors may make up most of the cost, and no step can gain that part.
@@ -230,9 +233,7 @@ class _Rounds:
             problem.observed.size * (problem.robustness.noise / problem.residual_unit) ** 2 / 2
         )
         final = Planned(plan._replace(init=plan.init._replace(near=True)), inputs, self._als_steps)
-        answer = pipeline.fitted(final, self._context, of_noise / cost if cost > of_noise else 1.0)
-        session.settings = settings
-        return answer
+        return pipeline.fitted(final, self._context, of_noise / cost if cost > of_noise else 1.0)
 
     def _fitted_exactly(self, choice: _Choice, noise: float) -> Answer:
         """As its scale vanishes, a loss leaves the owned entries to least squares."""
@@ -254,7 +255,7 @@ class _Rounds:
         return model, doubts
 
     def _described(self, model: LowRankModel, doubts: list[str]) -> Answer:
-        doubts = [*dict.fromkeys(x for x in doubts if not isinstance(x, DoubtOfOutliers))]
+        doubts = [x for x in doubts if not isinstance(x, DoubtOfOutliers)]
         if model.report.converged:
             rank = int(np.count_nonzero(model.s)) * (model.ridge == 0)
             doubts += diagnostics.of_disowned(self._inputs.entries, self._flags, rank)

@@ -45,6 +45,10 @@ class Linear(ABC):
         """|direction|ᵀ |J| sizes: how large the terms are whose rounding reaches the cost."""
         return float(np.abs(direction) @ (abs(self.matrix) @ sizes))
 
+    def _rough_term_size(self, direction: Floats, sizes: Floats) -> float:
+        """From the columns' norms alone, where J's entries are not at hand."""
+        return float(np.linalg.norm(direction) * np.linalg.norm(self.column_norms * sizes))
+
     @abstractmethod
     def without(self, held: Flags) -> "Linear":
         """With zeros in those columns."""

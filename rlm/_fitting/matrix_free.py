@@ -129,7 +129,7 @@ class MatrixFree(Linear):
         return part
 
     def term_size(self, direction: Floats, sizes: Floats) -> float:
-        return float(np.linalg.norm(direction) * np.linalg.norm(self.column_norms * sizes))
+        return self._rough_term_size(direction, sizes)
 
     def solver(self, damping: float, scales: Floats, tolerance: float) -> Solver:
         return cg_solver(self, damping, scales, tolerance, self._deadline)

@@ -88,11 +88,8 @@ class ScaledIterate(FitIterate):
 
     def _corrected(self, step: Floats, trial: Self, promise: float) -> Self:
         """`trial` is the step's end."""
-        vector, limit, solver = (
-            step,
-            _MOST_BEND * np.linalg.norm(self.scales * step),
-            self._last_solver,
-        )
+        vector, solver = step, self._last_solver
+        limit = _MOST_BEND * np.linalg.norm(self.scales * step)
         for _ in range(_MOST_CORRECTIONS):
             lack = _TRUSTED * promise - (self.cost - trial.cost)
             if solver is None or not 0 < lack < math.inf:

@@ -54,7 +54,7 @@ class Unformed(Dense):
     def term_size(self, direction: Floats, sizes: Floats) -> float:
         if self.operator.frame.flat:
             return super().term_size(direction, sizes)
-        return float(np.linalg.norm(direction) * np.linalg.norm(self.column_norms * sizes))
+        return self._rough_term_size(direction, sizes)
 
     def solver(self, damping: float, scales: Floats, tolerance: float) -> Solver | None:
         return self._first_by_cg(None, damping, scales, tolerance)

@@ -1,4 +1,4 @@
-"""What a robust fit starts from, and measures of the columns that outliers do not move."""
+"""What a robust fit starts from, before there is any fit to judge by."""
 
 import math
 from dataclasses import replace
