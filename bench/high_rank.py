@@ -12,7 +12,7 @@ from common import DATA, THREADS, begin, header, row, timed
 from rating_sets import simulated
 
 import rlm
-from rlm._completion.steps import relaxation
+from rlm._lowrank.engines import relaxation
 
 RANK = 50
 OFFSETS = {"biases": True, "bias_ridge": 5.0}

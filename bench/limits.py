@@ -17,13 +17,13 @@ from typing import Any
 import numpy as np
 from common import begin, fastest, header, row
 
-from rlm._completion.problem.observed import observe
 from rlm._core.blocks import Blocks
 from rlm._core.dispatch import padded, vector_path
 from rlm._core.memory import aligned_empty
 from rlm._core.reduced import ReducedSystem
 from rlm._core.sampling import residual_gradient
 from rlm._data.inputs import labelled
+from rlm._lowrank.problem.observed import observe
 from rlm.datasets import planted_matrix
 
 VECTOR_BYTES = {"portable": 16, "avx2": 32, "avx512": 64}[vector_path()]

@@ -8,7 +8,7 @@ import numpy as np
 import rlm
 from rlm._bench.results import Results
 from rlm._bench.summary import COLOURS, curves, summary
-from rlm._charts import new_figure, titled_axes
+from rlm._io.charts import new_figure, titled_axes
 
 DPI = 100
 

@@ -20,8 +20,8 @@ from common import PLAIN, THREADS, begin, header, rms, row, timed
 from rating_sets import parts
 
 import rlm
-from rlm import _communicator
 from rlm._core.sampling import sample
+from rlm._runtime import communicator
 from rlm.datasets import PlantedMatrix, planted_matrix
 
 NETFLIX = 480_000, 18_000, 100_000_000
@@ -146,9 +146,9 @@ def worker(options: Any) -> None:
 
     comm, truth, sent = MPI.COMM_WORLD, planted(options.entries, options.folder), []
     own = truth.rows % comm.size == comm.rank
-    data, parts = tuple(x[own] for x in truth.triplets), _communicator._parts
+    data, parts = tuple(x[own] for x in truth.triplets), communicator._parts
     comm.Barrier()
-    with mock.patch.object(_communicator, "_parts", lambda x: sent.append(x.nbytes) or parts(x)):
+    with mock.patch.object(communicator, "_parts", lambda x: sent.append(x.nbytes) or parts(x)):
         _, seconds, peak = measured(data, 10, shape=truth.shape, threads=1, comm=comm)
     peak = max(comm.allgather(peak + sum(x.nbytes for x in data)))
     if comm.rank == 0:

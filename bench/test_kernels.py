@@ -9,14 +9,14 @@ from typing import Any
 import numpy as np
 import pytest
 
-from rlm._completion.problem.observed import Observed, observe
 from rlm._core.blocks import Blocks
 from rlm._core.dispatch import padded
 from rlm._core.reduced import ReducedSystem
 from rlm._core.sampling import residual_gradient
 from rlm._core.tangent import normal_product
 from rlm._data.triplets import checked_triplets
-from rlm._threads import solving
+from rlm._lowrank.problem.observed import Observed, observe
+from rlm._runtime.threads import solving
 from rlm.datasets import planted_matrix
 
 SIDE, ENTRIES = 15_000, 2_000_000

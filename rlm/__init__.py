@@ -24,12 +24,11 @@ if importlib.util.find_spec(f"{__name__}._core.dispatch") is None:
     _give_way_to_the_installed_package()
 
 from rlm import _old_pickles  # noqa: F401
-from rlm._completion.api import complete
-from rlm._completion.model.low_rank_model import LowRankModel
-from rlm._completion.model.predictor import UnseenIdWarning
-from rlm._config import show_config
 from rlm._data.entries import Entries
-from rlm._solvers.report import (
+from rlm._lowrank.api import complete
+from rlm._lowrank.model.low_rank_model import LowRankModel
+from rlm._lowrank.model.predictor import UnseenIdWarning
+from rlm._optimize.report import (
     ConvergenceWarning,
     Iteration,
     OutlierWarning,
@@ -37,41 +36,42 @@ from rlm._solvers.report import (
     Status,
     UnderdeterminedWarning,
 )
+from rlm._runtime.config import show_config
 
 if TYPE_CHECKING:
     from rlm import datasets, manifolds, plot
-    from rlm._fitting.api import least_squares
-    from rlm._fitting.checkers import Check, check_jacobian, check_manifold
-    from rlm._fitting.geodesic import GeodesicFit
-    from rlm._fitting.mean import FrechetMean
-    from rlm._fitting.result import LeastSquaresResult
-    from rlm._fitting.statistics import frechet_mean, geodesic_regression
     from rlm._io.reader import read
+    from rlm._least_squares.api import least_squares
+    from rlm._least_squares.checkers import Check, check_jacobian, check_manifold
+    from rlm._least_squares.result import LeastSquaresResult
+    from rlm._least_squares.statistics.api import frechet_mean, geodesic_regression
+    from rlm._least_squares.statistics.geodesic import GeodesicFit
+    from rlm._least_squares.statistics.mean import FrechetMean
     from rlm._load import load
     from rlm._posterior.api import posterior
     from rlm._posterior.result import Posterior
     from rlm._tensors.api import cp
-    from rlm._tensors.degeneracy import DegeneracyWarning
+    from rlm._tensors.fit.degeneracy import DegeneracyWarning
     from rlm._tensors.result import CPDecomposition
 
 # These would double the time of `import rlm`, so each is imported on first use.
 _SUBMODULES = ("datasets", "manifolds", "plot", "sklearn")
 _HOMES = {
-    "least_squares": "_fitting.api",
-    "Check": "_fitting.checkers",
-    "check_jacobian": "_fitting.checkers",
-    "check_manifold": "_fitting.checkers",
-    "GeodesicFit": "_fitting.geodesic",
-    "FrechetMean": "_fitting.mean",
-    "LeastSquaresResult": "_fitting.result",
-    "frechet_mean": "_fitting.statistics",
-    "geodesic_regression": "_fitting.statistics",
+    "least_squares": "_least_squares.api",
+    "Check": "_least_squares.checkers",
+    "check_jacobian": "_least_squares.checkers",
+    "check_manifold": "_least_squares.checkers",
+    "GeodesicFit": "_least_squares.statistics.geodesic",
+    "FrechetMean": "_least_squares.statistics.mean",
+    "LeastSquaresResult": "_least_squares.result",
+    "frechet_mean": "_least_squares.statistics.api",
+    "geodesic_regression": "_least_squares.statistics.api",
     "read": "_io.reader",
     "load": "_load",
     "posterior": "_posterior.api",
     "Posterior": "_posterior.result",
     "cp": "_tensors.api",
-    "DegeneracyWarning": "_tensors.degeneracy",
+    "DegeneracyWarning": "_tensors.fit.degeneracy",
     "CPDecomposition": "_tensors.result",
 }
 

@@ -2,22 +2,22 @@
 
 from typing import Any
 
-from rlm import _archive
-from rlm._completion.model import schema
-from rlm._completion.model.low_rank_model import LowRankModel
-from rlm._files import PathLike
+from rlm._lowrank.model import schema
+from rlm._lowrank.model.low_rank_model import LowRankModel
 from rlm._posterior import schema as posterior_schema
 from rlm._posterior.result import Posterior
+from rlm._storage import archive
+from rlm._storage.files import PathLike
 from rlm._tensors import result
 
 _FORMATS = {
-    schema.FORMAT: _archive.Format(
+    schema.FORMAT: archive.Format(
         schema.VERSION, lambda *content: LowRankModel(*schema.read(*content))
     ),
-    posterior_schema.FORMAT: _archive.Format(
+    posterior_schema.FORMAT: archive.Format(
         posterior_schema.VERSION, lambda *content: Posterior(*posterior_schema.read(*content))
     ),
-    result.FORMAT: _archive.Format(result.VERSION, result.read),
+    result.FORMAT: archive.Format(result.VERSION, result.read),
 }
 
 
@@ -49,4 +49,4 @@ def load(path: PathLike) -> Any:
     >>> rlm.load("terms.rlm").weights.round(4)
     array([6.])
     """
-    return _archive.read(path, _FORMATS)
+    return archive.read(path, _FORMATS)

@@ -10,7 +10,7 @@ import numpy as np
 from rlm import _checks
 from rlm._core.sampling import sample
 from rlm._manifolds import segre
-from rlm._memory import require_memory
+from rlm._runtime.memory import require_memory
 from rlm._typing import Floats, Integers, Seed
 
 __all__ = ["PlantedMatrix", "PlantedTensor", "planted_matrix", "planted_tensor"]

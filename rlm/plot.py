@@ -5,9 +5,9 @@ from typing import Any
 
 import numpy as np
 
-from rlm._charts import new_figure, titled_axes
-from rlm._completion.model.low_rank_model import LowRankModel
 from rlm._data.inputs import aligned, seen_only
+from rlm._io.charts import new_figure, titled_axes
+from rlm._lowrank.model.low_rank_model import LowRankModel
 
 __all__ = ["convergence", "factors", "held_out", "intervals", "singular_values", "summary"]
 

@@ -6,18 +6,18 @@ from typing import Any, Literal, Self
 import numpy as np
 
 from rlm import _checks
-from rlm._completion.api import Auto, complete
-from rlm._completion.model.clipping import checked_bounds, require_valid_clip, warn_of_far_fills
-from rlm._completion.selection.units import is_narrow_table
 from rlm._data.frames import as_frame
 from rlm._data.labels import Labels
 from rlm._data.moments import column_moments
 from rlm._data.triplets import checked_triplets
-from rlm._optional import require
+from rlm._lowrank.api import Auto, complete
+from rlm._lowrank.model.clipping import checked_bounds, require_valid_clip, warn_of_far_fills
+from rlm._lowrank.selection.units import is_narrow_table
+from rlm._optimize.settings import Callback
 from rlm._posterior.api import posterior
 from rlm._posterior.result import Posterior
 from rlm._posterior.tables.kinds import checked_kinds
-from rlm._solvers.settings import Callback
+from rlm._runtime.optional import require
 from rlm._typing import Floats, Integers
 
 require("sklearn", "sklearn", "rlm.sklearn")

@@ -56,7 +56,7 @@ def test_every_public_name_resolves():
 
 def test_importing_is_light(tmp_path):
     heavy = "{'pandas', 'pyarrow', 'sklearn', 'matplotlib', 'tqdm', 'openpyxl', 'narwhals'}"
-    heavy += " | {'python_calamine', 'rlm._fitting'}"
+    heavy += " | {'python_calamine', 'rlm._least_squares'}"
     code = f"import sys, rlm; assert not ({heavy}) & set(sys.modules); rlm.show_config()"
     done = subprocess.run(
         [sys.executable, "-c", code], cwd=tmp_path, capture_output=True, check=True

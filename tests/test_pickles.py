@@ -76,6 +76,18 @@ def test_an_old_pickle_loads_before_rlm_is_imported(tmp_path):
     subprocess.run([sys.executable, "-c", code], cwd=tmp_path, check=True)
 
 
+def test_public_functions_and_classes_that_were_pickled_by_name_still_load(tmp_path):
+    """As a stored `functools.partial(rlm.complete, rank=5)` or a stored warning needs."""
+    code = f"""
+import pickle
+stored = pickle.load(open({str(FILES / "names-a8bbdce.pickle")!r}, "rb"))
+import rlm
+assert len(stored) == 27
+assert all(found is getattr(rlm, name) for name, found in stored.items())
+"""
+    subprocess.run([sys.executable, "-c", code], cwd=tmp_path, check=True)
+
+
 def test_new_pickles_name_only_the_entry_point():
     report = stored("cp").report
     everything = [*map(stored, USES), report, report.status, report.history[0]]

@@ -4,9 +4,9 @@ from dataclasses import dataclass, field, fields
 from typing import Any
 
 from rlm import _checks
-from rlm._completion.fit import starts as completion
-from rlm._solvers.settings import DEFAULT_TOL, Methods, checked_settings
-from rlm._tensors import solve as tensors
+from rlm._lowrank.fit import starts as completion
+from rlm._optimize.settings import DEFAULT_TOL, Methods, checked_settings
+from rlm._tensors.fit import solve as tensors
 
 STARTS = ("own", "random", "refined")
 _PLANTED_MATRIX = ("oversampling", "condition", "power_law", "min_entries")

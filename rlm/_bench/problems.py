@@ -9,12 +9,12 @@ import numpy as np
 
 from rlm import datasets
 from rlm._bench.plan import Plan
-from rlm._completion.api import complete
 from rlm._data.triplets import Triplets
 from rlm._io.reader import read
 from rlm._io.tensors import read_tensor
+from rlm._lowrank.api import complete
 from rlm._manifolds.fixed_rank import from_factors
-from rlm._solvers.report import Status
+from rlm._optimize.report import Status
 from rlm._tensors.api import cp
 from rlm._typing import Floats
 

@@ -11,8 +11,8 @@ from rlm import _checks
 from rlm._bench.plan import Plan
 from rlm._bench.problems import Problems, uninterrupted
 from rlm._bench.results import Results, Run
-from rlm._config import configuration
-from rlm._files import PathLike
+from rlm._runtime.config import configuration
+from rlm._storage.files import PathLike
 
 _SAVE_EVERY = 2.0  # seconds
 _SETS_THE_PACE = ("rlm", "processor", "vector path")

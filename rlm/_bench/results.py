@@ -11,8 +11,8 @@ from typing import Any, Self
 import numpy as np
 
 from rlm._bench.plan import Plan
-from rlm._files import PathLike, replacing
-from rlm._solvers.report import Report
+from rlm._optimize.report import Report
+from rlm._storage.files import PathLike, replacing
 
 FORMAT = "rlm-bench"
 VERSION = 1

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from rlm._bench.results import Results, Run
-from rlm._charts import new_figure, titled_axes
+from rlm._io.charts import new_figure, titled_axes
 
 COLOURS = {
     "rlm": "black",

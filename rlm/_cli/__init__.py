@@ -10,8 +10,8 @@ from typing import Any, NoReturn
 import rlm
 from rlm._cli import bench, complete, cp, predict
 from rlm._cli.arguments import with_values_joined
-from rlm._communicator import DriftError
-from rlm._signals import sigterm_as_ctrl_c
+from rlm._runtime.communicator import DriftError
+from rlm._runtime.signals import sigterm_as_ctrl_c
 
 _BAD_INPUT, _INTERRUPTED, _PIPE_CLOSED = 2, 130, 141
 

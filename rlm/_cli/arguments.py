@@ -6,10 +6,10 @@ import os
 from collections.abc import Callable, Sequence
 from typing import Any, TypeVar, cast
 
-from rlm import _files
 from rlm._io.options import Options, checked_options
 from rlm._load import load
-from rlm._solvers.settings import Methods
+from rlm._optimize.settings import Methods
+from rlm._storage import files
 
 _Result = TypeVar("_Result")
 _READER_FLAGS = (
@@ -211,7 +211,7 @@ def reader_options(options: argparse.Namespace) -> Options:
 def require_writable(outputs: list[str | None], inputs: list[str | None]) -> None:
     taken = {os.path.realpath(path): "an input" for path in inputs if path}
     for path in filter(None, outputs):
-        _files.require_writable(path)
+        files.require_writable(path)
         real = os.path.realpath(path)
         if real in taken:
             raise ValueError(f"{path} is also {taken[real]}; choose another name for the output")

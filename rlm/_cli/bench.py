@@ -11,7 +11,7 @@ from rlm._bench.race import race
 from rlm._bench.results import Results
 from rlm._cli import arguments, output
 from rlm._data.duplicates import POLICIES
-from rlm._threads import thread_count
+from rlm._runtime.threads import thread_count
 
 _SEEDS = range(3)
 _MOST_SEEDS = 1_000_000

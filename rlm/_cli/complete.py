@@ -12,11 +12,6 @@ import numpy as np
 import rlm
 from rlm._cli import arguments, output, posterior
 from rlm._cli.inputs import read_share
-from rlm._communicator import SERIAL, Communicator, MpiCommunicator
-from rlm._completion.distributed import gathered
-from rlm._completion.fit.starts import METHODS
-from rlm._completion.model.clipping import require_valid_clip
-from rlm._completion.model.predictor import Predictor
 from rlm._data.duplicates import POLICIES, without_duplicates
 from rlm._data.ids import id_list
 from rlm._data.labels import BothLabels
@@ -34,9 +29,14 @@ from rlm._io.writer import (
     suffix_of,
     write_rows,
 )
-from rlm._optional import require
-from rlm._solvers.losses import NAMES
-from rlm._threads import thread_count
+from rlm._lowrank.distributed import gathered
+from rlm._lowrank.fit.starts import METHODS
+from rlm._lowrank.model.clipping import require_valid_clip
+from rlm._lowrank.model.predictor import Predictor
+from rlm._optimize.losses import NAMES
+from rlm._runtime.communicator import SERIAL, Communicator, MpiCommunicator
+from rlm._runtime.optional import require
+from rlm._runtime.threads import thread_count
 
 _MODEL_FLAGS = (
     "rank",

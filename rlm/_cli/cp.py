@@ -11,7 +11,7 @@ import rlm
 from rlm._cli import arguments, output
 from rlm._io.tensors import read_tensor
 from rlm._io.writer import TENSORS, checked_format, write_array
-from rlm._tensors.solve import METHODS
+from rlm._tensors.fit.solve import METHODS
 
 
 def register(commands: Any) -> None:

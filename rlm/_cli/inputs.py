@@ -4,7 +4,6 @@ import sys
 from collections.abc import Iterator
 from dataclasses import replace
 
-from rlm._communicator import Communicator
 from rlm._data.labels import Labels
 from rlm._data.routing import routed
 from rlm._data.triplets import Shape
@@ -12,6 +11,7 @@ from rlm._io.joining import as_text, joined, kind_of
 from rlm._io.options import Options
 from rlm._io.reader import read_table, read_vectors
 from rlm._io.tables.entries import Table
+from rlm._runtime.communicator import Communicator
 
 
 def read_share(

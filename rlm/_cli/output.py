@@ -5,9 +5,9 @@ import math
 import os
 from typing import Any
 
-from rlm._charts import new_figure
-from rlm._files import replacing
-from rlm._optional import require
+from rlm._io.charts import new_figure
+from rlm._runtime.optional import require
+from rlm._storage.files import replacing
 
 _NOT_CONVERGED = 3
 _PLOTS = ("png", "svg", "pdf")

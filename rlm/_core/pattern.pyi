@@ -3,7 +3,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import DTypeLike, NDArray
 
-from rlm._communicator import Communicator
+from rlm._runtime.communicator import Communicator
 from rlm._typing import Floats, Integers
 
 class Pattern:

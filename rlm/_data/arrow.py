@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from rlm._optional import require
+from rlm._runtime.optional import require
 
 
 def library_of(value: object) -> str:

@@ -4,10 +4,10 @@ from dataclasses import replace
 
 import numpy as np
 
-from rlm._communicator import Communicator
 from rlm._data.hashing import label_keys, mixed
 from rlm._data.labels import BothLabels, Labels
 from rlm._data.triplets import Triplets
+from rlm._runtime.communicator import Communicator
 from rlm._typing import Integers
 
 _ROUND = 1 << 22  # entries that a process sends at a time

@@ -11,9 +11,9 @@ from typing import Any
 
 import numpy as np
 
-from rlm._archive import Arrays
 from rlm._data.labels import Labels
-from rlm._optional import require
+from rlm._runtime.optional import require
+from rlm._storage.archive import Arrays
 
 
 def _pandas() -> Any:

@@ -10,9 +10,9 @@ import numpy as np
 from numpy.typing import NDArray
 
 from rlm import _checks
-from rlm._communicator import SERIAL, Communicator
 from rlm._data.labels import Labels
-from rlm._memory import require_memory
+from rlm._runtime.communicator import SERIAL, Communicator
+from rlm._runtime.memory import require_memory
 from rlm._typing import Floats, Integers
 
 _BATCH = 1 << 16

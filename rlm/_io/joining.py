@@ -11,7 +11,7 @@ from rlm._data.ids import id_list, label_array
 from rlm._data.labels import Labels
 from rlm._data.triplets import Shape, checked_triplets
 from rlm._io.tables.entries import Table
-from rlm._memory import require_memory
+from rlm._runtime.memory import require_memory
 from rlm._typing import Integers
 
 

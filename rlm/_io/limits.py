@@ -1,6 +1,6 @@
 """How large a file may be. Each limit is far above real use, and stops a runaway early."""
 
-from rlm._memory import memory_limit
+from rlm._runtime.memory import memory_limit
 
 LONGEST_LINE = 1 << 26  # bytes
 MOST_COLUMNS = 1 << 20

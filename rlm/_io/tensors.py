@@ -8,11 +8,11 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from rlm._files import read_npy, read_npz
 from rlm._io.formats.delimited import decoded
 from rlm._io.formats.matlab import read_matlab
 from rlm._io.source import content, source_name
-from rlm._memory import require_memory
+from rlm._runtime.memory import require_memory
+from rlm._storage.files import read_npy, read_npz
 from rlm._typing import Floats
 
 _MOST_MODES = 32  # of a NumPy array

@@ -14,12 +14,12 @@ from typing import IO, Any
 import numpy as np
 
 from rlm._data.ids import is_null
-from rlm._files import replacing
 from rlm._io.limits import LONGEST_SHEET_CELL, MOST_OUTPUT_CELLS, SHEET_SHAPE
 from rlm._io.tables.cells import guarded
 from rlm._io.tables.entries import Style
-from rlm._memory import require_memory
-from rlm._optional import require
+from rlm._runtime.memory import require_memory
+from rlm._runtime.optional import require
+from rlm._storage.files import replacing
 from rlm._typing import Floats
 
 TABLES = (".csv", ".tsv", ".txt", ".xlsx", ".parquet")

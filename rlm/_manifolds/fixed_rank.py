@@ -8,8 +8,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from rlm._communicator import SERIAL, Communicator
 from rlm._manifolds.linalg import transposed
+from rlm._runtime.communicator import SERIAL, Communicator
 from rlm._typing import Floats
 
 _WIDE = 16  # the rank from which Gram matrices are quicker than QR

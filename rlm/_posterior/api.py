@@ -11,16 +11,6 @@ from typing import Any
 import numpy as np
 
 from rlm import _checks
-from rlm._communicator import SERIAL
-from rlm._completion.api import Auto, require_enough
-from rlm._completion.diagnostics import DoubtOfValues
-from rlm._completion.distributed import RowPartition
-from rlm._completion.fit.context import Context
-from rlm._completion.model.low_rank_model import LowRankModel
-from rlm._completion.pipeline import Inputs, completed
-from rlm._completion.problem.hyperparameters import PartialHyperparameters
-from rlm._completion.problem.memory import require_room
-from rlm._completion.selection.policy import LEARNING
 from rlm._core.pattern import Pattern
 from rlm._data.duplicates import POLICIES, without_duplicates
 from rlm._data.frames import Levels, as_frame
@@ -28,6 +18,18 @@ from rlm._data.inputs import labelled
 from rlm._data.labels import BothLabels
 from rlm._data.moments import column_ranges
 from rlm._data.triplets import Triplets
+from rlm._lowrank.api import Auto, require_enough
+from rlm._lowrank.diagnostics import DoubtOfValues
+from rlm._lowrank.distributed import RowPartition
+from rlm._lowrank.fit.context import Context
+from rlm._lowrank.model.low_rank_model import LowRankModel
+from rlm._lowrank.pipeline import Inputs, completed
+from rlm._lowrank.problem.hyperparameters import PartialHyperparameters
+from rlm._lowrank.problem.memory import require_room
+from rlm._lowrank.selection.policy import LEARNING
+from rlm._optimize.monitor import Session
+from rlm._optimize.report import ConvergenceWarning, UnderdeterminedWarning
+from rlm._optimize.settings import Callback, checked_settings
 from rlm._posterior.chain import Chain
 from rlm._posterior.factors.sampler import FactorSampler
 from rlm._posterior.features import Encoding, as_table, with_their_lines
@@ -35,11 +37,9 @@ from rlm._posterior.policy import TABLE
 from rlm._posterior.result import Posterior
 from rlm._posterior.tables.kinds import checked_kinds, is_table, marginals_of
 from rlm._posterior.tables.sampler import TableSampler
-from rlm._signals import handling
-from rlm._solvers.monitor import Session
-from rlm._solvers.report import ConvergenceWarning, UnderdeterminedWarning
-from rlm._solvers.settings import Callback, checked_settings
-from rlm._threads import solving, thread_count
+from rlm._runtime.communicator import SERIAL
+from rlm._runtime.signals import handling
+from rlm._runtime.threads import solving, thread_count
 from rlm._typing import Floats, Seed
 
 

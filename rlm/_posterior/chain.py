@@ -5,11 +5,11 @@ from typing import Any, Protocol
 
 import numpy as np
 
+from rlm._optimize.loop import alternate
+from rlm._optimize.monitor import Halt, Monitor, Session
+from rlm._optimize.report import Iteration, Report, Status, Stop
 from rlm._posterior.mixing import effective_draws
 from rlm._posterior.policy import CHAIN
-from rlm._solvers.loop import alternate
-from rlm._solvers.monitor import Halt, Monitor, Session
-from rlm._solvers.report import Iteration, Report, Status, Stop
 from rlm._typing import Floats
 
 

@@ -12,8 +12,8 @@ from rlm._data.frames import Frame, as_frame
 from rlm._data.ids import id_list, label_array
 from rlm._data.labels import UNSEEN, Labels
 from rlm._data.triplets import is_sparse
-from rlm._memory import require_memory
 from rlm._posterior.policy import FEATURES
+from rlm._runtime.memory import require_memory
 from rlm._typing import Floats, Integers
 
 

@@ -7,21 +7,22 @@ from typing import Any, Self
 
 import numpy as np
 
-from rlm import _archive, _checks
-from rlm._completion.model.clipping import Bounds
-from rlm._completion.model.filling import Holes, holes_of
-from rlm._completion.model.predictor import Predictor
+from rlm import _checks
 from rlm._data.frames import Levels
 from rlm._data.labels import BothLabels, Labels
 from rlm._data.stored_ids import encoded, without_object_ids
 from rlm._data.triplets import Triplets
+from rlm._lowrank.model.clipping import Bounds
+from rlm._lowrank.model.filling import Holes, holes_of
+from rlm._lowrank.model.predictor import Predictor
+from rlm._optimize.report import Report
 from rlm._pickles import Picklable, State
 from rlm._posterior import schema
 from rlm._posterior.factors.belief import FactorBelief
 from rlm._posterior.features import Encoding, as_table, with_their_lines
 from rlm._posterior.tables.belief import TableBelief
-from rlm._solvers.report import Report
-from rlm._threads import solving, thread_count
+from rlm._runtime.threads import solving, thread_count
+from rlm._storage import archive
 from rlm._typing import Floats, Integers, Seed
 
 
@@ -181,7 +182,7 @@ class Posterior(Predictor, Picklable):
             A failure leaves an earlier file there as it was.
         """
         content = without_object_ids(*schema.contents(self))
-        _archive.write(path, schema.FORMAT, schema.VERSION, *content, encoded)
+        archive.write(path, schema.FORMAT, schema.VERSION, *content, encoded)
 
     def _holes(self, table: Any) -> Holes:
         return self._counted(holes_of(table, self._labels, self._levels))

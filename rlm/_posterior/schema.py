@@ -4,21 +4,21 @@ from typing import Any
 
 import numpy as np
 
-from rlm import _archive
 from rlm._data.frames import Levels
 from rlm._data.ids import objects
 from rlm._data.stored_ids import decoded, stored_labels
+from rlm._optimize.report import Report
 from rlm._posterior.factors.belief import FactorBelief
 from rlm._posterior.features import Encoding
 from rlm._posterior.tables.belief import TableBelief
-from rlm._solvers.report import Report
+from rlm._storage import archive
 
 FORMAT = "rlm-posterior"
 VERSION = 1
 _MODELS: dict[str, Any] = {"factors": FactorBelief, "table": TableBelief}
 
 
-def contents(result: Any) -> tuple[dict[str, Any], _archive.Arrays]:
+def contents(result: Any) -> tuple[dict[str, Any], archive.Arrays]:
     """The header and the arrays of a `Posterior`."""
     (header, arrays), (rows, cols) = result._belief.contents(), result._labels
     header |= {
@@ -40,7 +40,7 @@ def contents(result: Any) -> tuple[dict[str, Any], _archive.Arrays]:
     return header, {key: array for key, array in arrays.items() if array is not None}
 
 
-def read(header: dict[str, Any], arrays: _archive.Arrays) -> tuple[Any, ...]:
+def read(header: dict[str, Any], arrays: archive.Arrays) -> tuple[Any, ...]:
     """The arguments of `Posterior`."""
     (m, n), encoding = map(int, header["shape"]), None
     if stored := header.get("row_features"):
@@ -48,11 +48,9 @@ def read(header: dict[str, Any], arrays: _archive.Arrays) -> tuple[Any, ...]:
         encoding = Encoding(
             stored["names"] and list(map(decoded, stored["names"])),
             [None if x is None else objects(decoded(list(x))) for x in stored["levels"]],
-            _archive.floats(arrays, "feature_means", raw),
-            _archive.floats(arrays, "feature_scales", raw),
-            None
-            if basis is None
-            else _archive.floats(arrays, "feature_basis", raw, basis.shape[1]),
+            archive.floats(arrays, "feature_means", raw),
+            archive.floats(arrays, "feature_scales", raw),
+            None if basis is None else archive.floats(arrays, "feature_basis", raw, basis.shape[1]),
         )
     return (
         _MODELS[header["model"]].read(header, arrays, (m, n), encoding.width if encoding else 0),

@@ -6,16 +6,16 @@ from time import perf_counter
 from typing import Any
 
 from rlm import _checks
-from rlm._solvers.monitor import Session
-from rlm._solvers.report import ConvergenceWarning, UnderdeterminedWarning
-from rlm._solvers.restarts import Starts, best_of, checked_starts
-from rlm._solvers.settings import DEFAULT_TOL, Callback, checked_settings
-from rlm._tensors.degeneracy import DegeneracyWarning
+from rlm._optimize.monitor import Session
+from rlm._optimize.report import ConvergenceWarning, UnderdeterminedWarning
+from rlm._optimize.restarts import Starts, best_of, checked_starts
+from rlm._optimize.settings import DEFAULT_TOL, Callback, checked_settings
+from rlm._runtime.threads import solving, thread_count
+from rlm._tensors.algebra.iterate import Problem
+from rlm._tensors.fit.degeneracy import DegeneracyWarning
+from rlm._tensors.fit.solve import METHODS, Task
 from rlm._tensors.inputs import checked_non_negative, doubts, posed
-from rlm._tensors.iterate import Problem
 from rlm._tensors.result import CPDecomposition
-from rlm._tensors.solve import METHODS, Task
-from rlm._threads import solving, thread_count
 from rlm._typing import Seed
 
 

@@ -11,8 +11,8 @@ from numpy.typing import NDArray
 from rlm import _checks
 from rlm._manifolds import segre
 from rlm._manifolds.segre import Shape, Terms
-from rlm._memory import require_memory
-from rlm._tensors.target import Target
+from rlm._runtime.memory import require_memory
+from rlm._tensors.algebra.target import Target
 from rlm._typing import Flags, Floats
 
 _MOST_EXPONENT = 150  # of two; within it, fourth powers of the data stay in range

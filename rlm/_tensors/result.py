@@ -8,16 +8,16 @@ from typing import Any, Self
 import numpy as np
 from numpy.typing import NDArray
 
-from rlm import _archive
-from rlm._files import PathLike
 from rlm._manifolds import segre
-from rlm._memory import require_memory
+from rlm._optimize.report import Report, UnderdeterminedWarning
 from rlm._pickles import Picklable, State
-from rlm._solvers.report import Report, UnderdeterminedWarning
-from rlm._tensors.condition import condition_number, masked_condition_number
+from rlm._runtime.memory import require_memory
+from rlm._runtime.threads import solving
+from rlm._storage import archive
+from rlm._storage.files import PathLike
+from rlm._tensors.algebra.condition import condition_number, masked_condition_number
 from rlm._tensors.fold_in import scores
 from rlm._tensors.inputs import checked_mode, checked_slices
-from rlm._threads import solving
 from rlm._typing import Flags, Floats
 
 FORMAT = "rlm-cp"
@@ -190,7 +190,7 @@ class CPDecomposition(Picklable, tuple[Floats, list[Floats]]):
             "non_negative": self._non_negative,
             "report": self.report._state(),
         }
-        _archive.write(path, FORMAT, VERSION, header, arrays)
+        archive.write(path, FORMAT, VERSION, header, arrays)
 
     def __repr__(self) -> str:
         shown = ", ".join(f"{x:.4g}" for x in self.weights[:8]) + ", …" * (self.rank > 8)
@@ -200,12 +200,12 @@ class CPDecomposition(Picklable, tuple[Floats, list[Floats]]):
         )
 
 
-def read(header: dict[str, Any], arrays: _archive.Arrays) -> CPDecomposition:
+def read(header: dict[str, Any], arrays: archive.Arrays) -> CPDecomposition:
     rank, shape = len(arrays["weights"]), header["shape"]
     if len(shape) < 3 or min(rank, *shape) < 1:
         raise ValueError(f"it is damaged: it claims the shape {shape} and the rank {rank}")
-    factors = [_archive.floats(arrays, f"factor_{k}", side, rank) for k, side in enumerate(shape)]
-    weights = _archive.floats(arrays, "weights", rank)
+    factors = [archive.floats(arrays, f"factor_{k}", side, rank) for k, side in enumerate(shape)]
+    weights = archive.floats(arrays, "weights", rank)
     modes, mask = tuple(header.get("non_negative", ())), arrays.get("mask")
     if not all(type(x) is int and 0 <= x < len(shape) for x in modes):
         raise ValueError(f"it is damaged: non_negative cannot be {list(modes)}")

@@ -8,7 +8,7 @@ import pytest
 
 import rlm
 from rlm._cli import main
-from rlm._solvers.monitor import Session
+from rlm._optimize.monitor import Session
 
 SMALL = "bench --shape 40,30 --rank 2 --oversampling 4 --methods rlm,rcg"
 SAMPLE = Path(__file__).parents[1] / "files" / "bench-v1.json"

@@ -7,7 +7,7 @@ import pytest
 from support import QUIET, holed
 
 import rlm
-from rlm._completion.steps import embedded
+from rlm._lowrank.engines import embedded
 
 pytestmark = [pytest.mark.filterwarnings(QUIET, "ignore::rlm.ConvergenceWarning")]
 

@@ -5,7 +5,7 @@ import pytest
 from support import PLAIN, dense_objective, holed, relative
 
 import rlm
-from rlm._completion.steps import relaxation
+from rlm._lowrank.engines import relaxation
 from rlm._manifolds.fixed_rank import from_factors
 from rlm.datasets import planted_matrix
 

@@ -13,9 +13,9 @@ from scipy import integrate, optimize, stats
 
 import rlm
 from rlm._cli import main
-from rlm._communicator import SERIAL
-from rlm._completion.problem.robustness import WIDTHS, Sizes
-from rlm._solvers.monitor import Session
+from rlm._lowrank.problem.robustness import WIDTHS, Sizes
+from rlm._optimize.monitor import Session
+from rlm._runtime.communicator import SERIAL
 from rlm.datasets import planted_matrix
 from rlm.sklearn import LowRankImputer
 

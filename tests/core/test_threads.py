@@ -12,10 +12,11 @@ import pytest
 from threadpoolctl import threadpool_limits
 
 import rlm
-from rlm import _allocation, _threads
 from rlm._core.dispatch import padded
 from rlm._core.factors import combined, inner
-from rlm._threads import thread_count
+from rlm._runtime import allocation
+from rlm._runtime import threads as thread_limits
+from rlm._runtime.threads import thread_count
 
 linux = pytest.mark.skipif(sys.platform != "linux", reason="it reads Linux's /proc")
 VARIABLES = ("OMP_NUM_THREADS", "SLURM_CPUS_PER_TASK", "SLURM_CPUS_ON_NODE")
@@ -26,8 +27,8 @@ def sixteen_cores(monkeypatch):
     for name in VARIABLES:
         monkeypatch.delenv(name, raising=False)
     monkeypatch.setattr(os, "cpu_count", lambda: 16)
-    monkeypatch.setattr(_allocation, "quota", lambda: np.inf)
-    monkeypatch.setattr(_threads, "usable_cores", lambda: 16)
+    monkeypatch.setattr(allocation, "quota", lambda: np.inf)
+    monkeypatch.setattr(thread_limits, "usable_cores", lambda: 16)
 
 
 def run(code):
@@ -107,7 +108,7 @@ def test_the_quota_is_the_tightest_above_the_process(
     for name, text in {**files, "cgroup": membership, "mountinfo": mount}.items():
         (tmp_path / name).parent.mkdir(parents=True, exist_ok=True)
         (tmp_path / name).write_text(text + "\n")
-    assert _allocation.quota(tmp_path) == expected
+    assert allocation.quota(tmp_path) == expected
 
 
 @pytest.mark.parametrize("threads", [2, 3, 17, 300])
@@ -171,7 +172,7 @@ def test_both_sides_of_a_fork_go_on_with_threads():
 
 def test_a_blas_with_64_bit_integers_serves():
     """NumPy's wheels have one, which stands in for SciPy's."""
-    blas = [x for x in _threads.blas_libraries().info() if "openblas64_" in x["filepath"]]
+    blas = [x for x in thread_limits.blas_libraries().info() if "openblas64_" in x["filepath"]]
     if not blas:
         pytest.skip("this NumPy has no BLAS with 64-bit integers")
     run(f"""

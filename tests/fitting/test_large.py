@@ -15,8 +15,8 @@ from rlm import manifolds as m
 from rlm._core import compressed, stacks
 from rlm._core.compressed import rows_by_group
 from rlm._core.supernodal import Structure
-from rlm._fitting.ordering import column_groups, elimination_order
-from rlm._fitting.sparse import times_basis
+from rlm._least_squares.jacobians.ordering import column_groups, elimination_order
+from rlm._least_squares.jacobians.sparse import times_basis
 
 SEEDS = st.integers(0, 2**32)
 

@@ -12,7 +12,7 @@ import numpy as np
 from scipy.sparse import coo_array
 
 import rlm
-from rlm import _communicator
+from rlm._runtime import communicator
 from rlm.datasets import planted_matrix
 
 PLAIN = {"ridge": 0, "biases": False}
@@ -91,13 +91,13 @@ def predictions(model, data):
 
 
 def drifting(comm, last):
-    with _communicator.MpiCommunicator(comm) as communicator:
-        communicator.sum(np.zeros(2 + last))
+    with communicator.MpiCommunicator(comm) as team:
+        team.sum(np.zeros(2 + last))
 
 
 def unequal(comm):
-    with _communicator.MpiCommunicator(comm) as communicator:
-        communicator.require_same(np.full(3, 1 + 1e-6 * comm.Get_rank()))
+    with communicator.MpiCommunicator(comm) as team:
+        team.require_same(np.full(3, 1 + 1e-6 * comm.Get_rank()))
 
 
 def run(comm, folder):
@@ -126,7 +126,7 @@ def run(comm, folder):
     data, noisy, last = entries(), entries(0.3), me == size - 1
     plain, mine = {"rank": 3, **PLAIN}, own(data)
     found["sparse"] = solved(data, lambda x: coo_array((x[2], x[:2]), SHAPE), **plain)
-    with mock.patch.object(_communicator, "_LARGEST_PART", 1000):
+    with mock.patch.object(communicator, "_LARGEST_PART", 1000):
         found["in parts"] = solved(data, **plain)
     found["ids"] = solved(data, lambda x: rlm.Entries(*x) if len(x[0]) else x, **plain)
     found["weights"] = solved(noisy, weights=1.0 + own(noisy)[1] % 3, **plain)

@@ -13,8 +13,8 @@ import pytest
 from support import holed
 
 import rlm
-from rlm._completion.checkpoint import Checkpoint
-from rlm._solvers.monitor import Session
+from rlm._lowrank.checkpoint import Checkpoint
+from rlm._optimize.monitor import Session
 from rlm.datasets import planted_matrix
 
 PLAIN = {"ridge": 0, "biases": False}

@@ -11,13 +11,13 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
 
 import rlm
-from rlm import _memory
 from rlm._core.blocks import Blocks
 from rlm._core.dispatch import padded
 from rlm._core.pattern import Pattern
 from rlm._core.sampling import residual_gradient
 from rlm._io import reader, source
 from rlm._io.formats import parquet
+from rlm._runtime import memory
 from rlm.datasets import planted_matrix
 
 PLAIN = {"ridge": 0, "biases": False}
@@ -88,8 +88,8 @@ def test_a_containers_limit_refuses_with_the_figure(tmp_path, monkeypatch):
     (tmp_path / "job" / "memory.max").write_text("100000000\n")
     (tmp_path / "job" / "step" / "memory.max").write_text("max\n")
     (tmp_path / "own").write_text("0::/job/step\n")
-    monkeypatch.setattr(_memory, "_CGROUPS", tmp_path)
-    monkeypatch.setattr(_memory, "_OWN_CGROUPS", tmp_path / "own")
+    monkeypatch.setattr(memory, "_CGROUPS", tmp_path)
+    monkeypatch.setattr(memory, "_OWN_CGROUPS", tmp_path / "own")
     rows, cols = np.divmod(np.arange(9_000_000, dtype=np.int32), 3000)
     with pytest.raises(ValueError, match=r"about 0\.2 GB.*limit here is 0\.1 GB"):
         rlm.complete((rows, cols, np.ones(len(rows))), 2, **PLAIN)

@@ -9,10 +9,10 @@ import pytest
 from support import PLAIN, dense_objective, holed
 
 import rlm
-from rlm._solvers.monitor import Session
-from rlm._solvers.report import Status, Stop
-from rlm._solvers.restarts import MOST_STARTS, Run, best_of
-from rlm._solvers.settings import checked_settings
+from rlm._optimize.monitor import Session
+from rlm._optimize.report import Status, Stop
+from rlm._optimize.restarts import MOST_STARTS, Run, best_of
+from rlm._optimize.settings import checked_settings
 
 _, EXACT = holed((60, 50), 3)
 _, NOISY = holed((60, 50), 3, noise=0.5)

@@ -10,10 +10,10 @@ import scipy.sparse as sp
 from support import PLAIN
 
 import rlm
-from rlm._completion.steps import schur
-from rlm._solvers.report import Status, Stop
-from rlm._solvers.restarts import Run, best_of
-from rlm._solvers.stopping import Contending
+from rlm._lowrank.engines import schur
+from rlm._optimize.report import Status, Stop
+from rlm._optimize.restarts import Run, best_of
+from rlm._optimize.stopping import Contending
 
 
 def search(workers):

@@ -7,11 +7,11 @@ from numpy.testing import assert_allclose
 from pymanopt import optimizers
 
 import rlm
-from rlm._completion.problem.observed import observe_plainly
-from rlm._completion.steps.embedded import EmbeddedIterate
 from rlm._data.inputs import labelled
+from rlm._lowrank.engines.embedded import EmbeddedIterate
+from rlm._lowrank.problem.observed import observe_plainly
 from rlm._manifolds import fixed_rank
-from rlm._solvers.iterate import Step
+from rlm._optimize.iterate import Step
 from rlm.datasets import planted_matrix
 
 RIVALS = ["rtr", "rsd", "rcg", "arnt"]

@@ -8,10 +8,10 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from rlm._manifolds import segre
-from rlm._tensors.gram_system import GramSystem
-from rlm._tensors.masked_system import MaskedSystem
-from rlm._tensors.system import Damping, solved
-from rlm._tensors.target import Target
+from rlm._tensors.algebra.gram_system import GramSystem
+from rlm._tensors.algebra.masked_system import MaskedSystem
+from rlm._tensors.algebra.system import Damping, solved
+from rlm._tensors.algebra.target import Target
 
 shapes = st.lists(st.integers(1, 6), min_size=3, max_size=5).map(tuple)
 seeds = st.integers(0, 1000)

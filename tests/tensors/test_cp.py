@@ -14,7 +14,7 @@ from scipy.optimize import linear_sum_assignment
 from tensorly.decomposition import parafac
 
 import rlm
-from rlm._tensors import condition
+from rlm._tensors.algebra import condition
 from rlm.datasets import planted_tensor
 
 METHODS = ["rlm", "rlm-paper", "rgn", "rgn-hr"]

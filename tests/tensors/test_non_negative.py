@@ -13,10 +13,10 @@ from scipy import optimize
 import rlm
 from rlm._cli import main
 from rlm._manifolds import segre
-from rlm._tensors import condition
-from rlm._tensors.iterate import Problem
-from rlm._tensors.non_negative import NonNegativeIterate
-from rlm._tensors.target import Target
+from rlm._tensors.algebra import condition
+from rlm._tensors.algebra.iterate import Problem
+from rlm._tensors.algebra.target import Target
+from rlm._tensors.fit.non_negative import NonNegativeIterate
 
 
 def planted(shape, rank, seed=0, noise=0.0, missing=0.0, free=()):

@@ -4,8 +4,8 @@ import io
 import re
 import zipfile
 
-from rlm._files import DAMAGE
 from rlm._io.limits import require_modest_expansion
+from rlm._storage.files import DAMAGE
 
 _ASIDE = re.compile(
     r"(.*/)?(\.|__MACOSX/|read.?me|licen[cs]e|metadata|citation|notes?\.|codebook).*"

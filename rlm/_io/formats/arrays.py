@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 
 from rlm._data.triplets import Triplets, checked_triplets
-from rlm._files import read_npy, read_npz
 from rlm._io.limits import require_few_cells
+from rlm._storage.files import read_npy, read_npz
 
 
 def npy(data: bytes) -> tuple[Any, str]:

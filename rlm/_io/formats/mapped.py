@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 
 from rlm._data.names import by_role
 from rlm._data.triplets import Triplets, checked_triplets
-from rlm._files import PathLike, npy_header
+from rlm._storage.files import PathLike, npy_header
 
 _NAMES = ("rows", "cols", "values", "weights")
 

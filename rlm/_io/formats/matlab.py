@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from rlm._memory import require_memory
+from rlm._runtime.memory import require_memory
 
 _HEADER = 128
 _MATRIX, _COMPRESSED = 14, 15

@@ -24,7 +24,7 @@ from rlm._io.tables.entries import Sheet, Table, empty_id, long_table, wide_tabl
 from rlm._io.tables.grid import Grid, build_grid
 from rlm._io.tables.layout import Layout, detect
 from rlm._io.tables.numbers import Numbers, numbers
-from rlm._optional import require
+from rlm._runtime.optional import require
 from rlm._typing import Floats, Integers
 
 _HEAD_CELLS = 200_000

@@ -21,7 +21,7 @@ from rlm._io.tables.entries import Style, Table, long_table
 from rlm._io.tables.grid import Grid, build_grid
 from rlm._io.tables.layout import detect
 from rlm._io.tables.numbers import numbers
-from rlm._threads import thread_count
+from rlm._runtime.threads import thread_count
 from rlm._typing import Integers
 
 _HEAD_BYTES = 1 << 16

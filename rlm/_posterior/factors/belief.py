@@ -7,19 +7,19 @@ from typing import Any, NamedTuple, Self
 import numpy as np
 from scipy.special import ndtri
 
-from rlm import _archive
-from rlm._completion.model.estimate import Estimate, Offsets
 from rlm._core.gibbs import variance_over_draws
 from rlm._core.pattern import Pattern
 from rlm._data.labels import UNSEEN
 from rlm._data.triplets import Triplets
+from rlm._lowrank.model.estimate import Estimate, Offsets
 from rlm._manifolds.fixed_rank import Point
 from rlm._posterior.factors.lines import Lines, facing
 from rlm._posterior.factors.mean import RunningMean
 from rlm._posterior.factors.pattern_features import PatternFeatures
 from rlm._posterior.policy import FACTORS
 from rlm._posterior.prior import Prior
-from rlm._threads import threads_for
+from rlm._runtime.threads import threads_for
+from rlm._storage import archive
 from rlm._typing import Factor, Floats, Integers
 
 
@@ -145,7 +145,7 @@ class FactorBelief:
         estimate = mean.estimate(self.units.centres, self.units.scales)
         return replace(self, estimate=estimate, rows=draws, row_noise=variances)
 
-    def contents(self) -> tuple[dict[str, Any], _archive.Arrays]:
+    def contents(self) -> tuple[dict[str, Any], archive.Arrays]:
         (left, _, right), (overall, row_offsets, col_offsets) = (
             self.estimate.point,
             self.estimate.offsets,
@@ -172,10 +172,10 @@ class FactorBelief:
 
     @classmethod
     def read(
-        cls, header: dict[str, Any], arrays: _archive.Arrays, shape: tuple[int, int], features: int
+        cls, header: dict[str, Any], arrays: archive.Arrays, shape: tuple[int, int], features: int
     ) -> Self:
         def floats(name: str, *sides: int, dtype: Any = np.float64) -> Floats:
-            return _archive.floats(arrays, name, *sides, dtype=dtype)
+            return archive.floats(arrays, name, *sides, dtype=dtype)
 
         (m, n), rank, (count, _, width) = shape, arrays["left"].shape[1], arrays["col_draws"].shape
         dtype, known = (

@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from rlm._completion.model.estimate import Estimate, Offsets
 from rlm._core.dispatch import padded
 from rlm._core.factors import inner, transformed
+from rlm._lowrank.model.estimate import Estimate, Offsets
 from rlm._manifolds.fixed_rank import Point
 from rlm._typing import Factor, Floats
 

@@ -9,17 +9,17 @@ from typing import Any
 
 import numpy as np
 
-from rlm._completion.model.low_rank_model import LowRankModel
 from rlm._core.dispatch import padded_rank
 from rlm._data import moments
 from rlm._data.triplets import Triplets
-from rlm._memory import require_memory
+from rlm._lowrank.model.low_rank_model import LowRankModel
 from rlm._posterior.factors.belief import FactorBelief, Units, design
 from rlm._posterior.factors.lines import Lines, facing
 from rlm._posterior.factors.mean import RunningMean
 from rlm._posterior.factors.pattern_features import pattern_features
 from rlm._posterior.policy import CHAIN, FACTORS
-from rlm._threads import threads_for
+from rlm._runtime.memory import require_memory
+from rlm._runtime.threads import threads_for
 from rlm._typing import Factor, Floats
 
 

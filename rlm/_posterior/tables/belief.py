@@ -8,13 +8,13 @@ from typing import Any, Self
 
 import numpy as np
 
-from rlm import _archive
 from rlm._data.labels import UNSEEN
 from rlm._data.triplets import Triplets
 from rlm._posterior.policy import TABLE
 from rlm._posterior.prior import Prior
 from rlm._posterior.tables.marginals import Marginal, Ordered, Unordered
 from rlm._posterior.tables.rows import Rows, latent_bounds
+from rlm._storage import archive
 from rlm._typing import Floats, Integers
 
 _BATCH = 1 << 14  # cells
@@ -172,7 +172,7 @@ class TableBelief:
     def _starts(self) -> list[int]:
         return [0, *np.cumsum([x.width for x in self.marginals]).tolist()]
 
-    def contents(self) -> tuple[dict[str, Any], _archive.Arrays]:
+    def contents(self) -> tuple[dict[str, Any], archive.Arrays]:
         marginals = [
             {name: np.asarray(x).tolist() for name, x in vars(y).items()} for y in self.marginals
         ]
@@ -186,7 +186,7 @@ class TableBelief:
 
     @classmethod
     def read(
-        cls, header: dict[str, Any], arrays: _archive.Arrays, shape: tuple[int, int], features: int
+        cls, header: dict[str, Any], arrays: archive.Arrays, shape: tuple[int, int], features: int
     ) -> Self:
         marginals = [_marginal(**x) for x in header["marginals"]]
         width, count = sum(x.width for x in marginals) + features, len(arrays["means"])
@@ -199,9 +199,9 @@ class TableBelief:
         return cls(
             marginals,
             arrays["bounds"].astype(np.float64, casting="safe"),
-            _archive.floats(arrays, "moments", 3, shape[0], width),
-            _archive.floats(arrays, "means", count, 1, width),
-            _archive.floats(arrays, "precisions", count, width, width),
+            archive.floats(arrays, "moments", 3, shape[0], width),
+            archive.floats(arrays, "means", count, 1, width),
+            archive.floats(arrays, "precisions", count, width, width),
         )
 
 

@@ -8,7 +8,7 @@ from rlm._core.copula import draw_rows
 from rlm._posterior.policy import TABLE
 from rlm._posterior.prior import Prior
 from rlm._posterior.tables.marginals import Marginal
-from rlm._threads import threads_for
+from rlm._runtime.threads import threads_for
 from rlm._typing import Floats
 
 

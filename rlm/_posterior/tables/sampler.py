@@ -4,12 +4,12 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from rlm._memory import require_memory
 from rlm._posterior.policy import CHAIN, TABLE
 from rlm._posterior.prior import Prior, Sums, drawn_prior
 from rlm._posterior.tables.belief import TableBelief
 from rlm._posterior.tables.marginals import Marginal
 from rlm._posterior.tables.rows import Rows, latent_bounds
+from rlm._runtime.memory import require_memory
 from rlm._typing import Floats
 
 

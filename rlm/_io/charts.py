@@ -1,0 +1,22 @@
+"""The look that all pictures share. matplotlib loads only when one is drawn."""
+
+from typing import Any
+
+from rlm._runtime.optional import require
+
+
+def new_figure(panels: int, size: tuple[float, float] = (4, 3.2)) -> Any:
+    """`size` is a panel's, in inches. It needs no screen."""
+    figure = require("matplotlib.figure", "plot", "plotting").Figure(
+        figsize=(size[0] * panels, size[1]), layout="constrained"
+    )
+    figure.subplots(1, panels)
+    return figure
+
+
+def titled_axes(ax: Any, title: str, xlabel: str, ylabel: str) -> Any:
+    if ax is None:
+        _, ax = require("matplotlib.pyplot", "plot", "plotting").subplots(layout="constrained")
+    ax.set(title=title, xlabel=xlabel, ylabel=ylabel)
+    ax.spines[["top", "right"]].set_visible(False)
+    return ax

@@ -1,0 +1,42 @@
+"""What the public fitting functions share: their start, their surroundings and their warning."""
+
+import warnings
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager
+from typing import Any
+
+import numpy as np
+
+from rlm import _checks
+from rlm._manifolds.base import Manifold, checked_manifold, checked_point
+from rlm._manifolds.euclidean import Euclidean
+from rlm._optimize.report import ConvergenceWarning, Report
+from rlm._runtime.threads import blas_libraries, solving, thread_count
+
+DEFAULT_TOL = 1e-14
+
+
+def checked_start(name: str, x: Any, manifold: Any) -> tuple[Any, Manifold]:
+    """Without a manifold, the point's own shape gives a flat one."""
+    if manifold is None:
+        x = np.atleast_1d(_checks.real_array(name, x))
+        if x.size == 0:
+            raise ValueError(f"{name} is empty; give at least one parameter")
+        manifold = Euclidean(*x.shape)
+    return checked_point(name, x, checked_manifold(manifold)), manifold
+
+
+@contextmanager
+def fitting(threads: int | None) -> Iterator[None]:
+    """Overflow at a trial point only rejects the step, so NumPy need not warn of it."""
+    quiet: Any = {kind: "ignore" for kind, action in np.geterr().items() if action == "warn"}
+    with ExitStack() as stack, np.errstate(**quiet):
+        if threads is not None:
+            count = thread_count(threads)
+            stack.enter_context(solving() if count == 1 else blas_libraries().limit(limits=count))
+        yield
+
+
+def warn_unless_converged(report: Report) -> None:
+    if not report.converged:
+        warnings.warn(report.message, ConvergenceWarning, stacklevel=3)

@@ -1,0 +1,52 @@
+"""What the arguments that only SciPy's `least_squares` has mean to ours."""
+
+from collections.abc import Mapping
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from rlm import _checks
+from rlm._optimize.report import Iteration
+from rlm._optimize.settings import Settings
+
+METHODS = ("trf", "dogbox", "lm")
+# The scales, the linear solver and the order of the calls are ours to choose, and by default our
+# own test is stricter than SciPy's on the step and the gradient.
+_HINTS = ("x_scale", "tr_solver", "tr_options", "workers", "xtol", "gtol")
+
+
+class Adopted(NamedTuple):
+    settings: Settings
+    relative_steps: Any
+    verbose: int
+
+
+def adopted(given: Mapping[str, Any], settings: Settings, dim: int) -> Adopted:
+    for name in given:
+        if name not in (*_HINTS, "ftol", "max_nfev", "diff_step", "verbose"):
+            raise TypeError(f"least_squares has no argument {name!r}; check its spelling")
+    given = {name: value for name, value in given.items() if value is not None}
+    if "ftol" in given:
+        if (tol := _checks.number("ftol", given["ftol"])) >= 1:
+            raise ValueError(f"ftol is a relative tolerance, so it must be below 1, not {tol}")
+        settings = replace(settings, tol=max(tol, settings.tol))
+    if "max_nfev" in given:  # SciPy leaves out the calls for differences
+        most = _checks.integer("max_nfev", given["max_nfev"], 1)
+        settings = replace(settings, max_iter=most - 1)
+    if (verbose := given.get("verbose", 0)) not in (0, 1, 2):
+        raise ValueError(f"verbose must be 0, 1 or 2, not {verbose!r}")
+    if verbose == 2:
+        own = settings.callback
+
+        def printing(record: Iteration) -> object:
+            print(f"cost {record.cost:.9e}  gradient {record.grad_norm:.2e}")
+            return own and own(record)
+
+        settings = replace(settings, callback=printing)
+    steps = None
+    if "diff_step" in given:
+        steps = _checks.real_array("diff_step", given["diff_step"]).ravel()
+        if len(steps) not in (1, dim) or not np.all((steps > 0) & (steps < 1)):
+            raise ValueError(f"diff_step must be one number or {dim}, each between 0 and 1")
+    return Adopted(settings, steps, verbose)

@@ -1,0 +1,1 @@
+"""Statistics on manifolds, as least squares: Fréchet means and geodesic regression."""

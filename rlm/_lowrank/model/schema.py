@@ -1,0 +1,125 @@
+"""What a completion model's file holds. docs/files.md has the format."""
+
+import functools
+import math
+from collections.abc import Iterable
+from typing import Any
+
+from rlm._data.stored_ids import encoded, stored_labels, without_object_ids
+from rlm._lowrank.model.estimate import Estimate, Offsets
+from rlm._lowrank.model.fold_in import RowModel
+from rlm._lowrank.problem.hyperparameters import Hyperparameters, parsed_scaling
+from rlm._lowrank.problem.robustness import LossRequest, Robustness
+from rlm._manifolds.fixed_rank import Point
+from rlm._optimize.losses import NAMES
+from rlm._optimize.report import Report
+from rlm._storage import archive
+from rlm._storage.files import PathLike
+
+FORMAT = "rlm-completion"
+VERSION = 2
+
+# The header's "choices": each key and its type, in the order of the fields of `Hyperparameters`.
+_CHOICES: dict[str, Any] = {
+    "rank": int,
+    "ridge": float,
+    "biases": bool,
+    "bias_ridge": float,
+    "ridge_scaling": parsed_scaling,
+    "standardize": bool,
+}
+
+
+def keyed(choices: Iterable[Any]) -> dict[str, Any]:
+    """Whatever is None is "auto"."""
+    plain = ("auto" if x is None else str(x) if isinstance(x, tuple) else x for x in choices)
+    return dict(zip(_CHOICES, plain, strict=True))
+
+
+def keyed_loss(request: LossRequest) -> dict[str, Any]:
+    plain = request.loss == "linear"
+    return {"loss": request.loss, "f_scale": "auto" if plain else request.f_scale or "auto"}
+
+
+def upgraded(choices: dict[str, Any]) -> dict[str, Any]:
+    """Version 1 had `by_count` in place of `ridge_scaling`, and no loss."""
+    choices = keyed_loss(LossRequest()) | choices
+    if "by_count" not in choices:
+        return choices
+    return choices | {
+        "ridge_scaling": {True: "count", False: "none"}.get(choices["by_count"], "auto")
+    }
+
+
+def contents(model: Any) -> tuple[dict[str, Any], archive.Arrays]:
+    """The header and the arrays of a `LowRankModel`."""
+    header = {
+        "offset": model.offset,
+        "choices": keyed(model._hyperparameters),
+        "robustness": model._robustness._asdict(),
+        "validation_rmse": model.validation_rmse,
+        "row_weight": model._rows.weight,
+        "numbered": ["col_ids"] * model._labels[1].numbered,
+        "report": model.report._state(),
+    }
+    arrays = {
+        "U": model.U,
+        "s": model.s,
+        "V": model.Vt.T,
+        "row_offsets": model.row_offsets,
+        "col_offsets": model.col_offsets,
+        "col_scales": model.col_scales,
+        "row_ids": model._labels[0].ids,
+        "col_ids": model._labels[1].ids,
+        "col_ranges": model._ranges,
+        "curve": model._curve,
+        "column_factor": model._rows.right,
+        "constant_columns": model._rows.constant_columns,
+    }
+    return header, {key: array for key, array in arrays.items() if array is not None}
+
+
+def write(path: PathLike, model: Any, **extra: Any) -> None:
+    header, arrays = contents(model)
+    archive.write(path, FORMAT, VERSION, *without_object_ids(header | extra, arrays), encoded)
+
+
+def read(header: dict[str, Any], arrays: archive.Arrays) -> tuple[Any, ...]:
+    """The arguments of `LowRankModel`."""
+    floats = functools.partial(archive.floats, arrays)
+
+    labels = functools.partial(stored_labels, header, arrays)
+    m, n, rank = len(arrays["U"]), len(arrays["V"]), len(arrays["s"])
+    offsets = Offsets(float(header["offset"]), floats("row_offsets", m), floats("col_offsets", n))
+    point = Point(floats("U", m, rank), floats("s", rank), floats("V", n, rank))
+    choices = upgraded(header["choices"])
+    base, slope = header.get("row_weight", (0, 1) if choices.get("by_count") else (1, 0))
+    if not (min(base, slope) >= 0 and 0 < base + slope < math.inf):
+        raise ValueError(f"it is damaged: row_weight cannot be {base}, {slope}")
+    right, curve = arrays.get("column_factor"), arrays.get("curve")
+    right = None if right is None else floats("column_factor", n, right.shape[1])
+    if (ranges := arrays.get("col_ranges")) is not None and (
+        ranges.dtype.kind != "f" or ranges.shape != (3, n)
+    ):
+        raise ValueError(f"it is damaged: col_ranges should be numbers of shape {(3, n)}")
+    return (
+        Estimate(point, offsets, floats("col_scales", n)),
+        (labels("row_ids", m), labels("col_ids", n)),
+        Hyperparameters(*(kind(choices[key]) for key, kind in _CHOICES.items())),
+        Report._from_state(header["report"]),
+        None if header["validation_rmse"] is None else float(header["validation_rmse"]),
+        None if curve is None else floats("curve", len(curve), *[2] * (curve.ndim > 1)),
+        RowModel(right, (float(base), float(slope)), arrays.get("constant_columns")),
+        ranges,
+        _robustness(header.get("robustness", Robustness()._asdict()), len(arrays["V"])),
+    )
+
+
+def _robustness(stored: dict[str, Any], columns: int) -> Robustness:
+    scales = float(stored["f_scale"]), float(stored["noise"])
+    each = tuple(map(float, stored["column_noise"]))
+    found = Robustness(str(stored["loss"]), *scales, each)
+    sound = found.f_scale > 0 and all(0 <= x < math.inf for x in (*scales, *each))
+    if not (sound and found.loss in NAMES and len(each) in (0, columns)):
+        raise ValueError(f"it is damaged: robustness cannot be {stored}")
+    return found

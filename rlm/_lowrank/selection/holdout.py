@@ -1,0 +1,140 @@
+"""Entries that the early ALS steps do not see, and what their errors tell."""
+
+import math
+from dataclasses import replace
+
+import numpy as np
+
+from rlm._core.pattern import Pattern
+from rlm._core.sampling import residual_gradient
+from rlm._data.hashing import lowest_hashes
+from rlm._data.moments import Columns, total_weight
+from rlm._data.triplets import Triplets
+from rlm._lowrank.engines.als import als_step
+from rlm._lowrank.fit.context import FitState
+from rlm._lowrank.fit.initial import first_offsets
+from rlm._lowrank.model.estimate import Estimate
+from rlm._lowrank.problem.factors import Factors
+from rlm._lowrank.problem.objective import Problem
+from rlm._lowrank.selection.gaps import borrowed_gaps
+from rlm._lowrank.selection.policy import HOLDOUT, TABLE
+from rlm._manifolds.fixed_rank import truncated
+from rlm._typing import Flags, Floats
+
+
+def validation_rmse(estimate: Estimate, held: Triplets, threads: int) -> float:
+    squares = (estimate.at(held.rows, held.cols, threads) - held.values) ** 2
+    total = float(squares.sum() if held.weights is None else squares @ held.weights)
+    return math.sqrt(held.comm.sum(total) / total_weight(held))
+
+
+class Holdout:
+    """Of the problem's entries, unless the user has `given` others. `training` is the rest."""
+
+    def __init__(self, problem: Problem, given: Triplets | None, salt: int) -> None:
+        observed, entries = problem.observed, problem.entries
+        self._comm, self._borrowed = entries.comm, None
+        groups = np.ones((1, 0 if given is None else len(given.values)), bool)
+        if (held := given) is None:
+            count = min(HOLDOUT.most, math.ceil(HOLDOUT.share * entries.whole_size))
+            self._borrowed = borrowed_gaps(entries, salt)
+            lost = self._borrowed.places if self._borrowed else ()
+            lists = [lowest_hashes(entries, count // 2 if lost else count, salt), *lost]
+            marks = np.zeros(len(entries.values), np.uint8)
+            for group, places in enumerate(lists):
+                marks[places] |= 1 << group
+            places = np.flatnonzero(marks > 0)
+            held, bits = entries.take(places), 1 << np.arange(len(lists))
+            groups = marks[places] & bits[:, None] > 0
+        covered, inside = observed.scaling.entries_inward(problem.columns.divided(held))
+        self._held, self._inside, self._groups = held.take(covered), inside, groups[:, covered]
+        self._units = problem.columns.scales[self._held.cols] * observed.scaling.value_unit
+        assert inside.weights is not None
+        self._weights, self.values = inside.weights, self._held.values
+        self.spread = math.sqrt(self._total(inside.values**2) / (self._total(1.0) or 1.0))
+        """The RMSE of the mean, in the solver's units."""
+
+        listed = inside.rows, inside.cols, inside.values, -inside.weights
+        self._pattern = Pattern(*listed, observed.own_shape, 31, observed.threads)
+        by_col = self._pattern.transposed(31)
+        self._pattern.share(self._comm, shared=False)
+        by_col.share(self._comm, shared=True)
+        held_out = (self._pattern, by_col) if given is None else None
+        self.training = replace(observed, held_out=held_out)
+
+    def rmse(self, at: Factors) -> float:
+        """Over all of them, in the solver's units."""
+        squares = abs(residual_gradient(self._pattern, at.left, at.right)[0])
+        return math.sqrt(squares / (self._total(1.0) or 1.0))
+
+    def errors_by_rank(self, at: Factors) -> Floats:
+        """Each entry's, with 0, 1, … components kept."""
+        terms = at.left.take(self._inside.rows, axis=0) * at.right.take(self._inside.cols, axis=0)
+        base = terms[:, at.rank :].sum(axis=1) - self._inside.values
+        return np.cumsum(np.vstack([base, terms[:, : at.rank].T]), axis=0)
+
+    def best_rank(self, errors: Floats, expected: int) -> int:
+        """`expected`, unless the best is clearly better. Then the lowest that comes near it."""
+        gains = (errors[expected] ** 2 - errors**2) * self._weights
+        total, squares = self._comm.sum(np.array([gains.sum(axis=1), np.sum(gains**2, axis=1)]))
+        count = max(1, self._comm.sum(errors.shape[1]))
+        doubt = np.sqrt(np.maximum(squares - total**2 / count, 0) + squares / count)
+        slight = HOLDOUT.least_gain * self._total(errors[expected] ** 2)
+        if not np.any(total > np.maximum(HOLDOUT.sureness * doubt, slight)):
+            return expected
+        return int(np.argmax(total >= total.max() - slight / 2))
+
+    def beats_the_mean(self, errors: Floats) -> bool:
+        return self.best_rank(np.array([self._inside.values, errors]), 0) == 1
+
+    def errors_follow_spreads(self, errors: Floats, moments: Columns) -> bool:
+        """Whether noise in proportion to each column's spread is likelier than one level."""
+        cols = self._held.cols
+        known = (moments.counts >= TABLE.fewest_entries) & (moments.deviations > 0)
+        counts, spreads = moments.counts[cols], moments.spreads[cols]
+        total = self._total(1.0, known[cols])
+        if 2 * known.sum() < np.count_nonzero(moments.counts) or not total:
+            return False
+        # Each variance is taken without the entry itself, which would otherwise vouch for it.
+        own = ((self._held.values - moments.means[cols]) / spreads) ** 2
+        others = np.maximum(counts - own, counts / 4) / np.maximum(counts - 2, 1)
+        variances = (spreads / self._units) ** 2 * others
+        terms = errors**2, errors**2 / variances, np.log(variances)
+        level, scaled, logarithm = (self._total(x, known[cols]) / total for x in terms)
+        return scaled * math.exp(logarithm + TABLE.margin) < level
+
+    def estimate(self, errors: Floats) -> tuple[float | None, str | None]:
+        """The RMSE to expect in the real gaps, and why it may be far off, if it may."""
+        largest = max(self._comm.allgather(float(self._units.max(initial=0))))
+        squares = (errors * (self._units / (largest or 1.0))) ** 2
+        scattered, *by_side = (
+            largest * math.sqrt(self._total(squares, group) / (self._total(1.0, group) or 1.0))
+            for group in self._groups
+        )
+        if self._borrowed is None or not (in_blocks := max(by_side)):
+            return scattered or None, None
+        (rows, cols), doubt = self._borrowed.gapped, None
+        hardest = (rows, cols)[by_side.index(in_blocks)]
+        if (hardest if in_blocks > 1.5 * scattered else max(rows, cols)) < HOLDOUT.enough_lines:
+            doubt = (
+                f"The gaps form a block, in {rows:,} of the rows and {cols:,} of the columns. So "
+                "few lines may differ from all others, and validation_rmse may be far from the "
+                "error there. To check, hide a like block where you know the values."
+            )
+        by_chance = 1 / HOLDOUT.distinct < in_blocks / (scattered or 1e-300) < HOLDOUT.distinct
+        return scattered if by_chance else in_blocks, doubt
+
+    def _total(self, terms: Floats | float, among: Flags | bool = True) -> float:
+        return self._comm.sum(float(np.sum(terms * self._weights * among)))
+
+
+def refitted_error(problem: Problem, start: FitState, salt: int) -> float | None:
+    """The error to expect of `problem`, from a fit without the held-out entries."""
+    holdout, observed = Holdout(problem, None, salt), problem.observed
+    offsets = start.offsets or first_offsets(observed, problem.bias_ridges)
+    factors = observed.factors(truncated(start.point, problem.rank), offsets)
+    objective = problem.objective(factors.rank)._replace(observed=holdout.training)
+    known = observed.spectrum(factors)
+    for _ in range(HOLDOUT.refit_steps if factors.width else 0):
+        factors, known = als_step(objective, factors, known, 1e-10)[:2]
+    return holdout.estimate(holdout.errors_by_rank(factors)[-1])[0]

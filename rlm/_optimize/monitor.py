@@ -1,0 +1,143 @@
+"""A solve's clock, limits and callback, and each start's history and best point."""
+
+import math
+import threading
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from time import perf_counter
+from typing import Any, NamedTuple, Self
+
+from rlm._optimize.iterate import Iterate, Step
+from rlm._optimize.progress import ProgressBar
+from rlm._optimize.report import Iteration, Status, Stop
+from rlm._optimize.settings import Settings
+from rlm._runtime.communicator import SERIAL, Communicator
+
+_INTERRUPTED = Stop(Status.INTERRUPTED, "Interrupted; this is the best point so far.")
+_GO_ON = "or start again from this result."
+
+
+class Halt(Exception):
+    """Unwinds a run, from however deep a stage, when it reaches a limit."""
+
+    def __init__(self, stop: Stop) -> None:
+        self.stop = stop
+
+
+class Session:
+    """What the starts of one solve share. They may run on several threads."""
+
+    def __init__(self, settings: Settings, began: float, comm: Communicator = SERIAL) -> None:
+        self.settings, self.comm = settings, comm
+        self.deadline = began + settings.max_time
+        self._began = began
+        self._bar = ProgressBar(settings.progress if comm.number == 0 else False)
+        self._lock = threading.Lock()
+        self._stop: Stop | None = None
+        self._winding_down = False
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *exception: object) -> None:
+        self._bar.close()
+
+    @property
+    def seconds(self) -> float:
+        return perf_counter() - self._began
+
+    def interrupt(self) -> None:
+        self._stop = _INTERRUPTED
+
+    @contextmanager
+    def winding_down(self) -> Iterator[None]:
+        """Halts the starts that are under way. Later ones may run again."""
+        self._winding_down = True
+        yield
+        self._winding_down = False
+
+    def check(self) -> None:
+        """Any process's reason halts them all."""
+        stop = _INTERRUPTED if self._winding_down else self._stop
+        if stop is None and perf_counter() >= self.deadline:
+            limit = f"Stopped at the limit of {self.settings.max_time:g} s."
+            stop = Stop(Status.MAX_TIME, f"{limit} Raise max_time, {_GO_ON}")
+        if self.comm.any(stop):
+            raise Halt(next(filter(None, self.comm.allgather(stop))))
+
+    def tell(self, stage: str, error: float | None = None) -> None:
+        """`error` is the residual's norm, as a share of the data's."""
+        with self._lock:
+            self._bar.stage = stage
+            self._bar.show(error, self.seconds)
+
+    def publish(self, record: Iteration, current: Iterate) -> None:
+        with self._lock:
+            error = current.residual_norm / current.data_norm if self._bar.stage else None
+            self._bar.update(record, error)
+            self._call_back(record)
+
+    def publish_draw(self, record: Iteration, number: int, stage: str) -> None:
+        self._bar.show_draw(number, stage, record.seconds)
+        self._call_back(record)
+
+    def _call_back(self, record: Iteration) -> None:
+        callback = self.settings.callback
+        if callback is not None and self._stop is None and callback(record):
+            self._stop = Stop(Status.CALLBACK, "The callback stopped the run.")
+
+
+class Best(NamedTuple):
+    cost: float
+    point: Any
+    level: float | None
+
+
+class Monitor:
+    """One start, over all its stages."""
+
+    def __init__(self, session: Session) -> None:
+        self.history: list[Iteration] = []
+        self.als_steps = 0
+        self.session = session
+        self.level: float | None = None
+        """How far a continuation has come, for a run that is to go on from the best point."""
+        self.best = Best(math.inf, None, None)
+
+    def run(self, solver: Callable[[], tuple[Any, Stop]]) -> tuple[Any, Stop]:
+        """The point at which `solver` ends or, after a limit or Ctrl-C, the best on offer."""
+        try:
+            return solver()
+        except Halt as halt:
+            return self.best.point, halt.stop
+        except KeyboardInterrupt:
+            if self.best.point is None:
+                raise
+            return self.best.point, _INTERRUPTED
+
+    def offer(self, stated_cost: float, point: Any) -> None:
+        if self.best.point is None or stated_cost <= self.best.cost:
+            self.best = Best(stated_cost, point, self.level)
+
+    def check_limits(self, iterating: bool = True) -> None:
+        self.session.check()
+        if len(self.history) >= (most := self.session.settings.max_iter) and iterating:
+            limit = f"Stopped at the limit of {most} iterations."
+            raise Halt(Stop(Status.MAX_ITER, f"{limit} Raise max_iter, {_GO_ON}"))
+
+    def record(
+        self, current: Iterate, step: Step | None, damping: float, ratio: float, accepted: bool
+    ) -> None:
+        self.offer(current.stated_cost, current.point)
+        record = Iteration(
+            cost=current.stated_cost,
+            grad_norm=current.stated_grad_norm,
+            damping=damping,
+            gain_ratio=ratio,
+            step_norm=current.stated_norm(step) if step else 0.0,
+            accepted=accepted,
+            inner_iterations=step.inner_iterations if step else 0,
+            seconds=self.session.seconds,
+        )
+        self.history.append(record)
+        self.session.publish(record, current)

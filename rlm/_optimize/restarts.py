@@ -1,0 +1,190 @@
+"""Several starts, side by side on the cores, with an answer that does not depend on timing."""
+
+import functools
+import math
+from collections import deque
+from collections.abc import Callable
+from concurrent.futures import Future, ThreadPoolExecutor
+from dataclasses import dataclass
+from typing import Generic, Literal, NamedTuple, TypeVar
+
+from rlm import _checks
+from rlm._optimize.monitor import Session
+from rlm._optimize.report import Iteration, Report, Status, Stop
+
+MOST_STARTS = 200
+_CONVINCING = 10  # starts that agree
+_MANY_STARTS, _FRUITLESS = 40, 20  # in all, and since the best cost last fell
+_AGREEMENT = 1e-6
+# A start knows the best of those this far before it. Less finds more a start, on fewer cores.
+_LAG = 4
+_AFRESH = 3  # one start in so many; the others hop
+_ENDS_ALL = (Status.MAX_TIME, Status.CALLBACK, Status.INTERRUPTED)
+_UNBEATABLE = (Status.EXACT_FIT, Status.COST_TARGET)
+
+Point = TypeVar("Point")
+Starts = int | Literal["auto"]
+
+
+@dataclass(frozen=True)
+class Run(Generic[Point]):
+    point: Point
+    stop: Stop
+    cost: float
+    grad_norm: float
+    history: tuple[Iteration, ...]
+    als_steps: int = 0
+
+
+@dataclass(frozen=True)
+class Winner(Generic[Point]):
+    run: Run[Point]
+    starts: int
+    agreeing: int
+
+    def report(self, seconds: float) -> Report:
+        run = self.run
+        return Report(
+            converged=run.stop.converged,
+            status=run.stop.status,
+            message=run.stop.message,
+            cost=run.cost,
+            grad_norm=run.grad_norm,
+            iterations=len(run.history),
+            seconds=seconds,
+            starts=self.starts,
+            starts_agreeing=self.agreeing,
+            history=run.history,
+            als_steps=run.als_steps,
+        )
+
+
+def checked_starts(starts: object) -> Starts:
+    if isinstance(starts, str):
+        if starts != "auto":
+            raise ValueError(f"starts must be a count or 'auto', not {starts!r}")
+        return "auto"
+    return _checks.integer("starts", starts, 1)
+
+
+def same_cost(a: float, b: float, tol: float = 0.0) -> bool:
+    """Runs that stop at `tol` cannot agree more closely than that."""
+    return math.isclose(a, b, rel_tol=max(_AGREEMENT, tol))
+
+
+def _was_rough(run: Run[Point]) -> bool:
+    """The last steps may fail by rounding alone."""
+    return not all(record.accepted for record in run.history[:-2])
+
+
+class _Tally(Generic[Point]):
+    """Keeps the best run whole, and of the others just the cost."""
+
+    def __init__(self, first: Run[Point], tol: float) -> None:
+        self._same = functools.partial(same_cost, tol=tol)
+        self.best = first
+        self.results = [(first.cost, first.stop.status)]
+        self._rough = _was_rough(first)
+        self._returns: list[float] = []
+        self._fruitless = 0
+
+    def add(self, run: Run[Point], origin: Run[Point] | None = None) -> None:
+        """`origin` is the run from which it hopped."""
+        if origin is not None and self._same(run.cost, origin.cost):
+            self._returns.append(run.cost)
+        self.results.append((run.cost, run.stop.status))
+        self._rough |= _was_rough(run)
+        gains = run.cost < self.best.cost and not self._same(run.cost, self.best.cost)
+        self._fruitless = 0 if gains else self._fruitless + 1
+        if run.stop.converged != self.best.stop.converged and self._same(run.cost, self.best.cost):
+            self.best = run if run.stop.converged else self.best
+        elif run.cost < self.best.cost:
+            self.best = run
+
+    @property
+    def agreeing(self) -> int:
+        best = self.best
+        return sum(
+            self._same(cost, best.cost) or (status is best.stop.status and status in _UNBEATABLE)
+            for cost, status in self.results
+        )
+
+    @property
+    def settled(self) -> bool:
+        """In rough country a false minimum is easily reached twice, so more starts are needed."""
+        agreeing, starts = self.agreeing, len(self.results)
+        smooth = (agreeing == starts and not self._rough) or self.best.stop.status in _UNBEATABLE
+        searched = starts >= _MANY_STARTS and self._fruitless >= _FRUITLESS
+        # A hop that only falls back says less than a start that finds the minimum by itself.
+        returns = sum(self._same(cost, self.best.cost) for cost in self._returns)
+        return agreeing - 2 * returns / 3 >= (2 if smooth or searched else _CONVINCING)
+
+
+class Leader(NamedTuple, Generic[Point]):
+    """The best run that a start knows of. It may give up once it cannot catch up with that."""
+
+    run: Run[Point]
+    hop: bool
+    """Whether to start from its point, disturbed (Wales and Doye's basin hopping, 1997)."""
+
+
+def best_of(
+    run: Callable[[int], Run[Point]],
+    starts: Starts,
+    workers: int,
+    session: Session,
+    chase: Callable[[int, Leader[Point]], Run[Point]] | None = None,
+) -> Winner[Point]:
+    """`run` takes a start's number. Results count in that order, whichever ends first.
+
+    With `starts="auto"`, `chase` takes the place of `run` for all but the first few.
+    """
+    if starts == 1:
+        return Winner(run(0), 1, 1)
+    count, chase = (MOST_STARTS, chase) if starts == "auto" else (starts, None)
+    # A long queue keeps the workers busy while one slow start holds up the count.
+    queue = min(4 * workers - 3, _LAG if chase else count)
+    tally: _Tally[Point] | None = None
+    pending: deque[tuple[Future[Run[Point]], Run[Point] | None]] = deque()
+    leaders: deque[Run[Point]] = deque()
+
+    def submitted(number: int) -> tuple[Future[Run[Point]], Run[Point] | None]:
+        if chase is None or number < _LAG:
+            return pool.submit(run, number), None
+        leader = Leader(leaders.popleft(), number % _AFRESH > 0)
+        return pool.submit(chase, number, leader), leader.run if leader.hop else None
+
+    with ThreadPoolExecutor(workers, "rlm-start") as pool:
+        try:
+            for number in range(count):
+                while len(pending) < queue and number + len(pending) < count:
+                    pending.append(submitted(number + len(pending)))
+                future, origin = pending.popleft()
+                result = _awaited(future, session)
+                if tally is None:
+                    tally = _Tally(result, session.settings.tol)
+                elif result.history or result.stop.status not in _ENDS_ALL:
+                    tally.add(result, origin)
+                if chase:
+                    leaders.append(tally.best)
+                if starts == "auto" and tally.settled:
+                    break
+                if result.stop.status in _ENDS_ALL:
+                    for later in (_awaited(future, session) for future, _ in pending):
+                        if later.history:
+                            tally.add(later)
+                    break
+        finally:
+            with session.winding_down():
+                pool.shutdown(cancel_futures=True)
+    assert tally is not None
+    return Winner(tally.best, len(tally.results), tally.agreeing)
+
+
+def _awaited(future: Future[Run[Point]], session: Session) -> Run[Point]:
+    """Ctrl-C reaches this thread alone. The starts then halt, each with its best point."""
+    try:
+        return future.result()
+    except KeyboardInterrupt:
+        session.interrupt()
+        return future.result()

@@ -1,0 +1,57 @@
+"""What tells one method from another: how it makes a step, and what it learns from the outcome."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from typing import Any, ClassVar
+
+from rlm._optimize.iterate import Step
+
+
+class Rule(ABC):
+    defaults: ClassVar[Any]
+    """A frozen dataclass of the method's `options`."""
+    trusts_gradient = False
+    """Whether a step too small for the cost to judge may be judged by the gradient."""
+    alternates = False
+    """Whether its steps are those of ALS, which need no test and are counted apart."""
+
+    def __init__(self, constants: Any) -> None:
+        self.constants = constants
+
+    @property
+    def eta(self) -> float:
+        """The least gain ratio at which a step is taken."""
+        return float(self.constants.eta)
+
+    @abstractmethod
+    def propose(self, at: Any) -> tuple[Step | None, float]:
+        """A step, or None if there is none, and the damping that it was made with."""
+
+    @abstractmethod
+    def accept(self, at: Any, step: Step, ratio: float) -> None: ...
+
+    @abstractmethod
+    def reject(self, at: Any, step: Step | None, ratio: float) -> None: ...
+
+
+class AlternatingLeastSquares(Rule):
+    """`als_step` minimises over each block of unknowns in turn, so the cost cannot rise."""
+
+    alternates = True
+
+    def __init__(self, als_step: Callable[[Any], Any]) -> None:
+        self._als_step = als_step
+
+    def propose(self, at: Any) -> tuple[Step, float]:
+        return Step(None, 0.0, 0.0, exact=False, end=self._als_step(at)), 0.0
+
+    def accept(self, at: Any, step: Step, ratio: float) -> None:
+        """There is no damping to adapt."""
+
+    def reject(self, at: Any, step: Step | None, ratio: float) -> None:
+        raise AssertionError("an ALS step is never rejected")
+
+
+def require_share(name: str, value: float) -> None:
+    if value >= 1:
+        raise ValueError(f"option {name} must lie between 0 and 1, not {value}")

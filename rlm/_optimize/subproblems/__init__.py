@@ -1,0 +1,1 @@
+"""Solvers for the quadratic model of one step."""

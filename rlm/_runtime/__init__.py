@@ -1,0 +1,1 @@
+"""The process and its machine: threads, memory, signals, MPI and optional libraries."""

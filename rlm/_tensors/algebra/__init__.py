@@ -1,0 +1,1 @@
+"""The residual of a CP decomposition, its normal equations and its condition number."""

@@ -1,0 +1,129 @@
+"""κ = 1 / σ_min(J), in orthonormal bases of the terms' tangent spaces.
+
+From Breiding and Vannieuwenhoven, The condition number of join decompositions (SIMAX 2018).
+"""
+
+import math
+import warnings
+from collections.abc import Sequence
+
+import numpy as np
+
+from rlm._manifolds import segre
+from rlm._manifolds.segre import Terms
+from rlm._optimize.subproblems.cg import Operator
+from rlm._runtime.threads import thread_count
+from rlm._tensors.algebra.gram_system import GramSystem
+from rlm._tensors.algebra.masked_system import MaskedSystem
+from rlm._tensors.algebra.system import Damping, System, solved
+from rlm._tensors.algebra.target import Target
+from rlm._typing import Flags, Floats
+
+_LARGEST_SVD = 2e9  # multiply-adds
+_LARGEST_DIRECT, _LARGEST_MASKED = 4000, 1500  # unknowns
+_SINGULAR = 1e-14  # an eigenvalue of J*J that is lost in rounding
+_ROUND, _MOST_ROUNDS, _SETTLED = 50, 12, 1e-3  # iterations between looks at the relative change
+
+
+def condition_number(factors: Sequence[Floats]) -> float:
+    rank = factors[0].shape[1]
+    # All directions outside a factor's span behave alike, so one of them stands for the rest.
+    terms = segre.from_factors(
+        [np.vstack([np.linalg.qr(a, "r"), np.zeros(rank)]) if len(a) > rank else a for a in factors]
+    )
+    cells, freedom = math.prod(terms.shape), rank * segre.dimension(terms.shape)
+    if freedom > cells:
+        return math.inf
+    if cells * freedom**2 > _LARGEST_SVD:
+        return _by_lanczos(terms, GramSystem(terms, _LARGEST_DIRECT))
+    return _by_svd(terms)
+
+
+def masked_condition_number(factors: Sequence[Floats], seen: Flags) -> float:
+    """With J cut to the rows of the cells that are `seen`."""
+    longest = int(np.argmax(seen.shape))
+    modes = [longest, *(k for k in range(seen.ndim) if k != longest)]
+    terms, seen = (
+        segre.from_factors([factors[k] for k in modes]),
+        np.ascontiguousarray(seen.transpose(modes)),
+    )
+    rank = len(terms.weights)
+    freedom = rank * segre.dimension(terms.shape)
+    if freedom > np.count_nonzero(seen):
+        return math.inf
+    if seen.size * freedom**2 <= _LARGEST_SVD:
+        return _by_svd(terms, seen.ravel())
+    system = MaskedSystem(
+        Target(np.zeros(seen.shape), seen, threads=thread_count()), terms, _LARGEST_MASKED
+    )
+    # A row that its own slice does not determine is the usual cause, and is quick to find.
+    blocks = np.concatenate([system.row_blocks(mode) for mode in range(seen.ndim)])
+    if np.linalg.eigvalsh(blocks).min() < _SINGULAR * np.abs(blocks).max():
+        return math.inf
+    return _by_lanczos(terms, system) if system.direct else _by_lobpcg(terms, system)
+
+
+def _by_svd(terms: Terms, cells: Flags | slice = slice(None)) -> float:
+    vectors = ([a[:, i] for a in terms.factors] for i in range(len(terms.weights)))
+    jacobian = np.hstack([segre.tangent_basis(x)[cells] for x in vectors])
+    least = float(np.linalg.svd(jacobian, compute_uv=False)[-1])
+    return 1 / least if least > 1e-15 else math.inf
+
+
+def _by_lobpcg(terms: Terms, system: System) -> float:
+    """To about three digits. It takes far fewer passes over the cells than solves by CG would."""
+    from scipy.sparse.linalg import lobpcg
+
+    shape = terms.vectors.shape
+    smoothed = system.preconditioner(Damping(0.0, np.zeros(shape[1])))
+    if smoothed is None:
+        return math.inf
+
+    def on_tangents(operator: Operator) -> Operator:
+        def applied(column: Floats) -> Floats:
+            change = column.reshape(shape)
+            tangent = segre.project(terms, change.copy())
+            return (segre.project(terms, operator(tangent)) + change - tangent).ravel()
+
+        return lambda block: np.column_stack([applied(x) for x in block.T])
+
+    product, precondition = on_tangents(system.product), on_tangents(smoothed)
+    block, least = (
+        precondition(np.random.default_rng(0).standard_normal((math.prod(shape), 2))),
+        2.0,
+    )
+    with warnings.catch_warnings(action="ignore"):  # it has not met a tolerance of its own
+        for _ in range(_MOST_ROUNDS):
+            found = lobpcg(
+                product, block, M=precondition, tol=1e-300, maxiter=_ROUND, largest=False
+            )
+            block, before, least = np.asarray(found[1], np.float64), least, float(found[0].min())
+            if least < _SINGULAR or least > (1 - _SETTLED) * before:
+                break
+    return math.inf if least < _SINGULAR else least**-0.5
+
+
+def _by_lanczos(terms: Terms, system: System) -> float:
+    """On (J*J)⁻¹. That squares κ, so beyond about 1e7 it looks infinite."""
+    from scipy.sparse.linalg import ArpackError, LinearOperator, eigsh
+
+    size = terms.vectors.size
+    undamped = Damping(0.0, np.zeros(len(terms.weights)))
+    factorization = system.factorize(undamped) if system.direct else None
+
+    def inverse(flat: Floats) -> Floats:
+        rhs = segre.project(terms, flat.reshape(terms.vectors.shape).copy())
+        if factorization is not None:
+            return segre.project(terms, factorization.solve(rhs)).ravel()
+        solution = solved(system, rhs, undamped, terms.shape[0], 1e-7, 5000)
+        if solution is None or not solution.solved:
+            raise np.linalg.LinAlgError
+        return solution.vector.ravel()
+
+    operator = LinearOperator((size, size), inverse, dtype=np.float64)
+    try:
+        first = np.random.default_rng(0).standard_normal(size)
+        largest = float(eigsh(operator, 1, v0=first, tol=1e-6, return_eigenvectors=False)[0])
+    except (np.linalg.LinAlgError, ArpackError):
+        return math.inf
+    return math.sqrt(largest) if 0 < largest < 1e15 else math.inf
