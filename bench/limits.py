@@ -23,7 +23,7 @@ from rlm._core.memory import aligned_empty
 from rlm._core.reduced import ReducedSystem
 from rlm._core.sampling import residual_gradient
 from rlm._data.inputs import labelled
-from rlm._lowrank.problem.observed import observe
+from rlm._lowrank.data.sorting import sort_entries
 from rlm.datasets import planted_matrix
 
 VECTOR_BYTES = {"portable": 16, "avx2": 32, "avx512": 64}[vector_path()]
@@ -70,8 +70,8 @@ def kernels(core: Core, rank: int, options: Any) -> None:
     planted = planted_matrix(
         (side, side), rank, entries / (rank * (2 * side - rank)), min_entries=1
     )
-    observed, ones = observe(labelled(planted.triplets)[0], rank, 1), np.ones(rank)
-    by_row, by_col = observed.by_row, observed.by_col
+    dataset, ones = sort_entries(labelled(planted.triplets)[0], rank, 1), np.ones(rank)
+    by_row, by_col = dataset.by_row, dataset.by_col
     left, right, step = (
         padded(x, np.float32) for x in (planted.left, planted.right, planted.right)
     )

@@ -15,7 +15,8 @@ from rlm._core.reduced import ReducedSystem
 from rlm._core.sampling import residual_gradient
 from rlm._core.tangent import normal_product
 from rlm._data.triplets import checked_triplets
-from rlm._lowrank.problem.observed import Observed, observe
+from rlm._lowrank.data.dataset import Dataset
+from rlm._lowrank.data.sorting import sort_entries
 from rlm._runtime.threads import solving
 from rlm.datasets import planted_matrix
 
@@ -31,16 +32,16 @@ def table(request: pytest.FixtureRequest) -> Iterator[list[str]]:
 
 
 @pytest.fixture(scope="module", params=[5, 10, 32, 100])
-def problem(request: pytest.FixtureRequest) -> tuple[Observed, int]:
+def problem(request: pytest.FixtureRequest) -> tuple[Dataset, int]:
     planted = planted_matrix((SIDE, SIDE), 1, ENTRIES / (2 * SIDE))
-    return observe(checked_triplets(planted.triplets), request.param, 2), request.param
+    return sort_entries(checked_triplets(planted.triplets), request.param, 2), request.param
 
 
-def kernel(name: str, observed: Observed, rank: int, dtype: type) -> Callable[[], Any]:
-    rng, ones, by_row = np.random.default_rng(0), np.ones(rank), observed.by_row
+def kernel(name: str, dataset: Dataset, rank: int, dtype: type) -> Callable[[], Any]:
+    rng, ones, by_row = np.random.default_rng(0), np.ones(rank), dataset.by_row
     left, right, step = (padded(rng.standard_normal((SIDE, rank)), dtype) for _ in range(3))
     system = ReducedSystem(
-        by_row, observed.by_col, left, right, Blocks(by_row, right, ones, ones), ones
+        by_row, dataset.by_col, left, right, Blocks(by_row, right, ones, ones), ones
     )
     return {
         "residual": lambda: residual_gradient(by_row, left, right),
@@ -54,10 +55,10 @@ def kernel(name: str, observed: Observed, rank: int, dtype: type) -> Callable[[]
 @pytest.mark.parametrize("dtype", [np.float64, np.float32])
 @pytest.mark.parametrize("name", ["residual", "tangent product", "gram blocks", "reduced product"])
 def test_kernel(
-    benchmark: Any, problem: tuple[Observed, int], table: list[str], name: str, dtype: type
+    benchmark: Any, problem: tuple[Dataset, int], table: list[str], name: str, dtype: type
 ) -> None:
-    observed, rank = problem
+    dataset, rank = problem
     with solving():
-        benchmark(kernel(name, observed, rank, dtype))
-    benchmark.extra_info["ns_an_entry"] = cost = 1e9 * benchmark.stats["min"] / observed.size
+        benchmark(kernel(name, dataset, rank, dtype))
+    benchmark.extra_info["ns_an_entry"] = cost = 1e9 * benchmark.stats["min"] / dataset.size
     table.append(f"rank {rank:3}  {name:16} {dtype.__name__}  {cost:6.1f} ns an entry")

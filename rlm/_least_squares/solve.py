@@ -48,7 +48,7 @@ def fitted(
 ) -> tuple[LeastSquaresResult, str | None]:
     """Also what the user must know of parameters that the fit leaves open."""
     # The terms of a residual may be far larger than the data, so only rounding makes a fit exact.
-    session.settings = replace(session.settings, exact_tol=min(session.settings.tol, _EXACT_TOL))
+    session = session.with_settings(exact_tol=min(session.settings.tol, _EXACT_TOL))
     monitor = Monitor(session)
     last, stop = monitor.run(lambda: _solved(problem, point, residual, monitor))
     if not isinstance(last, FitIterate):  # a limit was reached, and this is the best point

@@ -16,19 +16,19 @@ from rlm._data.inputs import labelled
 from rlm._data.moments import column_ranges
 from rlm._data.triplets import Triplets
 from rlm._lowrank.checkpoint import Checkpoint
-from rlm._lowrank.diagnostics import DoubtOfOutliers
 from rlm._lowrank.distributed import RowPartition, require_agreement
 from rlm._lowrank.fit.context import Context
 from rlm._lowrank.fit.starts import METHODS
+from rlm._lowrank.likelihoods.robust import Robustness, checked_loss_request
+from rlm._lowrank.likelihoods.squares import SQUARES
 from rlm._lowrank.model.low_rank_model import LowRankModel
 from rlm._lowrank.model.schema import keyed, keyed_loss
-from rlm._lowrank.pipeline import Inputs, completed
+from rlm._lowrank.pipeline import complete_matrix
 from rlm._lowrank.problem.hyperparameters import checked_hyperparameters
-from rlm._lowrank.problem.robustness import Robustness, checked_loss_request
-from rlm._lowrank.robust_pipeline import robustly_completed
 from rlm._lowrank.selection.policy import LEARNING
+from rlm._lowrank.selection.task import Task
 from rlm._optimize.monitor import Session
-from rlm._optimize.report import ConvergenceWarning, OutlierWarning, UnderdeterminedWarning
+from rlm._optimize.report import ConvergenceWarning
 from rlm._optimize.restarts import Starts, checked_starts
 from rlm._optimize.settings import DEFAULT_TOL, Callback, checked_settings
 from rlm._runtime.communicator import SERIAL, MpiCommunicator
@@ -120,7 +120,7 @@ def complete(
         A start: an earlier model, or ``(U, s, Vt)``.
     starts : int or "auto", default 1
         How many starts to run, of which the best is kept. Those after the first are random,
-        or with "auto" may hop from the best so far.
+        or with "auto" may perturb the best so far.
         "auto" runs up to 200, until enough of them agree with the best cost to a relative 1e-6,
         or to `tol` if that is larger.
         Two are enough if all starts so far agree and none had a step rejected before its last two
@@ -214,19 +214,20 @@ def complete(
             ridge_scaling=ridge_scaling,
             standardize=standardize,
         )
-        robust = checked_loss_request(method, loss, f_scale)
+        loss_request = checked_loss_request(method, loss, f_scale)
         _checks.choice("duplicates", duplicates, POLICIES)
-        starts, threads = checked_starts(starts), thread_count(threads, communicator.neighbours)
-        rng, interval = (
-            communicator.allgather(_checks.generator(seed))[0],
-            _interval(checkpoint, checkpoint_interval),
-        )
+        starts = checked_starts(starts)
+        threads = thread_count(threads, communicator.neighbours)
+        rng = communicator.allgather(_checks.generator(seed))[0]
+        interval = _interval(checkpoint, checkpoint_interval)
         triplets, labels = labelled(data, shape, weights, allow_empty=communicator.size > 1)
-        problem = {"method": method, "duplicates": duplicates, **keyed(request)}
-        problem |= keyed_loss(robust)
+
+        # What identifies the problem to a checkpoint. All processes must agree on it, and on more.
+        identity = {"method": method, "duplicates": duplicates}
+        identity |= keyed(request) | keyed_loss(loss_request)
         optional = {"validation": validation, "init": init, "checkpoint": checkpoint, "tol": tol}
         require_agreement(
-            problem
+            identity
             | {name: getattr(settings, name) for name in _AGREED}
             | {"shape": None if shape is None else triplets.shape, "starts": starts}
             | {f"whether {name} is given": x is not None for name, x in optional.items()},
@@ -234,37 +235,53 @@ def complete(
         )
         partition, triplets = RowPartition.of(triplets, labels, communicator)
         require_enough(triplets, request.rank)
-        held = None if validation is None else partition.entries("validation", validation)
-        if held is not None and held.whole_size == 0:
-            raise ValueError(
-                "validation has no entry in a row and a column of the data; check its ids"
-            )
-        start = None if init is None else partition.start(init)
+        task = Task(
+            entries=triplets,
+            labels=partition.labels,
+            asked=request,
+            likelihood=SQUARES if loss == "linear" else loss_request,
+            duplicates=duplicates,
+            validation=_validation_entries(validation, partition),
+            init=None if init is None else partition.start(init),
+            noisy_tol=LEARNING.tol if tol is None else settings.tol,
+        )
 
         stack.enter_context(solving())
-        session, keeper = stack.enter_context(Session(settings, began, communicator)), None
+        session = stack.enter_context(Session(settings, began, communicator))
         if comm is not None:  # an exception would reach each process at another place
             stack.enter_context(handling(lambda *_: session.interrupt(), SIGINT, SIGTERM))
+        in_turn = starts == 1 or callback is not None or communicator.size > 1
+        context = Context(session, rng, threads, starts, in_turn)
         if checkpoint is not None:
             stack.enter_context(sigterm_as_ctrl_c())
-            problem |= {"entries": triplets.whole_size, "the data's hash": fingerprint(triplets)}
-            keeper = Checkpoint(checkpoint, interval, problem, partition, column_ranges(triplets))
-        in_turn = starts == 1 or bool(callback or keeper) or communicator.size > 1
-        noisy_tol = LEARNING.tol if tol is None else settings.tol
-        inputs = Inputs(triplets, partition, duplicates, request, held, start, keeper, noisy_tol)
-        context = Context(session, rng, threads, starts, in_turn)
-        if robust.loss == "linear":
-            model, doubts = completed(inputs._replace(seeks_outliers=method == "rlm"), context)
-            model = replace(model, _robustness=Robustness(f_scale=robust.f_scale or 1.0))
-        else:
-            model, doubts = robustly_completed(inputs, robust, context)
+            data_identity = {
+                "entries": triplets.whole_size,
+                "the data's hash": fingerprint(triplets),
+            }
+            ranges = column_ranges(triplets)
+            keeper = Checkpoint(
+                checkpoint, interval, identity | data_identity, partition, ranges, began
+            )
+            context = replace(context, in_turn=True, observer=keeper, resumption=keeper.resumption)
+
+        model, found = complete_matrix(task, context)
+        if loss == "linear":  # it has no effect, but is an attribute like the other arguments
+            model = replace(model, _robustness=Robustness(f_scale=loss_request.f_scale or 1.0))
         communicator.require_same(model.Vt, model.s, model.col_offsets)
-    for doubt in doubts:
-        category = OutlierWarning if isinstance(doubt, DoubtOfOutliers) else UnderdeterminedWarning
-        warnings.warn(doubt, category, stacklevel=2)
+    for warning in found:
+        warnings.warn(warning.message, warning.category, stacklevel=2)
     if not model.report.converged:
         warnings.warn(model.report.message, ConvergenceWarning, stacklevel=2)
     return model
+
+
+def _validation_entries(validation: Any, partition: RowPartition) -> Triplets | None:
+    if validation is None:
+        return None
+    entries = partition.entries("validation", validation)
+    if entries.whole_size == 0:
+        raise ValueError("validation has no entry in a row and a column of the data; check its ids")
+    return entries
 
 
 def _interval(checkpoint: object, interval: object) -> float | None:

@@ -3,25 +3,17 @@
 import math
 import os
 import warnings
-from dataclasses import astuple, dataclass, replace
+from collections.abc import Callable
 from time import perf_counter
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
 from rlm._lowrank.distributed import RowPartition, gathered
-from rlm._lowrank.fit.context import Findings, FitState
-from rlm._lowrank.fit.starts import UNDER_WAY
+from rlm._lowrank.fit.findings import Findings, FitWarning
+from rlm._lowrank.fit.observer import Observer, Place, Resumption, SavedRun, Snapshot
 from rlm._lowrank.model import schema
-from rlm._lowrank.model.estimate import Estimate
-from rlm._lowrank.model.low_rank_model import LowRankModel, fitted_model
-from rlm._lowrank.problem.evaluation import evaluate
-from rlm._lowrank.problem.hyperparameters import Hyperparameters, PartialHyperparameters
-from rlm._lowrank.problem.objective import Problem
-from rlm._lowrank.selection.choice import learnt
-from rlm._lowrank.selection.learner import Learner, Progress
-from rlm._optimize.monitor import Session
-from rlm._optimize.restarts import Run, Winner
+from rlm._lowrank.model.low_rank_model import LowRankModel, build_model
 from rlm._storage import archive
 from rlm._storage.files import PathLike, require_writable
 from rlm._typing import Floats
@@ -30,7 +22,7 @@ _LEAST_INTERVAL = 0.5  # seconds
 _WORK_A_SAVE = 20  # by default, the work between two saves takes so many times as long as one
 
 
-def _optional(kind: Any) -> Any:
+def _optional(kind: Callable[[Any], Any]) -> Callable[[Any], Any]:
     return lambda value: None if value is None else kind(value)
 
 
@@ -38,8 +30,8 @@ def _numbers(values: Any) -> Floats:
     return np.array([float(x) for x in values])
 
 
-# The file's keys and their types, in the order of the fields of `Belief`, `Progress` and `Place`.
-_BELIEF = {
+# The file's keys for `Place.learning`, and their types.
+_LEARNING: dict[str, Callable[[Any], Any]] = {
     "ridges": _numbers,
     "bias_ridges": _optional(lambda pair: (float(pair[0]), float(pair[1]))),
     "noise": float,
@@ -47,8 +39,6 @@ _BELIEF = {
     "supported": int,
     "change": float,
     "steps": int,
-}
-_PROGRESS = {
     "stage": str,
     "unexplained": float,
     "probed": bool,
@@ -56,28 +46,13 @@ _PROGRESS = {
     "rmse": _optional(float),
     "doubt": _optional(str),
 }
-_PLACE = {
-    "settled": bool,
-    "entropy": lambda value: abs(int(value)),
-    "level": _optional(lambda value: abs(float(value))),
-    "doubts": lambda texts: tuple(map(str, texts)),
-    "learning": _optional(lambda state: {k: f(state[k]) for k, f in (_BELIEF | _PROGRESS).items()}),
-}
 
 
-class Place(NamedTuple):
-    settled: bool
-    """Whether the model's hyperparameters are the final ones."""
-    entropy: int
-    level: float | None
-    """As `FitState.level`."""
-    doubts: tuple[str, ...] = ()
-    learning: dict[str, Any] | None = None
-    """While the hyperparameters are being learnt: how far that has come."""
+class Checkpoint(Observer):
+    """Writes a run's snapshots to a file. What that held before is in `resumption`.
 
-
-class Checkpoint:
-    """`problem` describes the data and the arguments. A file from any other problem is refused."""
+    `problem` describes the data and the arguments. A file from any other problem is refused.
+    """
 
     def __init__(
         self,
@@ -86,120 +61,92 @@ class Checkpoint:
         problem: dict[str, Any],
         partition: RowPartition,
         ranges: Floats,
+        began: float,
     ) -> None:
-        self._path, self._interval, self._problem = path, interval, problem
-        self.partition, self._ranges = partition, ranges
-        self._due, self._began, self._failed = -math.inf, 0.0, False
-        self.saved: tuple[LowRankModel, Place] | None = None
-        if partition.comm.number == 0:
+        self._path = path
+        self._interval = interval
+        self._problem = problem
+        self._partition = partition
+        self._ranges = ranges
+        self._call_began = began
+        self._due = -math.inf
+        self._save_began = 0.0
+        self._saved_cost = math.inf
+        self._has_failed = False
+        self._is_closed = False
+        self.resumption = Resumption()
+        is_first = partition.comm.number == 0
+        if is_first:
             require_writable(path)
-        if partition.comm.any(partition.comm.number == 0 and os.path.exists(path)):
+        if partition.comm.any(is_first and os.path.exists(path)):
             formats = {schema.FORMAT: archive.Format(schema.VERSION, self._read)}
-            self.saved = archive.read(path, formats)
+            self.resumption = Resumption(archive.read(path, formats))
 
     @property
-    def settled_model(self) -> LowRankModel | None:
-        return self.saved[0] if self.saved and self.saved[1].settled else None
+    def is_watching(self) -> bool:
+        # A file from later in the run must not give way to one from here.
+        return self.resumption.saved is None and not self._is_closed
 
-    @property
-    def learning_model(self) -> LowRankModel | None:
-        return self.saved[0] if self.saved and self.saved[1].learning else None
+    def begin_fit(self) -> None:
+        self._saved_cost = math.inf
 
-    @property
-    def findings(self) -> Findings:
-        assert self.saved is not None
-        return Findings(self.saved[0].validation_rmse, self.saved[0]._curve, self.saved[1].doubts)
+    def close(self) -> None:
+        self._is_closed = True
 
-    def resume(self, chosen: Hyperparameters, settled: bool) -> tuple[Estimate, Place] | None:
-        """The saved point, once a run has come to the problem that it is from."""
-        saved = self.saved if self.saved and self.saved[0]._hyperparameters == chosen else None
-        self.saved = None if saved or settled else self.saved
-        return saved and (self.partition.start(saved[0]), saved[1])
+    def wants(self, cost: float | None = None) -> bool:
+        if not self.is_watching or (cost is not None and not cost < self._saved_cost):
+            return False
+        self._save_began = perf_counter()
+        is_due = self._partition.comm.any(self._save_began >= self._due)
+        if is_due and cost is not None:
+            self._saved_cost = cost
+        return is_due
 
-    def attach(self, learner: Learner) -> None:
-        """Takes the learning up where it stood, and saves it from now on."""
-        if self.saved and (state := self.saved[1].learning):
-            belief, progress = ([state[key] for key in keys] for keys in (_BELIEF, _PROGRESS))
-            learner.resume(self.partition.start(self.saved[0]), belief, Progress(*progress))
-            self.saved = None
-        learner.after_step = self._save_learning_if_due
+    def show(self, snapshot: Snapshot) -> None:
+        if self.is_watching:
+            self.write(snapshot)
 
-    def _save_learning_if_due(self, learner: Learner) -> None:
-        if not self.saved and self.is_due():
-            self.save_learning(learner)
-
-    def save_learning(self, learner: Learner) -> None:
-        if self.saved:  # that is from later in the run
-            return
-        problem, belief = learner.problem, learner.belief
-        chosen = learnt(problem, belief, PartialHyperparameters(*[None] * 6))
-        problem, state = replace(problem, hyperparameters=chosen), learner.state()
-        final = evaluate(problem, *state[:2])
-        run = Run(state, UNDER_WAY, final.stated_cost, final.stated_grad_norm, ())
-        report = Winner(run, 1, 1).report(learner.monitor.session.seconds)
-        values = [np.asarray(x).tolist() for x in (*belief[1:], *astuple(learner.progress))]
-        place = Place(False, 0, None, (), dict(zip(_BELIEF | _PROGRESS, values, strict=True)))
-        self.write(
-            fitted_model(problem, state, self.partition.labels, report, *learner.findings[:2]),
-            place,
-        )
-
-    def is_due(self) -> bool:
-        self._began = perf_counter()
-        return self.partition.comm.any(self._began >= self._due)
-
-    def write(self, model: LowRankModel, place: Place) -> None:
+    def write(self, snapshot: Snapshot) -> None:
         """A failure, such as a full disk, leaves the last checkpoint whole and the run going."""
-        model = replace(model, _ranges=self._ranges)
-        if whole := gathered(model, self.partition.given[0], self.partition.comm):
-            state = dict(zip(_PLACE, place, strict=True))
+        (problem, winner, findings, place), partition = snapshot, self._partition
+        report = winner.report(perf_counter() - self._call_began)
+        model = build_model(
+            problem,
+            winner.run.point,
+            partition.labels,
+            report,
+            findings.rmse,
+            findings.curve,
+            self._ranges,
+        )
+        if whole := gathered(model, partition.given[0], partition.comm):
+            stored = place._asdict() | {"doubts": [x.message for x in findings.warnings]}
             try:
-                schema.write(self._path, whole, checkpoint={"problem": self._problem, **state})
+                schema.write(self._path, whole, checkpoint={"problem": self._problem, **stored})
             except OSError as error:
-                if not self._failed:
+                if not self._has_failed:
                     message = f"The checkpoint could not be written, and stays as it was: {error}"
                     warnings.warn(message, RuntimeWarning, stacklevel=1)
-                self._failed = True
+                self._has_failed = True
         now = perf_counter()
-        usual = max(_LEAST_INTERVAL, _WORK_A_SAVE * (now - self._began))
+        usual = max(_LEAST_INTERVAL, _WORK_A_SAVE * (now - self._save_began))
         self._due = now + (usual if self._interval is None else self._interval)
 
-    def _read(self, header: dict[str, Any], arrays: archive.Arrays) -> tuple[LowRankModel, Place]:
+    def _read(self, header: dict[str, Any], arrays: archive.Arrays) -> SavedRun:
         remedy = "delete it, or name another checkpoint"
-        if (state := header.get("checkpoint")) is None:
+        if (stored := header.get("checkpoint")) is None:
             raise ValueError(f"it is a model, but no checkpoint; pass it as init, or {remedy}")
         for name, value in self._problem.items():
-            if (theirs := schema.upgraded(state["problem"])[name]) != value:
+            if (theirs := schema.upgraded(stored["problem"])[name]) != value:
                 raise ValueError(
                     f"it is from a run with {name} = {theirs}, and this has {value}; {remedy}"
                 )
-        state = {"doubts": (), "learning": None} | state  # version 1 lacks them
-        place = Place(*(kind(state[key]) for key, kind in _PLACE.items()))
-        return LowRankModel(*schema.read(header, arrays)), place
-
-
-@dataclass
-class FitSaver:
-    """Writes the states of one fit to the checkpoint."""
-
-    checkpoint: Checkpoint
-    problem: Problem
-    place: Place
-    findings: Findings
-    session: Session
-    _cost: float = math.inf
-
-    def wants(self, cost: float) -> bool:
-        # A checkpoint from later in the run must not give way to one from here.
-        due = not self.checkpoint.saved and cost < self._cost and self.checkpoint.is_due()
-        self._cost = cost if due else self._cost
-        return due
-
-    def save(self, winner: Winner[FitState]) -> None:
-        if self.place.settled or not self.checkpoint.saved:
-            state, report = winner.run.point, winner.report(self.session.seconds)
-            labels = self.checkpoint.partition.labels
-            model = fitted_model(self.problem, state, labels, report, *self.findings[:2])
-            self.checkpoint.write(
-                model, self.place._replace(level=state.level, doubts=self.findings.doubts)
-            )
+        learning = stored.get("learning")  # version 1 lacks this key, and "doubts"
+        if learning is not None:
+            learning = {key: kind(learning[key]) for key, kind in _LEARNING.items()}
+        level = None if stored["level"] is None else abs(float(stored["level"]))
+        place = Place(bool(stored["settled"]), abs(int(stored["entropy"])), level, learning)
+        model = LowRankModel(*schema.read(header, arrays))
+        found = tuple(FitWarning(str(text)) for text in stored.get("doubts", ()))
+        findings = Findings(model.validation_rmse, model._curve, found)
+        return SavedRun(model, self._partition.start(model), findings, place)

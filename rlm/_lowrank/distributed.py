@@ -63,7 +63,8 @@ class RowPartition:
         places[self.own] = np.arange(len(self.own))
         rows, first = np.empty(len(triplets.rows), np.int32), 0
         for batch in triplets.batches():
-            rows[first : (first := first + len(batch.rows))] = places[batch.rows]
+            rows[first : first + len(batch.rows)] = places[batch.rows]
+            first += len(batch.rows)
         return replace(
             triplets, rows=rows, shape=(len(self.own), triplets.shape[1]), comm=self.comm
         )
@@ -93,11 +94,12 @@ def gathered(model: LowRankModel, given: Labels, comm: Communicator) -> LowRankM
 def require_agreement(arguments: dict[str, Any], comm: Communicator) -> None:
     everyones = comm.allgather(arguments)
     for number, theirs in enumerate(everyones):
-        for name in (name for name in arguments if theirs[name] != everyones[0][name]):
-            raise ValueError(
-                f"{name} must be the same on every process, but is {everyones[0][name]} on "
-                f"process 0 and {theirs[name]} on process {number}"
-            )
+        for name in arguments:
+            if theirs[name] != everyones[0][name]:
+                raise ValueError(
+                    f"{name} must be the same on every process, but is {everyones[0][name]} on "
+                    f"process 0 and {theirs[name]} on process {number}"
+                )
 
 
 def _with_common_columns(

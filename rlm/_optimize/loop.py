@@ -2,21 +2,20 @@
 
 To minimise f = ½‖F‖², solve (J*J + λ) s = −grad f on the tangent space, retract, and compare the
 decrease in f with the one that the damped model predicted. Their ratio ρ decides the step and λ.
-Alternating least squares and the rival methods run in the same loop, as other rules.
+The rival methods run in the same loop, as other rules.
 """
 
 import math
 from collections.abc import Callable
-from typing import Any, TypeVar, cast
+from typing import TypeVar
 
 from rlm._optimize.iterate import Iterate, Step
 from rlm._optimize.monitor import Monitor
 from rlm._optimize.report import Status, Stop
-from rlm._optimize.rules.base import AlternatingLeastSquares, Rule
-from rlm._optimize.stopping import Stopping, Until, cost_resolution
+from rlm._optimize.rules.base import Rule
+from rlm._optimize.stopping import Stopping, cost_resolution
 
 AnyIterate = TypeVar("AnyIterate", bound=Iterate)
-_State = TypeVar("_State")
 
 _MOST_FAILURES = 60  # in a row; a singular system may need λ to rise by many powers of ten
 _STALLED = Stop(
@@ -30,11 +29,10 @@ def minimize(
     current: AnyIterate, rule: Rule, stopping: Stopping, monitor: Monitor
 ) -> tuple[AnyIterate, Stop]:
     """Iterates until `stopping` is met or no step helps. The monitor raises `Halt` at a limit."""
-    if not rule.alternates:  # only an ALS step's maker knows what its point costs
-        monitor.offer(current.stated_cost, current.point)
+    monitor.offer(current.stated_cost, current.point)
     stop, failures = stopping.at(current), 0
     while stop is None:
-        monitor.check_limits(iterating=not rule.alternates)
+        monitor.check_limits()
         step, damping = rule.propose(current)
         previous, ratio = current, -math.inf
         if step is not None:
@@ -46,10 +44,7 @@ def minimize(
         else:
             rule.reject(current, step, ratio)
         failures = 0 if accepted else failures + 1
-        if rule.alternates:
-            monitor.als_steps += 1
-        else:
-            monitor.record(current, step, damping, ratio, accepted)
+        monitor.record(current, step, damping, ratio, accepted)
 
         stop = stopping.at(current)
         if stop is None and step is not None:
@@ -64,14 +59,18 @@ def minimize(
     return current, stop
 
 
-def alternate(
-    start: _State,
-    als_step: Callable[[_State], _State],
-    until: Callable[[_State], bool],
-    monitor: Monitor,
-) -> None:
-    """Runs the loop with the rule of alternating least squares, for at least one step."""
-    minimize(cast(Any, start), AlternatingLeastSquares(als_step), Until(until), monitor)
+def alternate(step: Callable[[], None], is_over: Callable[[], bool], monitor: Monitor) -> None:
+    """Repeats a step of alternating least squares until it `is_over`, and at least once.
+
+    Such a step needs no test, and does not count as an iteration. Only the clock, the callback and
+    an interrupt can halt it.
+    """
+    while True:
+        monitor.session.check()
+        step()
+        monitor.als_steps += 1
+        if is_over():
+            return
 
 
 def _is_spent(at: Iterate, step: Step | None) -> bool:
@@ -80,8 +79,6 @@ def _is_spent(at: Iterate, step: Step | None) -> bool:
 
 def _try_step(current: AnyIterate, step: Step, rule: Rule) -> tuple[AnyIterate, float]:
     """The next iterate, which is `current` if the step is rejected, and ρ."""
-    if rule.alternates:
-        return step.end, 1.0
     if not step.predicted_decrease > 0:
         return current, 0.0
     trial = step.end or current.retract(step)

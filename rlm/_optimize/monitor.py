@@ -1,9 +1,11 @@
 """A solve's clock, limits and callback, and each start's history and best point."""
 
+import copy
 import math
 import threading
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from dataclasses import dataclass, replace
 from time import perf_counter
 from typing import Any, NamedTuple, Self
 
@@ -24,17 +26,25 @@ class Halt(Exception):
         self.stop = stop
 
 
+@dataclass
+class _Reasons:
+    """Why all starts must halt, if they must."""
+
+    stop: Stop | None = None
+    winding_down: bool = False
+
+
 class Session:
     """What the starts of one solve share. They may run on several threads."""
 
     def __init__(self, settings: Settings, began: float, comm: Communicator = SERIAL) -> None:
-        self.settings, self.comm = settings, comm
+        self._settings = settings
+        self.comm = comm
         self.deadline = began + settings.max_time
         self._began = began
         self._bar = ProgressBar(settings.progress if comm.number == 0 else False)
         self._lock = threading.Lock()
-        self._stop: Stop | None = None
-        self._winding_down = False
+        self._reasons = _Reasons()
 
     def __enter__(self) -> Self:
         return self
@@ -43,22 +53,32 @@ class Session:
         self._bar.close()
 
     @property
+    def settings(self) -> Settings:
+        return self._settings
+
+    def with_settings(self, **changes: Any) -> Self:
+        """A session for one stage. It shares this one's clock, bar and reasons to halt."""
+        stage = copy.copy(self)
+        stage._settings = replace(self._settings, **changes)
+        return stage
+
+    @property
     def seconds(self) -> float:
         return perf_counter() - self._began
 
     def interrupt(self) -> None:
-        self._stop = _INTERRUPTED
+        self._reasons.stop = _INTERRUPTED
 
     @contextmanager
     def winding_down(self) -> Iterator[None]:
         """Halts the starts that are under way. Later ones may run again."""
-        self._winding_down = True
+        self._reasons.winding_down = True
         yield
-        self._winding_down = False
+        self._reasons.winding_down = False
 
     def check(self) -> None:
-        """Any process's reason halts them all."""
-        stop = _INTERRUPTED if self._winding_down else self._stop
+        """Raises `Halt` if any process has a reason to halt."""
+        stop = _INTERRUPTED if self._reasons.winding_down else self._reasons.stop
         if stop is None and perf_counter() >= self.deadline:
             limit = f"Stopped at the limit of {self.settings.max_time:g} s."
             stop = Stop(Status.MAX_TIME, f"{limit} Raise max_time, {_GO_ON}")
@@ -83,8 +103,8 @@ class Session:
 
     def _call_back(self, record: Iteration) -> None:
         callback = self.settings.callback
-        if callback is not None and self._stop is None and callback(record):
-            self._stop = Stop(Status.CALLBACK, "The callback stopped the run.")
+        if callback is not None and self._reasons.stop is None and callback(record):
+            self._reasons.stop = Stop(Status.CALLBACK, "The callback stopped the run.")
 
 
 class Best(NamedTuple):
@@ -119,9 +139,9 @@ class Monitor:
         if self.best.point is None or stated_cost <= self.best.cost:
             self.best = Best(stated_cost, point, self.level)
 
-    def check_limits(self, iterating: bool = True) -> None:
+    def check_limits(self) -> None:
         self.session.check()
-        if len(self.history) >= (most := self.session.settings.max_iter) and iterating:
+        if len(self.history) >= (most := self.session.settings.max_iter):
             limit = f"Stopped at the limit of {most} iterations."
             raise Halt(Stop(Status.MAX_ITER, f"{limit} Raise max_iter, {_GO_ON}"))
 

@@ -3,8 +3,7 @@
 import math
 import sys
 from collections import deque
-from collections.abc import Callable
-from typing import Any, Protocol
+from typing import Protocol
 
 from rlm._optimize.iterate import Iterate, Measured, Step
 from rlm._optimize.report import Status, Stop
@@ -181,16 +180,3 @@ class Stage:
             return None
         self._steps_left -= 1
         return self.DONE if old.cost - new.cost < self._gain * old.cost else None
-
-
-class Until:
-    """Ends a stage at the first step whose end meets `test`."""
-
-    def __init__(self, test: Callable[[Any], bool]) -> None:
-        self._test = test
-
-    def at(self, point: Iterate) -> None:
-        return None
-
-    def after(self, old: Iterate, new: Iterate, step: Step, damping: float) -> Stop | None:
-        return Stage.DONE if self._test(new) else None

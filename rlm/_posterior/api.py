@@ -11,33 +11,26 @@ from typing import Any
 import numpy as np
 
 from rlm import _checks
-from rlm._core.pattern import Pattern
+from rlm._core.pattern import ONE_PANEL, Pattern
 from rlm._data.duplicates import POLICIES, without_duplicates
 from rlm._data.frames import Levels, as_frame
 from rlm._data.inputs import labelled
-from rlm._data.labels import BothLabels
+from rlm._data.labels import BothLabels, Labels
 from rlm._data.moments import column_ranges
 from rlm._data.triplets import Triplets
 from rlm._lowrank.api import Auto, require_enough
-from rlm._lowrank.diagnostics import DoubtOfValues
-from rlm._lowrank.distributed import RowPartition
-from rlm._lowrank.fit.context import Context
-from rlm._lowrank.model.low_rank_model import LowRankModel
-from rlm._lowrank.pipeline import Inputs, completed
-from rlm._lowrank.problem.hyperparameters import PartialHyperparameters
-from rlm._lowrank.problem.memory import require_room
-from rlm._lowrank.selection.policy import LEARNING
 from rlm._optimize.monitor import Session
 from rlm._optimize.report import ConvergenceWarning, UnderdeterminedWarning
 from rlm._optimize.settings import Callback, checked_settings
 from rlm._posterior.chain import Chain
 from rlm._posterior.factors.sampler import FactorSampler
+from rlm._posterior.factors.start import find_start
 from rlm._posterior.features import Encoding, as_table, with_their_lines
 from rlm._posterior.policy import TABLE
 from rlm._posterior.result import Posterior
 from rlm._posterior.tables.kinds import checked_kinds, is_table, marginals_of
 from rlm._posterior.tables.sampler import TableSampler
-from rlm._runtime.communicator import SERIAL
+from rlm._runtime.memory import require_memory
 from rlm._runtime.signals import handling
 from rlm._runtime.threads import solving, thread_count
 from rlm._typing import Floats, Seed
@@ -115,26 +108,19 @@ def posterior(
     """
     began = perf_counter()
     settings = checked_settings(max_time=max_time, callback=callback, progress=progress)
-    factors, sweeps = _count("rank", rank, 1), _count("draws", draws, 2)
+    factors = _count("rank", rank, 1)
+    sweeps = _count("draws", draws, 2)
     _checks.choice("duplicates", duplicates, POLICIES)
-    rng, threads, frame = _checks.generator(seed), thread_count(threads), as_frame(data)
-    found = enumerate(map(frame.levels, range(len(frame.names)))) if frame else ()
-    levels = {column: x for column, x in found if x}
+    rng = _checks.generator(seed)
+    threads = thread_count(threads)
+    levels = _levels_of(data)
     entries, labels = labelled(data, shape, weights, levels=levels)
     asked = checked_kinds(kinds, labels[1])
-    for column in (
-        x for x, found in levels.items() if x not in asked and _are_mostly_numbers(found)
-    ):
-        warnings.warn(
-            f"the column {labels[1].name(column)!r} is taken as categories, though most of its "
-            "texts are numbers. Convert it to numbers, or set its kind to 'category'.",
-            stacklevel=2,
-        )
+    _warn_of_numbers_as_text(levels, asked, labels[1])
     of_factors = {"rank": factors, "weights": entries.weights, "col_features": col_features}
     given = [name for name, x in of_factors.items() if x is not None]
-    is_mixed = bool(set(asked.values()) - {"real"}) or any(
-        not x.is_boolean for x in levels.values()
-    )
+    has_text = any(not x.is_boolean for x in levels.values())
+    is_mixed = has_text or any(kind != "real" for kind in asked.values())
     if is_mixed and given:
         raise ValueError(
             f"{given[0]} does not go with columns of categories or ordinals; leave it out, or "
@@ -142,7 +128,6 @@ def posterior(
         )
     with ExitStack() as stack:
         stack.enter_context(solving())
-        entries = _distinct(entries, duplicates, labels, threads)
         may_grow = isinstance(data, tuple) and shape is None
         labels, encodings, features = _with_features(
             labels, (as_table(row_features), as_table(col_features)), may_grow, rng
@@ -151,25 +136,53 @@ def posterior(
         require_enough(entries, factors)
         session = stack.enter_context(Session(settings, began))
         stack.enter_context(handling(lambda *_: session.interrupt(), SIGINT))
-        sampler: Any
-        doubts: list[str] = []
-        if is_mixed or (not given and row_features is None and is_table(entries)):
+
+        takes_copula = is_mixed or (not given and row_features is None and is_table(entries))
+        if takes_copula:
+            entries = _distinct(entries, duplicates, labels, threads)
+            takes_copula = is_mixed or is_table(entries)  # repeats may have made it look dense
+        sampler: TableSampler | FactorSampler
+        messages: list[str] = []
+        if takes_copula:
             table = entries.dense()
-            sampler = TableSampler(
-                marginals_of(table, asked, levels, labels[1]), table, features[0], rng, threads
-            )
+            marginals = marginals_of(table, asked, levels, labels[1])
+            sampler = TableSampler(marginals, table, features[0], rng, threads)
         else:
-            start, doubts = _optimum(entries, labels, factors, session, rng, threads)
-            sampler, levels = FactorSampler(entries, features, start, factors, rng, threads), {}
-        report = (chain := Chain(sampler, sweeps, session)).run()
-        result = Posterior(
-            sampler.belief(chain.kept), labels, levels, column_ranges(entries), encodings[0], report
-        )
-    for doubt in doubts:
-        warnings.warn(doubt, UnderdeterminedWarning, stacklevel=2)
+            start = find_start(entries, labels, factors, duplicates, session, rng, threads)
+            entries, messages = start.dataset.entries, start.warnings
+            sampler = FactorSampler(start, features, rng)
+            levels = {}
+            del start  # the sampler keeps what it needs of it
+        chain = Chain(sampler, sweeps, session)
+        report = chain.run()
+        belief = sampler.belief(chain.kept)
+        result = Posterior(belief, labels, levels, column_ranges(entries), encodings[0], report)
+    for message in messages:
+        warnings.warn(message, UnderdeterminedWarning, stacklevel=2)
     if not report.converged:
         warnings.warn(report.message, ConvergenceWarning, stacklevel=2)
     return result
+
+
+def _levels_of(data: Any) -> dict[int, Levels]:
+    """For each column of a frame that is not of numbers."""
+    frame = as_frame(data)
+    if not frame:
+        return {}
+    found = {column: frame.levels(column) for column in range(len(frame.names))}
+    return {column: levels for column, levels in found.items() if levels}
+
+
+def _warn_of_numbers_as_text(
+    levels: Mapping[int, Levels], kinds: Mapping[int, str], columns: Labels
+) -> None:
+    for column, found in levels.items():
+        if column not in kinds and _are_mostly_numbers(found):
+            warnings.warn(
+                f"the column {columns.name(column)!r} is taken as categories, though most of its "
+                "texts are numbers. Convert it to numbers, or set its kind to 'category'.",
+                stacklevel=3,
+            )
 
 
 def _are_mostly_numbers(levels: Levels) -> bool:
@@ -187,8 +200,10 @@ def _count(name: str, value: object, lowest: int) -> int | None:
 
 def _distinct(entries: Triplets, policy: str, labels: BothLabels, threads: int) -> Triplets:
     """Our radix sort finds repeated pairs several times sooner than one that compares."""
-    require_room(entries, PartialHyperparameters(*[None] * 6).plainest(1), 1, False)
-    by_row = Pattern(entries.rows, entries.cols, entries.values, None, entries.shape, 31, threads)
+    m, n = entries.shape
+    require_memory(32.0 * m * n, f"a table of {m:,} × {n:,} cells", "use fewer rows")
+    listed = entries.rows, entries.cols, entries.values, None
+    by_row = Pattern(*listed, entries.shape, ONE_PANEL, threads)
     return without_duplicates(entries, policy, labels) if by_row.count_repeats() else entries
 
 
@@ -204,36 +219,3 @@ def _with_features(
             encodings[side] = encoding = Encoding.learnt(name, given[side], rng)
             features[side] = encoding.of(name, given[side], places, sides[side].size)
     return (sides[0], sides[1]), encodings, features
-
-
-def _optimum(
-    entries: Triplets,
-    labels: BothLabels,
-    rank: int | None,
-    session: Session,
-    rng: np.random.Generator,
-    threads: int,
-) -> tuple[LowRankModel, list[str]]:
-    """And its doubts of the values. Those of the pattern are what the spreads will show."""
-    asked = PartialHyperparameters(rank, *[None] * 5)
-    inputs = Inputs(
-        entries,
-        RowPartition(labels, labels, SERIAL),
-        "error",
-        asked,
-        None,
-        None,
-        None,
-        LEARNING.tol,
-    )
-    settings, session.settings = session.settings, replace(session.settings, callback=None)
-    model, doubts = completed(inputs, Context(session, rng, threads, 1, True))
-    session.settings = settings
-    doubts = [x for x in doubts if isinstance(x, DoubtOfValues)]
-    if model.standardize and model._ranges is not None and not (counts := model._ranges[2]).all():
-        doubts.append(
-            f"The columns seem to have units of their own, and "
-            f"{labels[1].name(counts.argmin())!r} has no entry to show its unit. Its values and "
-            "intervals hold only if that is a typical one."
-        )
-    return model, doubts

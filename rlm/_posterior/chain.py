@@ -5,8 +5,7 @@ from typing import Any, Protocol
 
 import numpy as np
 
-from rlm._optimize.loop import alternate
-from rlm._optimize.monitor import Halt, Monitor, Session
+from rlm._optimize.monitor import Halt, Session
 from rlm._optimize.report import Iteration, Report, Status, Stop
 from rlm._posterior.mixing import effective_draws
 from rlm._posterior.policy import CHAIN
@@ -31,32 +30,49 @@ class Chain:
     """`kept` are draws at even steps, whose number is bounded however long the run."""
 
     def __init__(self, sampler: Sampler, draws: int | None, session: Session) -> None:
-        self._sampler, self._draws, self._session = sampler, draws, session
+        self._sampler = sampler
+        self._draws = draws
+        self._session = session
         self._warm_up = sampler.warm_up
         if draws is not None:
             self._warm_up = max(min(sampler.warm_up, draws // 4), draws // 10)
         self._room = int(np.clip(CHAIN.kept_bytes // max(1, sampler.draw_bytes), *CHAIN.kept))
         self.kept: list[Any] = []
-        self._step, self._next_look = 1, CHAIN.settled
+        self._step = 1
+        """One draw in so many is kept."""
+        self._next_look = CHAIN.settled
+        """The number of draws at which their worth is next measured."""
         self._trace: list[Floats] = []
         self._history: list[Iteration] = []
 
     def run(self) -> Report:
         stop = None
         try:
-            alternate(0, self._swept, self._is_done, Monitor(self._session))
+            while not self._is_done():
+                self._session.check()
+                self._sweep()
         except Halt as halt:
             stop = halt.stop
         while len(self._trace) < 2:  # even at a limit, there must be a mean and a spread
             self._warm_up = 0
-            self._swept()
+            self._sweep()
         worth = effective_draws(np.array(self._trace))
         status, message = self._verdict(stop, worth)
-        cost, history = self._history[-1].cost, tuple(self._history)
-        facts = cost, 0.0, len(history), self._session.seconds, 1, 1, history
-        return Report(status is Status.STATIONARY, status, message, *facts, effective_draws=worth)
+        return Report(
+            converged=status is Status.STATIONARY,
+            status=status,
+            message=message,
+            cost=self._history[-1].cost,
+            grad_norm=0.0,
+            iterations=len(self._history),
+            seconds=self._session.seconds,
+            starts=1,
+            starts_agreeing=1,
+            history=tuple(self._history),
+            effective_draws=worth,
+        )
 
-    def _swept(self, _: int = 0) -> int:
+    def _sweep(self) -> None:
         counts = len(self._history) >= self._warm_up
         cost = self._sampler.sweep(counts)
         if counts:
@@ -70,10 +86,9 @@ class Chain:
         self._session.publish_draw(
             record, len(self._history), "sampling" if counts else "warming up"
         )
-        return len(self._history)
 
-    def _is_done(self, sweeps: int) -> bool:
-        if sweeps >= (self._draws or CHAIN.most):
+    def _is_done(self) -> bool:
+        if len(self._history) >= (self._draws or CHAIN.most):
             return True
         if self._draws is not None or len(self._trace) < self._next_look:
             return False

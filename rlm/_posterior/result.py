@@ -205,11 +205,12 @@ class Posterior(Predictor, Picklable):
         return bounds
 
     def _require_order(self, cols: Integers) -> None:
-        for column in (x for x in self._belief.unordered if x in cols):
-            raise ValueError(
-                f"the column {self._labels[1].name(column)!r} has unordered categories, which have "
-                "no spread or ranking; sample shows how likely each is"
-            )
+        for column in self._belief.unordered:
+            if column in cols:
+                raise ValueError(
+                    f"the column {self._labels[1].name(column)!r} has unordered categories, which "
+                    "have no spread or ranking; sample shows how likely each is"
+                )
 
     def _state(self) -> State:
         header, arrays = schema.contents(self)

@@ -24,7 +24,7 @@ def contents(result: Any) -> tuple[dict[str, Any], archive.Arrays]:
     header |= {
         "model": next(name for name, kind in _MODELS.items() if isinstance(result._belief, kind)),
         "shape": list(result.shape),
-        "numbered": ["col_ids"] * cols.numbered,
+        "numbered": ["col_ids"] if cols.numbered else [],
         "levels": [[x, y.values.tolist(), y.is_ordered] for x, y in result._levels.items()],
         "report": result.report._state(),
     }

@@ -153,7 +153,7 @@ class MpiCommunicator(Communicator):
         self, number: float = 0.0, error: BaseException | None = None, size: int = 0
     ) -> float:
         """It also carries the sum of one number."""
-        stamp = (_calling_line() + 7919 * size) % _STAMPS
+        stamp = (_calling_place() + 7919 * size) % _STAMPS
         tally = np.array([number, error is not None, stamp, stamp**2], np.float64)
         _wait(self._comm.Iallreduce(self._mpi.IN_PLACE, tally))
         if tally[1]:
@@ -168,13 +168,17 @@ class MpiCommunicator(Communicator):
         return float(tally[0])
 
 
-def _calling_line() -> int:
+def _calling_place() -> int:
+    """A number for the line that called, and for the line of ours that called that one."""
     frame: Any = sys._getframe()
     while frame.f_globals is globals():
         if frame.f_code.co_name == "__exit__":  # each process leaves its block from its own line
             return 0
         frame = frame.f_back
-    return int(frame.f_lineno)
+    outer = frame.f_back
+    if outer is None or not outer.f_globals.get("__name__", "").startswith("rlm."):
+        return int(frame.f_lineno)
+    return int(frame.f_lineno + 613 * outer.f_lineno)
 
 
 def _drift(sign: str) -> DriftError:

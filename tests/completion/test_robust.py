@@ -13,7 +13,8 @@ from scipy import integrate, optimize, stats
 
 import rlm
 from rlm._cli import main
-from rlm._lowrank.problem.robustness import WIDTHS, Sizes
+from rlm._lowrank.data.residual_sizes import ResidualSizes
+from rlm._lowrank.likelihoods.robust import WIDTHS
 from rlm._optimize.monitor import Session
 from rlm._runtime.communicator import SERIAL
 from rlm.datasets import planted_matrix
@@ -174,7 +175,9 @@ def test_the_histogram_gives_the_quantile(seed, fitted):
     rng = np.random.default_rng(seed)
     residuals, weights = rng.standard_t(3, 20_000), rng.uniform(1, 4, 20_000)
     wanted = np.quantile(np.sqrt(weights) * np.abs(residuals), (1 + fitted) / 2) / 0.6745
-    assert Sizes(residuals, weights, 20_000, SERIAL, 2).noise(fitted) == pytest.approx(wanted, 0.01)
+    assert ResidualSizes(residuals, weights, 20_000, SERIAL, 2).noise(fitted) == pytest.approx(
+        wanted, 0.01
+    )
 
 
 def table_with_typos():

@@ -11,11 +11,12 @@ from rlm._core import dispatch
 from rlm._core.copula import draw_rows
 from rlm._core.gibbs import draw_lines, variance_over_draws
 from rlm._core.pattern import Pattern
-from rlm._posterior.factors.lines import Lines
+from rlm._lowrank.engines.gibbs import GibbsSide
+from rlm._lowrank.likelihoods.line_noise import LineNoise
+from rlm._lowrank.priors.regression import Regression, Sums, draw_regression
 from rlm._posterior.factors.mean import RunningMean
 from rlm._posterior.mixing import effective_draws
 from rlm._posterior.policy import FACTORS, TABLE
-from rlm._posterior.prior import Prior, Sums, drawn_prior
 from rlm._posterior.tables.marginals import Ordered
 from rlm._posterior.tables.rows import Rows
 
@@ -95,8 +96,8 @@ def test_the_normal_numbers_have_their_tails_and_no_pattern():
 def sides(rows, cols, values, shape, starts):
     pairs = (rows, cols, values, None, shape), (cols, rows, values, None, shape[::-1])
     return [
-        Lines(Pattern(*x, 31, 1), np.ones((len(y), 1)), y, 10.0)
-        for x, y in zip(pairs, starts, strict=True)
+        GibbsSide(side, Pattern(*pairs[side], 31, 1), np.ones((len(start), 1)), start)
+        for side, start in enumerate(starts)
     ]
 
 
@@ -121,12 +122,13 @@ def test_the_factor_chain_agrees_with_importance_sampling():
 
     both, prior, draws = (
         sides(rows, cols, values, (2, 2), np.zeros((2, 2, 2))),
-        Prior(np.zeros((1, 2)), np.eye(2)),
+        Regression(np.zeros((1, 2)), np.eye(2)),
         [],
     )
+    noise = LineNoise(0.5, (2, 2), (10.0, 10.0))
     for _ in range(6000):
         for own, other in (both, both[::-1]):
-            own.redraw(other.draw, other.precisions, prior, 0.5, FACTORS.relax, rng)
+            own.redraw(other.draw, noise, prior, FACTORS.relax, rng)
         draws.append(predicted(both[0].draw[1], both[1].draw[1]))
     assert np.mean(draws) == pytest.approx(mean, abs=0.07)
     assert np.var(draws) == pytest.approx(np.average((cell - mean) ** 2, weights=weights), rel=0.08)
@@ -150,14 +152,14 @@ def test_the_truths_rank_among_the_factor_draws_is_uniform():
         precisions = [rng.gamma(10, 0.1, size) for size in (4, 5)]
         noise = rng.normal(size=len(rows)) / np.sqrt(precisions[0][rows] * precisions[1][cols])
         both = sides(rows, cols, predicted(truth[0][rows], truth[1][cols]) + noise, (4, 5), truth)
+        likelihood = LineNoise(1.0, (4, 5), (10.0, 10.0))
         below = np.zeros(2, int)
         for sweep in range(1, 41):
             for own, other in (both, both[::-1]):
                 own.redraw(
                     other.draw,
-                    other.precisions,
-                    own.draw_prior(scales, rng),
-                    1.0,
+                    likelihood,
+                    own.prior.draw(own.draw, scales, rng),
                     FACTORS.relax,
                     rng,
                 )
@@ -181,7 +183,7 @@ def test_the_truths_rank_among_the_table_draws_is_uniform():
         for sweep in range(1, 71):
             z, w = state.latents, state.weights
             sums = Sums(np.array([[w.sum()]]), (w @ z)[None], z.T * w @ z, 8)
-            state.redraw(drawn_prior(sums, np.ones(1), scales, 7, rng), False, rng)
+            state.redraw(draw_regression(sums, np.ones(1), scales, 7, rng), False, rng)
             if sweep > 30 and sweep % 10 == 0:
                 below += state.latents[0, :2] < truth[0, :2]
         ranks.append(below)
@@ -224,7 +226,7 @@ def test_the_prior_draw_has_the_moments_of_the_conjugate_posterior():
     rng = np.random.default_rng(0)
     F, X, ridges = rng.normal(size=(20, 3)), rng.normal(size=(20, 2)), np.array([1.0, 2, 3])
     draws = [
-        drawn_prior(Sums(F.T @ F, F.T @ X, X.T @ X, 20), ridges, np.ones(2), 4, rng)
+        draw_regression(Sums(F.T @ F, F.T @ X, X.T @ X, 20), ridges, np.ones(2), 4, rng)
         for _ in range(6000)
     ]
     spread = np.linalg.inv(F.T @ F + np.diag(ridges))

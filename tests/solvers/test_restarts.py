@@ -10,7 +10,7 @@ import scipy.sparse as sp
 from support import PLAIN
 
 import rlm
-from rlm._lowrank.engines import schur
+from rlm._lowrank.engines.levenberg_marquardt import schur
 from rlm._optimize.report import Status, Stop
 from rlm._optimize.restarts import Run, best_of
 from rlm._optimize.stopping import Contending
@@ -52,8 +52,8 @@ def test_a_run_gives_up_only_if_its_pace_cannot_catch_up(pace, gives_up):
 
 
 def test_kept_factorisations_reach_the_best_known_fit_of_tracks(data, monkeypatch):
-    made, factorised = [], schur.factorised
-    monkeypatch.setattr(schur, "factorised", lambda *x: made.append(1) or factorised(*x))
+    made, factorised = [], schur.factorise_reduced
+    monkeypatch.setattr(schur, "factorise_reduced", lambda *x: made.append(1) or factorised(*x))
     tracks = sp.load_npz(data / "vision" / "giraffe.npz")
     report = rlm.complete(tracks, 6, seed=1, **PLAIN).report
     assert report.converged

@@ -8,8 +8,8 @@ from pymanopt import optimizers
 
 import rlm
 from rlm._data.inputs import labelled
+from rlm._lowrank.data.sorting import sort_as_given
 from rlm._lowrank.engines.embedded import EmbeddedIterate
-from rlm._lowrank.problem.observed import observe_plainly
 from rlm._manifolds import fixed_rank
 from rlm._optimize.iterate import Step
 from rlm.datasets import planted_matrix
@@ -154,9 +154,9 @@ def test_a_crawl_is_not_reported_as_converged():
 def test_arnts_hessian_is_the_costs_second_derivative():
     planted, rng = planted_matrix((12, 9), 2, 2, seed=0), np.random.default_rng(0)
     weights = rng.uniform(0.5, 2, len(planted.values))
-    observed = observe_plainly(labelled(planted.triplets, None, weights)[0], 2, 1)
+    dataset = sort_as_given(labelled(planted.triplets, None, weights)[0], 2, 1)
     point = fixed_rank.from_factors(rng.standard_normal((12, 2)), rng.standard_normal((9, 2)))
-    at, h = EmbeddedIterate(observed, point), 1e-4
+    at, h = EmbeddedIterate(dataset, point), 1e-4
     v = np.vstack(fixed_rank.project(point, *np.split(rng.standard_normal((21, 2)), [12])))
     costs = [at.retract(Step(t * v, 0, 0)).cost for t in (-h, 0, h)]
     assert np.vdot(v, at.hessian_product(v)) == pytest.approx(np.diff(costs, 2)[0] / h**2, rel=1e-5)

@@ -1,1 +1,1 @@
-"""How to move: alternating least squares, variable projection, and the paper's embedded form."""
+"""The ways to move the factors. All but `embedded` work through the lines' systems."""

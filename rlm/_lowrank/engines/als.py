@@ -1,68 +1,77 @@
-"""Alternating least squares (ALS): cheap progress while the ridge is large and the answer far."""
+"""Alternating least squares (ALS): each line's system is solved in turn, rows and then columns.
+
+It makes cheap progress while the ridge is large and the answer far.
+"""
 
 import math
-from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
 
-from rlm._core.factors import transformed
+from rlm._lowrank.data.layout import COLUMNS, ROWS, other_side
 from rlm._lowrank.engines.policy import ALS
-from rlm._lowrank.problem.factors import Factors, Spectrum, mapped_right
 from rlm._lowrank.problem.objective import Objective
-from rlm._lowrank.problem.observed import COLUMNS, ROWS
-from rlm._typing import Factor, Floats
+from rlm._lowrank.state.factors import Factors
+from rlm._lowrank.state.space import Spectrum
+from rlm._typing import Floats
 
 
-class AlsIterate(NamedTuple):
-    point: Factors
-    spectrum: Spectrum
+class Progress(NamedTuple):
     residual_norm: float
     """It is a difference of sums, and is lost below 1e-3 of the data's."""
-    gain: float = 1.0
+    gain: float
     """The share of the cost that refitting R gained."""
 
 
-def als_step(
-    objective: Objective,
-    factors: Factors,
-    known: Spectrum,
-    floor: float,
-    reweighted: Callable[[int, Factor, Factor], Objective] | None = None,
-) -> AlsIterate:
-    """Balances R as `balanced` does, refits L to it, and then R to L.
+class AlsStep(NamedTuple):
+    point: Factors
+    spectrum: Spectrum
+    progress: Progress | None
+    """It comes free with a quadratic likelihood, and is None with any other."""
 
-    `reweighted(side, left, right)` gives each refit an objective of its own. The step's residual
-    and gain then mean nothing.
+
+def als_step(objective: Objective, start: Factors, spectrum: Spectrum, floor: float) -> AlsStep:
+    """Balances the factors, whose `spectrum` is given, refits L to R, and then R to L.
+
+    No column of R is left shorter than √floor, so that a hidden component can grow.
     """
-    threads, total = objective.observed.threads, objective.observed.data_norm**2
-    exact = factors.width <= ALS.widest_exact or bool(objective.observed.held_out or reweighted)
+    dataset, likelihood, prior = objective
+    space = objective.space
+    by_cg = start.width > ALS.widest_exact and likelihood.is_quadratic and not dataset.held_out
+    if by_cg or not likelihood.is_quadratic:
+        at = space.balanced(start, spectrum, floor)
+    else:  # L will be replaced without being read
+        to_right = start.widened(spectrum.to_v * np.sqrt(np.maximum(spectrum.s, floor)))
+        at = start._replace(right=space.times(COLUMNS, start.right, to_right))
 
-    def refitted(side: int, own: Factor, other: Factor, squares: Floats) -> tuple[Factor, float]:
-        if exact:
-            pair = (own, other)[:: 1 - 2 * side]
-            weighted = reweighted(side, *pair) if reweighted else objective
-            blocks = weighted.blocks(side, other, squares, fit=True)
-            return blocks.fitted, total - blocks.explained
-        return own, objective.refit(side, own, other, squares, ALS.cg_steps)
+    right_grams = prior.side_grams(COLUMNS, at.right)
+    at, left_over = _refit(objective, ROWS, at, np.diag(right_grams.weighted), by_cg)
+    halfway = left_over + prior.quadratic_form(COLUMNS, right_grams)
+    left_grams = prior.side_grams(ROWS, at.left)
+    at, left_over = _refit(objective, COLUMNS, at, np.diag(left_grams.weighted), by_cg)
+    right_grams = prior.side_grams(COLUMNS, at.right)
 
-    squares = np.maximum(known.s, floor)
-    left = factors.left
-    right = mapped_right(
-        factors.right, factors.widened(known.to_v * squares**0.5), objective.observed
-    )
-    if reweighted or not exact:
-        left = transformed(left, factors.widened(known.to_us / squares**0.5), threads)
-    right_grams = objective.both_grams(COLUMNS, right)
-    left, before = refitted(ROWS, left, right, np.diag(right_grams[0]))
-    before += objective.of_side(COLUMNS, *right_grams)
-    left_grams = objective.both_grams(ROWS, left)
-    right, remaining = refitted(COLUMNS, right, left, np.diag(left_grams[0]))
-    right_grams = objective.both_grams(COLUMNS, right)
+    progress = None
+    if likelihood.is_quadratic:
+        at_end = left_over + prior.quadratic_form(ROWS, left_grams)
+        squares = left_over - prior.quadratic_form(COLUMNS, right_grams)
+        progress = Progress(
+            residual_norm=math.sqrt(max(squares, 1e-6 * dataset.data_norm**2)),
+            gain=1 - at_end / halfway if halfway > 0 else 0.0,
+        )
+    shifts, spectrum = prior.best_shifts(left_grams, right_grams)
+    if at.has_offsets:
+        at = space.mapped(at, *shifts)
+    return AlsStep(at, spectrum, progress)
 
-    after = remaining + objective.of_side(ROWS, *left_grams)
-    misfit = math.sqrt(max(remaining - objective.of_side(COLUMNS, *right_grams), 1e-6 * total))
-    result = factors._replace(left=left, right=right)
-    trades, known = objective.trades(left_grams, right_grams)
-    result = result.mapped(trades, objective.observed) if factors.has_offsets else result
-    return AlsIterate(result, known, misfit, 1 - after / before if before > 0 else 0.0)
+
+def _refit(
+    objective: Objective, side: int, at: Factors, squares: Floats, by_cg: bool
+) -> tuple[Factors, float]:
+    """Also returns the squared residuals plus this side's Σ xᵀ Λ x."""
+    dataset, system = objective.dataset, objective.system(side, at)
+    if by_cg:
+        mean_squares = squares / dataset.shape[other_side(side)]
+        return at, system.improve(at.on(side), mean_squares, dataset.masses[side], ALS.cg_steps)
+    blocks = system.solve(squares)
+    return at.replacing(side, blocks.fitted), dataset.training_sums[1] - blocks.explained

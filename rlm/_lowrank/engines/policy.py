@@ -10,6 +10,15 @@ class AlsPolicy(NamedTuple):
     """A third saves no ALS step, and one alone takes up to twice as many."""
 
 
+class VariationalPolicy(NamedTuple):
+    waiting_size: float = 0.05
+    """Of ridge / density, for a component that is hidden. A larger one would distort the others."""
+    spare_entries: float = 0.4
+    """Beyond the parameters. With a smaller share, the noise is updated slowly, to be stable."""
+    bias_ridges: tuple[float, float] = (1e-3, 1e6)
+    """Beyond this range, an offset is as good as free, or as zero."""
+
+
 class RelaxationPolicy(NamedTuple):
     least_work: int = 2_000_000
     """Entries × rank. Below, Python's time for the many steps outweighs what they save."""
@@ -95,5 +104,8 @@ class TrustRegionPolicy(NamedTuple):
     """The first radius and its changes, in step lengths: fewer steps against more rejections."""
 
 
-ALS, RELAXATION = AlsPolicy(), RelaxationPolicy()
-LINEAR_SOLVE, TRUST_REGION = LinearSolvePolicy(), TrustRegionPolicy()
+ALS = AlsPolicy()
+VARIATIONAL = VariationalPolicy()
+RELAXATION = RelaxationPolicy()
+LINEAR_SOLVE = LinearSolvePolicy()
+TRUST_REGION = TrustRegionPolicy()

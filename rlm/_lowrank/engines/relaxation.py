@@ -15,23 +15,23 @@ import numpy as np
 
 from rlm._core.blocks import Blocks
 from rlm._core.factors import combined
+from rlm._lowrank.data.layout import COLUMNS, ROWS, SIDES, other_side
 from rlm._lowrank.engines.policy import RELAXATION
-from rlm._lowrank.engines.schur import SchurSolver
-from rlm._lowrank.engines.variable_projection import ProjectedIterate
-from rlm._lowrank.problem.factors import Factors
-from rlm._lowrank.problem.objective import Objective, Problem, dot
-from rlm._lowrank.problem.observed import COLUMNS, ROWS
+from rlm._lowrank.line_system import DiagonalTerms, LineSystem
+from rlm._lowrank.priors.ridge import RidgePrior
+from rlm._lowrank.problem.problem import Problem
+from rlm._lowrank.state.factors import Factors
 from rlm._optimize.loop import alternate
 from rlm._optimize.monitor import Monitor
 
 
 def pays(problem: Problem) -> bool:
-    return problem.observed.size * problem.hyperparameters.width >= RELAXATION.least_work
+    return problem.dataset.size * problem.hyperparameters.width >= RELAXATION.least_work
 
 
 def is_ridged(problem: Problem) -> bool:
-    """Whether the ridge keeps short lines in hand, beside the data's spectral norm as noise."""
-    edge = problem.observed.noise_edge(problem.observed.data_norm)
+    """Whether the ridge is large enough to keep short lines in hand."""
+    edge = problem.dataset.noise_edge(problem.dataset.data_norm)
     return problem.ridge > RELAXATION.least_ridge * edge
 
 
@@ -84,114 +84,141 @@ class _Departure(NamedTuple):
     promise: float
 
 
+class Relaxed(NamedTuple):
+    """What relaxation hands on to Levenberg-Marquardt."""
+
+    point: Factors
+    column_blocks: Blocks | None = None
+    """From a nearby point. They serve as a preconditioner."""
+    settled: bool = False
+    """Whether next to nothing is left to gain."""
+    slow: bool = False
+    """Where ALS is slow under a ridge, Gauss-Newton's model overlooks most of what is left."""
+
+
 class Relaxation:
-    def __init__(self, solver: SchurSolver, start: Factors, monitor: Monitor) -> None:
-        self._solver, self._start, self._monitor = solver, start, monitor
-        self._problem, self._observed = solver.problem, solver.observed
-        self._restart(self._observed.in_precision(start, np.float32))
+    """The problem's likelihood must be quadratic."""
+
+    def __init__(self, problem: Problem, start: Factors, monitor: Monitor) -> None:
+        self._problem = problem
+        self._dataset = problem.dataset
+        self._space = problem.space
+        self._start = start
+        self._monitor = monitor
+        self._ridged = is_ridged(problem)
+        self._pace = Pace(self._dataset.size / self._dataset.degrees_of_freedom(start.rank))
         self._blocks: list[Blocks | None] = [None, None]
         self._ages = [0, 0]
-        self._cost, self._least_energy, self._next_balance = math.inf, math.inf, 0
-        self._settled = self._failed = False
-        self._ridged = is_ridged(self._problem)
-        freedom = start.rank * (sum(self._observed.shape) - start.rank)
-        self._pace = Pace(self._observed.size / freedom)
+        """For each side, how many half-steps its blocks have served."""
+        self._cost = math.inf
+        self._least_energy = math.inf
+        self._next_balance = 0
+        self._settled = False
+        self._failed = False
+        self._move_to(self._space.in_precision(start, np.float32))
 
-    def end(self) -> ProjectedIterate:
-        alternate(self._point, self._step, self._is_over, self._monitor)
+    def run(self) -> Relaxed:
+        alternate(self._step, self._is_over, self._monitor)
         # A start that needs no step may have more digits than float32 holds.
         if self._failed or len(self._pace.energies) == 1:
-            return ProjectedIterate(self._solver, self._start)
-        point, self._blocks[ROWS] = self._observed.in_precision(self._point), None
-        end = ProjectedIterate(self._solver, point, preconditioner=self._blocks[COLUMNS])
-        end.confirms = self._settled
-        if self._ridged and self._pace.omega > RELAXATION.easy:
-            # Where ALS is slow, Gauss-Newton's model overlooks most of what is left to gain.
-            end.radius = RELAXATION.radius * math.sqrt(end.cost)
-        return end
+            return Relaxed(self._start)
+        slow = self._ridged and self._pace.omega > RELAXATION.easy
+        point = self._space.in_precision(self._point)
+        return Relaxed(point, self._blocks[COLUMNS], self._settled, slow)
 
-    def _step(self, _: Factors) -> Factors:
+    def _step(self) -> None:
         energies = self._pace.energies
         # A line that swings out shows in the energy long before it does in the cost.
         swings = bool(energies) and energies[-1] > RELAXATION.swing * self._least_energy
         if swings or len(energies) == self._next_balance:
-            self._blocks, self._least_energy = [None, None], math.inf
-            self._restart(self._problem.rebalanced(self._point))
+            self._blocks = [None, None]
+            self._least_energy = math.inf
+            self._move_to(self._problem.rebalanced(self._point))
             self._next_balance = max(RELAXATION.first_balance, 2 * len(energies))
         energies.append(self._half_step(ROWS) + self._half_step(COLUMNS))
         self._least_energy = min(self._least_energy, energies[-1])
-        return self._point
 
-    def _restart(self, point: Factors) -> None:
+    def _move_to(self, point: Factors) -> None:
+        """Forgets what is known of the last point."""
         self._point = point
         self._last: _Departure | None = None
-        self._penalties: list[float | None] = [None, None]
+        self._prior_costs: list[float | None] = [None, None]
 
     def _half_step(self, side: int) -> float:
         """Returns its energy. It first judges the half-step before, and takes back a rise."""
-        observed, point, last = self._observed, self._point, self._last
-        objective = self._problem.objective(point.rank)
-        squares, gradient = objective.gradient(side, point, np.float32)
-        cost = squares / 2 + self._penalty(objective)
-        if last is not None and not self._has_descended(last, cost, 1 - side):
-            self._restart(last.point)
-            return self._half_step(side)
-        self._monitor.offer(observed.scaling.stated_cost(cost + self._blur(cost)), point)
-        self._monitor.session.tell("solving", math.sqrt(squares) / observed.data_norm)
+        dataset = self._dataset
+        while True:
+            point, last = self._point, self._last
+            objective = self._problem.objective(point.rank)
+            system = objective.system(side, point)
+            squares, gradient = system.gradient(point.on(side), np.float32)
+            cost = squares / 2 + self._prior_cost(objective.prior)
+            if last is None or self._has_descended(last, cost, other_side(side)):
+                break
+            self._move_to(last.point)
+        self._monitor.offer(dataset.units.stated_cost(cost + self._blur(cost)), point)
+        self._monitor.session.tell("solving", math.sqrt(squares) / dataset.data_norm)
 
-        if (blocks := self._blocks[side]) is None:
-            blocks = self._blocks[side] = self._new_blocks(objective, side, squares)
+        blocks = self._blocks[side]
+        if blocks is None:
+            blocks = self._blocks[side] = self._new_blocks(system, other_side(side), squares)
             self._ages[side] = 0
         move, energy = blocks.solve(gradient)
-        moved = combined(point[:2][side], move, -self._pace.omega, observed.threads, np.float32)
-        self._point = point._replace(left=moved) if side == ROWS else point._replace(right=moved)
-        self._last, self._cost = _Departure(point, cost, self._pace.gain(energy)), cost
+        moved = combined(point.on(side), move, -self._pace.omega, dataset.threads, np.float32)
+        self._point = point.replacing(side, moved)
+        self._last = _Departure(point, cost, self._pace.gain(energy))
+        self._cost = cost
         self._ages[side] += 1
-        self._penalties[side] = None
+        self._prior_costs[side] = None
         return energy
 
-    def _new_blocks(self, objective: Objective, side: int, misfit: float) -> Blocks:
+    def _new_blocks(self, system: LineSystem[DiagonalTerms], other: int, misfit: float) -> Blocks:
         """Without a ridge, a short line's block is nearly singular. It is damped by as much as it
-        may gain while the other factor moves, which the relative misfit tells."""
-        observed, other, width = self._observed, self._point[:2][1 - side], self._point.width
-        squares = np.diag(observed.gram(1 - side, other, width))
-        share = 0.0 if self._ridged else RELAXATION.damping * misfit / observed.data_norm**2
-        damping = share * width * squares / observed.shape[1 - side]
-        return objective.blocks(side, other, squares, damping)
+        may gain while the `other` side moves, which the relative misfit tells."""
+        dataset, width = self._dataset, self._point.width
+        squares = np.diag(self._space.gram(other, system.other, width))
+        share = 0.0 if self._ridged else RELAXATION.damping * misfit / dataset.data_norm**2
+        return system.factorise(squares, share * width * squares / dataset.shape[other])
 
-    def _penalty(self, objective: Objective) -> float:
-        total = objective.of_offsets(self._point)
-        for side, known in enumerate(self._penalties if objective.ridges.any() else ()):
-            if known is None:
-                gram = self._observed.gram(side, self._point[:2][side], self._point.rank)
-                known = self._penalties[side] = dot(objective.ridges, np.diag(gram)) / 2
-            total += known
+    def _prior_cost(self, prior: RidgePrior) -> float:
+        """Each side's part is kept until that side moves."""
+        total = prior.cost_of_offsets(self._point)
+        if not prior.ridges.any():
+            return total
+        for side in SIDES:
+            cost = self._prior_costs[side]
+            if cost is None:
+                gram = self._space.gram(side, self._point.on(side), self._point.rank)
+                cost = self._prior_costs[side] = prior.cost_of_components(gram)
+            total += cost
         return total
 
     def _blur(self, cost: float) -> float:
-        """What float32 makes of a cost, in the sum and in the residuals."""
-        return RELAXATION.rounding * (8 * cost + math.sqrt(cost) * self._observed.data_norm)
+        """The error that float32 makes in a cost, in the sum and in the residuals."""
+        return RELAXATION.rounding * (8 * cost + math.sqrt(cost) * self._dataset.data_norm)
 
     def _has_descended(self, last: _Departure, cost: float, side: int) -> bool:
         """Also drops the blocks of that side, if they gained far less than they promised."""
         gain = last.cost - cost + self._blur(last.cost)
         if not gain >= RELAXATION.poor * last.promise:
             self._blocks[side] = None
-            self._failed |= self._ages[side] == 1 and not gain >= 0  # new blocks cannot be stale
+            if self._ages[side] == 1 and not gain >= 0:  # new blocks cannot be stale
+                self._failed = True
             if self._ages[side] < RELAXATION.shortest_use:
                 self._pace.retreat()
         return gain >= 0
 
-    def _is_over(self, _: Factors) -> bool:
-        pace, settings, norm = self._pace, self._monitor.session.settings, self._observed.data_norm
+    def _is_over(self) -> bool:
+        pace, settings, norm = self._pace, self._monitor.session.settings, self._dataset.data_norm
         steps, energy = len(pace.energies), pace.energies[-1]
-        self._failed |= not math.isfinite(energy + self._cost)
+        if not math.isfinite(energy + self._cost):
+            self._failed = True
         self._settled = (
             pace.remaining < RELAXATION.unfelt * settings.tol * self._cost
             or energy * min(pace.rate, 1) ** 2 <= (RELAXATION.rounding * norm) ** 2
             or 2 * self._cost <= (settings.exact_tol * norm) ** 2
         )
-        stated = self._observed.scaling.stated_cost(self._cost + self._blur(self._cost))
+        stated = self._dataset.units.stated_cost(self._cost + self._blur(self._cost))
         if self._failed or self._settled or stated <= (settings.cost_target or 0):
             return True
         if steps >= RELAXATION.window:

@@ -13,11 +13,11 @@ import math
 
 import numpy as np
 
-from rlm._lowrank.engines.als import AlsIterate, als_step
-from rlm._lowrank.engines.schur import SchurSolver
-from rlm._lowrank.engines.variable_projection import ProjectedIterate
+from rlm._lowrank.engines.als import als_step
+from rlm._lowrank.engines.levenberg_marquardt.schur import SchurSolver
+from rlm._lowrank.engines.levenberg_marquardt.variable_projection import ProjectedIterate
 from rlm._lowrank.fit.policy import CONTINUATION, Schedule
-from rlm._lowrank.problem.factors import Factors, balanced
+from rlm._lowrank.state.factors import Factors
 from rlm._optimize.loop import alternate, minimize
 from rlm._optimize.monitor import Monitor
 from rlm._optimize.rules.base import Rule
@@ -26,7 +26,10 @@ from rlm._typing import Floats
 
 
 class Continuation:
-    """`start` is P_Ω(A) on an orthonormal basis, or else the point that a path had at `alpha`."""
+    """`start` is P_Ω(A) on an orthonormal basis, or else the point that a path had at `alpha`.
+
+    The path ends early once the residual's spectral norm is `lag` times α.
+    """
 
     def __init__(
         self,
@@ -37,62 +40,80 @@ class Continuation:
         lag: float = math.inf,
         alpha: float | None = None,
     ) -> None:
-        self._solver, self._schedule, self._monitor, self._lag = solver, schedule, monitor, lag
-        self._problem, self._observed = solver.problem, solver.observed
-        self._factors, self._spectrum = start, self._observed.spectrum(start)
+        self._solver = solver
+        self._problem = solver.problem
+        self._dataset = solver.problem.dataset
+        self._space = solver.problem.space
+        self._schedule = schedule
+        self._monitor = monitor
+        self._lag = lag
+        self._factors = start
+        self._spectrum = self._space.spectrum(start)
         self._alpha = alpha or schedule.first * float(self._spectrum.s[0])
         if alpha is None:
-            self._spectrum = self._spectrum.over(self._observed.density)
-        self.misfit, self._idle, self._arrived = self._observed.data_norm, 0, False
+            self._spectrum = self._spectrum.over(self._dataset.density)
+        self.misfit = self._dataset.data_norm
+        """The residual's norm."""
+        self._als_gain = 1.0
+        self._idle_steps = 0
+        """How many ALS steps in a row have hardly lowered α."""
+        self._arrived = False
 
-    def end(self) -> Factors:
-        """A start for the problem as posed."""
+    def run(self) -> Factors:
+        """Returns a start for the problem as posed."""
         if self._alpha == 0:
-            return self._observed.in_precision(self._balanced(0))
+            return self._space.in_precision(self._balanced(0))
         self._announce()
         self._monitor.offer(math.inf, self._balanced())
-        if self._schedule.als:
-            first = AlsIterate(self._factors, self._spectrum, self.misfit)
-            alternate(first, self._als_step, self._als_is_over, self._monitor)
-        self._factors = self._observed.in_precision(self._factors)
+        if self._schedule.als and self._problem.likelihood.is_quadratic:
+            alternate(self._als_step, self._als_is_over, self._monitor)
+        self._factors = self._space.in_precision(self._factors)
         rule = self._monitor.session.settings.new_rule()
         while not (self._arrived or self._at_end()):
-            self._stage(rule)
+            self._second_order_stage(rule)
         self._monitor.level = 0.0
         if self._problem.ridge:
             return self._balanced()
         # What is still hidden is not needed for the fit, and the lowest rank is preferred.
         return self._balanced(int(np.count_nonzero(self._spectrum.s > self._threshold)))
 
-    def _als_is_over(self, new: AlsIterate) -> bool:
-        """Also lowers α for the next step."""
-        observed, policy = self._observed, CONTINUATION
-        settled = new.gain < policy.als_gain
-        alpha = min(self._alpha * (policy.shrink if settled else 1), self._noise_edge)
-        self._idle = 0 if alpha < 0.85 * self._alpha else self._idle + 1
-        self._alpha = max(alpha, policy.leap * self._alpha)
-        clear = self._spectrum.s[-1] * math.sqrt(observed.density) > policy.clear * self.misfit
+    def _als_step(self) -> None:
+        objective = self._problem.objective(self._factors.rank, self._ridges())
+        step = als_step(objective, self._factors, self._spectrum, self._threshold)
+        assert step.progress is not None
+        self._factors, self._spectrum = step.point, step.spectrum
+        self.misfit, self._als_gain = step.progress
+        self._announce()
+        cost = self._problem.cost(self.misfit**2 / 2, step.spectrum.s)
+        self._monitor.offer(self._dataset.units.stated_cost(cost), step.point)
+        self._lower_alpha_after_als()
+
+    def _lower_alpha_after_als(self) -> None:
+        policy = CONTINUATION
+        wanted = self._alpha * policy.shrink if self._als_gain < policy.als_gain else self._alpha
+        wanted = min(wanted, self._noise_edge)
+        self._idle_steps = 0 if wanted < 0.85 * self._alpha else self._idle_steps + 1
+        self._alpha = max(wanted, policy.leap * self._alpha)
+
+        weakest = self._spectrum.s[-1] * math.sqrt(self._dataset.density)
+        all_clear = weakest > policy.clear * self.misfit
         # Where noise holds α up, the path has nothing more to show.
-        near = self._idle >= 2 and policy.leap * self._alpha <= self._problem.ridge
-        self._arrived = clear or near or self._at_end()
-        blurred = self.misfit <= policy.als_misfit * observed.data_norm
-        return self._arrived or blurred or self._idle == policy.idle_als_steps
+        held_up = self._idle_steps >= 2 and policy.leap * self._alpha <= self._problem.ridge
+        self._arrived = all_clear or held_up or self._at_end()
 
-    def _als_step(self, at: AlsIterate) -> AlsIterate:
-        objective = self._problem.objective(at.point.rank, self._ridges())
-        end = als_step(objective, at.point, at.spectrum, self._threshold)
-        self._factors, self._spectrum, self.misfit = end[:3]
-        self._announce()
-        cost = self._problem.cost(self.misfit**2 / 2, end.spectrum.s)
-        self._monitor.offer(self._observed.scaling.stated_cost(cost), end.point)
-        return end
+    def _als_is_over(self) -> bool:
+        blurred = self.misfit <= CONTINUATION.als_misfit * self._dataset.data_norm
+        return self._arrived or blurred or self._idle_steps == CONTINUATION.idle_als_steps
 
-    def _stage(self, rule: Rule) -> None:
+    def _second_order_stage(self, rule: Rule) -> None:
         self._announce()
-        schedule, (low, high) = self._schedule, CONTINUATION.emerging
+        schedule = self._schedule
         start = ProjectedIterate(self._solver, self._balanced(), self._ridges())
         last, _ = minimize(start, rule, Stage(schedule.steps, schedule.gain), self._monitor)
-        self._factors, self._spectrum, self.misfit = last.point, last.spectrum, last.residual_norm
+        self._factors, self._spectrum = last.point, last.spectrum
+        self.misfit = last.residual_norm
+
+        low, high = CONTINUATION.emerging
         sizes = self._spectrum.s / self._threshold
         if schedule.shrink > CONTINUATION.shrink and np.any((sizes > low) & (sizes < high)):
             self._alpha *= schedule.shrink
@@ -102,16 +123,17 @@ class Continuation:
 
     def _announce(self) -> None:
         self._monitor.level = self._alpha
-        self._monitor.session.tell("ridge path", self.misfit / self._observed.data_norm)
+        self._monitor.session.tell("ridge path", self.misfit / self._dataset.data_norm)
 
     @property
     def _threshold(self) -> float:
-        return max(self._alpha, self._problem.ridge) / self._observed.density
+        """The size below which a component is hidden."""
+        return max(self._alpha, self._problem.ridge) / self._dataset.density
 
     @property
     def _noise_edge(self) -> float:
         """The spectral norm of a random matrix as large as the residual."""
-        return self.misfit * sum(1 / math.sqrt(side) for side in self._observed.shape)
+        return self.misfit * sum(1 / math.sqrt(side) for side in self._dataset.shape)
 
     def _at_end(self) -> bool:
         s = self._spectrum.s
@@ -120,7 +142,7 @@ class Continuation:
             or self._noise_edge > self._lag * self._alpha  # near an exact fit, both fall together
             or s[-1] > self._schedule.emerged * self._threshold
             or self._threshold < 1e-13 * s[0]
-            or self.misfit <= self._monitor.session.settings.exact_tol * self._observed.data_norm
+            or self.misfit <= self._monitor.session.settings.exact_tol * self._dataset.data_norm
         )
 
     def _ridges(self) -> Floats:
@@ -130,4 +152,4 @@ class Continuation:
 
     def _balanced(self, rank: int | None = None) -> Factors:
         """Hidden components keep a right factor of the threshold's size, and so can grow."""
-        return balanced(self._factors, self._spectrum, self._threshold, self._observed, rank)
+        return self._space.balanced(self._factors, self._spectrum, self._threshold, rank)

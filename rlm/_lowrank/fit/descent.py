@@ -6,29 +6,33 @@ from typing import NamedTuple
 
 import numpy as np
 
+from rlm._lowrank.data.layout import COLUMNS, ROWS
 from rlm._lowrank.engines import relaxation
-from rlm._lowrank.engines.schur import SchurSolver
-from rlm._lowrank.engines.trust_region import NewtonTrustRegion
-from rlm._lowrank.engines.variable_projection import ProjectedIterate
+from rlm._lowrank.engines.levenberg_marquardt.schur import SchurSolver
+from rlm._lowrank.engines.levenberg_marquardt.trust_region import NewtonTrustRegion
+from rlm._lowrank.engines.levenberg_marquardt.variable_projection import ProjectedIterate
+from rlm._lowrank.engines.policy import RELAXATION
 from rlm._lowrank.fit import policy
 from rlm._lowrank.fit.continuation import Continuation
 from rlm._lowrank.fit.divergence import Runaway, verdict
 from rlm._lowrank.fit.initial import first_offsets, power_start
 from rlm._lowrank.fit.policy import DIVERGENCE, START, Patience, Schedule
-from rlm._lowrank.fit.rank_changes import grown, without_fading
-from rlm._lowrank.fit.tightening import Ridges, Tightening
-from rlm._lowrank.problem.factors import Factors
-from rlm._lowrank.problem.objective import Problem
+from rlm._lowrank.fit.rank_changes import with_missing_components, without_fading
+from rlm._lowrank.fit.tightening import Tightening, TighteningRidges
+from rlm._lowrank.likelihoods.robust import RobustLoss
+from rlm._lowrank.problem.problem import Problem
+from rlm._lowrank.state.factors import Factors
 from rlm._optimize.loop import minimize
 from rlm._optimize.monitor import Monitor
 from rlm._optimize.report import Status, Stop
 from rlm._optimize.restarts import same_cost
 from rlm._optimize.settings import DEFAULT_TOL
 from rlm._optimize.stopping import Budget, Contending, Convergence, Progressing, Stopping
-from rlm._runtime.communicator import SERIAL
 from rlm._typing import Precision
 
 _ZERO = Stop(Status.STATIONARY, "The ridge outweighs every component, so the matrix is zero.")
+_AT_REST = Status.STATIONARY, Status.STALLED
+_LOOSE_EVERY = 4  # one random start in so many follows the loose schedule
 
 
 class Start(NamedTuple):
@@ -39,6 +43,7 @@ class Start(NamedTuple):
     rng: np.random.Generator
     patience: Patience
     undamped: bool
+    """Whether it begins so near a minimum that its first step needs no damping."""
     rival: float = math.inf
     """The stated cost of an earlier start, which this one must beat to be of use."""
 
@@ -54,124 +59,176 @@ class Minimum(NamedTuple):
     misfit: float
 
 
-def minimum_from_spectrum(start: Start, resumed: tuple[Factors, float] | None = None) -> Minimum:
-    """`resumed` is a point of the first continuation with its α, which is 0 past the end."""
-    return _finished(start, _best_continued(start, resumed))
+class PathPoint(NamedTuple):
+    """A point of the first continuation, with its α. That is 0 past the path's end."""
+
+    point: Factors
+    alpha: float
+
+
+def minimum_from_spectrum(start: Start, resumed: PathPoint | None = None) -> Minimum:
+    return _finish(start, _follow_paths(start, resumed))
 
 
 def minimum_from_guess(start: Start, guess: Factors) -> Minimum:
     """Stays in the guess's basin, unless that holds no answer and the spectrum leads lower."""
-    observed = start.problem.observed
-    if observed.amplification(observed.spectrum(guess).s) > DIVERGENCE.beyond_trust:
+    problem = start.problem
+    if problem.dataset.amplification(problem.space.spectrum(guess).s) > DIVERGENCE.beyond_trust:
         start.solver.precision = np.float64  # float32 would lose the data beside it, or overflow
-    if start.problem.ridge or not (start.patience.persists and start.problem.robustness.is_plain):
-        return _local_minimum(start, guess)
-    warm = _local_minimum(start, guess, _trial_steps(start.problem))
+    if problem.ridge or not start.patience.persists or not problem.likelihood.is_quadratic:
+        return _descend(start, guess)
+    warm = _descend(start, guess, _trial_steps(problem))
     if warm.stop.converged or warm.stop.status is Status.STALLED:
         return warm
-    return _finished(start, min(warm, _best_continued(start), key=lambda found: found.cost))
+    return _finish(start, min(warm, _follow_paths(start), key=lambda found: found.cost))
 
 
 def minimum_from_random(start: Start, number: int) -> Minimum:
-    if not start.problem.robustness.is_plain:
-        return _local_minimum(start, _tightening(start).from_spectrum(0))
-    schedule = policy.THOROUGH if number % 4 else policy.LOOSE
+    if tightening := _tightening(start):
+        return _descend(start, tightening.from_spectrum(iterations=0))
+    schedule = policy.THOROUGH if number % _LOOSE_EVERY else policy.LOOSE
     guess = _first_guess(start, np.float64)
-    return _local_minimum(start, Continuation(start.solver, guess, schedule, start.monitor).end())
+    return _descend(start, Continuation(start.solver, guess, schedule, start.monitor).run())
 
 
-def minimum_from_hop(start: Start, origin: Factors) -> Minimum:
+def minimum_from_perturbed(start: Start, origin: Factors) -> Minimum:
     """From a minimum with noise in R. That shakes out local faults, and keeps what is sound."""
-    left, right = (x[:, : origin.rank] for x in origin[:2])
-    size = start.rng.uniform(*START.hop) * np.sqrt(np.mean(right**2, axis=0))
+    right = origin.components(COLUMNS)
+    size = start.rng.uniform(*START.perturbation) * np.sqrt(np.mean(right**2, axis=0))
     right = right + size * start.rng.standard_normal(right.shape)
-    guess, plain = Factors.joined(left, right, origin.offsets), start.problem.robustness.is_plain
-    return _local_minimum(start, guess if plain else _tightening(start).from_guess(guess))
+    guess = Factors.joined(origin.components(ROWS), right, origin.offsets)
+    if tightening := _tightening(start):
+        guess = tightening.from_guess(guess)
+    return _descend(start, guess)
 
 
-def _tightening(start: Start) -> Tightening:
-    noise = start.problem.robustness.noise / start.problem.residual_unit
-    return Tightening(start.problem, start.monitor, start.rng, noise, Ridges(), provisional=True)
+def _tightening(start: Start) -> Tightening | None:
+    """A robust loss needs one before its descent, or it would settle on outliers."""
+    problem = start.problem
+    loss = problem.likelihood.in_units(problem.dataset.units)
+    if not isinstance(loss, RobustLoss):
+        return None
+    noise = loss.robustness.noise
+    return Tightening(
+        problem, start.monitor, start.rng, noise, TighteningRidges(), provisional=True
+    )
 
 
-def _best_continued(start: Start, resumed: tuple[Factors, float] | None = None) -> Minimum:
+def _follow_paths(start: Start, resumed: PathPoint | None = None) -> Minimum:
     """Goes briskly, and backs up for a slower schedule if it seems to have ended in a trap."""
     solver, monitor, patience, problem = start.solver, start.monitor, start.patience, start.problem
-    best, spectral = None, None
-    sparse = _is_sparse(problem, problem.rank)
-    slower = (policy.PATIENT, policy.MOST_PATIENT) if sparse else (policy.THOROUGH,)
-    hasty = not sparse and _relaxes(start)
-    for schedule in (policy.HASTY if hasty else policy.BRISK, *slower):
-        if resumed is None:
+    if _is_sparse(problem, problem.rank):
+        schedules = [policy.BRISK, policy.PATIENT, policy.MOST_PATIENT]
+    else:
+        schedules = [policy.HASTY if _relaxes(start) else policy.BRISK, policy.THOROUGH]
+
+    best = spectral = None
+    for schedule in schedules:
+        alpha: float | None = None
+        if resumed is not None:
+            guess, alpha = resumed
+            resumed = None
+        else:
             spectral = spectral or _first_guess(start, solver.precision, schedule)
-        (guess, alpha), resumed = resumed or (spectral, None), None
+            guess = spectral
         monitor.level = alpha
-        assert guess is not None
         if alpha != 0:
             path = Continuation(solver, guess, schedule, monitor, patience.lag, alpha)
-            guess = path.end()
-            if path.misfit > patience.hopeless * problem.observed.data_norm:
+            guess = path.run()
+            if path.misfit > patience.hopeless * problem.dataset.data_norm:
                 return Minimum(guess, Progressing.STUCK, math.inf, path.misfit)
-        found = _local_minimum(start, guess, _trial_steps(problem))
+        found = _descend(start, guess, _trial_steps(problem))
         if best is not None and same_cost(best.cost, found.cost):
             return min(best, found, key=lambda x: (not x.stop.converged, x.cost))
-        best = found if best is None or found.cost < best.cost else best
+        if best is None or found.cost < best.cost:
+            best = found
         if not (patience.retries and _may_be_trapped(problem, best, patience)):
             break
     assert best is not None
     return best
 
 
-def _finished(start: Start, trial: Minimum) -> Minimum:
+def _finish(start: Start, trial: Minimum) -> Minimum:
+    """Goes on from a trial that was cut short."""
     unmet = start.monitor.session.settings.has_target and trial.stop.status is Status.DIVERGED
-    return _local_minimum(start, trial.point) if trial.stop is Budget.SPENT or unmet else trial
+    return _descend(start, trial.point) if trial.stop is Budget.SPENT or unmet else trial
 
 
-def _local_minimum(start: Start, guess: Factors, steps: float = math.inf) -> Minimum:
+def _descend(start: Start, guess: Factors, steps: float = math.inf) -> Minimum:
     """Minimises from `guess`, dropping and adding components until none is amiss."""
-    (solver, monitor, rng, patience, undamped, rival), problem = start, start.problem
-    settings, observed = monitor.session.settings, problem.observed
-    stopping: Stopping = Budget(Convergence(settings), min(steps, patience.most_steps))
-    if not settings.has_target:  # a target may be met far out, and it is what was asked
-        stopping = Runaway(stopping)
-    stopping = stopping if patience.persists else Progressing(stopping)
-    stopping = stopping if math.isinf(rival) else Contending(stopping, rival)
-    # A tolerance on the cost leaves half as many digits in the point. Those depend on the order of
-    # the sums, and so on the number of processes, unless a step or two settles them.
-    polish = observed.comm is not SERIAL and settings.tol <= DEFAULT_TOL
-    rule, before_growth = NewtonTrustRegion(settings.constants), math.inf
-    rule.mu = settings.constants.mu_min if undamped else rule.mu
+    solver, monitor, problem = start.solver, start.monitor, start.problem
+    settings, dataset = monitor.session.settings, problem.dataset
+    stopping = _stopping(start, steps)
+    rule = NewtonTrustRegion(settings.constants)
     monitor.session.tell("solving")
-    first = None
-    if guess.rank and _relaxes(start):
-        first = relaxation.Relaxation(solver, guess, monitor).end()
-        rule.mu = settings.constants.mu_min if first.confirms else rule.mu
+    first = _relax(start, guess) if guess.rank and _relaxes(start) else None
+    if start.undamped or (first is not None and first.confirms):
+        rule.mu = settings.constants.mu_min
+
+    cost_before_growth = math.inf
     while True:
         if guess.width == 0:
-            found = Minimum(guess, _ZERO, observed.data_norm**2 / 2, observed.data_norm)
+            found = Minimum(guess, _ZERO, dataset.data_norm**2 / 2, dataset.data_norm)
         else:
             last, stop = minimize(first or ProjectedIterate(solver, guess), rule, stopping, monitor)
             first = None
-            at_rest = stop.status in (Status.STATIONARY, Status.STALLED)
-            if at_rest and (smaller := without_fading(last)) is not None:
+            if stop.status in _AT_REST and (smaller := without_fading(last)) is not None:
                 guess = smaller
                 continue
-            if stop.status is Status.STATIONARY and polish:
-                exacting = Budget(Convergence(replace(settings, tol=0.0)), START.polish_steps)
-                last = minimize(last, rule, exacting, monitor)[0]
+            if stop.status is Status.STATIONARY:
+                last = _polish(start, last, rule)
             found = Minimum(last.point, verdict(last, stop), last.cost, last.residual_norm)
-            del last
+            del last  # its blocks would take memory from the search for components
+
         negligible = max(settings.tol, 1e-14) * found.cost
-        if (
-            found.stop.status not in (Status.STATIONARY, Status.STALLED)
-            or found.stop in (Progressing.STUCK, Contending.BEHIND)
-            or found.point.rank == problem.rank
-            or found.cost > before_growth - negligible
-            or problem.ridges(found.point.rank + 1)[-1] > observed.spectral_bound(found.misfit)
-            or not (larger := grown(problem.majorised(found.point), found.point, negligible, rng))
-        ):
+        if found.cost > cost_before_growth - negligible or not _may_grow(problem, found):
             return found
-        guess, before_growth = larger, found.cost
+        larger = with_missing_components(problem, found.point, negligible, start.rng)
+        if larger is None:
+            return found
+        guess, cost_before_growth = larger, found.cost
+
+
+def _stopping(start: Start, steps: float) -> Stopping:
+    settings = start.monitor.session.settings
+    stopping: Stopping = Budget(Convergence(settings), min(steps, start.patience.most_steps))
+    if not settings.has_target:  # a target may be met far out, and it is what was asked
+        stopping = Runaway(stopping)
+    if not start.patience.persists:
+        stopping = Progressing(stopping)
+    if not math.isinf(start.rival):
+        stopping = Contending(stopping, start.rival)
+    return stopping
+
+
+def _relax(start: Start, guess: Factors) -> ProjectedIterate:
+    relaxed = relaxation.Relaxation(start.problem, guess, start.monitor).run()
+    end = ProjectedIterate(start.solver, relaxed.point, preconditioner=relaxed.column_blocks)
+    end.confirms = relaxed.settled
+    if relaxed.slow:
+        end.radius = RELAXATION.radius * math.sqrt(end.cost)
+    return end
+
+
+def _polish(start: Start, at: ProjectedIterate, rule: NewtonTrustRegion) -> ProjectedIterate:
+    """A tolerance on the cost leaves half as many digits in the point. Those depend on the order of
+    the sums, and so on the number of processes, unless a step or two settles them."""
+    settings = start.monitor.session.settings
+    if not start.problem.dataset.is_distributed or settings.tol > DEFAULT_TOL:
+        return at
+    exacting = Budget(Convergence(replace(settings, tol=0.0)), START.polish_steps)
+    return minimize(at, rule, exacting, start.monitor)[0]
+
+
+def _may_grow(problem: Problem, found: Minimum) -> bool:
+    """Whether it is a minimum of its rank, and the ridge might let one more component in."""
+    rank = found.point.rank
+    return (
+        found.stop.status in _AT_REST
+        and found.stop not in (Progressing.STUCK, Contending.BEHIND)
+        and rank != problem.rank
+        and problem.ridges(rank + 1)[-1] <= problem.space.spectral_bound(found.misfit)
+    )
 
 
 def _relaxes(start: Start) -> bool:
@@ -179,7 +236,7 @@ def _relaxes(start: Start) -> bool:
     problem, tol = start.problem, start.monitor.session.settings.tol
     return (
         relaxation.pays(problem)
-        and problem.robustness.is_plain
+        and problem.likelihood.is_quadratic
         and start.solver.precision is np.float32
         and (relaxation.is_ridged(problem) or not _is_sparse(problem, problem.rank))
         and not (start.undamped and tol > START.loose)
@@ -188,39 +245,40 @@ def _relaxes(start: Start) -> bool:
 
 def _first_guess(start: Start, precision: Precision, schedule: Schedule | None = None) -> Factors:
     """Without a schedule, a random one."""
-    problem, observed = start.problem, start.problem.observed
-    base = observed.without_components(first_offsets(observed, problem.bias_ridges), precision)
-    iterations, levelled = (
-        (schedule.power_iterations, schedule.levelled) if schedule else (0, False)
+    problem = start.problem
+    base = problem.space.without_components(first_offsets(problem), precision)
+    iterations = schedule.power_iterations if schedule else 0
+    levelled = schedule is not None and schedule.levelled
+    components = power_start(
+        problem.dataset, problem.space, problem.rank, base, iterations, start.rng, levelled
     )
-    return base.beside(power_start(observed, problem.rank, base, iterations, start.rng, levelled))
+    return base.beside(components)
 
 
 def _trial_steps(problem: Problem) -> int:
-    return START.trial_steps * (1 if _is_sparse(problem, problem.rank) else 3)
+    return START.trial_steps if _is_sparse(problem, problem.rank) else 3 * START.trial_steps
 
 
 def _is_sparse(problem: Problem, rank: int) -> bool:
-    observed = problem.observed
-    return observed.size < START.safe_oversampling * rank * (sum(observed.shape) - rank)
+    dataset = problem.dataset
+    return dataset.size < START.safe_oversampling * dataset.degrees_of_freedom(rank)
 
 
 def _may_be_trapped(problem: Problem, found: Minimum, patience: Patience) -> bool:
-    observed, rank = problem.observed, found.point.rank
+    dataset, space, rank = problem.dataset, problem.space, found.point.rank
     if rank == 0 or (found.stop.converged and found.stop.status is not Status.STATIONARY):
         return False
     sparse = _is_sparse(problem, rank)
-    if not sparse and found.misfit > patience.noisy * observed.data_norm:
+    if not sparse and found.misfit > patience.noisy * dataset.data_norm:
         return False
-    U, s, V = observed.thin_svd(found.point)
-    weakest = math.sqrt(observed.density) * float(s[-1])
-    if found.misfit > patience.noisy_beside_weakest * weakest:
+    U, s, V = space.principal_axes(space.in_precision(found.point))
+    if found.misfit > patience.noisy_beside_weakest * (math.sqrt(dataset.density) * float(s[-1])):
         return False
-    if problem.ridge > START.convex_ridge * observed.density * s[-1]:
+    if problem.ridge > START.convex_ridge * dataset.density * s[-1]:
         return False
     # The usual trap: one row or column has a component all to itself.
-    spike = any(
-        lines > 4 * rank and (np.einsum("ic,ic->i", x, x) > 0.5).any()
-        for x, lines in zip((U, V), observed.shape, strict=True)
-    )
-    return observed.comm.any(spike) or sparse or not found.stop.converged
+    spike = False
+    for side, axes in enumerate((U, V)):
+        leverages = np.sum((axes * space.root_weights(side)) ** 2, axis=1)
+        spike |= dataset.shape[side] > 4 * rank and bool((leverages > 0.5).any())
+    return dataset.anywhere(spike) or sparse or not found.stop.converged

@@ -1,7 +1,8 @@
 """Without a ridge the best fit may not exist: the cost falls while unseen cells go to infinity."""
 
-from typing import Protocol, cast
+from typing import Protocol
 
+from rlm._lowrank.engines.levenberg_marquardt.variable_projection import ProjectedIterate
 from rlm._lowrank.fit.policy import DIVERGENCE as LIMITS
 from rlm._optimize.iterate import Iterate, Step
 from rlm._optimize.report import Status, Stop
@@ -34,17 +35,16 @@ class Runaway:
         return self._test.at(point)
 
     def after(self, old: Iterate, new: Iterate, step: Step, damping: float) -> Stop | None:
-        amplification = cast(_Completing, new).amplification
+        assert isinstance(new, ProjectedIterate)
+        amplification = new.amplification
         self._streak = self._streak + 1 if amplification > LIMITS.runaway else 0
         stop = self._test.after(old, new, step, damping)
-        return (
-            diverged(amplification)
-            if stop is None and self._streak >= LIMITS.runaway_steps
-            else stop
-        )
+        if stop is None and self._streak >= LIMITS.runaway_steps:
+            return diverged(amplification)
+        return stop
 
 
-def explained(stop: Stop, amplification: float) -> Stop:
+def explain(stop: Stop, amplification: float) -> Stop:
     """A matrix far off is why a run made no headway. Farther still, no fit can be trusted."""
     stuck = stop.status in (Status.MAX_ITER, Status.STALLED)
     if (stuck and amplification > LIMITS.far_off) or (

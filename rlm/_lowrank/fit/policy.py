@@ -65,8 +65,8 @@ class StartPolicy(NamedTuple):
     """Before another schedule is tried; thrice as many above the safe oversampling."""
     convex_ridge: float = 0.01
     """Of density × the smallest singular value. A larger ridge leaves no trap to look for."""
-    hop: tuple[float, float] = (0.15, 0.4)
-    """The range of a hop's noise, as a share of R. Less falls back, and more forgets too much."""
+    perturbation: tuple[float, float] = (0.15, 0.4)
+    """The range of a restart's noise, as a share of R. Less falls back, and more forgets all."""
     loose: float = 1e-6
     """With a larger `tol`, one second-order step from a learnt start beats relaxation."""
     polish_steps: int = 4
@@ -115,7 +115,7 @@ class DivergencePolicy(NamedTuple):
 
 class TighteningPolicy(NamedTuple):
     convex_steps: int = 3
-    """With Huber's loss: fewer lines that lock on to outliers, against time."""
+    """With Huber's loss: fewer lines that settle on outliers, against time."""
     settled: float = 0.04
     """Two steps that lower the noise by a smaller share have done their work."""
     patience: int = 25
@@ -144,4 +144,6 @@ class TighteningPolicy(NamedTuple):
 
 
 TIGHTENING = TighteningPolicy()
-CONTINUATION, START, DIVERGENCE = ContinuationPolicy(), StartPolicy(), DivergencePolicy()
+CONTINUATION = ContinuationPolicy()
+START = StartPolicy()
+DIVERGENCE = DivergencePolicy()

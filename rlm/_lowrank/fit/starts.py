@@ -1,24 +1,25 @@
 """The best of a problem's starts, each checked afresh on the problem as posed."""
 
-import functools
 import math
-from typing import Any, NamedTuple, Protocol
+from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
 from rlm._lowrank.engines.embedded import EmbeddedIterate
-from rlm._lowrank.engines.schur import SchurSolver
-from rlm._lowrank.engines.trust_region import NewtonTrustRegion
+from rlm._lowrank.engines.levenberg_marquardt.schur import SchurSolver
+from rlm._lowrank.engines.levenberg_marquardt.trust_region import NewtonTrustRegion
 from rlm._lowrank.fit import descent
-from rlm._lowrank.fit.context import Context, Findings, FitState
-from rlm._lowrank.fit.divergence import explained, verdict
-from rlm._lowrank.fit.initial import first_offsets, power_start
-from rlm._lowrank.fit.minimum_norm import shortest
+from rlm._lowrank.fit.context import Context
+from rlm._lowrank.fit.divergence import explain, verdict
+from rlm._lowrank.fit.initial import power_start, with_offsets_for
+from rlm._lowrank.fit.minimum_norm import with_shortest_lines
+from rlm._lowrank.fit.observer import UNDER_WAY
+from rlm._lowrank.fit.plan import Fit, Plan
 from rlm._lowrank.fit.policy import BRISK, HASTY, SCOUTING, TO_THE_OPTIMUM, Patience
-from rlm._lowrank.fit.tightening import Ridges, Tightening
+from rlm._lowrank.fit.tightening import Tightening, TighteningRidges
 from rlm._lowrank.problem.evaluation import evaluate
-from rlm._lowrank.problem.factors import Factors, centred, root_column
-from rlm._lowrank.problem.objective import Problem
+from rlm._lowrank.state.factors import Factors, State
 from rlm._manifolds import fixed_rank
 from rlm._manifolds.fixed_rank import Point
 from rlm._optimize.loop import minimize
@@ -31,174 +32,161 @@ from rlm._optimize.stopping import Convergence, Stage, confirmed
 
 METHODS: Methods = {**DAMPING_RULES, "rlm": NewtonTrustRegion, **RIVALS}
 _UNFINISHED = (Status.MAX_ITER, Status.MAX_TIME, Status.CALLBACK, Status.INTERRUPTED)
-UNDER_WAY = Stop(Status.INTERRUPTED, "This is a checkpoint of a run that was under way.")
 _NOTHING_TO_FIT = Stop(Status.EXACT_FIT, "The data leaves nothing for the factors to fit.")
 
 
-class Saver(Protocol):
-    def wants(self, cost: float) -> bool:
-        """Whether it is time to save, and this cost is the lowest yet."""
-
-    def save(self, winner: Winner[FitState]) -> None: ...
-
-
-class Plan(NamedTuple):
-    problem: Problem
-    init: FitState | None
-    entropy: int
-    """With a start's number, it seeds that start."""
-    saver: Saver | None
-    findings: Findings
-
-
-def best_fit(plan: Plan, context: Context, first: Run[FitState] | None = None) -> Winner[FitState]:
-    """`first` is start 0, if that has been run already."""
-
+def minimise(plan: Plan, context: Context) -> Fit:
+    """Runs all the starts of a plan, and keeps the best."""
+    problem, session = plan.problem, context.session.with_settings(tol=plan.tol)
     patience = SCOUTING if context.starts == "auto" else TO_THE_OPTIMUM
 
-    def fit(number: int) -> Run[FitState]:
-        return (
-            first if first and number == 0 else single_fit(plan, number, context.session, patience)
-        )
+    def run(number: int) -> Run[State]:
+        if number == 0 and plan.first_run is not None:
+            return plan.first_run
+        return run_start(plan, number, session, patience)
 
-    def chase(number: int, leader: Leader[FitState]) -> Run[FitState]:
-        return single_fit(plan, number, context.session, leader=leader)
+    def chase(number: int, leader: Leader[State]) -> Run[State]:
+        return run_start(plan, number, session, leader=leader)
 
-    problem = plan.problem
-    workers, _ = context.workers_and_threads(problem.observed.size, problem.hyperparameters.width)
-    winner = best_of(fit, context.starts, workers, context.session, chase)
-    if plan.saver:
-        plan.saver.save(winner)
-    return winner
+    workers, _ = context.workers_and_threads(problem.dataset.size, problem.hyperparameters.width)
+    winner = best_of(run, context.starts, workers, session, chase)
+    plan.show(winner)
+    if plan.lowers_rank:
+        rank = max(1, winner.run.point.factors.rank)
+        problem = replace(problem, hyperparameters=problem.hyperparameters._replace(rank=rank))
+    return Fit(problem, winner, plan.findings, plan.earlier_steps, problem.dataset.entries)
 
 
-def single_fit(
+def run_start(
     plan: Plan,
     number: int,
     session: Session,
     patience: Patience = TO_THE_OPTIMUM,
-    leader: Leader[FitState] | None = None,
-) -> Run[FitState]:
-    """Start 0 is `init` or the spectral one. The others are random, or hop from the `leader`."""
-    problem, monitor = plan.problem, _SavingMonitor(session, plan)
-    if problem.observed.data_norm == 0:
-        return monitor.checked(fixed_rank.zero(problem.observed.own_shape), _NOTHING_TO_FIT)
-    solver = SchurSolver(problem, session.settings.tol, session.deadline)
-    rng, near = np.random.default_rng([plan.entropy, number]), bool(plan.init and plan.init.near)
-    start = descent.Start(solver, monitor, rng, patience, near and number == 0)
-    if leader and session.settings.method == "rlm":
-        return monitor.checked(*monitor.run(lambda: _chasing_minimum(start, number, leader)))
-    minimum = _projected_minimum if session.settings.method == "rlm" else _embedded_minimum
-    return monitor.checked(*monitor.run(functools.partial(minimum, start, number, plan.init)))
+    leader: Leader[State] | None = None,
+) -> Run[State]:
+    """Start 0 is the plan's, or the spectral one. Others are random, or perturb the `leader`."""
+    problem, monitor = plan.problem, _ObservedMonitor(session, plan)
+    if problem.dataset.data_norm == 0:
+        return monitor.conclude(fixed_rank.zero(problem.dataset.own_shape), _NOTHING_TO_FIT)
+    guess = plan.start if number == 0 else None
+    start = descent.Start(
+        SchurSolver(problem, session.settings.tol, session.deadline),
+        monitor,
+        np.random.default_rng([plan.entropy, number]),
+        patience,
+        undamped=guess is not None and guess.near,
+    )
+
+    def find_minimum() -> tuple[Point | Factors, Stop]:
+        if session.settings.method != "rlm":
+            return _embedded_minimum(start, number, guess)
+        if leader is not None:
+            found = _later_minimum(start._replace(rival=leader.run.cost), number, leader)
+        elif number > 0:
+            found = descent.minimum_from_random(start, number)
+        else:
+            found = _first_minimum(start, guess)
+        return found.point, found.stop
+
+    return monitor.conclude(*monitor.run(find_minimum))
 
 
-def tightened(
-    plan: Plan, session: Session, least_noise: float, ridges: Ridges
-) -> tuple[Run[FitState], float]:
+def run_tightening(
+    plan: Plan, session: Session, least_noise: float, ridges: TighteningRidges
+) -> tuple[Run[State], float]:
     """A start for a robust fit, and the noise that it leaves. The rest is as for `Tightening`."""
-    problem, init, monitor = plan.problem, plan.init, _SavingMonitor(session, plan)
+    problem, guess, monitor = plan.problem, plan.start, _ObservedMonitor(session, plan)
     rng = np.random.default_rng(plan.entropy)
     tightening = Tightening(problem, monitor, rng, least_noise, ridges)
 
-    def end() -> tuple[Factors, Stop]:
-        if init is None or not (problem.ridge or init.point.s.any()):
+    def tighten() -> tuple[Factors, Stop]:
+        if guess is None or not (problem.ridge or guess.sizes.any()):
             return tightening.from_spectrum(HASTY.power_iterations), Stage.DONE
-        offsets = init.offsets or problem.zero_offsets
-        point = fixed_rank.truncated(init.point, min(problem.rank, _live_rank(init.point)))
-        return tightening.from_guess(problem.observed.factors(point, offsets)), Stage.DONE
+        factors = guess.factors.leading(min(problem.rank, guess.live_rank))
+        if not factors.has_offsets:
+            factors = factors.with_offsets(problem.zero_offsets)
+        return tightening.from_guess(factors), Stage.DONE
 
-    factors, stop = monitor.run(end)
-    if stop is not Stage.DONE and plan.saver:
-        plan.saver.save(Winner(monitor.checked(factors, UNDER_WAY), 1, 1))
-    factors = problem.observed.in_precision(factors)
-    state = FitState(problem.observed.thin_svd(factors), centred(factors.offsets, session.comm))
-    return Run(state, stop, math.inf, math.inf, (), monitor.als_steps), tightening.noise
+    factors, stop = monitor.run(tighten)
+    if stop is not Stage.DONE and plan.observer.is_watching:
+        plan.show(Winner(monitor.conclude(factors, UNDER_WAY), 1, 1))
+    run = Run(problem.space.state(factors), stop, math.inf, math.inf, (), monitor.als_steps)
+    return run, tightening.noise
 
 
-class _SavingMonitor(Monitor):
+class _ObservedMonitor(Monitor):
+    """It shows the plan's observer the best point whenever that is wanted."""
+
     def __init__(self, session: Session, plan: Plan) -> None:
         super().__init__(session)
-        self._problem, self._saver = plan.problem, plan.saver
+        self._plan = plan
 
     def offer(self, stated_cost: float, point: Any) -> None:
         super().offer(stated_cost, point)
-        if self._saver and self._saver.wants(self.best.cost):
-            self._saver.save(Winner(self.checked(self.best.point, UNDER_WAY), 1, 1))
+        if self._plan.observer.wants(self.best.cost):
+            self._plan.show(Winner(self.conclude(self.best.point, UNDER_WAY), 1, 1))
 
-    def checked(self, point: Point | Factors, stop: Stop) -> Run[FitState]:
-        problem, observed = self._problem, self._problem.observed
-        offsets = problem.zero_offsets
-        if isinstance(point, Factors):
-            factors = observed.in_precision(point)
-            point, offsets = observed.thin_svd(factors), centred(factors.offsets, observed.comm)
-            point = point if problem.ridge else shortest(observed, point)
-        before = explained(stop, observed.amplification(point.s))
-        final = evaluate(problem, point, offsets)
-        stop = before if stop is UNDER_WAY else confirmed(before, final, self.session.settings)
-        if stop.converged and before.status is Status.DIVERGED:
-            stop = Stop(stop.status, f"{stop.message} {before.message}")
-        state = FitState(point, offsets, self.best.level if stop.status in _UNFINISHED else None)
-        figures = final.stated_cost, final.stated_grad_norm
-        return Run(state, stop, *figures, tuple(self.history), self.als_steps)
-
-
-def _live_rank(point: Point) -> int:
-    """Without the components that are lost in rounding."""
-    return int(np.count_nonzero(point.s > 1e-14 * point.s[:1]))
+    def conclude(self, point: Point | Factors, stop: Stop) -> Run[State]:
+        """The run as it ends at this point, with its cost and its status checked afresh."""
+        problem = self._plan.problem
+        if isinstance(point, Point):
+            state = problem.space.state_on_axes(point, problem.zero_offsets)
+        else:
+            state = problem.space.state(point)
+            if not problem.ridge:
+                state = with_shortest_lines(problem.space, state)
+        final = evaluate(problem, state)
+        claimed = explain(stop, problem.dataset.amplification(state.sizes))
+        stop = claimed if stop is UNDER_WAY else confirmed(claimed, final, self.session.settings)
+        if stop.converged and claimed.status is Status.DIVERGED:
+            stop = Stop(stop.status, f"{stop.message} {claimed.message}")
+        if stop.status in _UNFINISHED:
+            state = state._replace(level=self.best.level)
+        history = tuple(self.history)
+        return Run(state, stop, final.stated_cost, final.stated_grad_norm, history, self.als_steps)
 
 
-def _projected_minimum(
-    start: descent.Start, number: int, init: FitState | None
-) -> tuple[Factors, Stop]:
+def _first_minimum(start: descent.Start, guess: State | None) -> descent.Minimum:
     problem = start.problem
-    if number > 0:
-        return descent.minimum_from_random(start, number)[:2]
-    if init and problem.ridge and (init.near or init.offsets) and not init.point.s.any():
-        guess = problem.observed.without_components(init.offsets, np.float64)
-        return descent.minimum_from_guess(start, guess)[:2]
-    if init is None or not init.point.s.any():
-        return descent.minimum_from_spectrum(start)[:2]
-    offsets = init.offsets or first_offsets(problem.observed, problem.bias_ridges)
-    if init.level:  # hidden components must keep their directions
-        U, s, V = fixed_rank.truncated(init.point, problem.rank)
-        sides = zip((U * s, V), problem.observed.line_weights, strict=True)
-        left, right = ((x / root_column(w)).astype(start.solver.precision) for x, w in sides)
-        guess = Factors.joined(left, right, offsets)
+    if guess is None:
+        return descent.minimum_from_spectrum(start)
+    if not guess.sizes.any():
+        if problem.ridge and (guess.near or guess.factors.has_offsets):
+            return descent.minimum_from_guess(start, guess.factors.leading(0))
+        return descent.minimum_from_spectrum(start)
+
+    if guess.level:  # on the ridge path, where hidden components must keep their directions
+        factors = with_offsets_for(problem, guess.leading(problem.rank).with_right_lengths(1.0))
+        factors = problem.space.in_precision(factors, start.solver.precision)
     else:
-        live = _live_rank(init.point)
-        guess = problem.observed.factors(
-            fixed_rank.truncated(init.point, min(problem.rank, live)), offsets
+        factors = guess.factors.leading(min(problem.rank, guess.live_rank))
+        factors = with_offsets_for(problem, factors)
+    if guess.level is None:
+        return descent.minimum_from_guess(start, factors)
+    return descent.minimum_from_spectrum(start, descent.PathPoint(factors, guess.level))
+
+
+def _later_minimum(start: descent.Start, number: int, leader: Leader[State]) -> descent.Minimum:
+    best = leader.run.point
+    if leader.hop and best.live_rank:
+        return descent.minimum_from_perturbed(start, best.factors.leading(best.live_rank))
+    return descent.minimum_from_random(start, number)
+
+
+def _embedded_minimum(start: descent.Start, number: int, guess: State | None) -> tuple[Point, Stop]:
+    problem, session = start.problem, start.monitor.session
+    dataset, space, rank = problem.dataset, problem.space, problem.rank
+    if guess is not None:
+        first = fixed_rank.extended(space.svd(guess.leading(rank)), rank)
+    else:
+        iterations = BRISK.power_iterations if number == 0 else 0
+        nothing = space.without_components(None, np.float64)
+        U, s, V = space.principal_axes(
+            power_start(dataset, space, rank, nothing, iterations, start.rng)
         )
-    if init.level is None:
-        return descent.minimum_from_guess(start, guess)[:2]
-    return descent.minimum_from_spectrum(start, (guess, init.level))[:2]
-
-
-def _chasing_minimum(
-    start: descent.Start, number: int, leader: Leader[FitState]
-) -> tuple[Factors, Stop]:
-    start, (point, offsets, *_) = start._replace(rival=leader.run.cost), leader.run.point
-    live = _live_rank(point)
-    if not (leader.hop and live):
-        return descent.minimum_from_random(start, number)[:2]
-    origin = start.problem.observed.factors(fixed_rank.truncated(point, live), offsets)
-    return descent.minimum_from_hop(start, origin)[:2]
-
-
-def _embedded_minimum(
-    start: descent.Start, number: int, init: FitState | None
-) -> tuple[Point, Stop]:
-    observed, rank, session = start.problem.observed, start.problem.rank, start.monitor.session
-    if number == 0 and init is not None:
-        first = fixed_rank.extended(fixed_rank.truncated(init.point, rank), rank)
-    else:
-        iterations = 0 if number else BRISK.power_iterations
-        nothing = observed.without_components(None, np.float64)
-        guess = power_start(observed, rank, nothing, iterations, start.rng)
-        U, s, V = observed.thin_svd(guess)
-        first = Point(U, s / observed.density, V)
+        first = Point(U, s / dataset.density, V)
     session.tell("solving")
     rule, stopping = session.settings.new_rule(), Convergence(session.settings)
-    at = EmbeddedIterate(observed, first, session.deadline)
+    at = EmbeddedIterate(dataset, first, session.deadline)
     last, stop = minimize(at, rule, stopping, start.monitor)
     return last.point, verdict(last, stop)

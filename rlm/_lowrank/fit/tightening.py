@@ -8,24 +8,30 @@ user's own loss then starts from here, at a scale that stays fixed.
 
 import math
 from collections import deque
+from collections.abc import Callable
 from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 
+from rlm._core.pattern import Pattern
+from rlm._lowrank.data.dataset import Dataset
+from rlm._lowrank.data.layout import ROWS, SIDES
 from rlm._lowrank.engines.als import als_step
 from rlm._lowrank.fit.initial import power_start
 from rlm._lowrank.fit.policy import HASTY, TIGHTENING
-from rlm._lowrank.problem.factors import Factors, balanced
-from rlm._lowrank.problem.objective import Freedom, Objective, Problem
-from rlm._lowrank.problem.observed import ROWS, Observed
-from rlm._lowrank.problem.robustness import LEAST_NOISE, WIDTHS, LineScales, Robustness
+from rlm._lowrank.likelihoods.base import Likelihood, residuals
+from rlm._lowrank.likelihoods.line_scales import LineScales
+from rlm._lowrank.likelihoods.robust import LEAST_NOISE, WIDTHS, RobustLoss, Robustness
+from rlm._lowrank.line_system import DataTerms
+from rlm._lowrank.problem.objective import Freedom, Objective
+from rlm._lowrank.problem.problem import Problem
+from rlm._lowrank.state.factors import Factors
 from rlm._optimize.loop import alternate
 from rlm._optimize.monitor import Monitor
-from rlm._typing import Factor
 
 
-class Ridges(NamedTuple):
+class TighteningRidges(NamedTuple):
     """By default the components get the noise's spectral norm, or the problem's ridge if more."""
 
     learnt: bool = False
@@ -34,6 +40,55 @@ class Ridges(NamedTuple):
     """Whether the offsets have no ridge yet, and so need one that follows the noise."""
     yielding: bool = True
     """Whether that norm gives way where it may be hiding components."""
+
+
+class _AnnealedLoss(Likelihood):
+    """A robust loss that learns: each request for terms first updates the noise and the scales.
+
+    `freedom` counts the fit's degrees of freedom, and `least_noise` is a floor under the noise.
+    """
+
+    def __init__(
+        self,
+        dataset: Dataset,
+        freedom: Callable[[Factors], Freedom],
+        least_noise: Callable[[], float],
+    ) -> None:
+        self._dataset = dataset
+        self._count_freedom = freedom
+        self._least_noise = least_noise
+        self._buffers = [x.new_per_entry(np.float64) for x in dataset.patterns]
+        self._scales: list[LineScales] = []
+        self.noise = math.inf
+        self.convex = True
+
+    def begin_at(self, at: Factors) -> None:
+        self._measure_noise(at)
+        patterns, counts = self._dataset.patterns, self._dataset.counts
+        self._scales = [LineScales(patterns[x], counts[x], self.common_scale) for x in SIDES]
+
+    @property
+    def common_scale(self) -> float:
+        return WIDTHS["cauchy"] * self.noise
+
+    def has_lagging_lines(self) -> bool:
+        lagging = any(np.any(x.values > self.common_scale) for x in self._scales)
+        return self._dataset.anywhere(lagging)
+
+    def terms(self, side: int, pattern: Pattern, at: Factors) -> DataTerms:
+        errors, scales = self._buffers[side], self._scales[side]
+        if side == ROWS:
+            self._measure_noise(at)  # which fills the buffer
+        else:
+            residuals(side, pattern, at, errors)
+        scales.follow(errors, self._freedom.by_line[side], self.common_scale)
+        return scales.terms(errors, self.convex)
+
+    def _measure_noise(self, at: Factors) -> None:
+        errors = residuals(ROWS, self._dataset.by_row, at, self._buffers[ROWS])
+        sizes = self._dataset.residual_sizes(errors)
+        self._freedom = self._count_freedom(at)
+        self.noise = max(sizes.noise(self._freedom.share), self._least_noise())
 
 
 class Tightening:
@@ -49,175 +104,173 @@ class Tightening:
         monitor: Monitor,
         rng: np.random.Generator,
         least_noise: float,
-        ridges: Ridges,
+        ridges: TighteningRidges,
         provisional: bool = False,
     ) -> None:
-        self._problem, self._observed, self._monitor = problem, problem.observed, monitor
-        self._least, self._provisional = max(least_noise, LEAST_NOISE), provisional
-        self._ridges, self._learnt = ridges, ridges.learnt and problem.ridge > 0
-        self._buffers = [x.new_per_entry(np.float64) for x in self._observed.patterns]
-        self._scales: list[LineScales] = []
-        self._freedom: Freedom
-        self._factors: Factors
-        self._slack, self._steps, self._steps_at_floor = 1.0, 0, 0
-        self._rng, self.noise, self._grown_at = rng, math.inf, math.inf
-        self._noises: deque[float] = deque(maxlen=3)
+        self._problem = problem
+        self._dataset = problem.dataset
+        self._space = problem.space
+        self._monitor = monitor
+        self._rng = rng
+        self._least_noise = max(least_noise, LEAST_NOISE)
+        self._ridges = ridges
+        self._has_learnt_ridges = ridges.learnt and problem.ridge > 0
+        self._provisional = provisional
+        self._slack = 1.0
+        """The factor by which the ridge has given way."""
+        self._steps = 0
+        self._steps_at_floor = 0
+        self._noise_at_growth = math.inf
+        self._recent_noises: deque[float] = deque(maxlen=3)
+        self.noise = math.inf
 
     def from_spectrum(self, iterations: int) -> Factors:
         """With no power iterations, the start is a random one."""
-        observed, problem = self._observed, self._problem
-        self._begin(observed.without_components(problem.zero_offsets, np.float64))
-        for _ in range(TIGHTENING.convex_steps if problem.bias_ridges else 0):
-            self._step(self._factors)
-        self._has_grown(iterations, 0.0)
+        loss = self._begin(self._space.without_components(self._problem.zero_offsets, np.float64))
+        if self._problem.bias_ridges:
+            for _ in range(TIGHTENING.convex_steps):
+                self._step(loss)
+        self._add_components(iterations, 0.0)
         self._steps = 0
-        return self._end()
+        return self._run(loss)
 
     def from_guess(self, guess: Factors) -> Factors:
-        self._begin(self._observed.in_precision(guess))
-        return self._end()
+        return self._run(self._begin(self._space.in_precision(guess)))
 
-    def _begin(self, guess: Factors) -> None:
-        observed = self._observed
-        self._factors, self._spectrum = guess, observed.spectrum(guess)
-        self._measure(guess)
-        first = WIDTHS["cauchy"] * self.noise
-        self._scales = [
-            LineScales(*x, first) for x in zip(observed.patterns, observed.counts, strict=True)
-        ]
+    def _begin(self, guess: Factors) -> _AnnealedLoss:
+        """The loss refers to this object. Kept here too, it would never free its buffers."""
+        self._move_to(guess)
+        loss = _AnnealedLoss(self._dataset, self._freedom, self._noise_floor)
+        loss.begin_at(guess)
+        self.noise = loss.noise
+        return loss
 
-    def _end(self) -> Factors:
+    def _move_to(self, factors: Factors) -> None:
+        self._factors = factors
+        self._spectrum = self._space.spectrum(factors)
+
+    def _run(self, loss: _AnnealedLoss) -> Factors:
         self._offer()
         if self._factors.width:
-            alternate(self._factors, self._step, self._is_over, self._monitor)
-        rank = None
-        if self._problem.ridge == 0:  # the lowest rank is preferred
-            rank = max(1, int(np.count_nonzero(self._spectrum.s > self._threshold)))
-        factors = self._observed.in_precision(self._factors)
-        return balanced(factors, self._spectrum, self._threshold, self._observed, rank)
+            alternate(lambda: self._step(loss), lambda: self._is_over(loss), self._monitor)
+        rank = self._visible_rank if self._problem.ridge == 0 else None  # the lowest is preferred
+        factors = self._space.in_precision(self._factors)
+        return self._space.balanced(factors, self._spectrum, self._threshold, rank)
 
-    def _step(self, _: Factors) -> Factors:
-        single = self.noise > TIGHTENING.single_noise and self._observed.size > TIGHTENING.small
-        factors = self._observed.in_precision(self._factors, np.float32 if single else np.float64)
-        objective = self._objective(factors.rank)
-
-        def reweighted(side: int, left: Factor, right: Factor) -> Objective:
-            at = factors._replace(left=left, right=right)
-            return objective._replace(observed=self._reweighted(side, self._observed, at))
-
-        end = als_step(objective, factors, self._spectrum, self._threshold, reweighted)
-        self._factors, self._spectrum, self._steps = end.point, end.spectrum, self._steps + 1
-        self._noises.append(self.noise)
+    def _step(self, loss: _AnnealedLoss) -> None:
+        single = self.noise > TIGHTENING.single_noise and self._dataset.size > TIGHTENING.small
+        factors = self._space.in_precision(self._factors, np.float32 if single else np.float64)
+        loss.convex = self._steps < TIGHTENING.convex_steps
+        objective = self._objective(factors.rank)._replace(likelihood=loss)
+        self._factors, self._spectrum, _ = als_step(
+            objective, factors, self._spectrum, self._threshold
+        )
+        self.noise = loss.noise
+        self._steps += 1
+        self._recent_noises.append(self.noise)
         self._drop_hidden_components()
         self._offer()
-        return self._factors
 
     def _drop_hidden_components(self) -> None:
         """Once the noise is small, lines that lag far behind would take them for their outliers."""
-        kept = max(1, int(np.count_nonzero(self._spectrum.s > self._threshold)))
-        if self.noise < TIGHTENING.explained and kept < self._factors.rank and not self._learnt:
-            self._factors = balanced(
-                self._factors, self._spectrum, self._threshold, self._observed, kept
+        if self._has_learnt_ridges or self.noise >= TIGHTENING.explained:
+            return
+        if (kept := self._visible_rank) < self._factors.rank:
+            self._move_to(
+                self._space.balanced(self._factors, self._spectrum, self._threshold, kept)
             )
-            self._spectrum = self._observed.spectrum(self._factors)
 
-    def _has_grown(self, iterations: int, least: float) -> bool:
-        """By the residual's singular values above `least`. Gross errors have next to no part in
-        those, and nor have lines that lag."""
-        base, observed = self._factors, self._observed
-        robustness = Robustness(
-            "cauchy", WIDTHS["cauchy"] * self.noise * self._problem.residual_unit
-        )
-        weighted = replace(self._problem, robustness=robustness).majorised(base).observed
-        more = power_start(weighted, self._problem.rank - base.rank, base, iterations, self._rng)
-        known = observed.spectrum(more)
-        if not (count := int(np.count_nonzero(known.s >= least))):
+    def _add_components(self, iterations: int, least: float) -> bool:
+        """One for each singular value of the residual above `least`. Returns whether there are any.
+
+        The residual is reweighted, so that outliers and lines that lag have next to no part in it.
+        """
+        base, space = self._factors, self._space
+        cauchy = RobustLoss(Robustness("cauchy", WIDTHS["cauchy"] * self.noise))
+        objective = self._problem.objective(base.rank)._replace(likelihood=cauchy)
+        reweighted = objective.majorised(base).dataset
+        room = self._problem.rank - base.rank
+        more = power_start(reweighted, space, room, base, iterations, self._rng)
+        spectrum = space.spectrum(more)
+        count = int(np.count_nonzero(spectrum.s >= least))
+        if count == 0:
             return False
-        more = balanced(more, known.over(observed.density), self._threshold, observed, count)
-        self._factors = base.beside(more)
-        self._spectrum = observed.spectrum(self._factors)
-        self._noises.clear()
+        more = space.balanced(more, spectrum.over(self._dataset.density), self._threshold, count)
+        self._move_to(base.beside(more))
+        self._recent_noises.clear()
         return True
 
-    def _reweighted(self, side: int, observed: Observed, at: Factors) -> Observed:
-        """The rows' residuals also measure the noise."""
-        residuals = self._buffers[side]
-        if side == ROWS:
-            self._measure(at)
-        else:
-            self._observed.residuals_by(side, at, residuals)
-        scales, convex = self._scales[side], self._steps < TIGHTENING.convex_steps
-        scales.follow(residuals, self._freedom[:2][side], WIDTHS["cauchy"] * self.noise)
-        return observed.with_pattern(side, scales.reweighted(residuals, convex))
+    def _freedom(self, at: Factors) -> Freedom:
+        if math.isfinite(self.noise):
+            return self._objective(at.rank).freedom(at)
+        return self._problem.objective(at.rank).freedom(at)
 
-    def _measure(self, at: Factors) -> None:
-        observed = self._observed
-        sizes = observed.sizes(observed.residuals_by(ROWS, at, self._buffers[ROWS]))
-        objective = self._objective(at.rank) if math.isfinite(self.noise) else None
-        self._freedom = (objective or self._problem.objective(at.rank)).freedom(at)
-        floor = max(self._least, TIGHTENING.room * self._shrinkage)
-        self.noise = max(sizes.noise(self._freedom.share), floor)
-
-    @property
-    def _shrinkage(self) -> float:
-        """The RMS residual that a given ridge leaves. A loss must not take that for outliers."""
-        if self._learnt:
-            return 0.0
-        s, observed = self._spectrum.s, self._observed
-        lost = np.minimum(self._problem.ridges(len(s)) / observed.density, s)
-        return math.hypot(*lost) * math.sqrt(observed.density / observed.size)
+    def _noise_floor(self) -> float:
+        """A given ridge leaves residuals of its own, which a loss must not take for outliers."""
+        if self._has_learnt_ridges:
+            return self._least_noise
+        s, dataset = self._spectrum.s, self._dataset
+        lost = np.minimum(self._problem.ridges(len(s)) / dataset.density, s)
+        shrinkage = math.hypot(*lost) * math.sqrt(dataset.density / dataset.size)
+        return max(self._least_noise, TIGHTENING.room * shrinkage)
 
     def _offer(self) -> None:
-        observed = self._observed
-        cost = observed.scaling.stated_cost(observed.size * self.noise**2 / 2)
+        cost = self._dataset.units.stated_cost(self._dataset.size * self.noise**2 / 2)
         self._monitor.offer(math.inf if self._provisional else cost, self._factors)
         self._monitor.session.tell("finding outliers", self.noise)
 
-    def _is_over(self, _: Factors) -> bool:
-        policy = TIGHTENING
-        if self._steps <= policy.convex_steps + 1 or self._steps >= policy.most_steps:
-            return self._steps >= policy.most_steps
-        if self.noise == self._least:
-            self._steps_at_floor += 1
-            floor = WIDTHS["cauchy"] * self.noise
-            lagging = any(np.any(x.values > floor) for x in self._scales)
-            return not self._observed.comm.any(lagging) or self._steps_at_floor > policy.patience
-        if len(self._noises) < 3 or self.noise < (1 - policy.settled) * max(self._noises):
+    def _is_over(self, loss: _AnnealedLoss) -> bool:
+        """Where the noise has stopped falling, it first tries more components or less ridge."""
+        policy, recent = TIGHTENING, self._recent_noises
+        if self._steps >= policy.most_steps:
+            return True
+        if self._steps <= policy.convex_steps + 1:
             return False
-        if self._learnt:
-            return True
-        if (
-            self._factors.rank < self._problem.rank
-            and self.noise < policy.regrowth * self._grown_at
-        ):
-            self._grown_at, least = self.noise, max(self._alpha, self._problem.ridge)
-            if self._has_grown(HASTY.power_iterations, least):
-                return False
-        # What still hides may be most of the residual, and then holds the ridge up by itself.
-        hidden = np.any(self._spectrum.s < policy.emerged * self._threshold)
+        if self.noise == self._least_noise:
+            self._steps_at_floor += 1
+            return not loss.has_lagging_lines() or self._steps_at_floor > policy.patience
+        if len(recent) < 3 or self.noise < (1 - policy.settled) * max(recent):
+            return False
+        return self._has_learnt_ridges or not (self._tries_growth() or self._tries_less_ridge())
+
+    def _tries_growth(self) -> bool:
+        has_room = self._factors.rank < self._problem.rank
+        if not has_room or self.noise >= TIGHTENING.regrowth * self._noise_at_growth:
+            return False
+        self._noise_at_growth = self.noise
+        return self._add_components(HASTY.power_iterations, max(self._alpha, self._problem.ridge))
+
+    def _tries_less_ridge(self) -> bool:
+        """What still hides may be most of the residual, and then holds the ridge up by itself."""
+        hidden = np.any(self._spectrum.s < TIGHTENING.emerged * self._threshold)
         held_up = self._ridges.yielding and self._alpha > self._problem.ridge
-        if not (hidden and held_up and self._slack > policy.least_slack):
-            return True
-        self._slack *= policy.shrink
-        return False
+        if not (hidden and held_up and self._slack > TIGHTENING.least_slack):
+            return False
+        self._slack *= TIGHTENING.shrink
+        return True
 
     @property
     def _alpha(self) -> float:
         """The spectral norm of the noise, less the slack."""
-        return self._slack * self._observed.noise_edge(self.noise * math.sqrt(self._observed.size))
+        return self._slack * self._dataset.noise_edge(self.noise * math.sqrt(self._dataset.size))
 
     @property
     def _threshold(self) -> float:
-        share = TIGHTENING.waiting_size if self._learnt else TIGHTENING.knee
-        return share * self._alpha / self._observed.density
+        """The size below which a component is hidden."""
+        share = TIGHTENING.waiting_size if self._has_learnt_ridges else TIGHTENING.knee
+        return share * self._alpha / self._dataset.density
+
+    @property
+    def _visible_rank(self) -> int:
+        return max(1, int(np.count_nonzero(self._spectrum.s > self._threshold)))
 
     def _objective(self, rank: int) -> Objective:
         problem = self._problem
-        chosen, knee = problem.hyperparameters, self._threshold
-        if self._learnt:
+        if self._has_learnt_ridges:
             return problem.objective(rank)
+        chosen, knee = problem.hyperparameters, self._threshold
         if self._ridges.on_offsets:
-            weight = self._observed.scaling.weight_unit
+            weight = self._dataset.units.weight_unit
             chosen = chosen._replace(bias_ridge=weight * self.noise**2 / TIGHTENING.offsets)
         ridges = self._alpha * knee / np.maximum(self._spectrum.s, knee)  # as on the ridge path
         ridges = np.maximum(ridges, problem.ridges(rank))

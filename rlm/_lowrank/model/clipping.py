@@ -46,11 +46,12 @@ def checked_bounds(clip: Any, ranges: Floats | None, columns: Labels) -> Bounds 
         raise TypeError(
             f"clip must be a pair (lowest, highest) or 'observed', not {clip!r:.80}"
         ) from None
-    for side in (x for x in sides if x.shape not in ((), (columns.size,))):
-        raise ValueError(
-            f"each side of clip must be None, a number, or one for each of the {columns.size} "
-            f"columns, not of shape {side.shape}"
-        )
+    for side in sides:
+        if side.shape not in ((), (columns.size,)):
+            raise ValueError(
+                f"each side of clip must be None, a number, or one for each of the {columns.size} "
+                f"columns, not of shape {side.shape}"
+            )
     low, high = (np.broadcast_to(x, columns.size) for x in sides)
     if not ((low <= high) & (low < np.inf) & (high > -np.inf)).all():
         raise ValueError(f"clip must be (lowest, highest) in that order, not {clip!r:.80}")

@@ -1,15 +1,13 @@
 """A model's numbers in the user's units: (U diag(s) Vᵀ + offsets) times each column's scale."""
 
 from dataclasses import dataclass
-from typing import NamedTuple, Self
+from typing import NamedTuple
 
 import numpy as np
 
 from rlm._core.sampling import sample
 from rlm._data.labels import UNSEEN
-from rlm._lowrank.problem.factors import LineOffsets, root_column, thin_svd
-from rlm._lowrank.problem.objective import Problem
-from rlm._manifolds.fixed_rank import Point, from_factors
+from rlm._manifolds.fixed_rank import Point
 from rlm._runtime.threads import threads_for
 from rlm._typing import Floats, Integers
 
@@ -22,37 +20,11 @@ class Offsets(NamedTuple):
 
 @dataclass(frozen=True)
 class Estimate:
+    """A model's `point` is a thin SVD. That of a start need not be."""
+
     point: Point
     offsets: Offsets
     scales: Floats
-
-    @classmethod
-    def outward(cls, problem: Problem, point: Point, offsets: LineOffsets | None) -> Self:
-        observed, scaling, columns = problem.observed, problem.observed.scaling, problem.columns
-        if observed.line_weights[0] is not None:
-            factors = observed.factors(point)
-            grams = observed.grams(factors, plain=True)
-            point = thin_svd(factors, grams, observed.threads, observed.comm)
-        (U, V), unit = scaling.outward(point.U, point.V), scaling.value_unit
-        b, c = offsets or map(np.zeros, observed.own_shape)
-        rows, cols = scaling.outward(b * unit, (c - c.mean()) * unit)
-        overall = scaling.mean + float(c.mean()) * unit + columns.typical
-        shifts = Offsets(overall, rows, cols + (columns.origins - columns.typical))
-        return cls(Point(U, point.s * unit, V), shifts, columns.scales)
-
-    def inward(self, problem: Problem) -> tuple[Point, LineOffsets | None]:
-        """As a start for `problem`. Our own bases need not be orthonormal."""
-        observed, scaling, columns = problem.observed, problem.observed.scaling, problem.columns
-        (U, s, V), (overall, rows, cols) = self.point, self.offsets
-        ratio, unit, offsets = self.scales / columns.scales, scaling.value_unit, None
-        if problem.bias_ridges and scaling.comm.any(overall or rows.any() or cols.any()):
-            cols = (cols + overall) * ratio - columns.origins - scaling.mean
-            offsets = scaling.inward(rows * np.median(ratio) / unit, cols / unit)
-        sides = scaling.inward(U * (s / unit), V * ratio[:, None])
-        left, right = (
-            x * root_column(w) for x, w in zip(sides, observed.line_weights, strict=True)
-        )
-        return from_factors(left, right, scaling.comm), offsets
 
     def without_offsets(self) -> "Estimate":
         """The same matrix, with two more components in their place. The bases are no SVD's."""

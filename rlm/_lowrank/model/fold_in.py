@@ -1,34 +1,36 @@
-"""New rows for a fitted model: each is the ridge regression that a row of the fit solves."""
+"""New rows for a fitted model: each solves the system that a row of the fit solves."""
 
 import math
 from typing import NamedTuple
 
 import numpy as np
 
-from rlm._core.blocks import Blocks
 from rlm._core.dispatch import padded
-from rlm._core.losses import reweigh
-from rlm._core.pattern import Pattern
-from rlm._core.sampling import residual_gradient
+from rlm._core.pattern import ONE_PANEL, Pattern
 from rlm._data.triplets import Triplets
+from rlm._lowrank.data.layout import COLUMNS, ROWS
+from rlm._lowrank.likelihoods.base import residuals
+from rlm._lowrank.likelihoods.line_scales import LineScales
+from rlm._lowrank.likelihoods.robust import WIDTHS, RobustLoss, Robustness
+from rlm._lowrank.likelihoods.squares import SQUARES
+from rlm._lowrank.line_system import DataTerms, DiagonalTerms, LineSystem
 from rlm._lowrank.model.estimate import Estimate, Offsets
 from rlm._lowrank.problem.hyperparameters import Hyperparameters
-from rlm._lowrank.problem.objective import Problem, relative
-from rlm._lowrank.problem.observed import COLUMNS, ROWS
-from rlm._lowrank.problem.robustness import WIDTHS, LineScales, Robustness
+from rlm._lowrank.state.factors import Factors, State, offset_column
+from rlm._lowrank.state.space import FactorSpace
 from rlm._manifolds import fixed_rank
-from rlm._manifolds.fixed_rank import Point
 from rlm._typing import Floats, Integers
 
 # In place of no ridge: it picks the shortest factor, and refinement takes out its bias.
 _VANISHING = 1e-10
+_REFINED_STEPS = 3
 # Of a robust fit. Fixed counts keep a row's basin from depending on the rows that come with it.
 _SCALE_STEPS, _CONVEX_STEPS, _TIGHTENING_STEPS, _MOST_STEPS = 15, 6, 30, 200
 _SETTLED = 1e-10  # relative change
 
 
 class RowModel(NamedTuple):
-    """What a new row's regression needs beside the hyperparameters."""
+    """What a new row's system needs beside the hyperparameters."""
 
     right: Floats | None = None
     """The balanced R, where that is not V √s."""
@@ -38,115 +40,104 @@ class RowModel(NamedTuple):
     """They say nothing about a row."""
 
     @classmethod
-    def of(cls, problem: Problem, point: Point) -> "RowModel":
-        observed, constant = problem.observed, np.flatnonzero(problem.columns.constant)
-        scaling, (base, slope, units) = observed.scaling, observed.weighting
-        rows, cols = scaling.turned(ROWS, COLUMNS)
-        if (weights := observed.line_weights[cols]) is None:
+    def of(cls, space: FactorSpace, state: State) -> "RowModel":
+        if not space.is_weighted:
             return cls()
-        sizes = point.s * scaling.value_unit * math.sqrt(units[rows] / units[cols])
-        right = (point.U, point.V)[cols] * np.sqrt(sizes / weights[:, None])
-        unused = np.zeros((observed.own_shape[rows], 0))
-        right = scaling.outward(*scaling.turned(unused, right))[1]
-        weight = base[rows] * units[rows], slope[rows] * units[rows]
-        return cls(right, weight, constant if len(constant) else None)
+        layout, units, weight_units = space.dataset.layout, space.dataset.units, space.weight_units
+        rows, cols = layout.turned(ROWS, COLUMNS)  # the solver's sides for the user's
+        unit = units.value_unit * math.sqrt(weight_units[rows] / weight_units[cols])
+        right = state.without_zeros().factors.components(cols) * math.sqrt(unit)
+        weight = space.constant[rows] * weight_units[rows], space.slope[rows] * weight_units[rows]
+        constant = np.flatnonzero(units.columns.constant)
+        return cls(
+            layout.with_empty_lines(COLUMNS, right), weight, constant if len(constant) else None
+        )
 
 
-class _Regression(NamedTuple):
-    """Of each row on `other`. Only its first `rank` columns have the ridge times `per_row`."""
+class _NewRows:
+    """`factors` has the model's R, and the rows found so far. `least` is a floor under Λ."""
 
-    other: Floats
-    shift: Floats
-    floor: Floats
-    frozen: int
-    rank: int
-    per_row: Floats
+    def __init__(self, factors: Factors, prior: DiagonalTerms, least: Floats) -> None:
+        self.factors = factors
+        self._prior = prior
+        self._least = least
+        self._squares = np.sum(factors.right[:, : factors.width] ** 2, axis=0)
 
-    def improved(self, pattern: Pattern, left: Floats, steps: int) -> Floats:
+    def improve(self, data: DataTerms, steps: int) -> None:
         """By Newton's steps, of which all but the first only refine."""
-        other, width = padded(self.other), len(self.shift)
-        least, metric = np.maximum(self.shift, self.floor), relative(np.sum(self.other**2, axis=0))
-        blocks = Blocks(pattern, other, least, metric, self.frozen, self.per_row)
-        shifts = np.tile(self.shift, (len(left), 1))
-        shifts[:, : self.rank] *= self.per_row[:, None]
+        system = LineSystem(self.factors.right, data, self._prior)
+        blocks = system.factorise(self._squares, np.maximum(self._least - self._prior.diagonal, 0))
         for _ in range(steps):
-            misfit = residual_gradient(pattern, padded(left), other)[1][:, :width]
-            left = left - blocks.solve(padded(misfit + shifts * left))[0][:, :width]
-        return left
+            left = padded(
+                self.factors.left - blocks.solve(system.gradient(self.factors.left)[1])[0]
+            )
+            self.factors = self.factors._replace(left=left)
+
+    def fit_robustly(self, pattern: Pattern, robustness: Robustness) -> None:
+        """As in the fit: each row tightens at a scale of its own, and then takes the loss."""
+        floor = WIDTHS["cauchy"] * (robustness.noise or robustness.f_scale)
+        freedom = np.minimum(np.count_nonzero(self._least), pattern.counts / 2)
+        scales = LineScales(pattern, pattern.counts.astype(np.float64), floor)
+        errors = residuals(ROWS, pattern, self.factors)
+        for _ in range(_SCALE_STEPS):
+            scales.follow(errors, freedom, floor, widens=True)
+        for step in range(_TIGHTENING_STEPS):
+            scales.follow(residuals(ROWS, pattern, self.factors, errors), freedom, floor)
+            self.improve(scales.terms(errors, convex=step < _CONVEX_STEPS), 1)
+
+        loss, unknowns = RobustLoss(robustness), np.count_nonzero(self._least)
+        for _ in range(_MOST_STEPS):
+            before = self.factors.left[:, :unknowns]
+            self.improve(loss.terms(ROWS, pattern, self.factors), 1)
+            after = self.factors.left[:, :unknowns]
+            if np.abs(after - before).max() <= _SETTLED * np.abs(after).max():
+                break
 
 
-def _robustly_fitted(
-    regression: _Regression, pattern: Pattern, left: Floats, robustness: Robustness
-) -> Floats:
-    """As in the fit: each row tightens at a scale of its own, and then takes the model's loss."""
-    other, residuals = padded(regression.other), pattern.new_per_entry(np.float64)
-    floor = WIDTHS["cauchy"] * (robustness.noise or robustness.f_scale)
-    freedom = np.minimum(np.count_nonzero(regression.floor), pattern.counts / 2)
-
-    def measured(at: Floats) -> Floats:
-        residual_gradient(pattern, padded(at), other, samples=residuals)
-        return residuals
-
-    scales = LineScales(pattern, pattern.counts.astype(np.float64), floor)
-    measured(left)
-    for _ in range(_SCALE_STEPS):
-        scales.follow(residuals, freedom, floor, widens=True)
-    for step in range(_TIGHTENING_STEPS):
-        scales.follow(measured(left), freedom, floor)
-        left = regression.improved(scales.reweighted(residuals, step < _CONVEX_STEPS), left, 1)
-    for _ in range(_MOST_STEPS):
-        scale = np.full(len(left), robustness.f_scale)
-        reweigh(pattern, measured(left), robustness.loss, scale)
-        before, left = left, regression.improved(pattern.with_weights(residuals), left, 1)
-        if np.abs(left - before).max() <= _SETTLED * np.abs(left).max():
-            break
-    return left
-
-
-def folded(
+def fold_in_rows(
     estimate: Estimate,
     rows: RowModel,
-    hyperparameters: Hyperparameters,
+    chosen: Hyperparameters,
     robustness: Robustness,
     new: Triplets,
     threads: int,
 ) -> Estimate:
+    """All is in the user's units, on the model's own columns."""
     right = rows.right
     assert right is not None
     if rows.constant_columns is not None:
         new = new.take(~np.isin(new.cols, rows.constant_columns))
-    m, rank, weights = new.shape[0], right.shape[1], new.weights
+    m, rank = new.shape[0], right.shape[1]
     overall, _, col_offsets = estimate.offsets
     with np.errstate(over="ignore"):
         values = new.values / estimate.scales[new.cols] - overall - col_offsets[new.cols]
     if not robustness.is_plain:  # no square may overflow
         values = values.clip(-1e50 * robustness.f_scale, 1e50 * robustness.f_scale)
-    per_row = rows.weight[0] + rows.weight[1] * np.maximum(np.bincount(new.rows, minlength=m), 1.0)
-    pattern = Pattern(new.rows, new.cols, values, weights, new.shape, 31, threads)
+    pattern = Pattern(new.rows, new.cols, values, new.weights, new.shape, ONE_PANEL, threads)
 
-    typical = float(np.mean(right**2)) if right.any() else 1.0
-    weight = float(np.mean(weights)) if weights is not None and len(weights) else 1.0
-    other, shift = right, hyperparameters.ridge * hyperparameters.ridge_scaling.of_components(rank)
-    floor = np.full(rank, _VANISHING * weight * typical)
-    if hyperparameters.biases:
-        other = np.c_[right, np.ones(len(right)), np.zeros(len(right))]
-        shift, floor = (
-            np.r_[shift, hyperparameters.bias_ridge, 0],
-            np.r_[floor, _VANISHING * weight, 0],
-        )
-    left = np.zeros((m, other.shape[1]))
-    if other.size:
-        frozen = rank + 1 if hyperparameters.biases else -1
-        regression = _Regression(other, shift, floor, frozen, rank, per_row)
-        if robustness.is_plain:
-            left = regression.improved(pattern, left, 3)
-        else:
-            left = _robustly_fitted(regression, pattern, left, robustness)
-
-    point = fixed_rank.from_factors(left[:, :rank], right) if rank else fixed_rank.zero(new.shape)
-    offsets = Offsets(
-        overall, left[:, rank].copy() if hyperparameters.biases else np.zeros(m), col_offsets
+    prior = DiagonalTerms(
+        ridges=chosen.ridge * chosen.ridge_scaling.of_components(rank),
+        line_weights=rows.weight[0] + rows.weight[1] * np.maximum(pattern.counts, 1.0),
+        offset_ridge=chosen.bias_ridge if chosen.biases else None,
     )
+    mean_square = float(np.mean(right**2)) if right.any() else 1.0
+    weight = float(np.mean(new.weights)) if new.weights is not None and len(new.weights) else 1.0
+    least = np.full(rank, _VANISHING * weight * mean_square)
+    offsets = None
+    if chosen.biases:  # the columns' have been taken from the values
+        least = np.append(least, [_VANISHING * weight, 0])
+        offsets = np.zeros(m), np.zeros(len(right))
+    found = _NewRows(Factors.joined(np.zeros((m, rank)), right, offsets), prior, least)
+    if found.factors.width and robustness.is_plain:
+        found.improve(SQUARES.terms(ROWS, pattern, found.factors), _REFINED_STEPS)
+    elif found.factors.width:
+        found.fit_robustly(pattern, robustness)
+
+    left = found.factors.left
+    point = fixed_rank.from_factors(left[:, :rank], right) if rank else fixed_rank.zero(new.shape)
+    row_offsets = left[:, offset_column(ROWS, rank)].copy() if chosen.biases else np.zeros(m)
     return Estimate(
-        fixed_rank.extended(point, min(hyperparameters.rank, m)), offsets, estimate.scales
+        fixed_rank.extended(point, min(chosen.rank, m)),
+        Offsets(overall, row_offsets, col_offsets),
+        estimate.scales,
     )

@@ -9,18 +9,19 @@ import numpy as np
 from rlm._data.entries import Entries
 from rlm._data.inputs import aligned
 from rlm._data.labels import BothLabels
+from rlm._lowrank.likelihoods.robust import RobustLoss, Robustness
 from rlm._lowrank.model import schema
 from rlm._lowrank.model.estimate import Estimate
-from rlm._lowrank.model.fold_in import RowModel, folded
-from rlm._lowrank.model.outliers import distances, owned_by
+from rlm._lowrank.model.export import export_svd
+from rlm._lowrank.model.fold_in import RowModel, fold_in_rows
+from rlm._lowrank.model.outliers import are_inliers, distances
 from rlm._lowrank.model.predictor import Predictor
-from rlm._lowrank.problem.factors import LineOffsets
 from rlm._lowrank.problem.hyperparameters import Hyperparameters
-from rlm._lowrank.problem.objective import Problem
-from rlm._lowrank.problem.robustness import Robustness
-from rlm._manifolds.fixed_rank import Point, extended
+from rlm._lowrank.problem.problem import Problem
+from rlm._lowrank.state.factors import State
+from rlm._manifolds.fixed_rank import extended
 from rlm._optimize.report import Report
-from rlm._pickles import Picklable, State
+from rlm._pickles import Picklable
 from rlm._runtime.memory import require_memory
 from rlm._runtime.threads import solving, thread_count, threads_for
 from rlm._typing import Floats
@@ -165,8 +166,8 @@ class LowRankModel(Predictor, Picklable):
         """
         entries = self._seen(aligned("data", data, self._labels, weights))
         sizes = distances(self._estimate, entries, thread_count())
-        owned = owned_by(self._estimate, entries, sizes, self._robustness)
-        return Entries._of(entries.take(~owned), self._labels)
+        inliers = are_inliers(self._estimate, entries, sizes, self._robustness)
+        return Entries._of(entries.take(~inliers), self._labels)
 
     def fold_in(
         self, data: Any, *, weights: Any = None, duplicates: str = "error"
@@ -194,7 +195,7 @@ class LowRankModel(Predictor, Picklable):
         )
         with solving():
             threads = threads_for(len(known.values) * self.rank, thread_count())
-            estimate = folded(
+            estimate = fold_in_rows(
                 self._estimate, side, self._hyperparameters, self._robustness, known, threads
             )
         return replace(self, _estimate=estimate, _labels=labels, _rows=side)
@@ -209,39 +210,46 @@ class LowRankModel(Predictor, Picklable):
         """
         schema.write(path, self)
 
-    def _state(self) -> State:
+    def _state(self) -> dict[str, Any]:
         header, arrays = schema.contents(self)
         return {"header": header, "arrays": arrays}
 
     @classmethod
-    def _from_state(cls, state: State) -> Self:
+    def _from_state(cls, state: dict[str, Any]) -> Self:
         return cls(*schema.read(state["header"], state["arrays"]))
 
     def __repr__(self) -> str:
         used = int(np.count_nonzero(self.s))
+        rank = f"rank {self.rank} ({used} in use)" if used < self.rank else f"rank {self.rank}"
         facts = [
             f"{self.shape[0]:,} × {self.shape[1]:,}",
-            f"rank {self.rank}" + f" ({used} in use)" * (used < self.rank),
+            rank,
             f"ridge {self.ridge:.4g}" + _SCALINGS[self._hyperparameters.ridge_scaling.lines],
             f"offsets with ridge {self.bias_ridge:.4g}" if self.biases else "no offsets",
         ]
-        facts += ["standardised columns"] * self.standardize
-        facts += [f"{self.loss} loss at {self.f_scale:.3g}"] * (not self._robustness.is_plain)
+        if self.standardize:
+            facts.append("standardised columns")
+        if not self._robustness.is_plain:
+            facts.append(f"{self.loss} loss at {self.f_scale:.3g}")
         if self.validation_rmse is not None:
             facts.append(f"held-out RMSE {self.validation_rmse:.4g}")
         return f"LowRankModel: {', '.join(facts)}\n{self.report}"
 
 
-def fitted_model(
+def build_model(
     problem: Problem,
-    state: tuple[Point, LineOffsets | None, object, object],
+    state: State,
     labels: BothLabels,
     report: Report,
     validation_rmse: float | None,
     curve: Floats | None,
+    ranges: Floats,
 ) -> LowRankModel:
-    observed, chosen = problem.observed, problem.hyperparameters
-    estimate = Estimate.outward(problem, *state[:2])
-    estimate = replace(estimate, point=extended(estimate.point, chosen.rank, observed.comm))
-    findings, rows = (validation_rmse, curve), RowModel.of(problem, state[0])
-    return LowRankModel(estimate, labels, chosen, report, *findings, rows, None, problem.robustness)
+    chosen, likelihood = problem.hyperparameters, problem.likelihood
+    estimate = export_svd(problem.space, state)
+    estimate = replace(estimate, point=extended(estimate.point, chosen.rank, problem.dataset.comm))
+    robustness = likelihood.robustness if isinstance(likelihood, RobustLoss) else Robustness()
+    rows = RowModel.of(problem.space, state)
+    return LowRankModel(
+        estimate, labels, chosen, report, validation_rmse, curve, rows, ranges, robustness
+    )

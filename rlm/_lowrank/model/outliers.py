@@ -3,8 +3,9 @@
 import numpy as np
 
 from rlm._data.triplets import Triplets
+from rlm._lowrank.data.residual_sizes import ResidualSizes
+from rlm._lowrank.likelihoods.robust import CUTOFF, LEAST_NOISE, Robustness
 from rlm._lowrank.model.estimate import Estimate
-from rlm._lowrank.problem.robustness import CUTOFF, LEAST_NOISE, Robustness, Sizes
 from rlm._typing import Flags, Floats
 
 _MOST_WIDENINGS = 20
@@ -17,21 +18,22 @@ def distances(estimate: Estimate, entries: Triplets, threads: int) -> Floats:
         errors = np.abs(estimate.at(batch.rows, batch.cols, threads) - batch.values)
         with np.errstate(over="ignore"):
             errors /= estimate.scales[batch.cols]
-        errors *= 1.0 if batch.weights is None else np.sqrt(batch.weights)
-        sizes[first : (first := first + len(errors))] = errors
+        if batch.weights is not None:
+            errors *= np.sqrt(batch.weights)
+        sizes[first : first + len(errors)] = errors
+        first += len(errors)
     return sizes
 
 
-def owned_by(estimate: Estimate, entries: Triplets, sizes: Floats, known: Robustness) -> Flags:
+def are_inliers(estimate: Estimate, entries: Triplets, sizes: Floats, known: Robustness) -> Flags:
     """`sizes` are the `distances`. A noise that is not `known` is measured on these entries."""
     if known.column_noise:
         return np.asarray(sizes <= CUTOFF * np.array(known.column_noise)[entries.cols])
-    if not (noise := known.noise):
+    noise = known.noise
+    if not noise:
         values = entries.values / estimate.scales[entries.cols]
-        typical, noise = (
-            Sizes(x, weights, len(x), entries.comm, 1).noise()
-            for x, weights in ((values, entries.weights), (sizes, None))
-        )
+        typical = ResidualSizes(values, entries.weights, len(values), entries.comm, 1).noise()
+        noise = ResidualSizes(sizes, None, len(sizes), entries.comm, 1).noise()
         noise = max(noise, LEAST_NOISE * typical)
     return sizes <= CUTOFF * noise
 

@@ -6,10 +6,10 @@ from collections.abc import Iterable
 from typing import Any
 
 from rlm._data.stored_ids import encoded, stored_labels, without_object_ids
+from rlm._lowrank.likelihoods.robust import LossRequest, Robustness
 from rlm._lowrank.model.estimate import Estimate, Offsets
 from rlm._lowrank.model.fold_in import RowModel
 from rlm._lowrank.problem.hyperparameters import Hyperparameters, parsed_scaling
-from rlm._lowrank.problem.robustness import LossRequest, Robustness
 from rlm._manifolds.fixed_rank import Point
 from rlm._optimize.losses import NAMES
 from rlm._optimize.report import Report
@@ -32,13 +32,17 @@ _CHOICES: dict[str, Any] = {
 
 def keyed(choices: Iterable[Any]) -> dict[str, Any]:
     """Whatever is None is "auto"."""
-    plain = ("auto" if x is None else str(x) if isinstance(x, tuple) else x for x in choices)
-    return dict(zip(_CHOICES, plain, strict=True))
+    keys = dict(zip(_CHOICES, choices, strict=True))
+    if keys["ridge_scaling"] is not None:
+        keys["ridge_scaling"] = str(keys["ridge_scaling"])
+    return {key: "auto" if value is None else value for key, value in keys.items()}
 
 
 def keyed_loss(request: LossRequest) -> dict[str, Any]:
-    plain = request.loss == "linear"
-    return {"loss": request.loss, "f_scale": "auto" if plain else request.f_scale or "auto"}
+    """Without a robust loss, `f_scale` makes no difference."""
+    if request.loss == "linear" or request.f_scale is None:
+        return {"loss": request.loss, "f_scale": "auto"}
+    return {"loss": request.loss, "f_scale": request.f_scale}
 
 
 def upgraded(choices: dict[str, Any]) -> dict[str, Any]:
@@ -59,7 +63,7 @@ def contents(model: Any) -> tuple[dict[str, Any], archive.Arrays]:
         "robustness": model._robustness._asdict(),
         "validation_rmse": model.validation_rmse,
         "row_weight": model._rows.weight,
-        "numbered": ["col_ids"] * model._labels[1].numbered,
+        "numbered": ["col_ids"] if model._labels[1].numbered else [],
         "report": model.report._state(),
     }
     arrays = {
@@ -102,13 +106,15 @@ def read(header: dict[str, Any], arrays: archive.Arrays) -> tuple[Any, ...]:
         ranges.dtype.kind != "f" or ranges.shape != (3, n)
     ):
         raise ValueError(f"it is damaged: col_ranges should be numbers of shape {(3, n)}")
+    if curve is not None:  # older models have two columns
+        curve = floats("curve", len(curve), 2) if curve.ndim > 1 else floats("curve", len(curve))
     return (
         Estimate(point, offsets, floats("col_scales", n)),
         (labels("row_ids", m), labels("col_ids", n)),
         Hyperparameters(*(kind(choices[key]) for key, kind in _CHOICES.items())),
         Report._from_state(header["report"]),
         None if header["validation_rmse"] is None else float(header["validation_rmse"]),
-        None if curve is None else floats("curve", len(curve), *[2] * (curve.ndim > 1)),
+        curve,
         RowModel(right, (float(base), float(slope)), arrays.get("constant_columns")),
         ranges,
         _robustness(header.get("robustness", Robustness()._asdict()), len(arrays["V"])),

@@ -1,4 +1,1 @@
-"""What is minimised: the sorted entries, their scaling, the hyperparameters and the objective.
-
-A *line* is a row or a column, where either may be meant.
-"""
+"""What is minimised: a dataset, a likelihood, and the prior that the hyperparameters state."""

@@ -60,25 +60,28 @@ class Hyperparameters(NamedTuple):
     @property
     def width(self) -> int:
         """The columns of a factor: the offsets take two."""
-        return self.rank + 2 * self.biases
+        return self.rank + 2 if self.biases else self.rank
 
 
 class PartialHyperparameters(NamedTuple):
-    """None stands for "auto"."""
+    """What the user asks for. None stands for "auto"."""
 
-    rank: int | None
-    ridge: float | None
-    biases: bool | None
-    bias_ridge: float | None
-    ridge_scaling: RidgeScaling | None
-    standardize: bool | None
+    rank: int | None = None
+    ridge: float | None = None
+    biases: bool | None = None
+    bias_ridge: float | None = None
+    ridge_scaling: RidgeScaling | None = None
+    standardize: bool | None = None
 
     def plainest(self, rank: int) -> Hyperparameters:
-        """With all that is left open turned off."""
-        biases, scaling = bool(self.biases), self.ridge_scaling or RidgeScaling()
-        offsets = biases, (self.bias_ridge or 0.0) * biases
+        """With all that is left open turned off, and with this rank if none is asked for."""
         return Hyperparameters(
-            self.rank or rank, self.ridge or 0.0, *offsets, scaling, bool(self.standardize)
+            rank=self.rank or rank,
+            ridge=self.ridge or 0.0,
+            biases=bool(self.biases),
+            bias_ridge=(self.bias_ridge or 0.0) if self.biases else 0.0,
+            ridge_scaling=self.ridge_scaling or RidgeScaling(),
+            standardize=bool(self.standardize),
         )
 
     @property
@@ -92,8 +95,9 @@ def checked_hyperparameters(method: str, **given: Any) -> PartialHyperparameters
             raise ValueError(f"{name} must be 'auto' or {kind}, not {value!r}")
         return None if isinstance(value, str) else check(name, value, *limits)
 
-    scaling = "none" if any(given["ridge_scaling"] is x for x in (None, False)) else None
-    scaling = scaling or given["ridge_scaling"]
+    scaling = given["ridge_scaling"]
+    if scaling is None or scaling is False:
+        scaling = "none"
     asked = PartialHyperparameters(
         checked("rank", "an integer", _checks.integer, 1),
         checked("ridge", "a number", _checks.number),
@@ -115,4 +119,6 @@ def checked_hyperparameters(method: str, **given: Any) -> PartialHyperparameters
     if asked.ridge is not None:
         plain = asked.plainest(1)
         asked = asked._replace(ridge_scaling=plain.ridge_scaling, standardize=plain.standardize)
-    return asked._replace(bias_ridge=0.0) if asked.biases is False else asked
+    if asked.biases is False:
+        asked = asked._replace(bias_ridge=0.0)
+    return asked

@@ -10,30 +10,35 @@ _REWEIGHTING = 32  # bytes an entry: the weights of two points, by rows and by c
 _FACTORS = 8  # of each side, at once
 
 
-def entry_bytes(triplets: Triplets, chosen: Hyperparameters) -> int:
+def _entry_bytes(entries: Triplets, chosen: Hyperparameters) -> int:
     """At the peak: two sorted copies, and the larger of their sources and Newton's residuals."""
-    weighted = triplets.weights is not None
-    copies = 2 * (4 + (8 if chosen.standardize else triplets.values.itemsize) + 8 * weighted)
-    return copies + max(8 * chosen.standardize + 8 * weighted, 8 * (chosen.ridge > 0))
+    weight = 0 if entries.weights is None else 8
+    value = 8 if chosen.standardize else entries.values.itemsize
+    sources = weight + (8 if chosen.standardize else 0)
+    residuals = 8 if chosen.ridge > 0 else 0
+    return 2 * (4 + value + weight) + max(sources, residuals)
 
 
 def require_room(
-    triplets: Triplets,
-    hyperparameters: Hyperparameters,
+    entries: Triplets,
+    chosen: Hyperparameters,
     workers: int,
     sorted_already: bool,
     robust: bool = False,
 ) -> None:
-    (m, n), entries, width = triplets.shape, len(triplets.values), hyperparameters.width
-    per_entry = 8 if sorted_already else entry_bytes(triplets, hyperparameters)
-    per_entry += robust * _REWEIGHTING * workers
-    in_use = min(m, entries) + min(n, triplets.whole_size)
-    a_start = 8.0 * in_use * (width * (width + 1) / 2 + _FACTORS * padded_rank(width))
-    needed = per_entry * entries + 8.0 * (m + n) * (3 * width + 4) + workers * a_start
+    """Refuses a fit that would not fit in memory, with `workers` starts at once."""
+    m, n = entries.shape
+    count, width = len(entries.values), chosen.width
+    per_entry = 8 if sorted_already else _entry_bytes(entries, chosen)
+    if robust:
+        per_entry += _REWEIGHTING * workers
+    lines_in_use = min(m, count) + min(n, entries.whole_size)
+    per_start = 8.0 * lines_in_use * (width * (width + 1) / 2 + _FACTORS * padded_rank(width))
+    needed = per_entry * count + 8.0 * (m + n) * (3 * width + 4) + workers * per_start
     remedy = "lower the rank, or give ids with gaps as rlm.Entries"
-    if per_entry * entries > needed / 2:
+    if per_entry * count > needed / 2:
         remedy = "use more machines through comm"
-    what = f"completing a {m:,} × {n:,} matrix at rank {hyperparameters.rank}"
-    require_memory(needed, what, remedy, triplets.comm.neighbours)
+    what = f"completing a {m:,} × {n:,} matrix at rank {chosen.rank}"
+    require_memory(needed, what, remedy, entries.comm.neighbours)
     if max(m, n) > _LONGEST_SIDE:
         raise ValueError(f"a side may be at most {_LONGEST_SIDE:,} long, not {max(m, n):,}")

@@ -4,61 +4,65 @@ import numpy as np
 
 from rlm._data.moments import Columns, column_moments
 from rlm._data.triplets import Triplets
+from rlm._lowrank.data.dataset import Dataset
+from rlm._lowrank.data.sorting import sort_entries
+from rlm._lowrank.data.units import ColumnUnits
 from rlm._lowrank.problem.hyperparameters import Hyperparameters
 from rlm._lowrank.problem.memory import require_room
-from rlm._lowrank.problem.objective import Problem
-from rlm._lowrank.problem.observed import observe, observe_plainly
-from rlm._lowrank.problem.scaling import ColumnScaling
+from rlm._lowrank.problem.problem import Problem
+from rlm._lowrank.state.space import FactorSpace
 
 _SURELY_CONSTANT = 30  # equal values; so many are no accident, even among ratings
 
 
-def posed(
+def pose_problem(
     entries: Triplets,
     chosen: Hyperparameters,
     threads: int,
-    workers: int,
-    plain: bool = False,
-    earlier: Problem | None = None,
+    workers: int = 1,
+    earlier: Dataset | None = None,
     moments: Columns | None = None,
-    sound: Triplets | None = None,
+    inliers: Triplets | None = None,
 ) -> Problem:
-    """`workers` starts will run at once. A `plain` problem stays in the user's own units.
+    """It sorts the entries, unless an `earlier` dataset has them in the units that are needed.
 
-    The sorted entries of an `earlier` problem are used again if they can be. A robust fit names
-    the entries that are `sound`.
+    `workers` starts will run at once. A robust fit names the `inliers`, which set the units.
     """
-    earlier = earlier if earlier and earlier.entries is entries else None
-    require_room(entries, chosen, workers, earlier is not None, robust=sound is not None)
-    lines, n = chosen.ridge_scaling.lines, entries.shape[1]
-    columns = ColumnScaling(np.ones(n), np.zeros(n), np.zeros(n, bool))
-    if plain:
-        return Problem(
-            entries, observe_plainly(entries, chosen.width, threads), chosen, columns, None
-        )
-    moments = moments or (earlier.moments if earlier else None)
-    if chosen.standardize or lines == "blend":
-        columns = _column_scaling(moments := moments or column_moments(entries), chosen)
-    if (
-        earlier
-        and all(map(np.array_equal, columns[:3], earlier.columns[:3]))
-        and (earlier.hyperparameters.biases if chosen.biases else not earlier.observed.scaling.mean)
-        and (workers == 1 or earlier.observed.threads == 1)
-    ):
-        observed = earlier.observed
+    if earlier is not None and earlier.entries is not entries:
+        earlier = None
+    require_room(entries, chosen, workers, earlier is not None, robust=inliers is not None)
+    if moments is None and earlier is not None:
+        moments = earlier.moments
+    columns = ColumnUnits.unchanged(entries.shape[1])
+    if chosen.standardize or chosen.ridge_scaling.lines == "blend":
+        moments = moments or column_moments(entries)
+        columns = _column_units(moments, chosen)
+
+    if earlier is not None and _serves(earlier, columns, chosen, workers):
+        dataset = earlier
     else:
-        sound = sound and columns.applied(sound)
-        observed = observe(columns.applied(entries), chosen.width, threads, chosen.biases, sound)
-    return Problem(entries, observed.with_weights(lines), chosen, columns, moments)
+        dataset = sort_entries(
+            entries, chosen.width, threads, columns, moments, chosen.biases, inliers
+        )
+    return Problem(FactorSpace.weighted_by(chosen.ridge_scaling.lines, dataset), chosen)
 
 
-def _column_scaling(moments: Columns, chosen: Hyperparameters) -> ColumnScaling:
-    """Where the columns' offsets are free, centring changes no result, and keeps float32 exact."""
-    free = chosen.standardize and chosen.biases and chosen.ridge_scaling.col_offsets == 0
-    constant = (moments.deviations == 0) & (moments.counts >= (1 if free else _SURELY_CONSTANT))
-    constant &= chosen.biases and chosen.ridge_scaling.lines == "blend"
-    constant &= moments.counts[~constant].any()  # something must be left to fit
-    scales = moments.spreads if chosen.standardize else np.ones(len(constant))
-    return ColumnScaling.of(
-        scales, np.where(constant | free, moments.means, 0.0), constant, moments.counts == 0
+def _serves(dataset: Dataset, columns: ColumnUnits, chosen: Hyperparameters, workers: int) -> bool:
+    """A model with offsets wants centred values, and one without must have them as they came."""
+    suits_offsets = dataset.units.is_centred if chosen.biases else dataset.units.mean == 0
+    suits_workers = workers == 1 or dataset.threads == 1
+    return suits_offsets and suits_workers and columns.equals(dataset.units.columns)
+
+
+def _column_units(moments: Columns, chosen: Hyperparameters) -> ColumnUnits:
+    # Where the columns' offsets are free, centring changes no result, and keeps float32 exact.
+    has_free_offsets = (
+        chosen.standardize and chosen.biases and chosen.ridge_scaling.col_offsets == 0
     )
+    constant = np.zeros(len(moments.counts), bool)
+    if chosen.biases and chosen.ridge_scaling.lines == "blend":
+        fewest = 1 if has_free_offsets else _SURELY_CONSTANT
+        constant = (moments.deviations == 0) & (moments.counts >= fewest)
+        if not moments.counts[~constant].any():  # something must be left to fit
+            constant[:] = False
+    return ColumnUnits.from_moments(moments, chosen.standardize, has_free_offsets, constant)

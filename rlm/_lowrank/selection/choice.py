@@ -5,14 +5,15 @@ from dataclasses import replace
 import numpy as np
 
 from rlm._data.triplets import Triplets
+from rlm._lowrank.engines.variational import VariationalFit
 from rlm._lowrank.problem.hyperparameters import (
     Hyperparameters,
     PartialHyperparameters,
     RidgeScaling,
 )
-from rlm._lowrank.problem.objective import Problem
-from rlm._lowrank.selection.evidence import Belief, noise_edge
+from rlm._lowrank.problem.problem import Problem
 from rlm._lowrank.selection.policy import LEARNING
+from rlm._lowrank.state.space import FactorSpace
 
 _NEGLIGIBLE_OFFSETS = 0.01  # of the noise's variance
 
@@ -36,57 +37,56 @@ def for_learning(asked: PartialHyperparameters, standardize: bool) -> Hyperparam
     return Hyperparameters(rank, 1.0, asked.biases is not False, 1.0, scaling, standardize)
 
 
-def learnt(problem: Problem, belief: Belief, asked: PartialHyperparameters) -> Hyperparameters:
-    """What is `asked` for, and for the rest what comes nearest to `belief`."""
-    observed, ridges, (_, _, biases, _, form, standardize) = (
-        problem.observed,
-        np.sort(belief.ridges),
-        problem.hyperparameters,
-    )
-    rank, scaling = asked.rank or max(1, len(ridges)), observed.scaling
+def from_learning(
+    problem: Problem, fit: VariationalFit, asked: PartialHyperparameters
+) -> Hyperparameters:
+    """What is `asked` for, and for the rest what comes nearest to `fit`."""
+    dataset, space, ridges = problem.dataset, problem.space, np.sort(fit.ridges)
+    _, _, biases, _, form, standardize = problem.hyperparameters
+    rank = asked.rank or max(1, len(ridges))
     if len(ridges) == 0:
-        ridges = np.array([2 * observed.spectral_bound(observed.data_norm) or 1.0])
+        ridges = np.array([2 * space.spectral_bound(dataset.data_norm) or 1.0])
     elif len(ridges) < rank:  # the rest are to stay zero
-        ridges = np.append(ridges, max(2 * noise_edge(observed, belief.noise), ridges[-1]))
-    of_rows, of_cols = scaling.turned(*belief.bias_ridges or (0.0, 0.0))
+        ridges = np.append(ridges, max(2 * space.noise_edge(fit.noise), ridges[-1]))
+    of_rows, of_cols = dataset.layout.turned(*fit.bias_ridges or (0.0, 0.0))
     if asked.ridge_scaling is None:
         ratio = _rounded(of_cols / of_rows) if biases and asked.bias_ridge is None else 1.0
         components = tuple(_rounded(x / ridges[-1]) for x in ridges)
         components = components[: components.index(1.0) + 1]
         form = RidgeScaling("blend", components, form.col_offsets * ratio if biases else 1.0)
-        ridge = _rounded(ridges[-1]) * observed.ridge_unit
+        ridge = _rounded(ridges[-1]) * space.ridge_unit
     else:
-        form, live = asked.ridge_scaling, ridges[: max(1, len(belief.ridges))]
+        form, live = asked.ridge_scaling, ridges[: max(1, len(fit.ridges))]
         ridge = _rounded(live.sum() / form.of_components(len(live)).sum())
-        ridge *= observed.with_weights(form.lines).ridge_unit
+        ridge *= FactorSpace.weighted_by(form.lines, dataset).ridge_unit
         if biases:
-            of_rows, needed = _one_bias_ridge(problem, belief, (of_rows, of_cols), form.col_offsets)
+            of_rows, needed = _one_bias_ridge(problem, fit, (of_rows, of_cols), form.col_offsets)
             biases = asked.biases or needed
     if asked.ridge is not None:
         # With too little ridge, a component adds more noise than signal once it is shrunk by half.
-        ridge, pulls = asked.ridge, np.sort(belief.ridges) - asked.ridge / observed.ridge_unit
-        sizes = np.sqrt(belief.shares * belief.noise * observed.size * observed.density)
+        ridge, pulls = asked.ridge, np.sort(fit.ridges) - asked.ridge / space.ridge_unit
+        sizes = np.sqrt(fit.shares * fit.noise * dataset.size * dataset.density)
         rank = asked.rank or max(1, int(np.count_nonzero(pulls < sizes)))
-    bias_ridge = _rounded(of_rows) * scaling.weight_unit
+    bias_ridge = _rounded(of_rows) * dataset.units.weight_unit
     bias_ridge = bias_ridge if asked.bias_ridge is None else asked.bias_ridge
-    chosen = Hyperparameters(rank, ridge, biases, bias_ridge * biases, form, standardize)
-    return observed.comm.allgather(chosen)[0]
+    chosen = Hyperparameters(rank, ridge, biases, bias_ridge if biases else 0.0, form, standardize)
+    return dataset.agreed_object(chosen)
 
 
 def _one_bias_ridge(
-    problem: Problem, belief: Belief, ridges: tuple[float, float], col_offsets: float
+    problem: Problem, fit: VariationalFit, ridges: tuple[float, float], col_offsets: float
 ) -> tuple[float, bool]:
     """The one that gives the same penalty, and whether the offsets matter at all."""
-    observed, scaling = problem.observed, problem.observed.scaling
-    offsets = belief.factors.offsets
+    dataset, units, layout = problem.dataset, problem.dataset.units, problem.dataset.layout
+    offsets = fit.factors.offsets
     assert offsets is not None
-    mean = scaling.mean / scaling.value_unit + float(offsets[1].mean())
-    rows, cols = scaling.outward(offsets[0], offsets[1] - offsets[1].mean())
-    origins = np.where(problem.columns.constant, 0, problem.columns.origins) / scaling.value_unit
-    own = np.array([observed.comm.sum(float(rows @ rows)), cols @ cols])
+    mean = units.mean / units.value_unit + float(offsets[1].mean())
+    rows, cols = layout.outward(offsets[0], offsets[1] - offsets[1].mean())
+    origins = np.where(units.columns.constant, 0, units.columns.origins) / units.value_unit
+    own = np.array([dataset.total(float(rows @ rows)), cols @ cols])
     whole = np.array([own[0], np.sum((cols + origins - origins.mean()) ** 2)])
-    variance = mean**2 + float(whole @ (1 / np.array(scaling.turned(*observed.shape))))
-    needed = variance > _NEGLIGIBLE_OFFSETS * belief.noise or problem.columns.constant.any()
+    variance = mean**2 + float(whole @ (1 / np.array(layout.turned(*dataset.shape))))
+    needed = variance > _NEGLIGIBLE_OFFSETS * fit.noise or units.columns.constant.any()
     return float(own @ ridges / (whole @ (1, col_offsets) + 1e-200)), bool(needed or origins.any())
 
 

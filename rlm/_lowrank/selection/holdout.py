@@ -1,24 +1,22 @@
 """Entries that the early ALS steps do not see, and what their errors tell."""
 
 import math
-from dataclasses import replace
 
 import numpy as np
 
-from rlm._core.pattern import Pattern
 from rlm._core.sampling import residual_gradient
 from rlm._data.hashing import lowest_hashes
 from rlm._data.moments import Columns, total_weight
 from rlm._data.triplets import Triplets
+from rlm._lowrank.data.dataset import Dataset
+from rlm._lowrank.data.layout import ROWS
 from rlm._lowrank.engines.als import als_step
-from rlm._lowrank.fit.context import FitState
-from rlm._lowrank.fit.initial import first_offsets
+from rlm._lowrank.fit.initial import with_offsets_for
 from rlm._lowrank.model.estimate import Estimate
-from rlm._lowrank.problem.factors import Factors
-from rlm._lowrank.problem.objective import Problem
+from rlm._lowrank.problem.problem import Problem
 from rlm._lowrank.selection.gaps import borrowed_gaps
 from rlm._lowrank.selection.policy import HOLDOUT, TABLE
-from rlm._manifolds.fixed_rank import truncated
+from rlm._lowrank.state.factors import Factors, State
 from rlm._typing import Flags, Floats
 
 
@@ -29,11 +27,12 @@ def validation_rmse(estimate: Estimate, held: Triplets, threads: int) -> float:
 
 
 class Holdout:
-    """Of the problem's entries, unless the user has `given` others. `training` is the rest."""
+    """Of the dataset's entries, unless the user has `given` others. `training` is the rest."""
 
-    def __init__(self, problem: Problem, given: Triplets | None, salt: int) -> None:
-        observed, entries = problem.observed, problem.entries
-        self._comm, self._borrowed = entries.comm, None
+    def __init__(self, dataset: Dataset, given: Triplets | None, salt: int) -> None:
+        entries = dataset.entries
+        self._dataset = dataset
+        self._borrowed = None
         groups = np.ones((1, 0 if given is None else len(given.values)), bool)
         if (held := given) is None:
             count = min(HOLDOUT.most, math.ceil(HOLDOUT.share * entries.whole_size))
@@ -46,21 +45,18 @@ class Holdout:
             places = np.flatnonzero(marks > 0)
             held, bits = entries.take(places), 1 << np.arange(len(lists))
             groups = marks[places] & bits[:, None] > 0
-        covered, inside = observed.scaling.entries_inward(problem.columns.divided(held))
+        covered, inside = dataset.inward(held)
         self._held, self._inside, self._groups = held.take(covered), inside, groups[:, covered]
-        self._units = problem.columns.scales[self._held.cols] * observed.scaling.value_unit
+        self._units = dataset.units.column_scales[self._held.cols]
         assert inside.weights is not None
         self._weights, self.values = inside.weights, self._held.values
         self.spread = math.sqrt(self._total(inside.values**2) / (self._total(1.0) or 1.0))
         """The RMSE of the mean, in the solver's units."""
 
-        listed = inside.rows, inside.cols, inside.values, -inside.weights
-        self._pattern = Pattern(*listed, observed.own_shape, 31, observed.threads)
-        by_col = self._pattern.transposed(31)
-        self._pattern.share(self._comm, shared=False)
-        by_col.share(self._comm, shared=True)
-        held_out = (self._pattern, by_col) if given is None else None
-        self.training = replace(observed, held_out=held_out)
+        without = dataset.holding_out(inside)
+        assert without.held_out is not None
+        self._pattern = without.held_out[ROWS]
+        self.training = without if given is None else dataset
 
     def rmse(self, at: Factors) -> float:
         """Over all of them, in the solver's units."""
@@ -76,8 +72,10 @@ class Holdout:
     def best_rank(self, errors: Floats, expected: int) -> int:
         """`expected`, unless the best is clearly better. Then the lowest that comes near it."""
         gains = (errors[expected] ** 2 - errors**2) * self._weights
-        total, squares = self._comm.sum(np.array([gains.sum(axis=1), np.sum(gains**2, axis=1)]))
-        count = max(1, self._comm.sum(errors.shape[1]))
+        total, squares = self._dataset.total(
+            np.array([gains.sum(axis=1), np.sum(gains**2, axis=1)])
+        )
+        count = max(1, self._dataset.total(errors.shape[1]))
         doubt = np.sqrt(np.maximum(squares - total**2 / count, 0) + squares / count)
         slight = HOLDOUT.least_gain * self._total(errors[expected] ** 2)
         if not np.any(total > np.maximum(HOLDOUT.sureness * doubt, slight)):
@@ -105,7 +103,7 @@ class Holdout:
 
     def estimate(self, errors: Floats) -> tuple[float | None, str | None]:
         """The RMSE to expect in the real gaps, and why it may be far off, if it may."""
-        largest = max(self._comm.allgather(float(self._units.max(initial=0))))
+        largest = self._dataset.largest(float(self._units.max(initial=0)))
         squares = (errors * (self._units / (largest or 1.0))) ** 2
         scattered, *by_side = (
             largest * math.sqrt(self._total(squares, group) / (self._total(1.0, group) or 1.0))
@@ -113,28 +111,27 @@ class Holdout:
         )
         if self._borrowed is None or not (in_blocks := max(by_side)):
             return scattered or None, None
-        (rows, cols), doubt = self._borrowed.gapped, None
+        (rows, cols), warning = self._borrowed.gapped, None
         hardest = (rows, cols)[by_side.index(in_blocks)]
         if (hardest if in_blocks > 1.5 * scattered else max(rows, cols)) < HOLDOUT.enough_lines:
-            doubt = (
+            warning = (
                 f"The gaps form a block, in {rows:,} of the rows and {cols:,} of the columns. So "
                 "few lines may differ from all others, and validation_rmse may be far from the "
                 "error there. To check, hide a like block where you know the values."
             )
         by_chance = 1 / HOLDOUT.distinct < in_blocks / (scattered or 1e-300) < HOLDOUT.distinct
-        return scattered if by_chance else in_blocks, doubt
+        return scattered if by_chance else in_blocks, warning
 
     def _total(self, terms: Floats | float, among: Flags | bool = True) -> float:
-        return self._comm.sum(float(np.sum(terms * self._weights * among)))
+        return self._dataset.total(float(np.sum(terms * self._weights * among)))
 
 
-def refitted_error(problem: Problem, start: FitState, salt: int) -> float | None:
+def refitted_error(problem: Problem, start: State, salt: int) -> float | None:
     """The error to expect of `problem`, from a fit without the held-out entries."""
-    holdout, observed = Holdout(problem, None, salt), problem.observed
-    offsets = start.offsets or first_offsets(observed, problem.bias_ridges)
-    factors = observed.factors(truncated(start.point, problem.rank), offsets)
-    objective = problem.objective(factors.rank)._replace(observed=holdout.training)
-    known = observed.spectrum(factors)
+    holdout = Holdout(problem.dataset, None, salt)
+    factors = with_offsets_for(problem, start.leading(problem.rank).factors)
+    objective = problem.objective(factors.rank)._replace(dataset=holdout.training)
+    spectrum = problem.space.spectrum(factors)
     for _ in range(HOLDOUT.refit_steps if factors.width else 0):
-        factors, known = als_step(objective, factors, known, 1e-10)[:2]
+        factors, spectrum, _ = als_step(objective, factors, spectrum, 1e-10)
     return holdout.estimate(holdout.errors_by_rank(factors)[-1])[0]

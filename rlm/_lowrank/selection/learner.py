@@ -5,42 +5,51 @@ place. Held-out entries then judge the rank and give `validation_rmse`, and join
 """
 
 import math
-from collections.abc import Callable, Iterator
-from dataclasses import dataclass, field
+from collections.abc import Callable
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
 
-from rlm._data.triplets import Triplets
-from rlm._lowrank.fit.context import Findings, FitState
+from rlm._lowrank.data.layout import COLUMNS, ROWS
+from rlm._lowrank.diagnostics.values import HEAVY_TAIL
+from rlm._lowrank.engines.policy import VARIATIONAL
+from rlm._lowrank.engines.variational import VariationalFit, variational_step, waiting_size
+from rlm._lowrank.fit.context import Context
+from rlm._lowrank.fit.findings import Findings, FitWarning
+from rlm._lowrank.fit.initial import power_start
+from rlm._lowrank.fit.observer import UNDER_WAY, Place, SavedRun, Snapshot
+from rlm._lowrank.fit.plan import Plan
 from rlm._lowrank.fit.policy import WHILE_EXACT
-from rlm._lowrank.model.estimate import Estimate
-from rlm._lowrank.problem.factors import centred
+from rlm._lowrank.model.export import export_factors, import_state
+from rlm._lowrank.problem.evaluation import evaluate
 from rlm._lowrank.problem.hyperparameters import PartialHyperparameters
-from rlm._lowrank.problem.objective import Problem
-from rlm._lowrank.problem.observed import COLUMNS, ROWS
-from rlm._lowrank.problem.posing import posed
+from rlm._lowrank.problem.posing import pose_problem
+from rlm._lowrank.problem.problem import Problem
 from rlm._lowrank.selection import units
-from rlm._lowrank.selection.choice import for_learning
-from rlm._lowrank.selection.evidence import (
-    BIAS_RIDGES,
-    Belief,
-    learning_step,
-    waiting_size,
-    widened,
+from rlm._lowrank.selection.choice import for_learning, from_learning
+from rlm._lowrank.selection.exact import (
+    Probe,
+    evident_rank,
+    may_hide_exact_fit,
+    probe_rank,
+    try_probe,
 )
-from rlm._lowrank.selection.exact import Probe, evident_rank, may_hide_exact_fit, probe_rank
 from rlm._lowrank.selection.holdout import Holdout
-from rlm._lowrank.selection.policy import LEARNING, PROBE, QUIET, TABLE
-from rlm._manifolds.fixed_rank import Point, truncated
+from rlm._lowrank.selection.policy import LEARNING, PROBE, QUIET
+from rlm._lowrank.selection.task import Task
+from rlm._lowrank.state.factors import Factors, State
 from rlm._optimize.loop import alternate
 from rlm._optimize.monitor import Halt, Monitor
+from rlm._optimize.restarts import Run, Winner
 from rlm._typing import Floats
+
+_OFFSET_COMPONENTS = 2  # a model without offsets may need so many more in their place
 
 
 @dataclass
 class Progress:
-    """All that a checkpoint needs beside the belief."""
+    """How far the learning has come. These are also keys of a checkpoint's file."""
 
     stage: str = "offsets"
     """Then "components", and "all entries"."""
@@ -50,161 +59,201 @@ class Progress:
     curve: list[float] = field(default_factory=list)
     rmse: float | None = None
     doubt: str | None = None
+    """Why `rmse` may be far off."""
 
 
 class Learner:
-    """`belief` is good to use at any time, so that a limit may cut the learning short."""
+    """`fit` is good to use at any time, so that a limit may cut the learning short."""
 
-    def __init__(
-        self,
-        problem: Problem,
-        validation: Triplets | None,
-        asked: PartialHyperparameters,
-        monitor: Monitor,
-        seed: int,
-    ) -> None:
-        assert problem.moments is not None
-        self._entries, self._moments = problem.entries, problem.moments
-        self._validation, self._asked = validation, asked
-        self.monitor, self._seed, self.finished = monitor, seed, False
-        self._is_table = asked.ridge is None and units.is_narrow_table(self._entries, self._moments)
-        self.after_step: Callable[[Learner], None] | None = None
+    def __init__(self, problem: Problem, task: Task, context: Context) -> None:
+        entries, moments = problem.dataset.entries, problem.dataset.moments
+        assert moments is not None
+        self._entries, self._moments = entries, moments
+        self._task = task
+        self._asked = task.asked
+        self._context = context
+        self._monitor = Monitor(context.session)
+        self._is_table = task.asked.ridge is None and units.is_narrow_table(entries, moments)
+        self.seed = context.draw_seed()
         self._begin(problem)
+        if saved := context.resumption.of_learning:
+            self._resume(saved)
+            context.resumption.discard()
 
-    def _begin(self, problem: Problem) -> None:
-        self.problem, self.progress, observed = problem, Progress(), problem.observed
-        self._holdout = Holdout(problem, self._validation, self._seed)
-        factors = observed.without_components(problem.zero_offsets, np.float32)
-        self.belief = Belief(factors, np.zeros(0), problem.bias_ridges and (1, 1), 1.0, np.zeros(0))
-
-    def resume(self, estimate: Estimate, belief: list[Any], progress: Progress) -> None:
-        point, offsets = estimate.inward(self.problem)
-        observed, (U, s, V) = self.problem.observed, truncated(point, len(belief[0]))
-        sizes = np.maximum(s, waiting_size(observed, belief[0]))
-        factors = observed.factors(Point(U * s / sizes, sizes, V), offsets)
-        self.belief, self.progress = Belief(factors, *belief), progress
-
-    def probes(self) -> Iterator[Probe]:
-        """Learns to the end, or to a limit. It pauses with a probe when the data looks exact."""
+    def run(self) -> Plan | None:
+        """Learns to the end, or to a limit. Returns a plan only if the data proves exact."""
+        if self.problem.dataset.data_norm == 0:
+            return None
         try:
-            if self.problem.observed.data_norm:
-                yield from self._with_entries_held_out()
-                yield from self._with_all_entries()
-            self.finished = True
+            return self._learn_with_entries_held_out() or self._learn_with_all_entries()
         except Halt:
             pass  # the final fit meets the same limit, and reports it
         except KeyboardInterrupt:
-            self.monitor.session.interrupt()
+            self._context.session.interrupt()
+        observer = self._context.observer
+        if observer.is_watching:
+            observer.show(self._snapshot())
+        observer.close()  # a later call must go on learning
+        return None
+
+    @property
+    def steps(self) -> int:
+        return self._monitor.als_steps
 
     @property
     def findings(self) -> Findings:
-        curve, doubt = self.progress.curve, self.progress.doubt
-        return Findings(
-            self.progress.rmse, np.array(curve) if curve else None, (doubt,) if doubt else ()
-        )
+        progress = self.progress
+        curve = np.array(progress.curve) if progress.curve else None
+        findings = Findings(progress.rmse, curve)
+        return findings.with_warnings(FitWarning(progress.doubt)) if progress.doubt else findings
 
-    def state(self) -> FitState:
-        observed = self.problem.observed
-        factors = observed.in_precision(self.belief.factors)
-        offsets = centred(factors.offsets, observed.comm)
-        return FitState(observed.thin_svd(factors), offsets, near=True)
+    def state(self) -> State:
+        return self.problem.space.state(self.fit.factors)._replace(near=True)
 
-    def _with_entries_held_out(self) -> Iterator[Probe]:
-        if self.progress.stage == "offsets":
-            if self.belief.bias_ridges:
-                if self.belief.steps == 0:  # even at a limit, so that there is an answer
-                    self._step(self.belief)
-                    self.monitor.als_steps += 1
-                self._learn(lambda at: at.steps >= LEARNING.least_steps)
-            self.progress.stage, self.progress.unexplained = "components", self.belief.noise
-            observed, few = self.problem.observed, LEARNING.sparse_rank
-            sparse = self._asked.rank is None and observed.size < few * sum(observed.shape)
-            self._widen(min(self.problem.rank, few) if sparse else self.problem.rank)
-        while self.progress.stage == "components":
+    def _begin(self, problem: Problem) -> None:
+        self.problem = problem
+        self.progress = Progress()
+        self._holdout = Holdout(problem.dataset, self._task.validation, self.seed)
+        factors = problem.space.without_components(problem.zero_offsets, np.float32)
+        bias_ridges = (1.0, 1.0) if problem.hyperparameters.biases else None
+        self.fit = VariationalFit(factors, np.zeros(0), bias_ridges, 1.0, np.zeros(0))
+
+    def _snapshot(self) -> Snapshot:
+        chosen = from_learning(self.problem, self.fit, PartialHyperparameters())
+        problem, state = replace(self.problem, hyperparameters=chosen), self.state()
+        final = evaluate(problem, state)
+        run = Run(state, UNDER_WAY, final.stated_cost, final.stated_grad_norm, ())
+        figures: dict[str, Any] = self.fit._asdict() | vars(self.progress)
+        del figures["factors"]
+        learning = {key: np.asarray(value).tolist() for key, value in figures.items()}
+        return Snapshot(problem, Winner(run, 1, 1), self.findings, Place(False, learning=learning))
+
+    def _resume(self, saved: SavedRun) -> None:
+        problem, learning = self.problem, saved.place.learning
+        assert learning is not None
+        state = import_state(problem.space, saved.estimate, problem.hyperparameters.biases)
+        state = state.leading(len(learning["ridges"]))
+        sizes = np.maximum(state.sizes, waiting_size(problem.dataset, learning["ridges"]))
+        figures = {key: learning[key] for key in VariationalFit._fields if key != "factors"}
+        self.fit = VariationalFit(state.with_right_lengths(np.sqrt(sizes)), **figures)
+        self.progress = Progress(**{key: learning[key] for key in vars(self.progress)})
+
+    def _learn_with_entries_held_out(self) -> Plan | None:
+        while self.progress.stage != "all entries":
+            if self.progress.stage == "offsets":
+                self._learn_offsets()
             self._learn(
                 lambda at: self._is_settled(at) or self._wants_more(at) or self._is_exact(at)
             )
-            at, holdout = self.belief, self._holdout
-            errors = holdout.errors_by_rank(at.factors)
+            errors = self._holdout.errors_by_rank(self.fit.factors)
             if self._units_are_open and self._has_mixed_units(errors[-1]):
-                chosen, threads = for_learning(self._asked, True), self.problem.observed.threads
-                self._begin(posed(self._entries, chosen, threads, 1, moments=self._moments))
-                yield from self._with_entries_held_out()
-            elif self._wants_more(at):
-                width = 8 * math.ceil(LEARNING.growth * (at.factors.rank + 2) / 8)  # whole vectors
+                chosen, threads = for_learning(self._asked, True), self.problem.dataset.threads
+                self._begin(pose_problem(self._entries, chosen, threads, moments=self._moments))
+            elif self._wants_more(self.fit):
+                width = self.fit.factors.rank + 2
+                width = 8 * math.ceil(LEARNING.growth * width / 8)  # whole vectors
                 self._widen(min(width - 2, self._most_rank))
-            elif self._is_exact(at):
-                yield from self._probes(warm=True)
-            elif not self._finds_quieter_belief():
-                rank = self._judged_rank(errors)
-                if self._has_heavy_tail and rank == 0 and not holdout.beats_the_mean(errors[0]):
-                    self.belief = at._replace(bias_ridges=at.bias_ridges and (BIAS_RIDGES[1],) * 2)
-                self.progress.rmse, self.progress.doubt = holdout.estimate(errors[rank])
-                self._keep(rank)
-                self.progress.stage = "all entries"
+            elif self._is_exact(self.fit):
+                if plan := self._probe_from_here():
+                    return plan
+            elif not self._finds_quieter_fit():
+                self._judge(errors)
+        return None
 
-    def _finds_quieter_belief(self) -> bool:
+    def _learn_offsets(self) -> None:
+        """And adds the first components."""
+        if self.fit.bias_ridges:
+            if self.fit.steps == 0:  # even at a limit, so that there is an answer
+                self._step()
+                self._monitor.als_steps += 1
+            self._learn(lambda at: at.steps >= LEARNING.least_steps)
+        self.progress.stage = "components"
+        self.progress.unexplained = self.fit.noise
+        dataset, few = self.problem.dataset, LEARNING.sparse_rank
+        sparse = self._asked.rank is None and dataset.size < few * sum(dataset.shape)
+        self._widen(min(self.problem.rank, few) if sparse else self.problem.rank)
+
+    def _judge(self, errors: Floats) -> None:
+        """The held-out entries may overrule what the model believes, as it may be the wrong one."""
+        at, holdout = self.fit, self._holdout
+        if self._has_heavy_tail:  # components must then prove their worth
+            rank = holdout.best_rank(errors, 0)
+            if rank == 0 and not holdout.beats_the_mean(errors[0]) and at.bias_ridges:
+                crushing = VARIATIONAL.bias_ridges[1]
+                self.fit = at._replace(bias_ridges=(crushing, crushing))
+        else:
+            rank = holdout.best_rank(errors, self._live_rank if self._is_table else at.supported)
+        self.progress.rmse, self.progress.doubt = holdout.estimate(errors[rank])
+        self._keep(rank)
+        self.progress.stage = "all entries"
+
+    def _finds_quieter_fit(self) -> bool:
         """In a tiny table, a component that is taken for noise makes the noise large enough to hide
         it. So more components are tried from the other side, with next to no ridge at first."""
-        at, curve, observed = self.belief, list(self.progress.curve), self.problem.observed
-        if observed.size > PROBE.small or self._asked.ridge is not None:
+        at, curve, dataset = self.fit, list(self.progress.curve), self.problem.dataset
+        if dataset.size > PROBE.small or self._asked.ridge is not None:
             return False
         most = min(
             self._most_rank,
             at.supported + QUIET.further,
-            evident_rank(observed, QUIET.evidence) - bool(at.bias_ridges),
+            evident_rank(dataset, QUIET.evidence) - bool(at.bias_ridges),
         )
         for rank in range(at.supported + 1, most + 1):
             self._keep(at.supported)
             self._widen(rank)
             for _ in range(QUIET.steps):
-                weak = self.belief._replace(ridges=QUIET.ridge * self.belief.ridges)
-                self._step(weak)
+                self._step(QUIET.ridge)
             self._learn(lambda x: self._is_settled(x) or x.noise > at.noise)
             if (
-                self.belief.supported == rank
-                and self.belief.noise < QUIET.noise * at.noise
+                self.fit.supported == rank
+                and self.fit.noise < QUIET.noise * at.noise
                 and self.progress.curve[-1] < curve[-1]
             ):
                 return True
-            self.belief, self.progress.curve = at, list(curve)
+            self.fit, self.progress.curve = at, list(curve)
         return False
 
-    def _with_all_entries(self) -> Iterator[Probe]:
+    def _learn_with_all_entries(self) -> Plan | None:
         self._learn(lambda at: self._is_settled(at) or self._is_exact(at))
-        if self._is_exact(self.belief):
-            yield from self._probes(warm=True)
+        if self._is_exact(self.fit):
+            if plan := self._probe_from_here():
+                return plan
             self._learn(self._is_settled)
-        observed = self.problem.observed
-        found = max(self.belief.supported + 2, LEARNING.first_rank * (not self.progress.probed))
-        if self._asked.ridge is None and may_hide_exact_fit(observed, found, self._holdout.values):
-            yield from self._probes(warm=False)
-        self._keep(int(np.count_nonzero(self.belief.shares > LEARNING.dead)))
+        found = self.fit.supported + _OFFSET_COMPONENTS
+        if not self.progress.probed:
+            found = max(found, LEARNING.first_rank)
+        dataset, sample = self.problem.dataset, self._holdout.values
+        if self._asked.ridge is None and may_hide_exact_fit(dataset, found, sample):
+            # Learning that has stalled may lack as many components again.
+            probe = self._new_probe(2 * self.fit.supported + _OFFSET_COMPONENTS)
+            if plan := try_probe(probe, dataset, self._task, self._context):
+                return plan
+        self._keep(self._live_rank)
+        return None
 
-    def _learn(self, until: Callable[[Belief], bool]) -> None:
-        if not until(self.belief):
-            alternate(self.belief, self._step, until, self.monitor)
+    def _learn(self, until: Callable[[VariationalFit], bool]) -> None:
+        if not until(self.fit):
+            alternate(self._step, lambda: until(self.fit), self._monitor)
 
-    def _step(self, at: Belief) -> Belief:
-        problem, progress = self.problem, self.progress
-        observed = problem.observed if progress.stage == "all entries" else self._holdout.training
+    def _step(self, share_of_ridges: float = 1.0) -> None:
+        problem, at = self.problem, self.fit
+        holds_out = self.progress.stage != "all entries"
+        training = self._holdout.training if holds_out else problem.dataset
         precision = np.float32 if at.noise > LEARNING.single_noise else np.float64
-        at = at._replace(factors=observed.in_precision(at.factors, precision))
-        free = observed.scaling.turned(ROWS, COLUMNS)[1]
+        factors = problem.space.in_precision(at.factors, precision)
+        at = at._replace(factors=factors, ridges=share_of_ridges * at.ridges)
+        _, users_columns = training.layout.turned(ROWS, COLUMNS)
+        free_side = users_columns if problem.hyperparameters.standardize else None
         cap = LEARNING.table_cap if self._is_table else 1.0
-        self.belief = learning_step(
-            observed, at, cap, free if problem.hyperparameters.standardize else None
-        )
-        if progress.stage != "all entries":
-            progress.curve.append(
-                self._holdout.rmse(self.belief.factors) * observed.scaling.value_unit
-            )
-        self.monitor.session.tell("learning the ridge", math.sqrt(self.belief.noise))
-        if self.after_step:
-            self.after_step(self)
-        return self.belief
+        self.fit = variational_step(training, problem.space, at, cap, free_side)
+        if holds_out:
+            rmse = self._holdout.rmse(self.fit.factors)
+            self.progress.curve.append(rmse * training.units.value_unit)
+        self._context.session.tell("learning the ridge", math.sqrt(self.fit.noise))
+        if self._context.observer.wants():
+            self._context.observer.show(self._snapshot())
 
-    def _is_settled(self, at: Belief) -> bool:
+    def _is_settled(self, at: VariationalFit) -> bool:
         share, floor = LEARNING.settled_signal
         small = min(
             LEARNING.settled, max(share * at.shares.sum(), floor) if at.factors.rank else math.inf
@@ -219,20 +268,24 @@ class Learner:
 
     @property
     def _most_rank(self) -> int:
-        return min(self._asked.rank or LEARNING.most_rank, *self.problem.observed.shape)
+        return min(self._asked.rank or LEARNING.most_rank, *self.problem.dataset.shape)
 
-    def _wants_more(self, at: Belief) -> bool:
+    @property
+    def _live_rank(self) -> int:
+        return int(np.count_nonzero(self.fit.shares > LEARNING.dead))
+
+    def _wants_more(self, at: VariationalFit) -> bool:
         rank = at.factors.rank
         full = at.steps >= LEARNING.least_steps and at.supported == rank < self._most_rank
         return full and at.shares[2 * rank // 3 :].mean() > rank * LEARNING.worth_widening
 
     @property
     def _has_heavy_tail(self) -> bool:
-        return self.problem.observed.largest_value > TABLE.heavy_tail
+        return self.problem.dataset.largest_value > HEAVY_TAIL
 
-    def _is_exact(self, at: Belief) -> bool:
+    def _is_exact(self, at: VariationalFit) -> bool:
         untried = self._asked.ridge is None and not self.progress.probed
-        curve, unit = self.progress.curve, self.problem.observed.scaling.value_unit
+        curve, unit = self.progress.curve, self.problem.dataset.units.value_unit
         if (
             self._has_heavy_tail
             and curve
@@ -247,46 +300,51 @@ class Learner:
 
     def _has_mixed_units(self, errors: Floats) -> bool:
         entries, moments = self._entries, self._moments
-        noise = math.sqrt(self.belief.noise) * self.problem.observed.scaling.value_unit
+        noise = math.sqrt(self.fit.noise) * self.problem.dataset.units.value_unit
         return units.has_drowned_column(entries, moments, noise) or (
-            not self._is_exact(self.belief)  # on the way there, errors follow the spreads anyway
+            not self._is_exact(self.fit)  # on the way there, errors follow the spreads anyway
             and self._holdout.errors_follow_spreads(errors, moments)
             and units.spreads_are_units(entries, moments)
         )
 
-    def _probes(self, warm: bool) -> Iterator[Probe]:
-        problem, self.progress.probed = self.problem, True
-        # The offsets may take two more components. Learning that has stalled may lack many.
-        rank = probe_rank(problem.observed, self._asked, self.belief.supported * (2 - warm) + 2)
-        patience = WHILE_EXACT._replace(retries=problem.observed.size <= PROBE.tiny)
-        unit = problem.observed.scaling.value_unit
-        probe = Probe(rank, problem.hyperparameters.standardize, patience, spread=unit)
-        if warm:
-            misfit = math.sqrt(self.belief.noise) * unit
-            probe = probe._replace(
-                start=Estimate.outward(problem, *self.state()[:2]), misfit=misfit
-            )
-        if warm and self.belief.change > PROBE.plunging:
-            yield probe._replace(direct=True)
-        yield probe
+    def _new_probe(self, wanted_rank: int) -> Probe:
+        dataset, self.progress.probed = self.problem.dataset, True
+        return Probe(
+            rank=probe_rank(dataset, self._asked, wanted_rank),
+            standardize=self.problem.hyperparameters.standardize,
+            patience=WHILE_EXACT._replace(retries=dataset.size <= PROBE.tiny),
+            spread=dataset.units.value_unit,
+        )
 
-    def _judged_rank(self, errors: Floats) -> int:
-        """The held-out entries may overrule what the model believes, as it may be the wrong one."""
-        at = self.belief
-        if self._has_heavy_tail:
-            return self._holdout.best_rank(errors, 0)
-        live = int(np.count_nonzero(at.shares > LEARNING.dead))
-        return self._holdout.best_rank(errors, live if self._is_table else at.supported)
+    def _probe_from_here(self) -> Plan | None:
+        dataset, task, context = self.problem.dataset, self._task, self._context
+        probe = self._new_probe(self.fit.supported + _OFFSET_COMPONENTS)._replace(
+            start=export_factors(self.problem.space, self.state()),
+            misfit=math.sqrt(self.fit.noise) * dataset.units.value_unit,
+        )
+        plan = None
+        if self.fit.change > PROBE.plunging:
+            plan = try_probe(probe._replace(direct=True), dataset, task, context)
+        return plan or try_probe(probe, dataset, task, context)
 
     def _widen(self, rank: int) -> None:
-        rng, extra = np.random.default_rng([self._seed, rank]), rank - self.belief.factors.rank
-        self.belief = widened(self._holdout.training, self.belief, extra, rng)
+        """Adds components along the residual's leading vectors. The further one stands above the
+        noise, the less it is shrunk."""
+        at, training, space = self.fit, self._holdout.training, self.problem.space
+        rng, extra = np.random.default_rng([self.seed, rank]), rank - at.factors.rank
+        more = power_start(training, space, extra, at.factors, LEARNING.power_iterations, rng)
+        spectrum, edge = space.spectrum(more), space.noise_edge(at.noise)
+        ridges = edge * edge / np.maximum(spectrum.s, edge)
+        sizes = np.maximum(spectrum.s - ridges, LEARNING.first_size * edge) / training.density
+        right = space.times(COLUMNS, more.right, spectrum.to_v * np.sqrt(sizes))
+        factors = at.factors.beside(Factors(np.zeros_like(more.left), right, extra))
+        ridges, shares = np.append(at.ridges, ridges), np.pad(at.shares, (0, extra))
+        self.fit = VariationalFit(factors, ridges, at.bias_ridges, at.noise, shares)
 
     def _keep(self, rank: int) -> None:
-        at, observed = self.belief, self.problem.observed
-        leading = at.factors.widened(np.eye(at.factors.rank, rank))
-        factors = (
-            at.factors if rank == at.factors.rank else at.factors.mapped((leading,) * 2, observed)
-        )
+        at, factors = self.fit, self.fit.factors
+        if rank != factors.rank:
+            leading = factors.widened(np.eye(factors.rank, rank))
+            factors = self.problem.space.mapped(factors, leading, leading)
         kept = at.ridges[:rank], at.bias_ridges, at.noise, at.shares[:rank]
-        self.belief = Belief(factors, *kept, min(at.supported, rank))
+        self.fit = VariationalFit(factors, *kept, supported=min(at.supported, rank))

@@ -20,8 +20,6 @@ class LearningPolicy(NamedTuple):
     """For new components. Each takes a quarter of the time of an ALS step, and saves about one."""
     first_size: float = 0.3
     """The least of a new component, in edges. A smaller one takes more steps to grow."""
-    waiting_size: float = 0.05
-    """Of ridge / density, for one that is hidden. A larger one would distort the others."""
     least_steps: int = 2
     """At one rank, before its components are judged."""
     most_steps: int = 100
@@ -31,8 +29,6 @@ class LearningPolicy(NamedTuple):
     """Faint components take longer: the change must be below this share of them, or the floor."""
     futile: float = 1e-4
     """While no component is supported, a held-out error that falls by less ends the attempt."""
-    spare_entries: float = 0.4
-    """Beyond the parameters. With a smaller share, the noise is updated slowly, to be stable."""
     heaviest: float = 30.0
     """Times the weights' geometric mean. Heavier entries would hide the rest from the learning."""
     table_cap: float = 0.65
@@ -66,8 +62,6 @@ class TablePolicy(NamedTuple):
     """Below this share it is odd in any case."""
     chance: float = 1e-3
     """The risk of finding such a column by accident."""
-    heavy_tail: float = 10.0
-    """Standard deviations. With a value so far out, components must prove their worth."""
 
 
 class HoldoutPolicy(NamedTuple):
@@ -141,7 +135,7 @@ class ScreenPolicy(NamedTuple):
     fewest: int = 12
     """Entries that give the first medians, and those that a column needs for its own."""
     medians: float = 7.0
-    """Median distances that the first round owns: gross errors let in, against sound entries."""
+    """The first inliers lie within so many median distances. More would let gross errors in."""
     evidence: float = 2.0
     """Entries a degree of freedom, at the first round's rank."""
     plunge: float = 0.5

@@ -18,10 +18,10 @@ from rlm._lowrank.selection.units import look_mixed
 from rlm._typing import Flags, Floats, Integers
 
 
-def for_pilot(asked: PartialHyperparameters, rank: int, sound: Triplets) -> Hyperparameters:
+def for_pilot(asked: PartialHyperparameters, rank: int, inliers: Triplets) -> Hyperparameters:
     """What is asked for, and else a roomy model. The tightening sets its ridges."""
     chosen = asked.plainest(rank)._replace(biases=asked.biases is not False)
-    if asked.standardize is None and look_mixed(sound, column_moments(sound)):
+    if asked.standardize is None and look_mixed(inliers, column_moments(inliers)):
         chosen = chosen._replace(standardize=True)
     if chosen.standardize and asked.ridge_scaling is None:  # each column has an origin of its own
         chosen = chosen._replace(ridge_scaling=RidgeScaling(col_offsets=0.0))
@@ -47,13 +47,13 @@ def in_odd_rows(entries: Triplets, plausible: Flags) -> Flags:
     return np.asarray(votes > 0)[entries.rows]
 
 
-def levelled(entries: Triplets, sound: Triplets, standardize: bool) -> Triplets:
+def levelled(entries: Triplets, inliers: Triplets, standardize: bool) -> Triplets:
     """With less weight on rows and columns that are far larger than the others.
 
-    Each would be a point of high leverage to the lines that cross it, and those would lock on to
+    Each would be a point of high leverage to the lines that cross it, and those would settle on
     it whether it is right or not. These are the weights of a GM-estimator (Mallows, 1975).
     """
-    moments, comm = column_moments(sound), entries.comm
+    moments, comm = column_moments(inliers), entries.comm
     with np.errstate(over="ignore", divide="ignore"):
         sizes = np.abs(entries.values - moments.means[entries.cols])
         logs = np.log(sizes / moments.spreads[entries.cols] if standardize else sizes)

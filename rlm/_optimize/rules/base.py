@@ -1,7 +1,6 @@
 """What tells one method from another: how it makes a step, and what it learns from the outcome."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable
 from typing import Any, ClassVar
 
 from rlm._optimize.iterate import Step
@@ -12,8 +11,6 @@ class Rule(ABC):
     """A frozen dataclass of the method's `options`."""
     trusts_gradient = False
     """Whether a step too small for the cost to judge may be judged by the gradient."""
-    alternates = False
-    """Whether its steps are those of ALS, which need no test and are counted apart."""
 
     def __init__(self, constants: Any) -> None:
         self.constants = constants
@@ -32,24 +29,6 @@ class Rule(ABC):
 
     @abstractmethod
     def reject(self, at: Any, step: Step | None, ratio: float) -> None: ...
-
-
-class AlternatingLeastSquares(Rule):
-    """`als_step` minimises over each block of unknowns in turn, so the cost cannot rise."""
-
-    alternates = True
-
-    def __init__(self, als_step: Callable[[Any], Any]) -> None:
-        self._als_step = als_step
-
-    def propose(self, at: Any) -> tuple[Step, float]:
-        return Step(None, 0.0, 0.0, exact=False, end=self._als_step(at)), 0.0
-
-    def accept(self, at: Any, step: Step, ratio: float) -> None:
-        """There is no damping to adapt."""
-
-    def reject(self, at: Any, step: Step | None, ratio: float) -> None:
-        raise AssertionError("an ALS step is never rejected")
 
 
 def require_share(name: str, value: float) -> None:

@@ -2,44 +2,31 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
-from typing import Any, NamedTuple, Self
+from typing import Any, Self
 
 import numpy as np
 from scipy.special import ndtri
 
 from rlm._core.gibbs import variance_over_draws
-from rlm._core.pattern import Pattern
+from rlm._core.pattern import ONE_PANEL, Pattern
 from rlm._data.labels import UNSEEN
 from rlm._data.triplets import Triplets
+from rlm._lowrank.data.layout import COLUMNS, ROWS
+from rlm._lowrank.engines.gibbs import GibbsSide, facing
+from rlm._lowrank.likelihoods.line_noise import LineNoise
 from rlm._lowrank.model.estimate import Estimate, Offsets
+from rlm._lowrank.priors.regression import Regression
 from rlm._manifolds.fixed_rank import Point
-from rlm._posterior.factors.lines import Lines, facing
 from rlm._posterior.factors.mean import RunningMean
 from rlm._posterior.factors.pattern_features import PatternFeatures
 from rlm._posterior.policy import FACTORS
-from rlm._posterior.prior import Prior
 from rlm._runtime.threads import threads_for
 from rlm._storage import archive
 from rlm._typing import Factor, Floats, Integers
 
 
-class Units(NamedTuple):
-    """The sampler sees (value − centre) / scale, by column, and weights over their mean."""
-
-    centres: Floats
-    scales: Floats
-    weight: float
-
-    def pattern(self, entries: Triplets, side: int, dtype: Any, threads: int) -> Pattern:
-        values = (entries.values - self.centres[entries.cols]) / self.scales[entries.cols]
-        weights = None if entries.weights is None else entries.weights / self.weight
-        order = slice(None, None, -1 if side else 1)
-        own, other = (entries.rows, entries.cols)[order]
-        m, n = entries.shape[side], entries.shape[1 - side]
-        return Pattern(own, other, values.astype(dtype), weights, (m, n), 31, threads)
-
-
 def design(of_pattern: PatternFeatures, pattern: Pattern, features: Floats | None) -> Floats:
+    """What the lines' prior is regressed on: ones, the pattern's features, and the user's."""
     parts: list[Any] = [np.ones((pattern.lines, 1), np.float32), of_pattern.of(pattern)]
     return np.hstack(parts if features is None else [*parts, features])
 
@@ -58,7 +45,10 @@ class FactorBelief:
     col_noise: Floats
     noise: float
     """A cell's noise variance is the product of these three."""
-    units: Units
+    centres: Floats
+    scales: Floats
+    mean_weight: float
+    """The draws are of (value − centre) / scale, by column, with weights over their mean."""
     of_pattern: PatternFeatures
 
     @property
@@ -67,7 +57,7 @@ class FactorBelief:
 
     @property
     def column_units(self) -> tuple[Floats, Floats]:
-        return self.units.centres, self.units.scales
+        return self.centres, self.scales
 
     @property
     def description(self) -> str:
@@ -79,7 +69,7 @@ class FactorBelief:
         variances = variance_over_draws(self.rows, self.cols, rows, cols, threads)
         if noise:
             variances += self._noise_at(rows, cols)
-        return np.asarray(np.sqrt(variances) * _of_lines(self.units.scales, cols))
+        return np.asarray(np.sqrt(variances) * _of_lines(self.scales, cols))
 
     def interval(
         self, rows: Integers, cols: Integers, level: float, noise: bool, threads: int
@@ -99,10 +89,10 @@ class FactorBelief:
         rng: np.random.Generator,
         threads: int,
     ) -> Iterator[Floats]:
-        deviations, scales = np.sqrt(self._noise_at(rows, cols)), self.units.scales
+        deviations, scales = np.sqrt(self._noise_at(rows, cols)), self.scales
         for draw in draws:
             left, right = (np.asarray(x[draw], np.float64) for x in (self.rows, self.cols))
-            offsets = Offsets(0.0, left[:, -1], right[:, -1] + self.units.centres / scales)
+            offsets = Offsets(0.0, left[:, -1], right[:, -1] + self.centres / scales)
             point = Point(left[:, :-1], np.ones(left.shape[1] - 1), right[:, :-1])
             i, j = (
                 np.where(x == UNSEEN, rng.integers(len(y)), x)
@@ -118,45 +108,37 @@ class FactorBelief:
         self, new: Triplets, features: Floats | None, rng: np.random.Generator, threads: int
     ) -> Self:
         """New rows are drawn given each kept draw of the columns and of the rows' prior."""
-        (count, _, width), dtype = self.cols.shape, self.cols.dtype
-        pattern = self.units.pattern(new, 0, dtype, threads_for(len(new.values) * width, threads))
-        start = np.zeros((new.shape[0], width), dtype)
-        lines = Lines(
-            pattern, design(self.of_pattern, pattern, features), start, FACTORS.noise_shape
-        )
-        mean = RunningMean(
-            width + 1 + FACTORS.mean_rank, [np.ones(x) for x in new.shape], pattern.threads
-        )
+        count, _, width = self.cols.shape
+        dtype, threads = self.cols.dtype, threads_for(len(new.values) * width, threads)
+        values = ((new.values - self.centres[new.cols]) / self.scales[new.cols]).astype(dtype)
+        weights = None if new.weights is None else new.weights / self.mean_weight
+        pattern = Pattern(new.rows, new.cols, values, weights, new.shape, ONE_PANEL, threads)
+        start = np.zeros((new.shape[ROWS], width), dtype)
+        rows = GibbsSide(ROWS, pattern, design(self.of_pattern, pattern, features), start)
+        noise = LineNoise(self.noise, new.shape, (FACTORS.noise_shape, FACTORS.noise_shape))
+        noise.precisions[COLUMNS] = 1 / self.col_noise
+
+        mean = RunningMean(width + 1 + FACTORS.mean_rank, [np.ones(x) for x in new.shape], threads)
         draws, variances = np.empty((count, *start.shape), dtype), np.zeros(len(start))
         for draw in [0, 0, *range(count)]:  # the first two find the rows' noise
-            prior = Prior(self.slopes[draw], self.precisions[draw])
-            lines.redraw(
-                self.cols[draw],
-                1 / self.col_noise,
-                prior,
-                self.noise,
-                0.0,
-                rng,
-                self.bare_precisions[draw],
-            )
-            draws[draw] = lines.draw[:, :width]
-            variances += lines.variances / (count + 2)
-            mean.add(lines.mean[:, : width + 1], facing(self.cols[draw], width)[:, : width + 1])
-        estimate = mean.estimate(self.units.centres, self.units.scales)
+            regression = Regression(self.slopes[draw], self.precisions[draw])
+            rows.redraw(self.cols[draw], noise, regression, 0.0, rng, self.bare_precisions[draw])
+            draws[draw] = rows.draw[:, :width]
+            variances += noise.expected_variances[ROWS] / (count + 2)
+            mean.add(rows.mean[:, : width + 1], facing(self.cols[draw], width)[:, : width + 1])
+        estimate = mean.estimate(self.centres, self.scales)
         return replace(self, estimate=estimate, rows=draws, row_noise=variances)
 
     def contents(self) -> tuple[dict[str, Any], archive.Arrays]:
-        (left, _, right), (overall, row_offsets, col_offsets) = (
-            self.estimate.point,
-            self.estimate.offsets,
-        )
+        left, _, right = self.estimate.point
+        overall, row_offsets, col_offsets = self.estimate.offsets
         arrays = {
             "left": left,
             "right": right,
             "row_offsets": row_offsets,
             "col_offsets": col_offsets,
-            "col_centres": self.units.centres,
-            "col_scales": self.units.scales,
+            "col_centres": self.centres,
+            "col_scales": self.scales,
             "row_draws": self.rows,
             "col_draws": self.cols,
             "slopes": self.slopes,
@@ -168,7 +150,7 @@ class FactorBelief:
             "pattern_counts": self.of_pattern.counts,
             "pattern_moments": self.of_pattern.moments,
         }
-        return {"offset": overall, "noise": self.noise, "mean_weight": self.units.weight}, arrays
+        return {"offset": overall, "noise": self.noise, "mean_weight": self.mean_weight}, arrays
 
     @classmethod
     def read(
@@ -177,16 +159,14 @@ class FactorBelief:
         def floats(name: str, *sides: int, dtype: Any = np.float64) -> Floats:
             return archive.floats(arrays, name, *sides, dtype=dtype)
 
-        (m, n), rank, (count, _, width) = shape, arrays["left"].shape[1], arrays["col_draws"].shape
-        dtype, known = (
-            "f4" if arrays["col_draws"].itemsize == 4 else "f8",
-            arrays["pattern_embedding"].shape[1],
-        )
+        m, n = shape
+        rank = arrays["left"].shape[1]
+        count, _, width = arrays["col_draws"].shape
+        dtype = "f4" if arrays["col_draws"].itemsize == 4 else "f8"
+        known = arrays["pattern_embedding"].shape[1]
         if count < 2 or width < 2:
             raise ValueError("it is damaged: it has too few draws")
-        units = Units(
-            floats("col_centres", n), floats("col_scales", n), float(header["mean_weight"])
-        )
+        scales = floats("col_scales", n)
         offsets = Offsets(
             float(header["offset"]), floats("row_offsets", m), floats("col_offsets", n)
         )
@@ -194,7 +174,7 @@ class FactorBelief:
             Estimate(
                 Point(floats("left", m, rank), np.ones(rank), floats("right", n, rank)),
                 offsets,
-                units.scales,
+                scales,
             ),
             floats("row_draws", count, m, width, dtype=dtype),
             floats("col_draws", count, n, width, dtype=dtype),
@@ -204,7 +184,9 @@ class FactorBelief:
             floats("row_noise", m),
             floats("col_noise", n),
             float(header["noise"]),
-            units,
+            floats("col_centres", n),
+            scales,
+            float(header["mean_weight"]),
             PatternFeatures(
                 floats("pattern_embedding", n, known, dtype="f4"),
                 floats("pattern_counts", 2),

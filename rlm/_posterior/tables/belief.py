@@ -10,8 +10,8 @@ import numpy as np
 
 from rlm._data.labels import UNSEEN
 from rlm._data.triplets import Triplets
+from rlm._lowrank.priors.regression import Regression
 from rlm._posterior.policy import TABLE
-from rlm._posterior.prior import Prior
 from rlm._posterior.tables.marginals import Marginal, Ordered, Unordered
 from rlm._posterior.tables.rows import Rows, latent_bounds
 from rlm._storage import archive
@@ -116,7 +116,7 @@ class TableBelief:
             np.any(np.isfinite(bounds[0]) & (bounds[0] < bounds[1])),
         )
         for number, draw in enumerate(draws):
-            prior = Prior(self.means[draw], self.precisions[draw])
+            prior = Regression(self.means[draw], self.precisions[draw])
             for _ in range(
                 (TABLE.new_row_sweeps - 1 if number else TABLE.warm_up) * int(has_intervals)
             ):

@@ -5,8 +5,8 @@ from collections.abc import Sequence
 import numpy as np
 
 from rlm._core.copula import draw_rows
+from rlm._lowrank.priors.regression import Regression
 from rlm._posterior.policy import TABLE
-from rlm._posterior.prior import Prior
 from rlm._posterior.tables.marginals import Marginal
 from rlm._runtime.threads import threads_for
 from rlm._typing import Floats
@@ -35,7 +35,7 @@ class Rows:
         self._sums, self._counted = np.zeros((3, *bounds.shape[1:])), 0
         self._threads = threads_for(4 * bounds[0].size * bounds.shape[2], threads)
 
-    def redraw(self, prior: Prior, counts: bool, rng: np.random.Generator) -> float:
+    def redraw(self, prior: Regression, counts: bool, rng: np.random.Generator) -> float:
         """Returns the rows' squared distances from the mean."""
         self._counted += counts
         sums, key = self._sums if counts else None, int(rng.integers(1 << 63))

@@ -4,8 +4,8 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from rlm._lowrank.priors.regression import Regression, Sums, draw_regression
 from rlm._posterior.policy import CHAIN, TABLE
-from rlm._posterior.prior import Prior, Sums, drawn_prior
 from rlm._posterior.tables.belief import TableBelief
 from rlm._posterior.tables.marginals import Marginal
 from rlm._posterior.tables.rows import Rows, latent_bounds
@@ -57,7 +57,7 @@ class TableSampler:
             weighted @ latents,
             len(latents),
         )
-        self._prior = drawn_prior(sums, np.ones(1), self._scales, dof, rng)
+        self._prior = draw_regression(sums, np.ones(1), self._scales, dof, rng)
         rates = np.diag(self._prior.precision) / 2 + 0.1 / dof
         self._scales = rng.standard_gamma((dof + 1) / 2, len(rates)) / rates + TABLE.least_scale
         return self._rows.redraw(self._prior, counts, rng) / 2
@@ -73,9 +73,9 @@ class TableSampler:
             latents = latents - pull / own + self._rng.standard_normal(len(cols)) / np.sqrt(own)
         return np.asarray(np.where(np.isnan(self._dividers), latents, latents > self._dividers))
 
-    def snapshot(self) -> Prior:
+    def snapshot(self) -> Regression:
         return self._prior
 
-    def belief(self, kept: list[Prior]) -> TableBelief:
+    def belief(self, kept: list[Regression]) -> TableBelief:
         means, precisions = map(np.array, zip(*kept, strict=True))
         return TableBelief(self._marginals, self._bounds, self._rows.moments(), means, precisions)

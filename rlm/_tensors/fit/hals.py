@@ -36,6 +36,7 @@ class Hals:
         self._factors = [first * start.weights, *rest]
         self._ahead = list(self._factors)
         self._share, self._largest_share = 0.0, 1.0
+        self._steps = 0
         self._costs: deque[float] = deque(maxlen=_WINDOW + 1)
         self.terms, self.cost, self._latest = start, math.inf, math.inf
 
@@ -46,21 +47,24 @@ class Hals:
         """
         unit, target = self._target.unit, self._monitor.session.settings.cost_target or 0.0
 
+        steps_before = self._steps
+
         def is_settled() -> bool:
             return (
                 len(self._costs) > _WINDOW
                 and self._costs[0] - self.cost <= _WINDOW * tol * self.cost
             )
 
-        def is_over(steps: int) -> bool:
+        def is_over() -> bool:
+            steps = self._steps - steps_before
             blurred = not self.cost > _BLURRED * self._target.norm**2
             arrived = self.cost * unit * unit <= target or (steps >= _WINDOW and is_near(self.cost))
             return blurred or arrived or is_settled() or steps >= _MOST_STEPS
 
-        alternate(0, self._step, is_over, self._monitor)
+        alternate(self._step, is_over, self._monitor)
         return is_settled()
 
-    def _step(self, steps: int) -> int:
+    def _step(self) -> None:
         ahead, value = self._ahead, 0.0
         for mode, products in self._target.data_products(ahead):
             old, bounded = self._factors[mode], self._problem.non_negative[mode]
@@ -80,7 +84,7 @@ class Hals:
             self._largest_share = min(_SLOW_GROWTH * self._largest_share, 1.0)
         self._latest = cost
         self._costs.append(self.cost)
-        return steps + 1
+        self._steps += 1
 
     def _blocks(self, mode: int) -> Floats:
         if self._target.mask is not None:

@@ -17,6 +17,7 @@ cdef enum:
     SEGMENT_COST = 12  # starting on a line costs as much as this many entries
     CHUNK_COST = 8192
 
+ONE_PANEL = 31  # the `panel_bits` at which a panel holds every index
 # float32 values stay so while a kernel's float32 sums of them are far from over- and underflow.
 SINGLE_SCALES = (1e-12, 1e12)
 
@@ -36,6 +37,18 @@ cdef fill(Pattern pattern, Sort job, int panel_bits):
     job.sorted_weights = <double *>pattern.c.weights
     sort(job, pattern.others, pattern.threads)
     pattern.cut()
+
+
+cdef Pattern view_of(Pattern pattern):
+    """Another pattern on the same arrays."""
+    cdef Pattern view = Pattern.__new__(Pattern)
+    view.c, view.value_data, view.weights = pattern.c, pattern.value_data, pattern.weights
+    view.lines, view.others, view.size = pattern.lines, pattern.others, pattern.size
+    view.starts, view.index, view.values = pattern.starts, pattern.index, pattern.values
+    view.counts, view.threads = pattern.counts, pattern.threads
+    view.chunks, view.cut_array, view.cuts = pattern.chunks, pattern.cut_array, pattern.cuts
+    view.comm, view.shared = pattern.comm, pattern.shared
+    return view
 
 
 cdef struct Sweep:
@@ -115,14 +128,47 @@ cdef class Pattern:
 
     def with_weights(self, weights):
         """The same entries, which are not copied. `weights` is from `new_per_entry`."""
-        cdef Pattern result = Pattern.__new__(Pattern)
-        result.c, result.value_data, result.weights = self.c, self.value_data, weights
+        cdef Pattern result = view_of(self)
+        result.weights = weights
         result.c.weights = <double *>address(weights, np.float64, self.size + RLM_OVERREAD)
-        result.lines, result.others, result.size = self.lines, self.others, self.size
-        result.starts, result.index, result.values = self.starts, self.index, self.values
-        result.counts, result.threads = self.counts, self.threads
-        result.chunks, result.cut_array, result.cuts = self.chunks, self.cut_array, self.cuts
-        result.comm, result.shared = self.comm, self.shared
+        return result
+
+    def with_values(self, values):
+        """Likewise with other values, which the kernels will see as they are."""
+        cdef Pattern result = view_of(self)
+        result.values, result.c.singles = values, NULL
+        result.value_data = <double *>address(values, np.float64, self.size + RLM_OVERREAD)
+        return result
+
+    def with_empty_lines(self, own, other, shape):
+        """The same entries in a larger matrix of `shape`, with no new sort.
+
+        `own` and `other` ascend, and give each side's lines their places there. None leaves a
+        side as it is.
+        """
+        cdef Pattern result = view_of(self)
+        result.lines, result.others = shape
+        if other is not None:
+            result.index = per_entry(self.size, np.int32)
+            np.take(other.astype(np.int32), self.index[:self.size], out=result.index[:self.size],
+                    mode="clip")
+            result.c.index = <int32_t *>address(result.index, np.int32, self.size + RLM_OVERREAD)
+        if own is not None:
+            lengths = np.zeros((self.c.panels, result.lines), np.int64)
+            lengths[:, own] = np.diff(self.starts).reshape(self.c.panels, self.lines)
+            result.starts = np.append(0, np.cumsum(lengths))
+            result.c.starts = <int64_t *>address(result.starts, np.int64, 0)
+            result.c.lines = result.lines
+            result.cut()
+        return result
+
+    def scaled_values(self):
+        """The values as the kernels see them, in a new array like those of `new_per_entry`."""
+        result = per_entry(self.size, np.float64)
+        result[:self.size] = self.values[:self.size]
+        if self.value_data == NULL:
+            result[:self.size] -= self.c.origin
+            result[:self.size] *= self.c.factor
         return result
 
     def share(self, comm, bint shared):

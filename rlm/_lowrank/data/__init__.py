@@ -1,0 +1,1 @@
+"""The observed entries, sorted and scaled as the kernels want them."""

@@ -1,0 +1,1 @@
+"""The second-order engine: Levenberg-Marquardt with variable projection."""

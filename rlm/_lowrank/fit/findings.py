@@ -1,0 +1,23 @@
+"""What a fit finds out beside the factors, and passes on to the user."""
+
+from typing import NamedTuple
+
+from rlm._optimize.report import UnderdeterminedWarning
+from rlm._typing import Floats
+
+
+class FitWarning(NamedTuple):
+    message: str
+    category: type[Warning] = UnderdeterminedWarning
+    holds_for_any_model: bool = False
+    """Whether it is about the values themselves, so that the posterior must give it too."""
+
+
+class Findings(NamedTuple):
+    rmse: float | None = None
+    curve: Floats | None = None
+    """On held-out entries: at the end, and after each ALS step."""
+    warnings: tuple[FitWarning, ...] = ()
+
+    def with_warnings(self, *more: FitWarning) -> "Findings":
+        return self._replace(warnings=(*self.warnings, *more))

@@ -1,0 +1,205 @@
+"""The system that every engine solves for each line of one side, given the other side's factor:
+
+    (Σ w τ p pᵀ + Λ) x = Σ w τ y p + Λ m.
+
+The sums run over the line's entries. x is the line's row of its own factor, p an entry's row of the
+other factor, and w the entry's weight. A likelihood supplies the precisions τ and the working
+values y, and a prior supplies its precision Λ and its mean m.
+
+`LineSystem` has one method for each kernel: to solve, factorise, improve by CG, apply, or draw.
+"""
+
+from dataclasses import dataclass
+from typing import Generic, NamedTuple, TypeVar
+
+import numpy as np
+
+from rlm._core.blocks import Blocks
+from rlm._core.factors import combined
+from rlm._core.gibbs import draw_lines
+from rlm._core.pattern import Pattern
+from rlm._core.refit import refit
+from rlm._core.sampling import residual_gradient
+from rlm._lowrank.data.layout import COLUMNS, ROWS
+from rlm._lowrank.state.factors import offset_column, ones_column
+from rlm._typing import Factor, Floats, Precision
+
+LEAST_SHIFT = 1e-60  # a line that meets only vanishing factors must not overflow
+_NO_COLUMN = -1
+
+
+class DataTerms(NamedTuple):
+    """A likelihood's part of the system."""
+
+    pattern: Pattern
+    """The entries by line, with w τ for their weights and y for their values."""
+    constant: float = 0.0
+    """The likelihood's cost, less ½ Σ w τ (x·p − y)². Only the rows' terms need to give it."""
+    held_out: Pattern | None = None
+    """Entries to take out of every sum. They have their weights negated."""
+    line_precisions: tuple[Floats, Floats] | None = None
+    """Two more factors of τ: one for each own line, and one for each other. Only for `draw`."""
+
+
+class DiagonalTerms(NamedTuple):
+    """A prior's part of the system, where Λ is diagonal.
+
+    m is zero, except that the columns' offsets are drawn to their own mean. `solve`, `factorise`
+    and `improve` take it for zero there too, so their callers keep that mean in the rows' offsets.
+    """
+
+    ridges: Floats
+    """One for each component."""
+    line_weights: Floats | None = None
+    """Each line's factor on those ridges."""
+    offset_ridge: float | None = None
+    """None in a model without offsets."""
+    side: int = ROWS
+
+    @property
+    def diagonal(self) -> Floats:
+        """Λ for a line of weight 1, with a number for each column of the factor."""
+        if self.offset_ridge is None:
+            return self.ridges
+        diagonal = np.append(self.ridges, [0.0, 0.0])
+        diagonal[offset_column(self.side, len(self.ridges))] = self.offset_ridge
+        return diagonal
+
+    @property
+    def frozen(self) -> int:
+        """The factor's column of ones, which no solve may change."""
+        return _NO_COLUMN if self.offset_ridge is None else ones_column(self.side, len(self.ridges))
+
+    def offsets_from_mean(self, factor: Factor) -> Floats:
+        """x − m in the column of the offsets."""
+        offsets: Floats = factor[:, offset_column(self.side, len(self.ridges))].astype(np.float64)
+        return offsets - offsets.mean() if self.side == COLUMNS else offsets
+
+
+class DenseTerms(NamedTuple):
+    """A prior's part of the system, where Λ is any matrix. The factor's last column holds ones."""
+
+    precision: Floats
+    """Λ, for all the other columns."""
+    pull: Factor
+    """Each line's Λ m."""
+
+
+PriorTerms = TypeVar("PriorTerms", DiagonalTerms, DenseTerms)
+
+
+@dataclass(frozen=True)
+class LineSystem(Generic[PriorTerms]):
+    """Several methods take `squares`, the diagonal of otherᵀ other, to judge rounding by."""
+
+    other: Factor
+    data: DataTerms
+    prior: PriorTerms
+
+    def __post_init__(self) -> None:
+        if isinstance(self.prior, DiagonalTerms) and self.data.line_precisions is not None:
+            raise TypeError("only a draw takes precisions by line; put them into the weights")
+
+    def solve(
+        self: "LineSystem[DiagonalTerms]", squares: Floats, counts: Floats | None = None
+    ) -> Blocks:
+        """Each line's x is in the result's `fitted`. With `counts`, it also has `variances`."""
+        return self._blocks(squares, 0.0, fit=True, counts=counts)
+
+    def factorise(
+        self: "LineSystem[DiagonalTerms]", squares: Floats, damping: Floats | float = 0.0
+    ) -> Blocks:
+        """The Cholesky factors of the lines' matrices, with `damping` added to their diagonals."""
+        return self._blocks(squares, damping, fit=False, counts=None)
+
+    def _blocks(
+        self: "LineSystem[DiagonalTerms]",
+        squares: Floats,
+        damping: Floats | float,
+        fit: bool,
+        counts: Floats | None,
+    ) -> Blocks:
+        return Blocks(
+            self.data.pattern,
+            self.other,
+            self.prior.diagonal + damping + LEAST_SHIFT,
+            relative_squares(squares),
+            self.prior.frozen,
+            self.prior.line_weights,
+            fit=fit,
+            keep=not fit,
+            further=self.data.held_out,
+            counts=counts,
+        )
+
+    def improve(
+        self: "LineSystem[DiagonalTerms]",
+        own: Factor,
+        mean_squares: Floats,
+        masses: Floats,
+        steps: int,
+    ) -> float:
+        """Takes steps of CG on each line of `own`, in place.
+
+        The other factor's `mean_squares` and the lines' total weights make the preconditioner.
+        Returns Σ w τ (x·p − y)² + Σ xᵀ Λ x at the end.
+        """
+        assert self.data.held_out is None
+        prior = self.prior
+        return refit(
+            self.data.pattern,
+            own,
+            self.other,
+            prior.diagonal,
+            mean_squares,
+            masses,
+            steps,
+            prior.frozen,
+            prior.line_weights,
+        )
+
+    def gradient(
+        self: "LineSystem[DiagonalTerms]", own: Factor, precision: Precision = np.float64
+    ) -> tuple[float, Factor]:
+        """Σ w τ (x·p − y)² over all lines, and each one's left-hand side less its right."""
+        data, prior = self.data, self.prior
+        squares, of_data = residual_gradient(data.pattern, own, self.other)
+        if data.held_out is not None:
+            fewer_squares, of_held = residual_gradient(data.held_out, own, self.other)
+            squares += fewer_squares
+            of_data += of_held
+        if prior.offset_ridge is None and not prior.ridges.any() and of_data.dtype == precision:
+            return squares, of_data
+        threads = data.pattern.threads
+        gradient = combined(of_data, own, prior.ridges, threads, precision, 1, prior.line_weights)
+        if prior.offset_ridge is not None:
+            column = offset_column(prior.side, len(prior.ridges))
+            pull = prior.offset_ridge * prior.offsets_from_mean(own)
+            gradient[:, column] = of_data[:, column] + pull
+            gradient[:, prior.frozen] = 0
+        return squares, gradient
+
+    def draw(
+        self: "LineSystem[DenseTerms]", own: Factor, relax: float, key: int
+    ) -> tuple[Factor, Floats]:
+        """Replaces each line of `own` with a draw from the normal whose mean solves its system.
+
+        `relax` is Adler's (1981) over-relaxation, and `key` seeds the normal numbers. Returns those
+        means, and each line's weighted squares at the draw, without its own precision.
+        """
+        pattern = self.data.pattern
+        own_precisions, other_precisions = self.data.line_precisions or (
+            np.ones(pattern.lines),
+            np.ones(pattern.others),
+        )
+        scales = np.sqrt(other_precisions).astype(own.dtype)
+        other = combined(
+            self.other, self.other, 1.0, pattern.threads, own.dtype, 0, scales.astype(np.float64)
+        )
+        precision, pull = self.prior
+        return draw_lines(pattern, own, other, scales, own_precisions, precision, pull, relax, key)
+
+
+def relative_squares(squares: Floats) -> Floats:
+    """The columns' squares over the largest, kept within the range of a float32."""
+    return np.maximum(squares / squares.max(), 1e-20) if squares.any() else np.ones(len(squares))

@@ -1,0 +1,1 @@
+"""What is expected of the factors. Each prior gives a line its diagonal or dense terms."""
