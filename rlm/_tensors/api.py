@@ -14,7 +14,7 @@ from rlm._runtime.threads import solving, thread_count
 from rlm._tensors.algebra.iterate import Problem
 from rlm._tensors.fit.degeneracy import DegeneracyWarning
 from rlm._tensors.fit.solve import METHODS, Task
-from rlm._tensors.inputs import checked_non_negative, doubts, posed
+from rlm._tensors.inputs import checked_non_negative, prepare_tensor, why_underdetermined
 from rlm._tensors.result import CPDecomposition
 from rlm._typing import Seed
 
@@ -132,19 +132,23 @@ def cp(
         callback=callback,
         progress=progress,
     )
-    rank, starts = _checks.integer("rank", rank, 1), checked_starts(starts)
-    rng, threads = _checks.generator(seed), thread_count(threads)
+    rank = _checks.integer("rank", rank, 1)
+    starts = checked_starts(starts)
+    rng = _checks.generator(seed)
+    threads = thread_count(threads)
     with solving(), Session(settings, began) as session:
-        data = posed(tensor, mask, rank, threads)
+        data = prepare_tensor(tensor, mask, rank, threads)
         modes = checked_non_negative(non_negative, len(data.modes), method)
         bounded = tuple(x in modes for x in data.modes) if modes else ()
         problem = Problem(data.target, session.deadline, non_negative=bounded)
-        task = Task(problem, rank, data.start(init, rank), session, int(rng.integers(1 << 63)))
+        start = data.start(init, rank)
+        task = Task(problem, rank, start, session, entropy=int(rng.integers(1 << 63)))
         winner = best_of(task.run, starts, 1, session)
     fit = winner.run.point
-    result = CPDecomposition(*data.stated(fit.terms, modes), winner.report(session.seconds))
+    weights, factors = data.to_user(fit.terms, modes)
+    result = CPDecomposition(weights, factors, winner.report(session.seconds))
     result._set_fit(modes, data.seen)
-    if doubt := doubts(data, rank):
+    if doubt := why_underdetermined(data, rank):
         warnings.warn(doubt, UnderdeterminedWarning, stacklevel=2)
     if modes and result.report.converged and data.target.norm and not result.weights.any():
         doubt = "Every term is zero, since no non-negative one helps. Check the data's sign."

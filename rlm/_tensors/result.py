@@ -16,12 +16,13 @@ from rlm._runtime.threads import solving
 from rlm._storage import archive
 from rlm._storage.files import PathLike
 from rlm._tensors.algebra.condition import condition_number, masked_condition_number
-from rlm._tensors.fold_in import scores
+from rlm._tensors.fold_in import fit_scores
 from rlm._tensors.inputs import checked_mode, checked_slices
 from rlm._typing import Flags, Floats
 
 FORMAT = "rlm-cp"
 VERSION = 1
+_WEIGHTS_SHOWN = 8
 
 
 class CPDecomposition(Picklable, tuple[Floats, list[Floats]]):
@@ -84,7 +85,8 @@ class CPDecomposition(Picklable, tuple[Floats, list[Floats]]):
     @classmethod
     def _from_state(cls, state: State) -> Self:
         self = cls(state["weights"], state["factors"], state["report"])
-        self._non_negative, self._packed_mask = state.get("non_negative", ()), state.get("mask")
+        self._non_negative = state.get("non_negative", ())
+        self._packed_mask = state.get("mask")
         return self
 
     def _set_fit(self, non_negative: tuple[int, ...], seen: Flags | None) -> None:
@@ -142,10 +144,12 @@ class CPDecomposition(Picklable, tuple[Floats, list[Floats]]):
         """
         mode = checked_mode("mode", mode, len(self.shape))
         values, seen = checked_slices(slices, mask, self.shape, mode)
-        others, live = self.factors[:mode] + self.factors[mode + 1 :], self.weights > 0
-        found, design = np.zeros((values.shape[mode], self.rank)), segre.khatri_rao(others)[:, live]
+        others = self.factors[:mode] + self.factors[mode + 1 :]
+        live = self.weights > 0
+        found = np.zeros((values.shape[mode], self.rank))
+        design = segre.khatri_rao(others)[:, live]
         with solving():
-            found[:, live], undetermined = scores(
+            found[:, live], undetermined = fit_scores(
                 values, seen, mode, design, mode in self._non_negative
             )
         if undetermined:
@@ -181,10 +185,11 @@ class CPDecomposition(Picklable, tuple[Floats, list[Floats]]):
         path : str or os.PathLike
             The file, which is written whole or not at all.
         """
-        arrays: dict[str, Any] = {"weights": self.weights} | {
-            f"factor_{k}": x for k, x in enumerate(self.factors)
-        }
-        arrays |= {} if self._packed_mask is None else {"mask": self._packed_mask}
+        arrays: dict[str, Any] = {"weights": self.weights}
+        for mode, factor in enumerate(self.factors):
+            arrays[f"factor_{mode}"] = factor
+        if self._packed_mask is not None:
+            arrays["mask"] = self._packed_mask
         header = {
             "shape": self.shape,
             "non_negative": self._non_negative,
@@ -193,7 +198,9 @@ class CPDecomposition(Picklable, tuple[Floats, list[Floats]]):
         archive.write(path, FORMAT, VERSION, header, arrays)
 
     def __repr__(self) -> str:
-        shown = ", ".join(f"{x:.4g}" for x in self.weights[:8]) + ", …" * (self.rank > 8)
+        shown = ", ".join(f"{x:.4g}" for x in self.weights[:_WEIGHTS_SHOWN])
+        if self.rank > _WEIGHTS_SHOWN:
+            shown += ", …"
         return (
             f"CP decomposition of {' × '.join(map(str, self.shape))} at rank {self.rank}\n"
             f"weights {shown}; condition number {self.condition_number:.3g}\n{self.report}"
@@ -201,15 +208,19 @@ class CPDecomposition(Picklable, tuple[Floats, list[Floats]]):
 
 
 def read(header: dict[str, Any], arrays: archive.Arrays) -> CPDecomposition:
-    rank, shape = len(arrays["weights"]), header["shape"]
+    """Checks the contents of a saved file, and builds the decomposition from them."""
+    rank = len(arrays["weights"])
+    shape = header["shape"]
     if len(shape) < 3 or min(rank, *shape) < 1:
         raise ValueError(f"it is damaged: it claims the shape {shape} and the rank {rank}")
     factors = [archive.floats(arrays, f"factor_{k}", side, rank) for k, side in enumerate(shape)]
     weights = archive.floats(arrays, "weights", rank)
-    modes, mask = tuple(header.get("non_negative", ())), arrays.get("mask")
+    modes = tuple(header.get("non_negative", ()))
+    mask = arrays.get("mask")
     if not all(type(x) is int and 0 <= x < len(shape) for x in modes):
         raise ValueError(f"it is damaged: non_negative cannot be {list(modes)}")
-    if mask is not None and (mask.dtype != np.uint8 or mask.shape != (-(-prod(shape) // 8),)):
+    mask_bytes = (prod(shape) + 7) // 8
+    if mask is not None and (mask.dtype != np.uint8 or mask.shape != (mask_bytes,)):
         raise ValueError("it is damaged: mask should have a bit for each cell")
     state = {"weights": weights, "factors": factors, "non_negative": modes, "mask": mask}
     return CPDecomposition._from_state(state | {"report": Report._from_state(header["report"])})

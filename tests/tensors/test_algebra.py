@@ -10,7 +10,7 @@ from hypothesis import strategies as st
 from rlm._manifolds import segre
 from rlm._tensors.algebra.gram_system import GramSystem
 from rlm._tensors.algebra.masked_system import MaskedSystem
-from rlm._tensors.algebra.system import Damping, solved
+from rlm._tensors.algebra.system import Damping, solve_damped
 from rlm._tensors.algebra.target import Target
 
 shapes = st.lists(st.integers(1, 6), min_size=3, max_size=5).map(tuple)
@@ -113,7 +113,7 @@ def test_the_gradient_and_the_normal_equations(shape, rank, seed, masked, direct
     damping = Damping(0.05, rng.uniform(0.01, 1, rank))
     shifts = np.r_[np.full(shape[0] * rank, 0.05), np.tile(damping.rest, sum(shape[1:]))]
     expected = np.linalg.solve(J.T @ J + np.diag(shifts), tangent.ravel())
-    solution = solved(system, tangent, damping, shape[0], 1e-12, 1000)
+    solution = solve_damped(system, tangent, damping, shape[0], 1e-12, 1000)
     np.testing.assert_allclose(solution.vector.ravel(), expected, atol=1e-8)
 
 

@@ -15,14 +15,19 @@ from rlm._optimize.subproblems.cg import Operator
 from rlm._runtime.threads import thread_count
 from rlm._tensors.algebra.gram_system import GramSystem
 from rlm._tensors.algebra.masked_system import MaskedSystem
-from rlm._tensors.algebra.system import Damping, System, solved
+from rlm._tensors.algebra.system import Damping, System, solve_damped
 from rlm._tensors.algebra.target import Target
 from rlm._typing import Flags, Floats
 
-_LARGEST_SVD = 2e9  # multiply-adds
-_LARGEST_DIRECT, _LARGEST_MASKED = 4000, 1500  # unknowns
-_SINGULAR = 1e-14  # an eigenvalue of J*J that is lost in rounding
-_ROUND, _MOST_ROUNDS, _SETTLED = 50, 12, 1e-3  # iterations between looks at the relative change
+_LARGEST_SVD = 2e9  # the most multiply-adds to spend on a dense SVD of J
+# The most unknowns for which J*J is factorised, without and with missing cells.
+_LARGEST_DIRECT = 4000
+_LARGEST_MASKED = 1500
+_SINGULAR = 1e-14  # an eigenvalue of J*J below this is lost in rounding
+# LOBPCG runs in rounds, until one lowers the eigenvalue by less than the share `_SETTLED`.
+_ROUND_ITERATIONS = 50
+_MOST_ROUNDS = 12
+_SETTLED = 1e-3
 
 
 def condition_number(factors: Sequence[Floats]) -> float:
@@ -31,7 +36,8 @@ def condition_number(factors: Sequence[Floats]) -> float:
     terms = segre.from_factors(
         [np.vstack([np.linalg.qr(a, "r"), np.zeros(rank)]) if len(a) > rank else a for a in factors]
     )
-    cells, freedom = math.prod(terms.shape), rank * segre.dimension(terms.shape)
+    cells = math.prod(terms.shape)
+    freedom = rank * segre.dimension(terms.shape)
     if freedom > cells:
         return math.inf
     if cells * freedom**2 > _LARGEST_SVD:
@@ -40,13 +46,11 @@ def condition_number(factors: Sequence[Floats]) -> float:
 
 
 def masked_condition_number(factors: Sequence[Floats], seen: Flags) -> float:
-    """With J cut to the rows of the cells that are `seen`."""
+    """The condition number when J has rows only for the cells that are `seen`."""
     longest = int(np.argmax(seen.shape))
     modes = [longest, *(k for k in range(seen.ndim) if k != longest)]
-    terms, seen = (
-        segre.from_factors([factors[k] for k in modes]),
-        np.ascontiguousarray(seen.transpose(modes)),
-    )
+    terms = segre.from_factors([factors[k] for k in modes])
+    seen = np.ascontiguousarray(seen.transpose(modes))
     rank = len(terms.weights)
     freedom = rank * segre.dimension(terms.shape)
     if freedom > np.count_nonzero(seen):
@@ -71,40 +75,41 @@ def _by_svd(terms: Terms, cells: Flags | slice = slice(None)) -> float:
 
 
 def _by_lobpcg(terms: Terms, system: System) -> float:
-    """To about three digits. It takes far fewer passes over the cells than solves by CG would."""
+    """Finds κ to about three digits, in far fewer passes over the cells than solves by CG take."""
     from scipy.sparse.linalg import lobpcg
 
     shape = terms.vectors.shape
-    smoothed = system.preconditioner(Damping(0.0, np.zeros(shape[1])))
-    if smoothed is None:
+    preconditioner = system.preconditioner(Damping(0.0, np.zeros(shape[1])))
+    if preconditioner is None:
         return math.inf
 
     def on_tangents(operator: Operator) -> Operator:
-        def applied(column: Floats) -> Floats:
+        def apply(column: Floats) -> Floats:
             change = column.reshape(shape)
             tangent = segre.project(terms, change.copy())
             return (segre.project(terms, operator(tangent)) + change - tangent).ravel()
 
-        return lambda block: np.column_stack([applied(x) for x in block.T])
+        return lambda block: np.column_stack([apply(x) for x in block.T])
 
-    product, precondition = on_tangents(system.product), on_tangents(smoothed)
-    block, least = (
-        precondition(np.random.default_rng(0).standard_normal((math.prod(shape), 2))),
-        2.0,
-    )
-    with warnings.catch_warnings(action="ignore"):  # it has not met a tolerance of its own
+    product = on_tangents(system.product)
+    precondition = on_tangents(preconditioner)
+    block = precondition(np.random.default_rng(0).standard_normal((math.prod(shape), 2)))
+    least = 2.0
+    with warnings.catch_warnings(action="ignore"):  # LOBPCG warns that it has not met `tol`
         for _ in range(_MOST_ROUNDS):
             found = lobpcg(
-                product, block, M=precondition, tol=1e-300, maxiter=_ROUND, largest=False
+                product, block, M=precondition, tol=1e-300, maxiter=_ROUND_ITERATIONS, largest=False
             )
-            block, before, least = np.asarray(found[1], np.float64), least, float(found[0].min())
+            before = least
+            least = float(found[0].min())
+            block = np.asarray(found[1], np.float64)
             if least < _SINGULAR or least > (1 - _SETTLED) * before:
                 break
     return math.inf if least < _SINGULAR else least**-0.5
 
 
 def _by_lanczos(terms: Terms, system: System) -> float:
-    """On (J*J)⁻¹. That squares κ, so beyond about 1e7 it looks infinite."""
+    """Finds the largest eigenvalue of (J*J)⁻¹. That is κ², so a κ over about 1e7 looks infinite."""
     from scipy.sparse.linalg import ArpackError, LinearOperator, eigsh
 
     size = terms.vectors.size
@@ -115,7 +120,9 @@ def _by_lanczos(terms: Terms, system: System) -> float:
         rhs = segre.project(terms, flat.reshape(terms.vectors.shape).copy())
         if factorization is not None:
             return segre.project(terms, factorization.solve(rhs)).ravel()
-        solution = solved(system, rhs, undamped, terms.shape[0], 1e-7, 5000)
+        solution = solve_damped(
+            system, rhs, undamped, terms.shape[0], tolerance=1e-7, most_iterations=5000
+        )
         if solution is None or not solution.solved:
             raise np.linalg.LinAlgError
         return solution.vector.ravel()

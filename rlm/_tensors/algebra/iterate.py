@@ -13,13 +13,14 @@ from rlm._optimize.iterate import Step
 from rlm._optimize.subproblems.cg import Solution
 from rlm._tensors.algebra.gram_system import GramSystem
 from rlm._tensors.algebra.masked_system import MaskedSystem
-from rlm._tensors.algebra.system import Damping, Factorization, System, solved
+from rlm._tensors.algebra.system import Damping, Factorization, System, solve_damped
 from rlm._tensors.algebra.target import Target
 from rlm._typing import Floats
 
-_ROUNDING = 1e-14  # in the entries of J*J, whose diagonal is 1 or less
-_MOST_CG = 500
-_NOT_WORTH_A_PASS = 1e-3  # of what the step itself gains
+_ROUNDING = 1e-14  # the rounding error in the entries of J*J, whose diagonal is 1 or less
+_MOST_CG_ITERATIONS = 500
+# Refitting mode 0 costs a pass over the tensor, so it must gain this share of what the step did.
+NOT_WORTH_A_PASS = 1e-3
 
 
 @dataclass(frozen=True)
@@ -27,7 +28,7 @@ class Problem:
     target: Target
     deadline: float
     non_negative: tuple[bool, ...] = field(default=(), kw_only=True)
-    """For each mode, or empty if none is."""
+    """Whether each mode's factor must be non-negative. It is empty if none must."""
 
 
 class SegreIterate:
@@ -36,8 +37,11 @@ class SegreIterate:
     _cg_tolerance = 1e-10
 
     def __init__(self, problem: Problem, terms: Terms) -> None:
-        self.problem, self.terms, self.target = problem, terms, problem.target
-        self.data_norm, self.curvature = self.target.norm, self.target.density
+        self.problem = problem
+        self.terms = terms
+        self.target = problem.target
+        self.data_norm = self.target.norm
+        self.curvature = self.target.density
         squares, products = self.target.residual_gradient(terms)
         self.cost = self._misfit = squares / 2
         self.residual_norm = math.sqrt(squares)
@@ -71,7 +75,7 @@ class SegreIterate:
         return self.system.product(tangent)
 
     def solve(self, damping: float) -> Step | None:
-        solution = self._solved(-self.gradient, self._damping(damping))
+        solution = self._solve_system(-self.gradient, self._damping(damping))
         return None if solution is None else self._step(solution)
 
     def retract(self, step: Step) -> Self:
@@ -91,29 +95,38 @@ class SegreIterate:
 
     @cached_property
     def gauss_newton_step(self) -> Step:
-        """Where H is singular, (H + δ)⁻¹ H (H + δ)⁻¹ is its pseudo-inverse, cut off near δ."""
+        """The shortest minimiser of the undamped model.
+
+        Where H = J*J is singular, (H + δ)⁻¹ H (H + δ)⁻¹ serves as its pseudo-inverse, with the
+        eigenvalues below about δ cut off.
+        """
         if self.undamped is not None and self.undamped.least_pivot**2 > _ROUNDING:
             return self._step(Solution(self.undamped.solve(-self.gradient), 0, True))
         cutoff = _ROUNDING * len(self.terms.weights)
-        while (half := self._solved(-self.gradient, self._damping(cutoff))) is None:
+        while (half := self._solve_system(-self.gradient, self._damping(cutoff))) is None:
             cutoff *= 10
         if self.system.direct:
-            half = self._solved(self.normal_product(half.vector), self._damping(cutoff)) or half
+            full = self._solve_system(self.normal_product(half.vector), self._damping(cutoff))
+            if full is not None:
+                return self._step(full)
         return self._step(half)
 
     @property
     def first_radius(self) -> float:
-        """A tenth of a typical term. The paper's own figure depends on the data's units."""
+        """The first trust radius: a tenth of a typical term. The paper's depends on the units."""
         return 0.1 * math.sqrt(len(self.terms.shape) * np.mean(self.terms.weights**2))
 
     def _damping(self, damping: float) -> Damping:
         return Damping(damping, np.full(len(self.terms.weights), damping))
 
-    def _solved(self, rhs: Floats, damping: Damping) -> Solution | None:
+    def _solve_system(self, rhs: Floats, damping: Damping) -> Solution | None:
         if not np.isfinite(damping.rest).all():
             return None
-        rows, deadline = self.terms.shape[0], self.problem.deadline
-        return solved(self.system, rhs, damping, rows, self._cg_tolerance, _MOST_CG, deadline)
+        rows = self.terms.shape[0]
+        deadline = self.problem.deadline
+        return solve_damped(
+            self.system, rhs, damping, rows, self._cg_tolerance, _MOST_CG_ITERATIONS, deadline
+        )
 
     def _step(self, solution: Solution) -> Step:
         tangent = np.ascontiguousarray(solution.vector)
@@ -135,31 +148,33 @@ class ProjectedIterate(SegreIterate):
 
     def retract(self, step: Step) -> Self:
         # Where terms cancel, mode 0's change is huge, and would bend the other modes' turns.
-        rows, turns = self.terms.shape[0], step.vector.copy()
+        rows = self.terms.shape[0]
+        turns = step.vector.copy()
         turns[:rows] = 0
-        trial = self._changed_first(segre.retract(self.terms, turns), step.vector[:rows])
-        return trial.refitted(_NOT_WORTH_A_PASS * step.predicted_decrease)
+        trial = self._with_first_mode_moved(segre.retract(self.terms, turns), step.vector[:rows])
+        return trial.refit_first_mode(NOT_WORTH_A_PASS * step.predicted_decrease)
 
-    def refitted(self, negligible: float = 0.0) -> Self:
-        """With the best mode 0 for the other vectors, unless that gains no more than given."""
+    def refit_first_mode(self, negligible: float = 0.0) -> Self:
+        """Solves for mode 0 with the others fixed, unless that gains no more than `negligible`."""
         slope = self.gradient[: self.terms.shape[0]]
         change = self.system.solve_first(-slope, self._damping(0.0).first)
         if change is None or not -np.vdot(slope, change) / 2 > negligible:
             return self
-        refitted = self._changed_first(self.terms, change)
+        refitted = self._with_first_mode_moved(self.terms, change)
         return refitted if refitted.cost < self.cost else self
 
-    def _changed_first(self, terms: Terms, change: Floats) -> Self:
+    def _with_first_mode_moved(self, terms: Terms, change: Floats) -> Self:
         first, *rest = terms.factors
         return type(self)(self.problem, segre.from_factors([first * terms.weights + change, *rest]))
 
     @cached_property
     def _metric(self) -> Floats:
+        """Each term's weight in the damping, which turns the length of its step into an angle."""
         typical = self.data_norm / math.sqrt(self.curvature * len(self.terms.weights))
         return np.asarray(np.maximum(self.terms.weights / typical, 1e-12) ** -2)
 
     def _damping(self, damping: float) -> Damping:
-        # Mode 0 gets a trace of it, so that rejections can cure a singular block there too.
+        # Mode 0 is damped very slightly, so that rejected steps can cure a singular block there.
         floor = _ROUNDING * self.curvature
         return Damping(floor + 1e-8 * damping, floor + damping * self._metric)
 

@@ -14,15 +14,18 @@ from rlm._tensors.algebra.system import Damping, Factorization, by_rows, held_bl
 from rlm._tensors.algebra.target import Target
 from rlm._typing import Flags, Floats, Integers
 
-_LARGEST_DIRECT = 400  # unknowns outside mode 0
+# Cholesky is used up to this many unknowns outside mode 0, and entries that couple them to it.
+_LARGEST_DIRECT = 400
 _MOST_COUPLINGS = 1 << 21
-_COLUMNS = 32  # of one pass over the mask, which bounds its memory
-_WELL_SEEN = 0.5
+_COLUMNS_PER_PASS = 32  # this bounds the memory of one pass over the mask
+_WELL_SEEN = 0.5  # a slice is well observed if it has about this share of the average coverage
 
 
 class MaskedSystem:
     def __init__(self, target: Target, terms: Terms, largest_direct: int = _LARGEST_DIRECT) -> None:
-        self._target, self._terms, self._factors = target, terms, terms.factors
+        self._target = target
+        self._terms = terms
+        self._factors = terms.factors
         self._rank = rank = len(terms.weights)
         self._first = first = terms.shape[0]
         self._size = size = rank * sum(terms.shape[1:])
@@ -35,38 +38,44 @@ class MaskedSystem:
         return self._target.normal_product(self._terms, change)
 
     def row_blocks(self, mode: int) -> Floats:
-        return segre.split(self._line_grams, self._terms.shape)[mode]
+        return segre.split(self._row_grams, self._terms.shape)[mode]
 
     def held_solver(self, damping: Damping, held: Flags) -> tuple[Operator, bool]:
-        first, density = self._first, self._target.density
+        first = self._first
+        density = self._target.density
         if not self.direct:
             if self._evenly_seen:
                 shifts = Damping(damping.first / density + 1e-12, damping.rest / density + 1e-12)
                 return self._full.held_solver(shifts, held)[0], False
             return by_rows(row_inverses(self, self._terms.shape, damping, held)), False
-        (coupling, rest), free = self._factor_blocks, ~held[first:].ravel()
+        coupling, rest = self._factor_blocks
+        free = ~held[first:].ravel()
         coupling = coupling * ~held[:first, :, None] * free
         rest = (rest + self._own_vectors @ self._own_vectors.T) * free * free[:, None]
         rest.flat[:: self._size + 1] += ~free
-        blocks = held_blocks(self._line_grams[:first], held[:first])
-        if (factorization := self._eliminated(blocks, coupling, rest, damping)) is None:
+        blocks = held_blocks(self._row_grams[:first], held[:first])
+        if (factorization := self._factorize_by_schur(blocks, coupling, rest, damping)) is None:
             raise np.linalg.LinAlgError
         return factorization.solve, True
 
     def solve_first(self, rhs: Floats, damping: Floats | float) -> Floats | None:
-        blocks = self._line_grams[: self._first] + damping * np.eye(self._rank)
+        blocks = self._row_grams[: self._first] + damping * np.eye(self._rank)
         try:
             return np.asarray(np.linalg.solve(blocks, rhs[:, :, None])[:, :, 0])
         except np.linalg.LinAlgError:
             return None
 
     def factorize(self, damping: Damping) -> Factorization | None:
-        return self._eliminated(self._line_grams[: self._first], *self._blocks, damping)
+        blocks = self._row_grams[: self._first]
+        coupling, rest = self._tangent_blocks
+        return self._factorize_by_schur(blocks, coupling, rest, damping)
 
-    def _eliminated(
+    def _factorize_by_schur(
         self, blocks: Floats, coupling: Floats, rest: Floats, damping: Damping
     ) -> Factorization | None:
-        first, rank = self._first, self._rank
+        """Eliminates mode 0, whose diagonal `blocks` are r × r, and factorises what remains."""
+        first = self._first
+        rank = self._rank
         try:
             lower = np.linalg.cholesky(blocks + damping.first * np.eye(rank))
         except np.linalg.LinAlgError:
@@ -87,13 +96,18 @@ class MaskedSystem:
         return Factorization(solve, (np.asarray(lower, np.float64), matrix))
 
     def preconditioner(self, damping: Damping) -> Operator | None:
-        """The full tensor's J*J, which knows how alike the terms are; or else each row's block."""
-        density, full = self._target.density, self._full
+        """Solves with the full tensor's J*J if that is small and the cells are evenly spread.
+
+        That matrix accounts for collinear terms. Otherwise, it solves with each row's own block.
+        """
+        density = self._target.density
+        full = self._full
         if full.direct and self._evenly_seen:
             shifts = Damping(damping.first / density + 1e-12, damping.rest / density + 1e-12)
             factorization = full.factorize(shifts)
             return None if factorization is None else factorization.solve
-        blocks, diagonal = self._line_grams.copy(), np.arange(self._rank)
+        blocks = self._row_grams.copy()
+        diagonal = np.arange(self._rank)
         blocks[: self._first, diagonal, diagonal] += damping.first + 1e-12 * density
         blocks[self._first :, diagonal, diagonal] += damping.rest + 1e-12 * density
         inverses = np.linalg.inv(blocks)
@@ -105,7 +119,8 @@ class MaskedSystem:
 
     @cached_property
     def _evenly_seen(self) -> bool:
-        traces = np.einsum("pii->p", self._line_grams)
+        """Whether nine slices in ten are well observed."""
+        traces = np.einsum("pii->p", self._row_grams)
         return bool(np.quantile(traces, 0.1) > _WELL_SEEN * self._rank * self._target.density)
 
     @cached_property
@@ -117,21 +132,22 @@ class MaskedSystem:
         return [np.ascontiguousarray(a[:, i] * a[:, j]) for a in self._factors], place
 
     @cached_property
-    def _line_grams(self) -> Floats:
+    def _row_grams(self) -> Floats:
         """The r × r block of every row of every factor."""
         pairs, place = self._pairs
         sums = [
             self._target.mask_products(
-                [np.ascontiguousarray(x[:, c : c + _COLUMNS]) for x in pairs]
+                [np.ascontiguousarray(x[:, c : c + _COLUMNS_PER_PASS]) for x in pairs]
             )
-            for c in range(0, pairs[0].shape[1], _COLUMNS)
+            for c in range(0, pairs[0].shape[1], _COLUMNS_PER_PASS)
         ]
         return np.hstack(sums)[:, place]
 
     @cached_property
-    def _blocks(self) -> tuple[Floats, Floats]:
-        """The same on the tangent space, and the identity off it."""
-        fixed, (coupling, rest) = self._own_vectors, self._factor_blocks
+    def _tangent_blocks(self) -> tuple[Floats, Floats]:
+        """`_factor_blocks` projected on the tangent space, with the identity off that space."""
+        fixed = self._own_vectors
+        coupling, rest = self._factor_blocks
         coupling, rest = (
             x - (x @ fixed) @ fixed.T for x in (coupling.reshape(-1, self._size), rest)
         )
@@ -149,16 +165,18 @@ class MaskedSystem:
 
     @cached_property
     def _factor_blocks(self) -> tuple[Floats, Floats]:
-        """Mode 0 against the others, and the others among themselves."""
-        first, rank, edges = self._first, self._rank, segre.edges(self._terms.shape)
+        """The blocks of J*J that couple mode 0 to the others, and the others among themselves."""
+        first = self._first
+        rank = self._rank
+        edges = segre.edges(self._terms.shape)
         others = self._size // rank
         matrix = np.zeros((first + others, rank, others, rank))
         lines = np.arange(others)
-        matrix[first + lines, :, lines, :] = self._line_grams[first:]
+        matrix[first + lines, :, lines, :] = self._row_grams[first:]
         for k, m in itertools.combinations(range(len(self._factors)), 2):
             block = self._cross_block(k, m)
             matrix[edges[k] : edges[k + 1], :, edges[m] - first : edges[m + 1] - first] = block
-            if k:
+            if k > 0:
                 mirror = block.transpose(2, 3, 0, 1)
                 matrix[edges[m] : edges[m + 1], :, edges[k] - first : edges[k + 1] - first] = mirror
         flat = matrix.reshape(-1, self._size)
@@ -167,7 +185,8 @@ class MaskedSystem:
     def _cross_block(self, k: int, m: int) -> Floats:
         """[p, i, q, j] couples row p of term i in mode k with row q of term j in mode m."""
         assert self._target.mask is not None
-        (pairs, place), shape = self._pairs, self._terms.shape
+        pairs, place = self._pairs
+        shape = self._terms.shape
         seen = np.moveaxis(self._target.mask, (k, m), (0, 1)).reshape(shape[k] * shape[m], -1)
         sums = seen @ segre.khatri_rao([x for n, x in enumerate(pairs) if n not in (k, m)])
         block = sums.reshape(shape[k], shape[m], -1)[:, :, place]

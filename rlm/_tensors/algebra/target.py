@@ -1,4 +1,9 @@
-"""The tensor to be fitted, and every pass over its cells."""
+"""The tensor to be fitted, and every pass over its cells.
+
+An MTTKRP (matricised tensor times Khatri-Rao product) contracts a tensor with the factors of all
+modes but one. To share work among the MTTKRPs, the modes are cut into two halves, and the tensor is
+viewed as a matrix with one half along its rows and the other along its columns.
+"""
 
 import math
 from collections.abc import Iterator, Sequence
@@ -12,12 +17,18 @@ from rlm._typing import Flags, Floats
 
 
 class Target:
-    """`values` is in C order, and zero where `mask` is false. The user's are `unit` times these."""
+    """The data. `values` is in C order, and is zero where `mask` is false.
+
+    The user's values are `unit` times these.
+    """
 
     def __init__(
         self, values: Floats, mask: Flags | None = None, unit: float = 1.0, threads: int = 1
     ) -> None:
-        self.values, self.mask, self.unit, self.threads = values, mask, unit, threads
+        self.values = values
+        self.mask = mask
+        self.unit = unit
+        self.threads = threads
         self.shape = values.shape
         self.norm = float(np.linalg.norm(values.reshape(-1)))
         self.cells = values.size if mask is None else int(np.count_nonzero(mask))
@@ -32,7 +43,9 @@ class Target:
 
     def normal_product(self, terms: Terms, tangent: Floats) -> Floats:
         """The MTTKRPs of a tangent tensor's observed cells."""
-        factors, changes, cut = terms.factors, segre.split(tangent, self.shape), self._cut
+        factors = terms.factors
+        changes = segre.split(tangent, self.shape)
+        cut = self._cut
         left, right = self._halves(factors)
         model_left = np.hstack([_derivative(factors[:cut], changes[:cut]), left])
         model_right = np.hstack([right, _derivative(factors[cut:], changes[cut:])])
@@ -41,8 +54,8 @@ class Target:
     def mask_products(self, factors: Sequence[Floats]) -> Floats:
         """The MTTKRPs of the mask."""
         left, right = self._halves(factors)
-        ones = np.ones((len(left), 1)), np.ones((len(right), 1))
-        return self._mttkrps(None, *ones, factors, left, right)[1]
+        ones_left, ones_right = np.ones((len(left), 1)), np.ones((len(right), 1))
+        return self._mttkrps(None, ones_left, ones_right, factors, left, right)[1]
 
     def data_products(self, factors: list[Floats]) -> Iterator[tuple[int, Floats]]:
         """Each mode's MTTKRP of the data, in two passes. `factors` may change between modes."""
@@ -55,10 +68,8 @@ class Target:
             partial = np.ascontiguousarray((khatri_rao(factors[others]).T @ matrix).T)
             for mode in own[:-1]:
                 partial = partial.reshape(self.shape[mode], -1, partial.shape[-1])
-                yield (
-                    mode,
-                    np.einsum("pqi,qi->pi", partial, khatri_rao(factors[mode + 1 : own.stop])),
-                )
+                later = khatri_rao(factors[mode + 1 : own.stop])
+                yield mode, np.einsum("pqi,qi->pi", partial, later)
                 partial = np.einsum("pqi,pi->qi", partial, factors[mode])
             yield own[-1], partial
 
@@ -81,24 +92,27 @@ class Target:
         left: Floats,
         right: Floats,
     ) -> tuple[float, Floats]:
+        """‖E‖² and the MTTKRPs of E = model_left model_rightᵀ − values, on the observed cells."""
         squares, rows, cols = contract(
             values, self.mask, model_left, model_right, left, right, self.threads
         )
-        parts = _finished(rows, factors[: self._cut]) + _finished(cols, factors[self._cut :])
+        parts = _finish_mttkrps(rows, factors[: self._cut]) + _finish_mttkrps(
+            cols, factors[self._cut :]
+        )
         return squares, np.concatenate(parts)
 
 
-def _finished(partial: Floats, factors: Sequence[Floats]) -> list[Floats]:
+def _finish_mttkrps(partial: Floats, factors: Sequence[Floats]) -> list[Floats]:
     """Each mode's MTTKRP, from a product that has the other half of the modes summed out."""
     if len(factors) == 1:
         return [partial]
     partial = partial.reshape(len(factors[0]), math.prod(map(len, factors[1:])), -1)
     first = np.einsum("pqi,qi->pi", partial, khatri_rao(factors[1:]))
-    return [first, *_finished(np.einsum("pqi,pi->qi", partial, factors[0]), factors[1:])]
+    return [first, *_finish_mttkrps(np.einsum("pqi,pi->qi", partial, factors[0]), factors[1:])]
 
 
 def _derivative(factors: Sequence[Floats], changes: Sequence[Floats]) -> Floats:
-    """Of the Khatri-Rao product, by the product rule."""
+    """The derivative of the Khatri-Rao product along `changes`, by the product rule."""
     if len(factors) == 1:
         return changes[0]
     earlier = khatri_rao([_derivative(factors[:-1], changes[:-1]), factors[-1]])

@@ -10,27 +10,33 @@ from rlm._manifolds import segre
 from rlm._manifolds.segre import Terms
 from rlm._typing import Floats
 
-_SPARE = 8  # columns of the random sketch
+_OVERSAMPLING = 8  # extra columns in the random sketch
+_POWER_ITERATIONS = 2
 _WHITENING_ROUNDS = 2
 
 
 @dataclass(frozen=True)
 class Core:
-    """The tensor is near `values` times `up[k]` in each mode k. `down[k]` is its left inverse."""
+    """A Tucker form: the tensor is about `values`, multiplied by `up[k]` in each mode k.
+
+    `down[k]` is the left inverse of `up[k]`.
+    """
 
     values: Floats
     up: Sequence[Floats]
     down: Sequence[Floats]
 
-    def lifted(self, terms: Terms) -> Terms:
+    def lift(self, terms: Terms) -> Terms:
+        """Maps terms of the core to terms of the tensor."""
         return segre.from_factors(list(map(np.matmul, self.up, terms.factors)), terms.weights)
 
-    def lowered(self, terms: Terms) -> Terms:
+    def lower(self, terms: Terms) -> Terms:
+        """Maps terms of the tensor to terms of the core."""
         return segre.from_factors(list(map(np.matmul, self.down, terms.factors)), terms.weights)
 
 
-def compressed(tensor: Floats, width: int, rng: np.random.Generator) -> Core:
-    """On each mode's `width` leading singular vectors, largest first."""
+def compress(tensor: Floats, width: int, rng: np.random.Generator) -> Core:
+    """Projects each mode on its `width` leading singular vectors, the largest first."""
     bases = []
     for side in tensor.shape:
         unfolded = tensor.reshape(side, -1)
@@ -40,21 +46,23 @@ def compressed(tensor: Floats, width: int, rng: np.random.Generator) -> Core:
 
 
 def _leading_vectors(matrix: Floats, count: int, rng: np.random.Generator) -> Floats:
-    if len(matrix) <= 8 * (count + _SPARE):
-        return np.linalg.eigh(matrix @ matrix.T)[1][:, : -count - 1 : -1].copy()
+    """The `count` leading left singular vectors. For a tall matrix, they are approximate."""
+    if len(matrix) <= 8 * (count + _OVERSAMPLING):
+        ascending = np.linalg.eigh(matrix @ matrix.T).eigenvectors
+        return ascending[:, ::-1][:, :count].copy()
     # Subspace iteration (Halko, Martinsson and Tropp, SIAM Review 2011).
-    basis = rng.standard_normal((len(matrix), min(count + _SPARE, matrix.shape[1])))
-    for _ in range(2):
+    basis = rng.standard_normal((len(matrix), min(count + _OVERSAMPLING, matrix.shape[1])))
+    for _ in range(_POWER_ITERATIONS):
         basis = np.linalg.qr(matrix @ (basis.T @ matrix).T)[0]
     return basis @ _leading_vectors(basis.T @ matrix, count, rng)
 
 
-def whitened(values: Floats, noise: float) -> Core:
-    """The core in bases in which each unfolding's singular values are alike.
+def whiten(values: Floats, noise: float) -> Core:
+    """Changes the core's bases so that the singular values of each unfolding are about equal.
 
-    A change of basis in a mode carries a decomposition along, so this core has the same terms, but
-    far less alike. The scaling is that of the core plus white noise, of `noise` times its norm,
-    which keeps it from raising what lies below that level.
+    A change of basis in a mode carries a decomposition along, so the new core has the same terms,
+    but they are far less collinear. The scaling is computed for the core plus white noise of
+    `noise` times its norm, so that directions weaker than that noise are not amplified.
     """
     shape = values.shape
     variance = noise**2 * float(np.vdot(values, values)) / values.size
@@ -64,8 +72,9 @@ def whitened(values: Floats, noise: float) -> Core:
             unfolded = values.reshape(side, -1)
             gain = math.prod(float(np.vdot(x, x)) for k, x in enumerate(down) if k != mode)
             gram = unfolded @ unfolded.T + variance * gain * (down[mode] @ down[mode].T)
-            squares, turn = np.linalg.eigh(gram)
+            squares, axes = np.linalg.eigh(gram)
             scales = np.sqrt(np.maximum(squares / squares.mean(), 1e-15))
-            up[mode], down[mode] = up[mode] @ turn * scales, (turn / scales).T @ down[mode]
-            values = unfolded.T @ (turn / scales)
+            up[mode] = up[mode] @ axes * scales
+            down[mode] = (axes / scales).T @ down[mode]
+            values = unfolded.T @ (axes / scales)
     return Core(values.reshape(shape), up, down)

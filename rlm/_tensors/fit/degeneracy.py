@@ -16,12 +16,15 @@ from rlm._optimize.stopping import Stopping
 from rlm._tensors.algebra.iterate import SegreIterate
 from rlm._typing import Floats
 
-_ALIKE = 0.98  # the cosine between two terms
-_SUSPECT = 5.0
-_RUNAWAY = 30.0
-_BEYOND_TRUST = 300.0
-_MOVING = 1e-3
-_WINDOW = 15  # iterations
+_ALIKE = 0.98  # two terms count as alike if the cosine between them is larger in size
+# Three thresholds on a term's amplification, which `amplifications` defines.
+_SUSPECT = 5.0  # above this, a term diverges if a further step would still change it
+_RUNAWAY = 30.0  # above this, a run ends if the cost has all but stopped falling
+_BEYOND_TRUST = 300.0  # above this, a term counts as diverging with no further test
+_MOVING = 1e-3  # a step changes a term if it moves it by this share of its weight
+_WINDOW = 15  # the number of iterations over which the weights and the cost are compared
+_SLOW_GAIN = 0.3  # a share of the cost, gained over that window
+_NEGLIGIBLE_GAIN = 1e-4  # likewise
 
 DIVERGING = Stop(Status.DIVERGED, "")
 
@@ -49,7 +52,11 @@ class DegeneracyWarning(ConvergenceWarning):
 
 
 def amplifications(at: SegreIterate) -> Floats:
-    """Each weight over the norm of the data or, if less, of its sum with the terms most like it."""
+    """How many times larger each term is than what it adds to the fit.
+
+    This is the term's weight divided by the norm of its sum with the terms that are like it, or by
+    the norm of the data if that is less. It is large for terms that cancel each other.
+    """
     weights = at.terms.weights / at.data_norm
     cosines = np.prod([a.T @ a for a in at.terms.factors], axis=0)
     groups = (np.abs(cosines) > _ALIKE) * weights
@@ -68,24 +75,26 @@ def is_diverging(at: SegreIterate) -> bool:
     return bool((changes > _MOVING * at.terms.weights[sizes > _SUSPECT]).any())
 
 
-def described(at: SegreIterate) -> str:
-    """Names the terms by their places in the result."""
+def describe_divergence(at: SegreIterate) -> str:
+    """The message for a degenerate fit. It names the terms by their places in the result."""
     sizes = amplifications(at)[np.argsort(-at.terms.weights, kind="stable")]
-    *others, last = map(str, np.flatnonzero(sizes > _SUSPECT / 2))
-    if others:
-        what = f"Terms {', '.join(others)} and {last} (counted from 0) diverge while they cancel"
+    terms = [str(place) for place in np.flatnonzero(sizes > _SUSPECT / 2)]
+    last = terms.pop()
+    if terms:
+        what = f"Terms {', '.join(terms)} and {last} (counted from 0) diverge while they cancel"
+        if at.target.mask is not None:
+            what += " or grow on the missing cells"
     else:
         what = f"Term {last} (counted from 0) diverges"
-    where = " or grow on the missing cells" * (at.target.mask is not None and bool(others))
     return (
-        f"{what}{where}: a weight is {sizes.max():.3g} times what it adds to the fit. The fit is "
+        f"{what}: a weight is {sizes.max():.3g} times what it adds to the fit. The fit is "
         "degenerate, and the tensor may have no best one at this rank. Do not interpret such "
         "terms; change the rank, or try more starts."
     )
 
 
 class Runaway:
-    """Another test, which also ends a run in which the weights climb while the cost creeps."""
+    """Wraps a stopping test, and also stops when the weights climb while the cost barely falls."""
 
     def __init__(self, test: Stopping) -> None:
         self._test = test
@@ -97,11 +106,14 @@ class Runaway:
     def after(self, old: Iterate, new: Iterate, step: Step, damping: float) -> Stop | None:
         if (stop := self._test.after(old, new, step, damping)) is not None:
             return stop
-        size = float(amplifications(at := cast(SegreIterate, new)).max())
+        at = cast(SegreIterate, new)
+        size = float(amplifications(at).max())
         self._past.append((new.cost, size))
-        cost, earlier = self._past[0]
-        if len(self._past) < _WINDOW or size <= max(earlier, _SUSPECT):
+        earlier_cost, earlier_size = self._past[0]
+        if len(self._past) < _WINDOW or size <= max(earlier_size, _SUSPECT):
             return None
         if size > _BEYOND_TRUST or at.is_held_by_rounding(step):
-            return DIVERGING if new.cost > 0.7 * cost else None
-        return DIVERGING if size > _RUNAWAY and new.cost > (1 - 1e-4) * cost else None
+            diverging = new.cost > (1 - _SLOW_GAIN) * earlier_cost
+        else:
+            diverging = size > _RUNAWAY and new.cost > (1 - _NEGLIGIBLE_GAIN) * earlier_cost
+        return DIVERGING if diverging else None

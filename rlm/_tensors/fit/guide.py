@@ -1,8 +1,8 @@
-"""Leads a guess into the right basin on small stand-ins for the tensor.
+"""Leads a guess into the right basin, by fitting small stand-ins for the tensor.
 
-Terms that are alike make long, curved valleys. The whitened core has the same terms, but well
-apart, so its fit is quick from almost anywhere. It also weights the noise wrongly, so the whitening
-is then undone in stages.
+Nearly collinear terms make long, curved valleys in the cost. The whitened core has the same terms,
+but well apart, so its fit is quick from almost anywhere. It also weights the noise wrongly, so the
+whitening is then undone in stages.
 """
 
 import dataclasses
@@ -20,17 +20,20 @@ from rlm._optimize.monitor import Monitor
 from rlm._optimize.stopping import Budget, Convergence
 from rlm._tensors.algebra.iterate import Problem, ProjectedIterate, SegreIterate
 from rlm._tensors.algebra.target import Target
-from rlm._tensors.fit.compression import Core, compressed, whitened
+from rlm._tensors.fit.compression import Core, compress, whiten
 from rlm._tensors.fit.start import pencil_terms, random_terms
 
 _STAGES = 3
 _STAGE_STEPS = 40
 _STAGE_TOL = 1e-3
 _LEAST_NOISE = 1e-8
-_TOO_NOISY = 0.3  # to whiten
-_PENCILS = 4
-_NEAR = 0.3
-_DEAR_PASS = 2_000_000  # multiply-adds; above, the core is solved to the end first
+_TOO_NOISY = 0.3  # at a higher relative noise level, the core is not whitened
+_PENCILS = 4  # the most algebraic guesses to try
+_NEAR = 0.3  # a residual is small if its norm is below this share of the weakest slice's
+_FEWEST_NOISE_CELLS = 10  # with fewer degrees of freedom outside the core, noise is not measured
+# If a pass over the tensor takes more multiply-adds than this, the core is first fitted to the end.
+_COSTLY_PASS = 2_000_000
+_CORE_TOL = 1e-9  # the tolerance of that fit
 
 
 @dataclass(frozen=True)
@@ -40,7 +43,7 @@ class _StandInProblem(Problem):
 
 
 class _StandIn(ProjectedIterate):
-    """It reports the point and the cost that it stands for."""
+    """An iterate on a core, which reports the point and the cost that it has on the tensor."""
 
     problem: _StandInProblem
 
@@ -50,11 +53,11 @@ class _StandIn(ProjectedIterate):
 
     @cached_property
     def point(self) -> Terms:
-        return self.problem.guide.core.lifted(self.in_core)
+        return self.problem.guide.core.lift(self.in_core)
 
     @cached_property
     def stated(self) -> tuple[float, float]:
-        return self.problem.guide.judged(self.in_core)
+        return self.problem.guide.evaluate(self.in_core)
 
     @property
     def stated_cost(self) -> float:
@@ -66,73 +69,92 @@ class _StandIn(ProjectedIterate):
 
 
 class Guide:
-    """Missing cells are taken from `filling` or, without one, count as zeros."""
+    """Makes guesses on a compressed core of the tensor.
+
+    Missing cells are taken from the terms `filling` or, without those, count as zeros.
+    """
 
     def __init__(
         self, problem: Problem, rank: int, rng: np.random.Generator, filling: Terms | None = None
     ) -> None:
-        self._problem, self._rank, self._rng = problem, rank, rng
+        self._problem = problem
+        self._rank = rank
+        self._rng = rng
         target = problem.target
-        tensor, norm = target.values, target.norm
+        tensor = target.values
+        norm = target.norm
         if target.mask is not None:
             tensor = tensor / target.density if filling is None else target.filled(filling)
             norm = float(np.linalg.norm(tensor.reshape(-1)))
-        self.core = compressed(tensor, rank, rng)
+        self.core = compress(tensor, rank, rng)
         self._small = small = Target(self.core.values, unit=target.unit)
+        # The sum of squares that lies outside the core.
         self._tail = max(norm**2 - small.norm**2, 0) + 1e-15 * norm**2
         # The noise is measured on what lies outside the core, less what the bases could fit.
-        turns = sum((n - m) * m for n, m in zip(target.shape, small.shape, strict=True))
-        self._outside = tensor.size - small.cells - turns
+        basis_freedom = sum((n - m) * m for n, m in zip(target.shape, small.shape, strict=True))
+        self._outside = tensor.size - small.cells - basis_freedom
 
     def algebraic_start(self) -> Terms | None:
-        """In the core."""
-        problem, best = Problem(self._small, self._problem.deadline), None
+        """The best of a few algebraic guesses, as terms of the core. None if there is none."""
+        problem = Problem(self._small, self._problem.deadline)
+        best = None
         for terms in pencil_terms(self.core.values, self._rank, _PENCILS, self._rng):
-            fit = ProjectedIterate(problem, terms).refitted()
-            best = fit if best is None or fit.cost < best.cost else best
+            fit = ProjectedIterate(problem, terms).refit_first_mode()
+            if best is None or fit.cost < best.cost:
+                best = fit
             if self._is_near(best.cost + self._tail / 2):
                 break
         return None if best is None else best.terms
 
     def guess(self, algebraic: bool, boldness: float, monitor: Monitor) -> Terms:
-        """The first stage raises what lies above `boldness` times the noise."""
-        terms = self.algebraic_start() if algebraic else None
-        if terms is None or not self._is_near(self.judged(terms)[0]):
-            terms = terms or random_terms(self._small.shape, self._rank, self._rng)
-            terms = self._through_stages(terms, boldness, monitor)
-        if self._problem.target.values.size * self._rank > _DEAR_PASS and self._small.norm > 0:
-            terms = self._descend(None, terms, 1e-9, monitor).terms
-        return self.core.lifted(terms)
+        """A guess at the tensor's terms.
 
-    def _through_stages(self, terms: Terms, boldness: float, monitor: Monitor) -> Terms:
-        for stage in range(_STAGES if self._small.norm > 0 else 0):
-            if (level := self._noise * boldness * 10**stage) > _TOO_NOISY:
+        The first stage whitens the directions that are stronger than `boldness` times the noise.
+        """
+        terms = self.algebraic_start() if algebraic else None
+        if terms is None or not self._is_near(self.evaluate(terms)[0]):
+            if terms is None:
+                terms = random_terms(self._small.shape, self._rank, self._rng)
+            terms = self._fit_in_stages(terms, boldness, monitor)
+        if self._problem.target.values.size * self._rank > _COSTLY_PASS and self._small.norm > 0:
+            terms = self._descend(None, terms, _CORE_TOL, monitor).terms
+        return self.core.lift(terms)
+
+    def _fit_in_stages(self, terms: Terms, boldness: float, monitor: Monitor) -> Terms:
+        if not self._small.norm > 0:
+            return terms
+        for stage in range(_STAGES):
+            level = self._noise * boldness * 10**stage
+            if level > _TOO_NOISY:
                 break
-            white = whitened(self.core.values, level)
-            last = self._descend(white, white.lowered(terms), _STAGE_TOL, monitor)
+            white = whiten(self.core.values, level)
+            last = self._descend(white, white.lower(terms), _STAGE_TOL, monitor)
             terms = last.in_core
             if self._is_near(last.stated[0]):
                 break
         return terms
 
     def _is_near(self, cost: float) -> bool:
-        return self.leaves_little(cost) or self.leaves_noise(cost, 10)
+        return self.leaves_little(cost) or self.leaves_noise(cost, slack=10)
 
     def leaves_little(self, cost: float) -> bool:
         """Whether what is left to fit is small beside the weakest slice."""
         return 2 * cost - self._tail < _NEAR**2 * self._weakest
 
-    def judged(self, terms: Terms) -> tuple[float, float]:
-        """The cost of terms in the core, and the stated gradient norm within it."""
+    def evaluate(self, terms: Terms) -> tuple[float, float]:
+        """For terms of the core, their cost on the tensor and the stated norm of the gradient.
+
+        Where no cell is missing, the gradient is taken within the core.
+        """
         if self._problem.target.mask is not None:
-            at = SegreIterate(self._problem, self.core.lifted(terms))
+            at = SegreIterate(self._problem, self.core.lift(terms))
             return at.cost, at.stated_grad_norm
         at = SegreIterate(Problem(self._small, math.inf), terms)
         return at.cost + self._tail / 2, at.stated_grad_norm
 
     def leaves_noise(self, cost: float, slack: float = 1.0) -> bool:
         """Whether no more is left in the core than noise would leave, to 3 standard deviations."""
-        if self._problem.target.mask is not None or self._outside < 10:
+        if self._problem.target.mask is not None or self._outside < _FEWEST_NOISE_CELLS:
             return False
         inside = max(self._small.cells - self._rank * segre.dimension(self._small.shape), 1)
         margin = 1 + 3 * math.sqrt(2 / inside + 2 / self._outside)
@@ -146,9 +168,9 @@ class Guide:
 
     @cached_property
     def _noise(self) -> float:
-        """In the core, as a share of its norm."""
+        """An estimate of the noise in the core, as a share of the core's norm."""
         small = self._small
-        if self._outside >= 10:
+        if self._outside >= _FEWEST_NOISE_CELLS:
             squares = small.cells * self._tail / self._outside
         else:
             # The weakest slice bounds the noise, and is mostly well above it.
@@ -156,11 +178,12 @@ class Guide:
         return max(math.sqrt(squares) / small.norm, _LEAST_NOISE)
 
     def _descend(self, white: Core | None, terms: Terms, tol: float, monitor: Monitor) -> _StandIn:
+        """Fits the whitened core `white` or, if that is None, the plain core."""
         target = self._small if white is None else Target(white.values, unit=self._small.unit)
-        to_core = (lambda x: x) if white is None else white.lifted
+        to_core = (lambda x: x) if white is None else white.lift
         start = _StandIn(_StandInProblem(target, self._problem.deadline, to_core, self), terms)
         settings = dataclasses.replace(
             monitor.session.settings, tol=tol, cost_target=None, grad_target=None
         )
         stopping = Budget(Convergence(settings), _STAGE_STEPS)
-        return minimize(start.refitted(), settings.new_rule(), stopping, monitor)[0]
+        return minimize(start.refit_first_mode(), settings.new_rule(), stopping, monitor)[0]

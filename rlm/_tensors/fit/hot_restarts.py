@@ -16,7 +16,7 @@ from rlm._optimize.report import Status, Stop
 from rlm._optimize.rivals import dogleg
 from rlm._optimize.stopping import Convergence, Stopping
 from rlm._tensors.algebra.iterate import SegreIterate
-from rlm._tensors.fit.start import perturbed, with_best_weights
+from rlm._tensors.fit.start import perturb, with_best_weights
 
 _ILL_CONDITIONED = Stop(Status.STALLED, "The decomposition is ill conditioned.")
 
@@ -33,6 +33,8 @@ class RestartingDogleg(dogleg.Dogleg):
 
 @dataclass(frozen=True)
 class _WellConditioned:
+    """Wraps a stopping test, and also stops where the decomposition is ill conditioned."""
+
     test: Stopping
     min_pivot: float
 
@@ -41,10 +43,10 @@ class _WellConditioned:
             return stop
         at = cast(SegreIterate, point)
         if at.system.direct:
-            well = at.undamped is not None and at.undamped.least_pivot >= self.min_pivot
+            is_sound = at.undamped is not None and at.undamped.least_pivot >= self.min_pivot
         else:
-            well = at.gauss_newton_step.solved  # without pivots, CG's failure is the sign
-        return None if well else _ILL_CONDITIONED
+            is_sound = at.gauss_newton_step.solved  # CG has no pivots, so its failure is the sign
+        return None if is_sound else _ILL_CONDITIONED
 
     def after(self, old: Iterate, new: Iterate, step: Step, damping: float) -> Stop | None:
         return self.test.after(old, new, step, damping)
@@ -53,6 +55,7 @@ class _WellConditioned:
 def with_hot_restarts(
     current: SegreIterate, monitor: Monitor, rng: np.random.Generator
 ) -> tuple[SegreIterate, Stop]:
+    """Minimises with restarts. Once they are used up, it goes on whatever the conditioning."""
     settings = monitor.session.settings
     test = _WellConditioned(Convergence(settings), settings.constants.min_pivot)
     restarts_left = settings.constants.max_restarts
@@ -60,10 +63,12 @@ def with_hot_restarts(
         current, stop = minimize(current, settings.new_rule(), test, monitor)
         if stop is not _ILL_CONDITIONED:
             return current, stop
-        unit, tries = min(0.25, 10 * current.residual_norm / current.data_norm), 0
+        increment = min(0.25, 10 * current.residual_norm / current.data_norm)
+        tries = 0
         while restarts_left and test.at(current) is _ILL_CONDITIONED:
             monitor.check_limits()
-            restarts_left, tries = restarts_left - 1, tries + 1
-            shaken = perturbed(current.terms, min(tries * unit, 1.0), rng)
+            restarts_left -= 1
+            tries += 1
+            shaken = perturb(current.terms, min(tries * increment, 1.0), rng)
             current = SegreIterate(current.problem, with_best_weights(current.target, shaken))
     return minimize(current, settings.new_rule(), test.test, monitor)

@@ -17,9 +17,10 @@ from rlm._tensors.algebra.iterate import Problem, ProjectedIterate
 from rlm._tensors.algebra.system import Damping
 from rlm._typing import Floats
 
-_RIDGES = 0.3 * 0.6 ** np.arange(11)  # of the density, for a term of typical weight
-_STEPS = 5
-_GAIN = 1e-2
+# The ridge of each stage on a term of typical weight, as a multiple of the share of observed cells.
+_RIDGES = 0.3 * 0.6 ** np.arange(11)
+_STAGE_STEPS = 5  # a stage ends after this many steps
+_STAGE_GAIN = 1e-2  # or after one that gains less than this share of the cost
 
 
 @dataclass(frozen=True)
@@ -37,16 +38,19 @@ class _RidgeIterate(ProjectedIterate):
         self.gradient[: terms.shape[0]] += pull * terms.factors[0]
 
     def _damping(self, damping: float) -> Damping:
-        return Damping(*(x + self.problem.ridges for x in super()._damping(damping)))
+        plain = super()._damping(damping)
+        return Damping(plain.first + self.problem.ridges, plain.rest + self.problem.ridges)
 
 
 def along_ridge_path(problem: Problem, guess: Terms, monitor: Monitor) -> Terms:
-    target, rule = problem.target, monitor.session.settings.new_rule()
+    """Improves `guess` by a few steps at each of a series of ever smaller ridges."""
+    target = problem.target
+    rule = monitor.session.settings.new_rule()
     typical = target.norm / math.sqrt(target.density * len(guess.weights))
     sizes = np.ones(len(guess.weights))
     for ridge in _RIDGES:
         stage = _RidgeProblem(target, problem.deadline, ridge * target.density / sizes)
-        start = _RidgeIterate(stage, guess).refitted()
-        guess = minimize(start, rule, Stage(_STEPS, _GAIN), monitor)[0].terms
+        start = _RidgeIterate(stage, guess).refit_first_mode()
+        guess = minimize(start, rule, Stage(_STAGE_STEPS, _STAGE_GAIN), monitor)[0].terms
         sizes = np.clip(guess.weights / typical, 0.3, 1)
     return guess

@@ -14,15 +14,16 @@ from rlm._optimize.rivals.dogleg import Dogleg
 from rlm._optimize.settings import DAMPING_RULES, Methods
 from rlm._optimize.stopping import Convergence, confirmed
 from rlm._tensors.algebra.iterate import Problem, SegreIterate
-from rlm._tensors.fit.degeneracy import DIVERGING, described, is_diverging
+from rlm._tensors.fit.degeneracy import DIVERGING, describe_divergence, is_diverging
 from rlm._tensors.fit.guide import Guide
 from rlm._tensors.fit.hot_restarts import RestartingDogleg, with_hot_restarts
-from rlm._tensors.fit.non_negative import NonNegativeIterate, feasible
+from rlm._tensors.fit.non_negative import NonNegativeIterate, make_feasible
 from rlm._tensors.fit.search import NonNegativeSearch, Search
 from rlm._tensors.fit.start import random_terms, with_best_weights
 
 METHODS: Methods = {**DAMPING_RULES, "rgn": Dogleg, "rgn-hr": RestartingDogleg}
 _ALL_ZERO = Stop(Status.EXACT_FIT, "Every observed cell is zero.")
+# A run that ends with one of these is reported as diverged if its terms are degenerate.
 _OWN_VERDICTS = (Status.EXACT_FIT, Status.STATIONARY, Status.STALLED, Status.DIVERGED)
 _UNFINISHED = (Status.MAX_TIME, Status.CALLBACK, Status.INTERRUPTED)
 
@@ -34,6 +35,8 @@ class Fit(NamedTuple):
 
 @dataclass(frozen=True)
 class Task:
+    """What all the starts of one call to `cp` share."""
+
     problem: Problem
     rank: int
     init: Terms | str
@@ -41,51 +44,60 @@ class Task:
     entropy: int
 
     def run(self, number: int) -> Run[Fit]:
-        """Start 0 is `init`. The others are random."""
-        monitor, rng = Monitor(self.session), np.random.default_rng([self.entropy, number])
+        """Runs the start with this number. Start 0 begins at `init`, and the others at random."""
+        monitor = Monitor(self.session)
+        rng = np.random.default_rng([self.entropy, number])
         if self.problem.target.norm == 0:
             terms = random_terms(self.problem.target.shape, self.rank, rng)
-            terms = feasible(self.problem, terms) if self.problem.non_negative else terms
+            terms = make_feasible(self.problem, terms) if self.problem.non_negative else terms
             return Run(Fit(terms, False), _ALL_ZERO, 0.0, 0.0, ())
-        method = self._search if self.session.settings.method == "rlm" else self._rival
+        method = self._run_search if self.session.settings.method == "rlm" else self._run_rival
         terms, stop = monitor.run(lambda: method(number, monitor, rng))
 
-        final = (NonNegativeIterate if self.problem.non_negative else SegreIterate)(
-            self.problem, terms
-        )
+        iterate_class = NonNegativeIterate if self.problem.non_negative else SegreIterate
+        final = iterate_class(self.problem, terms)
         degenerate = stop is DIVERGING or (stop.status not in _UNFINISHED and is_diverging(final))
         if degenerate and stop.status in _OWN_VERDICTS:
-            stop = Stop(Status.DIVERGED, described(final))
+            stop = Stop(Status.DIVERGED, describe_divergence(final))
         else:
             stop = confirmed(stop, final, self.session.settings)
             if degenerate:
-                stop = Stop(stop.status, f"{stop.message} {described(final)}")
-        history = tuple(monitor.history)
-        figures = final.stated_cost, final.stated_grad_norm
-        return Run(Fit(terms, degenerate), stop, *figures, history, monitor.als_steps)
+                stop = Stop(stop.status, f"{stop.message} {describe_divergence(final)}")
+        return Run(
+            point=Fit(terms, degenerate),
+            stop=stop,
+            cost=final.stated_cost,
+            grad_norm=final.stated_grad_norm,
+            history=tuple(monitor.history),
+            als_steps=monitor.als_steps,
+        )
 
-    def _search(
+    def _run_search(
         self, number: int, monitor: Monitor, rng: np.random.Generator
     ) -> tuple[Terms, Stop]:
-        search = (NonNegativeSearch if self.problem.non_negative else Search)(
-            self.problem, self.rank, monitor, rng
-        )
+        search_class = NonNegativeSearch if self.problem.non_negative else Search
+        search = search_class(self.problem, self.rank, monitor, rng)
         if number == 0 and isinstance(self.init, Terms):
-            return search.directly(self.init, stay=True)
-        if number % 2:
+            return search.run_from(self.init, stay=True)
+        if number % 2 == 1:
             # Guided starts all see the same core, which may leave out a term of the best fit.
-            return search.directly(random_terms(self.problem.target.shape, self.rank, rng), False)
-        return search.guided(algebraic=number == 0 and self.init == "auto")
+            guess = random_terms(self.problem.target.shape, self.rank, rng)
+            return search.run_from(guess, stay=False)
+        return search.run_guided(algebraic=number == 0 and self.init == "auto")
 
-    def _rival(self, number: int, monitor: Monitor, rng: np.random.Generator) -> tuple[Terms, Stop]:
-        target, settings = self.problem.target, self.session.settings
+    def _run_rival(
+        self, number: int, monitor: Monitor, rng: np.random.Generator
+    ) -> tuple[Terms, Stop]:
+        target = self.problem.target
+        settings = self.session.settings
         if number == 0 and isinstance(self.init, Terms) and self.init.weights.any():
             terms = self.init
         else:
             terms = random_terms(target.shape, self.rank, rng)
             if number == 0 and self.init == "auto":
                 guide = Guide(self.problem, self.rank, rng)
-                terms = guide.core.lifted(found) if (found := guide.algebraic_start()) else terms
+                if (found := guide.algebraic_start()) is not None:
+                    terms = guide.core.lift(found)
             terms = with_best_weights(target, terms)
         start = SegreIterate(self.problem, terms)
         if settings.method == "rgn-hr":

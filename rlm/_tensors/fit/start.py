@@ -12,12 +12,12 @@ from rlm._typing import Floats
 
 
 def random_terms(shape: Shape, rank: int, rng: np.random.Generator) -> Terms:
-    """Of weight 0."""
+    """Terms with random unit vectors and weights of 0."""
     return segre.from_factors([rng.standard_normal((side, rank)) for side in shape], 0.0)
 
 
-def perturbed(terms: Terms, share: float, rng: np.random.Generator) -> Terms:
-    """Each vector mixed with that share of a random one, and the weights 0."""
+def perturb(terms: Terms, share: float, rng: np.random.Generator) -> Terms:
+    """Mixes each vector with the given share of a random one, and sets the weights to 0."""
     noise = random_terms(terms.shape, len(terms.weights), rng).vectors
     mixed = (1 - share) * terms.vectors + share * noise
     return segre.from_factors(segre.split(mixed, terms.shape), 0.0)
@@ -25,7 +25,8 @@ def perturbed(terms: Terms, share: float, rng: np.random.Generator) -> Terms:
 
 def with_best_weights(target: Target, terms: Terms) -> Terms:
     """The same vectors, with the weights fitted by least squares."""
-    factors, rank = terms.factors, len(terms.weights)
+    factors = terms.factors
+    rank = len(terms.weights)
     slopes = target.residual_gradient(terms._replace(weights=np.zeros(rank)))[1]
     overlaps = -(slopes[: terms.shape[0]] * factors[0]).sum(axis=0)
     if target.mask is None:
@@ -33,7 +34,7 @@ def with_best_weights(target: Target, terms: Terms) -> Terms:
     else:
         pairs = ([a * a[:, [i]] for a in factors] for i in range(rank))
         gram = np.array([(target.mask_products(x)[: len(x[0])] * x[0]).sum(axis=0) for x in pairs])
-    gram.flat[:: rank + 1] += 1e-13 * gram.trace() + 1e-300
+    gram.flat[:: rank + 1] += 1e-13 * gram.trace() + 1e-300  # a ridge, in case terms coincide
     return segre.from_factors(factors, np.linalg.solve(gram, overlaps))
 
 
@@ -56,15 +57,16 @@ def pencil_terms(core: Floats, rank: int, count: int, rng: np.random.Generator) 
             values, vectors = np.linalg.eig(np.linalg.solve(other.T, one.T).T)
             first = np.where(values.imag < 0, vectors.imag, vectors.real)
             rest = np.asarray(np.linalg.solve(first, turned.reshape(rank, -1)), np.float64)
-            if np.abs(rest).max() < 1e12 * np.abs(core).max():
+            if np.abs(rest).max() < 1e12 * np.abs(core).max():  # else A is all but singular
                 order = [*modes, *(k for k in range(core.ndim) if k not in modes)]
                 found = [first, *rank_one_factors(rest.reshape(turned.shape))]
                 yield segre.from_factors([found[order.index(k)] for k in range(core.ndim)])
 
 
 def rank_one_factors(tensors: Floats) -> list[Floats]:
-    """Factors whose columns i make the rank-one ST-HOSVD of `tensors[i]`."""
-    count, factors = len(tensors), []
+    """Approximates each `tensors[i]` at rank one, by ST-HOSVD, as column i of the factors."""
+    count = len(tensors)
+    factors = []
     for side in tensors.shape[1:-1]:
         unfolded = tensors.reshape(count, side, -1)
         leading = np.linalg.eigh(unfolded @ unfolded.transpose(0, 2, 1))[1][:, :, -1]
