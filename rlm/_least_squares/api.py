@@ -167,12 +167,18 @@ def least_squares(
         jac = None
     if jac is not None and jac_sparsity is not None:
         raise ValueError("jac_sparsity is for numerical derivatives; leave out either it or jac")
-    rho, rng, as_scipy = checked_loss(loss, f_scale), _checks.generator(seed), manifold is None
+    rho = checked_loss(loss, f_scale)
+    rng = _checks.generator(seed)
+    as_scipy = manifold is None
     point, manifold = checked_start("x0", x0, manifold)
-    settings, relative_steps, verbose = scipy_arguments.adopted(from_scipy, settings, manifold.dim)
+    settings, relative_steps, verbose = scipy_arguments.translate(
+        from_scipy, settings, manifold.dim
+    )
     if (box := checked_box(bounds, manifold, point)) and settings.method not in DAMPING_RULES:
         raise ValueError(f"method {method!r} cannot keep to bounds; use method='rlm'")
-    functions = Functions(fun, jac, manifold, args, kwargs, as_scipy and point.ndim == 1)
+    functions = Functions(
+        fun, jac, manifold, args, kwargs, vector_only=as_scipy and point.ndim == 1
+    )
 
     with fitting(threads), Session(settings, began) as session:
         residual = functions.first_residual("x0", point)
@@ -180,13 +186,13 @@ def least_squares(
         problem = Problem(
             functions,
             manifold,
-            len(residual),
-            functions.sparsity(jac_sparsity),
-            rho,
-            entropy,
-            session.deadline,
-            box,
-            relative_steps,
+            residuals=len(residual),
+            sparsity=functions.sparsity(jac_sparsity),
+            loss=rho,
+            seed=entropy,
+            deadline=session.deadline,
+            box=box,
+            relative_steps=relative_steps,
         )
         result, doubt = fitted(problem, point, residual, session)
     if verbose:

@@ -17,7 +17,7 @@ DEFAULT_TOL = 1e-14
 
 
 def checked_start(name: str, x: Any, manifold: Any) -> tuple[Any, Manifold]:
-    """Without a manifold, the point's own shape gives a flat one."""
+    """The checked start and its manifold, which by default is Euclidean, of the start's shape."""
     if manifold is None:
         x = np.atleast_1d(_checks.real_array(name, x))
         if x.size == 0:
@@ -28,7 +28,10 @@ def checked_start(name: str, x: Any, manifold: Any) -> tuple[Any, Manifold]:
 
 @contextmanager
 def fitting(threads: int | None) -> Iterator[None]:
-    """Overflow at a trial point only rejects the step, so NumPy need not warn of it."""
+    """Limits BLAS to `threads` if that is given, and silences NumPy's floating-point warnings.
+
+    Overflow at a trial point only rejects the step, so there is no need to warn of it.
+    """
     quiet: Any = {kind: "ignore" for kind, action in np.geterr().items() if action == "warn"}
     with ExitStack() as stack, np.errstate(**quiet):
         if threads is not None:

@@ -12,7 +12,7 @@ from rlm._typing import Floats, Integers
 
 
 def flat_values(point: Any, places: list[Integers | None], out: Floats) -> Floats:
-    """Fills in the coordinates of the Euclidean parts."""
+    """Writes the coordinates of the point's Euclidean parts into `out`, and returns that."""
     for leaf, where in zip(trees.leaves(point), places, strict=True):
         if where is not None:
             out[where] = leaf.ravel()
@@ -20,19 +20,21 @@ def flat_values(point: Any, places: list[Integers | None], out: Floats) -> Float
 
 
 class Box:
-    """Curved coordinates have infinite bounds."""
+    """A lower and an upper bound for each coordinate. Those of curved parts are infinite."""
 
     def __init__(self, low: Floats, high: Floats, places: list[Integers | None]) -> None:
-        self.low, self.high, self._places = low, high, places
+        self.low = low
+        self.high = high
+        self._places = places
 
     def values(self, point: Any) -> Floats:
-        """0 for a curved coordinate."""
+        """The point's coordinates, with 0 for those of curved parts."""
         if isinstance(point, np.ndarray):  # a single array with bounds is all flat
             return point.ravel()
         return flat_values(point, self._places, np.zeros_like(self.low))
 
     def room(self, point: Any) -> tuple[Floats, Floats]:
-        """The least and the greatest step."""
+        """The least and the greatest step that each coordinate can take from `point`."""
         values = self.values(point)
         return self.low - values, self.high - values
 
@@ -42,36 +44,36 @@ class Box:
         ends = values + step
         np.copyto(ends, self.low, where=step <= self.low - values)
         np.copyto(ends, self.high, where=step >= self.high - values)
-        return self._clipped(frame, step, ends)
+        return self._clip(frame, step, ends)
 
-    def nudged(self, frame: Frame, step: Floats) -> Any:
-        """For a step that is within the bounds but for rounding."""
-        return self._clipped(frame, step, self.values(frame.point) + step)
+    def nudge(self, frame: Frame, step: Floats) -> Any:
+        """The end of a step that is within the bounds, apart from rounding."""
+        return self._clip(frame, step, self.values(frame.point) + step)
 
-    def _clipped(self, frame: Frame, step: Floats, ends: Floats) -> Any:
+    def _clip(self, frame: Frame, step: Floats, ends: Floats) -> Any:
         ends = np.minimum(np.maximum(ends, self.low), self.high)
         if frame.flat:
             return ends.reshape(frame.point.shape)
-        return self._spread(ends, frame.retract(step))
+        return self._with_flat_parts(ends, frame.retract(step))
 
     def active_mask(self, point: Any) -> Any:
         values = self.values(point)
-        sides = (values == self.high).astype(int) - (values == self.low)
-        return self._spread(sides, trees.mapped(lambda x: np.zeros(x.shape, int), point))
+        sides = np.select([values == self.high, values == self.low], [1, -1])
+        return self._with_flat_parts(sides, trees.mapped(lambda x: np.zeros(x.shape, int), point))
 
-    def _spread(self, coordinates: Any, point: Any) -> Any:
+    def _with_flat_parts(self, coordinates: Any, point: Any) -> Any:
         """`point`, with its flat parts taken from `coordinates`."""
         places = iter(self._places)
-        return trees.mapped(
-            lambda leaf: (
-                leaf if (x := next(places)) is None else coordinates[x].reshape(leaf.shape)
-            ),
-            point,
-        )
+
+        def replace_if_flat(leaf: Any) -> Any:
+            where = next(places)
+            return leaf if where is None else coordinates[where].reshape(leaf.shape)
+
+        return trees.mapped(replace_if_flat, point)
 
 
 def checked_box(bounds: Any, manifold: Manifold, point: Any) -> Box | None:
-    """None if nothing is bounded."""
+    """The user's `bounds` as a box, or None if nothing is bounded."""
     if bounds is None:
         return None
     if hasattr(bounds, "lb") and hasattr(bounds, "ub"):
@@ -82,10 +84,8 @@ def checked_box(bounds: Any, manifold: Manifold, point: Any) -> Box | None:
             "bounds must be a pair (low, high), or a scipy.optimize.Bounds; for a list of pairs, "
             "one a parameter, pass np.transpose(pairs)"
         )
-    low, high = (
-        _checked_side(name, side, free, manifold, point)
-        for name, side, free in zip(("lower", "upper"), bounds, (-np.inf, np.inf), strict=True)
-    )
+    low = _checked_side("lower", bounds[0], -np.inf, manifold, point)
+    high = _checked_side("upper", bounds[1], np.inf, manifold, point)
     if len(wrong := np.flatnonzero(low >= high)):
         raise ValueError(
             f"each lower bound must be below its upper one, but parameter {wrong[0]} has "
@@ -104,7 +104,8 @@ def checked_box(bounds: Any, manifold: Manifold, point: Any) -> Box | None:
 
 
 def _checked_side(name: str, side: Any, free: float, manifold: Manifold, point: Any) -> Floats:
-    result, what = np.full(manifold.dim, free), f"the {name} bound"
+    result = np.full(manifold.dim, free)
+    what = f"the {name} bound"
     places = manifold._flat_coordinates(point)
     if isinstance(point, tuple) and np.isscalar(side) and any(x is not None for x in places):
         given: list[Any] = [None if x is None else side for x in places]
@@ -130,6 +131,7 @@ def _checked_side(name: str, side: Any, free: float, manifold: Manifold, point: 
 
 
 def _by_leaf(what: str, side: Any, point: Any) -> list[Any]:
+    """Splits one side of the bounds into an item for each array in `point`."""
     if not isinstance(point, tuple):
         return [side]
     if side is None or np.isscalar(side):

@@ -19,9 +19,9 @@ from rlm._manifolds.frame import Frame
 from rlm._pickles import Picklable
 from rlm._typing import Floats, Seed
 
-_LIMIT = 1e-4
-_MOST_AXES = 200
-_DIRECTIONS = 8
+_LIMIT = 1e-4  # a claim passes if its relative error is below this
+_MOST_AXES = 200  # with more axes than this, a Jacobian is tested along random directions
+_DIRECTIONS = 8  # the number of those
 
 
 @dataclass(frozen=True)
@@ -116,9 +116,11 @@ def check_jacobian(
         raise TypeError(f"jac must be a function; the order is (fun, x, jac), and it is {jac!r}")
     rng = _checks.generator(seed)
     point, manifold = checked_start("x", x, manifold)
-    functions, frame = Functions(fun, jac, manifold, args, kwargs), Frame(manifold, point)
+    functions = Functions(fun, jac, manifold, args, kwargs)
+    frame = Frame(manifold, point)
     with fitting(None):
-        residual, sizes = functions.first_residual("x", point), manifold._sizes(point)
+        residual = functions.first_residual("x", point)
+        sizes = manifold._sizes(point)
         axes = np.eye(manifold.dim) if manifold.dim <= _MOST_AXES else None
         if axes is None:
             axes = rng.standard_normal((_DIRECTIONS, manifold.dim)) * np.where(sizes, sizes, 1)
@@ -129,9 +131,9 @@ def check_jacobian(
         differences = Differences(
             lambda c: functions.residual(frame.retract(c @ axes)),
             flat.manifold,
-            len(residual),
-            None,
-            functions.epsilon,
+            residuals=len(residual),
+            sparsity=None,
+            epsilon=functions.epsilon,
         )
         expected = differences.jacobian(flat, residual, sizes, central=True)
         operator = Along(functions.jacobian(point), frame, 1.0)
@@ -139,7 +141,7 @@ def check_jacobian(
         larger = np.maximum(np.abs(given), np.abs(expected))
         # An entry is not blamed for what rounding does to its differences.
         terms = np.abs(residual) + np.abs(expected) @ sizes
-        noise = 1e5 * differences.error(True) * terms[:, None] / np.where(sizes, sizes, 1)
+        noise = 1e5 * differences.error(central=True) * terms[:, None] / np.where(sizes, sizes, 1)
         floor = np.maximum(1e-4 * larger.max(axis=0) + noise, 1e-300)
         errors = np.nan_to_num(np.abs(given - expected) / (larger + floor), nan=np.inf)
         row, axis = np.unravel_index(errors.argmax(), errors.shape)
@@ -147,12 +149,11 @@ def check_jacobian(
         values = f"{given[row, axis]:.6g} against {expected[row, axis]:.6g}"
         worst = f"least at residual {row} along {along}: {values}"
         probe = rng.standard_normal(len(residual))
+        adjoint_error = _relative_error(axes @ operator.transpose_times(probe), probe @ given)
         return Check(
             {
                 f"jac agrees with differences ({worst})": float(errors.max()),
-                "its transposed product is the adjoint": _gap(
-                    axes @ operator.transpose_times(probe), probe @ given
-                ),
+                "its transposed product is the adjoint": adjoint_error,
             }
         )
 
@@ -195,7 +196,8 @@ def check_manifold(manifold: Manifold, x: Any = None, *, seed: Seed = 0) -> Chec
     >>> [claim for claim, error in check.errors.items() if error > 1e-4]
     ['retract(x, t v) sets off along v']
     """
-    rng, manifold = _checks.generator(seed), checked_manifold(manifold)
+    rng = _checks.generator(seed)
+    manifold = checked_manifold(manifold)
     try:
         point = manifold._arrays("x", manifold.random_point(rng) if x is None else x, ())
     except NotImplementedError as error:
@@ -204,7 +206,7 @@ def check_manifold(manifold: Manifold, x: Any = None, *, seed: Seed = 0) -> Chec
         return Check(dict(_manifold_errors(manifold, point, rng)))
 
 
-def _gap(found: Any, expected: Any) -> float:
+def _relative_error(found: Any, expected: Any) -> float:
     a, b = trees.flattened(found), trees.flattened(expected)
     scale = max(np.linalg.norm(a), np.linalg.norm(b))
     return float(np.nan_to_num(np.linalg.norm(a - b) / scale, nan=np.inf)) if scale != 0 else 0.0
@@ -213,20 +215,23 @@ def _gap(found: Any, expected: Any) -> float:
 def _manifold_errors(
     manifold: Manifold, x: Any, rng: np.random.Generator
 ) -> Iterator[tuple[str, float]]:
-    size, embedded = sum(manifold._ambient_sizes()), manifold._embedded
+    """Yields each claim about the manifold at `x`, with its error."""
+    size = sum(manifold._ambient_sizes())
+    embedded = manifold._embedded
 
     def tangent() -> Any:
         return manifold.project(x, manifold._unflattened(rng.standard_normal(size)))
 
     u, v = tangent(), tangent()
-    yield "retract(x, 0) is x", _gap(embedded(manifold.retract(x, trees.scaled(0, v))), embedded(x))
+    unmoved = manifold.retract(x, trees.scaled(0, v))
+    yield "retract(x, 0) is x", _relative_error(embedded(unmoved), embedded(x))
     if size <= 10 * _MOST_AXES:
         span: Floats = np.array([trees.flattened(tangent()) for _ in range(manifold.dim + 5)])
         rank = np.linalg.matrix_rank(span, 1e-9 * max(1.0, np.abs(span).max()))
         yield f"project spans dim = {manifold.dim} dimensions", float(abs(rank - manifold.dim))
     if manifold.dim == 0:
         return
-    yield "project leaves a tangent vector alone", _gap(manifold.project(x, v), v)
+    yield "project leaves a tangent vector alone", _relative_error(manifold.project(x, v), v)
     square = float(manifold.inner(x, v, v))
     yield "the metric is positive", float(not square > 0)
     asymmetry = abs(manifold.inner(x, u, v) - manifold.inner(x, v, u))
@@ -238,13 +243,14 @@ def _manifold_errors(
         ahead, behind = (embedded(curve(x, trees.scaled(h, v))) for h in (1e-4, -1e-4))
         return trees.mapped(lambda a, b: (a - b) / 2e-4, ahead, behind)
 
-    yield "retract(x, t v) sets off along v", _gap(velocity(manifold.retract), v)
+    yield "retract(x, t v) sets off along v", _relative_error(velocity(manifold.retract), v)
     yield "retract stays on the manifold", float(not manifold.contains(manifold.retract(x, v)))
     try:
         end = manifold.exp(x, v)
-        yield "exp(x, t v) sets off along v", _gap(velocity(manifold.exp), v)
+        yield "exp(x, t v) sets off along v", _relative_error(velocity(manifold.exp), v)
         yield "exp stays on the manifold", float(not manifold.contains(end))
-        yield "log undoes exp", _gap(manifold.log(x, end), v)
-        yield "dist is the same both ways", _gap(manifold.dist(end, x), manifold.dist(x, end))
+        yield "log undoes exp", _relative_error(manifold.log(x, end), v)
+        back, forth = manifold.dist(end, x), manifold.dist(x, end)
+        yield "dist is the same both ways", _relative_error(back, forth)
     except NotImplementedError:
         return

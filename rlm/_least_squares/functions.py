@@ -33,19 +33,23 @@ class Functions:
             )
         if not isinstance(args, tuple | list):
             raise TypeError("args must be a tuple; for one argument, write args=(value,)")
-        self._fun, self._jac, self._args, self._kwargs = fun, jac, args, kwargs or {}
-        self._columns, self._vector_only = sum(manifold._ambient_sizes()), vector_only
+        self._fun = fun
+        self._jac = jac
+        self._args = args
+        self._kwargs = kwargs or {}
+        self._columns = sum(manifold._ambient_sizes())
+        self._vector_only = vector_only
         self._shape: tuple[int, ...] | None = None
         self.has_jacobian = jac is not None
         self.calls = self.jacobian_calls = 0
         self._is_complex = False
         self._last_jacobian: Any = None
         self.epsilon = float(np.finfo(np.float64).eps)
-        """Of the type that the residual comes in."""
+        """The machine epsilon of the floating-point type in which `fun` returns the residual."""
 
     def residual(self, point: Any) -> Floats:
         self.calls += 1
-        value = self._fun(_copied(point), *self._args, **self._kwargs)
+        value = self._fun(_copy_point(point), *self._args, **self._kwargs)
         if type(value) is not np.ndarray or value.shape != self._shape or value.dtype.kind != "f":
             value = self._checked(value)
         if self._is_complex:
@@ -53,6 +57,7 @@ class Functions:
         return np.array(value, np.float64, order="C").ravel()
 
     def first_residual(self, name: str, point: Any) -> Floats:
+        """The residual at the start, which must be finite. `name` is the start's, for errors."""
         residual = self.residual(point)
         if not (finite := np.isfinite(residual)).all():
             place = int(np.argmin(finite))
@@ -74,9 +79,10 @@ class Functions:
                 "the residual has turned complex, though it was real at the start; make it complex "
                 "at every point, or keep x within bounds"
             )
-        array = (
-            np.asarray(value) if _is_complex(value) else _checks.real_array("the residual", value)
-        )
+        if _is_complex(value):
+            array = np.asarray(value)
+        else:
+            array = _checks.real_array("the residual", value)
         if self._shape is None:
             if array.size == 0 or (self._vector_only and array.ndim > 1):
                 raise ValueError(
@@ -94,14 +100,18 @@ class Functions:
         return array
 
     def jacobian(self, point: Any) -> Any:
-        """Our own copy of an array or a CSR array, never to be changed; or a LinearOperator."""
+        """The Jacobian at `point`: a LinearOperator, or our own copy of an array or CSR array.
+
+        The caller must not change the copy, since a later call may return it again.
+        """
         assert self._jac is not None
         assert self._shape is not None
         self.jacobian_calls += 1
-        value = self._jac(_copied(point), *self._args, **self._kwargs)
+        value = self._jac(_copy_point(point), *self._args, **self._kwargs)
         expected = math.prod(self._shape), self._columns
         if not self._is_complex:
-            if not _is_same_array(value, self._last_jacobian):  # it is, for a linear residual
+            # A linear residual has the same Jacobian at every point.
+            if not _is_same_array(value, self._last_jacobian):
                 self._last_jacobian = _checked_jacobian(value, expected)
             return self._last_jacobian
         if hasattr(value, "matvec"):
@@ -115,7 +125,7 @@ class Functions:
         return vstack(parts, "csr")
 
     def sparsity(self, given: Any) -> Any:
-        """The user's pattern, for both parts of a complex residual."""
+        """The user's sparsity pattern, repeated for the imaginary parts of a complex residual."""
         if given is None or not self._is_complex:
             return given
         from scipy.sparse import csr_array, vstack
@@ -131,7 +141,7 @@ def _is_complex(value: Any) -> bool:
 
 
 def _is_same_array(new: Any, old: Any) -> bool:
-    """Comparing is far quicker than copying into fresh memory."""
+    """Whether both are arrays, and equal. Comparing is far quicker than copying to new memory."""
     if not (type(new) is type(old) is np.ndarray and new.shape == old.shape):
         return False
     return bool(new.dtype == old.dtype and (new[-1] == old[-1]).all() and (new == old).all())
@@ -157,7 +167,10 @@ def _checked_jacobian(value: Any, expected: tuple[int, int]) -> Any:
 
 
 def _stacked_operator(operator: Any) -> Any:
-    """A complex operator's `rmatvec` is its conjugate transpose, as in SciPy."""
+    """A real operator whose rows are the real parts of a complex one's, then the imaginary.
+
+    The complex operator's `rmatvec` must be its conjugate transpose, as in SciPy.
+    """
     from scipy.sparse.linalg import LinearOperator
 
     rows, columns = operator.shape
@@ -173,5 +186,5 @@ def _stacked_operator(operator: Any) -> Any:
     return stacked((2 * rows, columns), times, transpose_times, dtype=np.float64)
 
 
-def _copied(point: Any) -> Any:
+def _copy_point(point: Any) -> Any:
     return point.copy() if type(point) is np.ndarray else trees.mapped(lambda x: x.copy(), point)

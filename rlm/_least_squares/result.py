@@ -16,7 +16,7 @@ from rlm._pickles import Picklable, State
 from rlm._runtime.memory import require_memory
 from rlm._typing import Floats
 
-_LARGEST_PICKLED = 10_000_000  # entries of an operator's matrix
+_LARGEST_PICKLED = 10_000_000  # a Jacobian operator with more entries is left out of pickles
 _SCIPY_STATUS = {Status.GRAD_TARGET: 1, Status.CALLBACK: -2}
 
 
@@ -75,7 +75,7 @@ class LeastSquaresResult(Picklable):
     _manifold: Manifold
     _point: Any
     _jacobian: Any = field(repr=False)
-    """Along the tangent basis, with its rows weighted by the loss, and divided by the unit."""
+    """J along the tangent basis, with its rows weighted by the loss and divided by `_unit`."""
     _cost_in_units: float
     _error: float
     _active: Any = None
@@ -122,8 +122,13 @@ class LeastSquaresResult(Picklable):
         from scipy.sparse.linalg import LinearOperator
 
         operator: Any = LinearOperator
-        products = (lambda x, f=f: f(x.ravel()) for f in (J.times, J.transpose_times))
-        return operator(J.shape, *products, dtype=np.float64) * self._unit
+        scaled = operator(
+            J.shape,
+            matvec=lambda x: J.times(x.ravel()),
+            rmatvec=lambda x: J.transpose_times(x.ravel()),
+            dtype=np.float64,
+        )
+        return scaled * self._unit
 
     @property
     def grad(self) -> Floats:
@@ -131,7 +136,8 @@ class LeastSquaresResult(Picklable):
 
     @property
     def optimality(self) -> float:
-        gradient, sides = self.grad, np.zeros(self._manifold.dim)
+        gradient = self.grad
+        sides = np.zeros(self._manifold.dim)
         places = self._manifold._flat_coordinates(self._point)
         for where, mask in zip(places, trees.leaves(self.active_mask), strict=True):
             if where is not None:
@@ -155,7 +161,7 @@ class LeastSquaresResult(Picklable):
         return self.report.message
 
     def __getitem__(self, name: str) -> Any:
-        """SciPy's result is a dict."""
+        """Gives an attribute by its name, since SciPy's result is a dict."""
         if not isinstance(name, str) or name.startswith("_") or not hasattr(self, name):
             raise KeyError(name)
         return getattr(self, name)
@@ -168,7 +174,8 @@ class LeastSquaresResult(Picklable):
     @cached_property
     def tangent_basis(self) -> Floats:
         """A flattened tangent vector at `x` in each column, orthonormal in the metric."""
-        dim, size = self._manifold.dim, sum(self._manifold._ambient_sizes())
+        dim = self._manifold.dim
+        size = sum(self._manifold._ambient_sizes())
         require_memory(24.0 * dim * size, "the tangent basis", "solve a smaller problem")
         return Frame(self._manifold, self._point).push(np.eye(dim)).T
 
@@ -206,7 +213,8 @@ class LeastSquaresResult(Picklable):
         # An error in J turns the null space by that error over the gap to the next direction.
         blur = min(10 * self._error * values[0] / values[rank - 1], 1e-2) if rank else 0.0
         null = axes[rank:] * (np.linalg.norm(axes[rank:], axis=0) > blur)
-        free, lengths = null.T @ null, np.linalg.norm(null, axis=0)
+        free = null.T @ null
+        lengths = np.linalg.norm(null, axis=0)
         linked = np.abs(free) > blur * np.outer(lengths, lengths)
         return np.asarray(np.where(linked, np.copysign(np.inf, free), covariance))
 

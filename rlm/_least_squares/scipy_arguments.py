@@ -1,4 +1,4 @@
-"""What the arguments that only SciPy's `least_squares` has mean to ours."""
+"""Translates the arguments that only SciPy's `least_squares` has into our settings."""
 
 from collections.abc import Mapping
 from dataclasses import replace
@@ -11,20 +11,20 @@ from rlm._optimize.report import Iteration
 from rlm._optimize.settings import Settings
 
 METHODS = ("trf", "dogbox", "lm")
-# The scales, the linear solver and the order of the calls are ours to choose, and by default our
-# own test is stricter than SciPy's on the step and the gradient.
-_HINTS = ("x_scale", "tr_solver", "tr_options", "workers", "xtol", "gtol")
+# These are accepted and ignored. We choose the scales, the linear solver and the order of the calls
+# ourselves, and by default our stopping test is stricter than SciPy's on the step and the gradient.
+_IGNORED = ("x_scale", "tr_solver", "tr_options", "workers", "xtol", "gtol")
 
 
-class Adopted(NamedTuple):
+class Translation(NamedTuple):
     settings: Settings
     relative_steps: Any
     verbose: int
 
 
-def adopted(given: Mapping[str, Any], settings: Settings, dim: int) -> Adopted:
+def translate(given: Mapping[str, Any], settings: Settings, dim: int) -> Translation:
     for name in given:
-        if name not in (*_HINTS, "ftol", "max_nfev", "diff_step", "verbose"):
+        if name not in (*_IGNORED, "ftol", "max_nfev", "diff_step", "verbose"):
             raise TypeError(f"least_squares has no argument {name!r}; check its spelling")
     given = {name: value for name, value in given.items() if value is not None}
     if "ftol" in given:
@@ -37,16 +37,16 @@ def adopted(given: Mapping[str, Any], settings: Settings, dim: int) -> Adopted:
     if (verbose := given.get("verbose", 0)) not in (0, 1, 2):
         raise ValueError(f"verbose must be 0, 1 or 2, not {verbose!r}")
     if verbose == 2:
-        own = settings.callback
+        users_callback = settings.callback
 
-        def printing(record: Iteration) -> object:
+        def print_and_call_back(record: Iteration) -> object:
             print(f"cost {record.cost:.9e}  gradient {record.grad_norm:.2e}")
-            return own and own(record)
+            return None if users_callback is None else users_callback(record)
 
-        settings = replace(settings, callback=printing)
+        settings = replace(settings, callback=print_and_call_back)
     steps = None
     if "diff_step" in given:
         steps = _checks.real_array("diff_step", given["diff_step"]).ravel()
         if len(steps) not in (1, dim) or not np.all((steps > 0) & (steps < 1)):
             raise ValueError(f"diff_step must be one number or {dim}, each between 0 and 1")
-    return Adopted(settings, steps, verbose)
+    return Translation(settings, steps, verbose)

@@ -13,18 +13,25 @@ from rlm._optimize.subproblems.cg import Solution
 from rlm._runtime.threads import solving
 from rlm._typing import Flags, Floats
 
-_LEAST_PIVOT = 1e-3  # with unit columns; the normal equations then keep ten digits or so
-_LEAST_BENT_PIVOT = 1e-5  # six digits, which the next step mends
-_THREADED = (1e5, 3e9)  # multiply-adds between which BLAS's threads cost more than they save
+# The least Cholesky pivot, with columns of unit norm. The step then keeps about ten digits.
+_LEAST_PIVOT = 1e-3
+_LEAST_BENT_PIVOT = 1e-5  # this keeps six digits, and the next step mends the rest
+# Between these numbers of multiply-adds, BLAS's threads cost more than they save.
+_ONE_THREAD_FROM, _ONE_THREAD_UP_TO = 1e5, 3e9
 
 
 class Dense(Linear):
-    """Directions in which unit columns fall below `error` count as its null space."""
+    """A Jacobian that is stored as an array.
+
+    With its columns scaled to unit norm, directions in which it is below `error` count as its null
+    space.
+    """
 
     _bent_gram: Floats | None = None
 
     def __init__(self, matrix: Floats, error: float) -> None:
-        self.matrix, self._error = matrix, error
+        self.matrix = matrix
+        self._error = error
         self.column_norms = np.sqrt(np.einsum("ij,ij->j", matrix, matrix))
 
     @cached_property
@@ -32,17 +39,19 @@ class Dense(Linear):
         return positive(self.column_norms)
 
     def without(self, held: Flags) -> "Dense":
-        part, free = Dense(self.matrix * ~held, self._error), ~held
+        part = Dense(self.matrix * ~held, self._error)
+        free = ~held
         if 2 * len(self.matrix) > len(held):
             part._gram = self._gram * free * free[:, None]
         return part
 
     def null_space(self) -> Floats:
-        """In rows: steps that J is too rough, or too flat, to tell from none."""
+        """The directions that J is too inexact, or too flat, to tell from zero, one in each row."""
         rows, columns = self.matrix.shape
         if rows < columns or self._by_cholesky(self._gram, 0.0, self._units, _LEAST_PIVOT):
             return np.zeros((0, columns))
-        moving, upper = self.column_norms > 0, self._reduced[1] / self._units
+        moving = self.column_norms > 0
+        upper = self._reduced[1] / self._units
         axes = np.zeros((np.count_nonzero(moving) - len(upper), columns))
         if len(axes):
             axes[:, moving] = np.linalg.svd(upper[:, moving])[2][len(upper) :]
@@ -51,10 +60,10 @@ class Dense(Linear):
     def solver(self, damping: float, scales: Floats, tolerance: float) -> Solver | None:
         rows, columns = self.matrix.shape
         with self._threads():
-            if 2 * rows > columns and (
-                solver := self._by_cholesky(self._gram, damping, scales, _LEAST_PIVOT)
-            ):
-                return solver
+            if 2 * rows > columns:
+                solver = self._by_cholesky(self._gram, damping, scales, _LEAST_PIVOT)
+                if solver is not None:
+                    return solver
             return self._by_qr(damping, scales)
 
     def bent_solver(
@@ -62,7 +71,8 @@ class Dense(Linear):
     ) -> Solver | None:
         with self._threads():
             if self._bent_gram is None:
-                self._bent_gram, units = self._gram.copy(), self._units
+                self._bent_gram = self._gram.copy()
+                units = self._units
                 for x, squares in bend.frame.bend_blocks(bend.gradient):
                     scaled = squares / units[x][:, None] / units[x][:, :, None]
                     if x.shape[1] == len(units):
@@ -75,15 +85,17 @@ class Dense(Linear):
         self, matrix: Floats, damping: float, scales: Floats, least_pivot: float
     ) -> Solver | None:
         units = self._units
-        shifts = damping * (scales / units) ** 2 + (self.column_norms == 0)
-        factor = DampedCholesky(matrix := matrix.copy(), shifts, overwrite=True)
+        # A column of zeros gets a pivot of 1, and so a step of 0.
+        shifts = damping * (scales / units) ** 2 + np.where(self.column_norms == 0, 1.0, 0.0)
+        matrix = matrix.copy()
+        factor = DampedCholesky(matrix, shifts, overwrite=True)
         if not (factor.positive and matrix.diagonal().min() > least_pivot):
             return None
         return lambda r: Solution(factor.solve(r @ self.matrix / -units) / units, 0, True)
 
     def _threads(self) -> AbstractContextManager[None]:
         work = self.matrix.size * min(self.matrix.shape)
-        return solving() if _THREADED[0] < work < _THREADED[1] else nullcontext()
+        return solving() if _ONE_THREAD_FROM < work < _ONE_THREAD_UP_TO else nullcontext()
 
     @cached_property
     def _gram(self) -> Floats:
@@ -104,7 +116,10 @@ class Dense(Linear):
         return lapack.dorgqr(packed[:, :rank], taus[:rank], lwork=work)[0], upper * self._units
 
     def _by_qr(self, damping: float, scales: Floats) -> Solver | None:
-        """(scales ∘ s, z) is the shortest solution of R s + √damping z = −Qᵀ r."""
+        """Finds the step s from (scales ∘ s, z), the shortest solution of R s + √λ z = −Qᵀ r.
+
+        Here λ is the damping.
+        """
         basis, upper = self._reduced
         rank, columns = upper.shape
         if rank == 0:

@@ -19,12 +19,18 @@ from rlm._runtime.memory import require_memory
 from rlm._typing import Flags, Floats, Integers
 
 _MOST_TRIES = 8
-_HOPELESS = 1e300
-_STRAIGHT = 1e-3  # the second difference over the first; the error is about its square
+_HOPELESS = 1e300  # the estimated error of a column that is of no use
+# The residual counts as straight within a step if the second difference is below this share of the
+# first. The derivative's relative error is then about the square of this.
+_STRAIGHT = 1e-3
+# The factors by which a step changes before the next try.
+_GROW_IF_LOST = 2.0**10
+_SHRINK_IF_BENT = 2.0**-6
+_SHRINK_IF_WILD = 2.0**-14
 
 
 class _AllCells:
-    """Changes are a matrix with a row for each coordinate."""
+    """The layout of a dense Jacobian. Changes in the residual have a row for each coordinate."""
 
     def __init__(self, residuals: int, dim: int) -> None:
         require_memory(
@@ -35,7 +41,9 @@ class _AllCells:
         self._residuals = residuals
 
     def ends(self, at: Callable[[Floats], Floats], steps: Floats, wanted: Flags) -> Floats:
-        values, step = np.zeros((len(steps), self._residuals)), np.zeros(len(steps))
+        """The residuals at the end of each `wanted` coordinate's step."""
+        values = np.zeros((len(steps), self._residuals))
+        step = np.zeros(len(steps))
         for j in wanted.nonzero()[0].tolist():
             step[j] = steps[j]
             values[j] = at(step)
@@ -43,12 +51,15 @@ class _AllCells:
         return values
 
     def of_rows(self, residual: Floats) -> Floats:
+        """Spreads a value for each row of the Jacobian over its entries."""
         return residual
 
     def of_columns(self, values: Any) -> Any:
+        """Spreads a value for each column of the Jacobian over its entries."""
         return values[:, None]
 
     def largest(self, changes: Floats) -> Floats:
+        """The largest size of an entry in each column of the Jacobian."""
         return np.asarray(np.abs(changes).max(axis=-1))
 
     def matrix(self, entries: Floats) -> Any:
@@ -56,7 +67,11 @@ class _AllCells:
 
 
 class _ListedCells:
-    """Changes are the entries of a CSC pattern. Columns that share no row share a call."""
+    """The layout of a sparse Jacobian, with the same methods as `_AllCells`.
+
+    Changes in the residual are the entries of a CSC pattern. Columns that have no row in common
+    share one call of the residual.
+    """
 
     def __init__(self, pattern: Any) -> None:
         self._pattern = by_column = pattern.tocsc()
@@ -70,7 +85,8 @@ class _ListedCells:
     def ends(self, at: Callable[[Floats], Floats], steps: Floats, wanted: Flags) -> Floats:
         values = np.zeros(len(self._columns))
         for group in np.unique(self._groups[wanted]):
-            entries, residual = self._entries[group], at(steps * (wanted & (self._groups == group)))
+            entries = self._entries[group]
+            residual = at(steps * (wanted & (self._groups == group)))
             values[entries] = residual[self._pattern.indices[entries]]
         return values
 
@@ -102,9 +118,11 @@ class Differences:
         box: Box | None = None,
         relative_steps: Floats | None = None,
     ) -> None:
-        self._residual_at, self._epsilon, self._box = residual_at, epsilon, box
+        self._residual_at = residual_at
+        self._epsilon = epsilon
+        self._box = box
         self._relative_steps = relative_steps
-        """The user's, which may grow but never shrink."""
+        """The user's `diff_step`. Such a step shrinks only if the residual is not finite."""
         self._cells: _AllCells | _ListedCells
         if sparsity is None or manifold.dim == 0:
             self._cells = _AllCells(residuals, manifold.dim)
@@ -112,32 +130,44 @@ class Differences:
             self._cells = _ListedCells(_tangent_pattern(sparsity, manifold, residuals))
 
     def error(self, central: bool) -> float:
-        """Of a column, relative to its norm."""
+        """The error of a column of the Jacobian, relative to its norm."""
         return 3 * math.pow(self._epsilon, 2 / 3 if central else 1 / 2)
 
     def jacobian(self, frame: Frame, residual: Floats, sizes: Floats, central: bool) -> Any:
-        """Where a size is 0, nothing is known of the coordinate's scale."""
-        cells, share = self._cells, self._epsilon ** (1 / 3 if central else 1 / 2)
-        centre, unknown = cells.of_rows(residual), sizes == 0
+        """The Jacobian at the frame's point, where the residual is `residual`.
+
+        `sizes` has the scale of each coordinate, or 0 where that is unknown. Columns whose step
+        proves unsuitable are tried again with another.
+        """
+        cells = self._cells
+        share = self._epsilon ** (1 / 3 if central else 1 / 2)
+        centre = cells.of_rows(residual)
+        unknown = sizes == 0
         level = cells.largest(centre)
         chosen = self._relative_steps
-        steps = _power_of_two((share if chosen is None else chosen) * np.where(unknown, 1.0, sizes))
+        relative_steps = share if chosen is None else chosen
+        steps = _power_of_two(relative_steps * np.where(unknown, 1.0, sizes))
         low, high = self._box.room(frame.point) if self._box else (-np.inf, np.inf)
         longest = np.maximum(-low, high) / 2
-        wanted, grown = np.ones(len(steps), bool), np.zeros(len(steps), bool)
+        wanted = np.ones(len(steps), bool)
+        grown = np.zeros(len(steps), bool)
+        # The best estimate of each column so far, and its error. Both are scalars until the first.
         entries, faults = np.array(np.nan), np.array(np.inf)
         for _ in range(_MOST_TRIES):
             sides = None
             if self._box and (2 * steps > np.minimum(high, -low)).any():
                 steps = np.minimum(steps, longest)
-                sides = np.where(2 * steps > high, -1, 1) * (steps > np.minimum(high, -low))
+                one_sided = steps > np.minimum(high, -low)
+                sides = np.where(one_sided, np.where(2 * steps > high, -1, 1), 0)
             change, bend = self._changes(frame, centre, steps, sides, wanted, central)
-            size, found = cells.largest(change), change / cells.of_columns(steps)
+            size = cells.largest(change)
+            found = change / cells.of_columns(steps)
+            # A step is lost if the change is mostly rounding, bent if the residual curves within
+            # it, and wild if the change is not finite, or is huge after a step that was a guess.
             lost = size < 1e-4 * share * level
             bent = (bend > _STRAIGHT * size) & (bend > 1e3 * self._epsilon * level)
-            wild = ~np.isfinite(size) | (
-                (unknown | grown) & (size > 1e4 * share * level) & (level > 0)
-            )
+            huge = (size > 1e4 * share * level) & (level > 0)
+            wild = ~np.isfinite(size) | ((unknown | grown) & huge)
             if entries.ndim == 0 and not (lost | bent | wild).any():
                 return cells.matrix(found)
             # A retry counts only if it is better, since a noisy function bends at every scale.
@@ -149,10 +179,13 @@ class Differences:
             reach = np.inf if lost.all() else 0.01 * np.maximum(sizes, 1)
             grown = better & lost & ~bent & (steps < np.minimum(reach, longest))
             shrunk = better & (bent | wild) & (steps > 1e4 * self._epsilon * sizes)
-            shrunk &= chosen is None or ~np.isfinite(size)
-            if not (wanted := grown | shrunk).any():
+            if chosen is not None:
+                shrunk &= ~np.isfinite(size)
+            wanted = grown | shrunk
+            if not wanted.any():
                 break
-            steps = steps * np.where(grown, 2.0**10, np.where(wild, 2.0**-14, 2.0**-6))
+            shrinkage = np.where(wild, _SHRINK_IF_WILD, _SHRINK_IF_BENT)
+            steps = steps * np.where(grown, _GROW_IF_LOST, shrinkage)
         return cells.matrix(entries)
 
     def _changes(
@@ -164,14 +197,16 @@ class Differences:
         wanted: Flags,
         central: bool,
     ) -> tuple[Floats, Any]:
-        """The first difference, one-sided where a side is not finite, and the second's size.
+        """The first differences, and the size of each column's second difference.
 
-        `sides` is 1 or -1 for a coordinate that has room on that side alone, and else 0.
+        A difference is one-sided where the residual is not finite on the other side. `sides` is 1
+        or -1 for a coordinate that has room on that side alone, and otherwise 0.
         """
-        cells, box = self._cells, None if sides is None else self._box
+        cells = self._cells
+        box = None if sides is None else self._box
 
         def at(step: Floats) -> Floats:
-            return self._residual_at(box.nudged(frame, step) if box else frame.retract(step))
+            return self._residual_at(box.nudge(frame, step) if box else frame.retract(step))
 
         def change(multiples: Any) -> Floats:
             difference = cells.ends(at, multiples * steps, wanted) - centre
@@ -196,7 +231,7 @@ class Differences:
 
 
 def _power_of_two(steps: Floats) -> Floats:
-    """Adding such a step to a larger number is exact."""
+    """Rounds each step down to a power of two, so that adding it to a larger number is exact."""
     return np.asarray(np.ldexp(1.0, np.frexp(steps)[1] - 1))
 
 

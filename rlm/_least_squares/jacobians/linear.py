@@ -11,15 +11,18 @@ from rlm._optimize.subproblems.cg import Solution
 from rlm._typing import Flags, Floats
 
 Solver = Callable[[Floats], Solution]
-"""From r to the s that minimises ‖r + J s‖² + damping · ‖scales ∘ s‖²."""
+"""Maps a residual r to the step s that minimises ‖r + J s‖² + damping · ‖scales ∘ s‖²."""
 
 
 class Bend(NamedTuple):
-    """What the manifold's curve adds to J*J. With it, a linear residual gets Newton's steps."""
+    """The Weingarten term: what the manifold's curvature adds to J*J in the cost's Hessian.
+
+    With it, a linear residual gets Newton's steps.
+    """
 
     frame: Frame
     gradient: Floats
-    """The Euclidean one."""
+    """The cost's Euclidean gradient, in the ambient space."""
 
     def times(self, step: Floats) -> Floats:
         return self.frame.bent(self.gradient, step)
@@ -28,11 +31,11 @@ class Bend(NamedTuple):
 class Linear(ABC):
     matrix: Any
     column_norms: Floats
-    """Not finite if J is not."""
+    """The norms of J's columns. They are not all finite if J is not."""
 
     @property
     def kept(self) -> Any:
-        """What a result holds of it."""
+        """The form of the Jacobian that a result keeps."""
         return self.matrix
 
     def times(self, step: Floats) -> Floats:
@@ -46,24 +49,24 @@ class Linear(ABC):
         return float(np.abs(direction) @ (abs(self.matrix) @ sizes))
 
     def _rough_term_size(self, direction: Floats, sizes: Floats) -> float:
-        """From the columns' norms alone, where J's entries are not at hand."""
+        """Estimates `term_size` from the columns' norms, where J's entries are not at hand."""
         return float(np.linalg.norm(direction) * np.linalg.norm(self.column_norms * sizes))
 
     @abstractmethod
     def without(self, held: Flags) -> "Linear":
-        """With zeros in those columns."""
+        """A copy of this Jacobian, with zeros in the `held` columns."""
 
     @abstractmethod
     def solver(self, damping: float, scales: Floats, tolerance: float) -> Solver | None:
-        """`tolerance` is for an iterative solve."""
+        """A solver for the damped system, or None if it is singular. `tolerance` is for CG."""
 
     @abstractmethod
     def bent_solver(
         self, bend: Bend, damping: float, scales: Floats, tolerance: float
     ) -> Solver | None:
-        """With `bend` added to J*J. None if that is found not to be safely positive definite."""
+        """The same with `bend` added to J*J. None if that proves not safely positive definite."""
 
 
 def positive(norms: Floats) -> Floats:
-    """As scales. Nothing depends on the scale of a column of zeros."""
+    """Replaces norms of 0 by 1, for use as scales. The scale of a zero column does not matter."""
     return np.where(norms > 0, norms, 1.0)

@@ -12,7 +12,7 @@ from rlm._manifolds.frame import Frame
 from rlm._optimize.subproblems.cg import conjugate_gradients
 from rlm._typing import Flags, Floats
 
-PROBES = 16
+PROBES = 16  # the number of random vectors from which the columns' norms are estimated
 
 
 def cg_solver(
@@ -26,20 +26,23 @@ def cg_solver(
 ) -> Solver:
     shifts = damping * scales**2
     diagonal = positive(linear.column_norms) ** 2 + shifts
+
+    def damped_product(v: Floats) -> Floats:
+        image = linear.transpose_times(linear.times(v)) + shifts * v
+        return image + (bend.times(v) if bend else 0)
+
     return lambda residual: conjugate_gradients(
-        lambda v: (
-            linear.transpose_times(linear.times(v)) + shifts * v + (bend.times(v) if bend else 0)
-        ),
+        damped_product,
         -linear.transpose_times(residual),
-        tolerance,
-        min(10 * len(scales), most_iterations),
-        deadline,
-        lambda r: r / diagonal,
+        tolerance=tolerance,
+        most_iterations=min(10 * len(scales), most_iterations),
+        deadline=deadline,
+        precondition=lambda r: r / diagonal,
     )
 
 
 def adjoint_times(jacobian: Any, vector: Floats) -> Floats:
-    """For the user's Jacobian, in any form."""
+    """Computes Jᵀ vector for the user's Jacobian, whether it is an array or an operator."""
     try:
         image = jacobian.rmatvec(vector) if hasattr(jacobian, "matvec") else vector @ jacobian
     except NotImplementedError as error:
@@ -51,12 +54,15 @@ class Along:
     """The product of row weights, an ambient Jacobian and a frame's basis, as an operator."""
 
     def __init__(self, ambient: Any, frame: Frame, weights: Floats | float) -> None:
-        self.ambient, self.frame, self.weights = ambient, frame, weights
+        self.ambient = ambient
+        self.frame = frame
+        self.weights = weights
         self.shape = ambient.shape[0], frame.manifold.dim
         self.is_dense = isinstance(ambient, np.ndarray)
 
     def times(self, step: Floats) -> Floats:
-        ambient, vector = self.ambient, self.frame.push(step)
+        ambient = self.ambient
+        vector = self.frame.push(step)
         image = ambient.matvec(vector.copy()) if hasattr(ambient, "matvec") else ambient @ vector
         return np.asarray(self.weights * np.ravel(image), np.float64)
 
@@ -70,13 +76,13 @@ class Along:
 
     def toarray(self) -> Floats:
         if self.is_dense:
-            return weighted(self.frame.pull(self.ambient), self.weights)
+            return weight_rows(self.frame.pull(self.ambient), self.weights)
         columns = (np.eye(1, self.shape[1], j)[0] for j in range(self.shape[1]))
         return np.array([self.times(x) for x in columns]).reshape(self.shape[::-1]).T
 
 
-def weighted(matrix: Floats, weights: Floats | float) -> Floats:
-    """With its rows times `weights`."""
+def weight_rows(matrix: Floats, weights: Floats | float) -> Floats:
+    """Multiplies the rows by `weights`. For a single weight of 1, it returns `matrix` itself."""
     plain = not isinstance(weights, np.ndarray) and weights == 1
     return matrix if plain else matrix * np.reshape(weights, (-1, 1))
 
@@ -88,14 +94,18 @@ class Prober:
     """
 
     def __init__(self, seed: int) -> None:
-        self._seed, self._were_even = seed, False
+        self._seed = seed
+        self._were_even = False
         self._signs: NDArray[np.int8] | None = None
 
     def column_norms(self, operator: Along) -> Floats:
         if self._signs is None:
-            rng, shape = np.random.default_rng(self._seed), (PROBES, operator.shape[0])
-            self._signs = rng.integers(2, size=shape, dtype=np.int8) * np.int8(2) - np.int8(1)
-        if self._were_even:  # two probes show whether any column has left the others
+            rng = np.random.default_rng(self._seed)
+            shape = (PROBES, operator.shape[0])
+            bits = rng.integers(2, size=shape, dtype=np.int8)
+            self._signs = bits * np.int8(2) - np.int8(1)
+        if self._were_even:
+            # The norms were all alike last time. Two probes suffice to show whether they still are.
             norms = _root_mean_squares(operator.transpose_times_each(self._signs[:2]))
             usual = math.sqrt(norms @ norms / len(norms))
             if norms.min() > 1e-3 * usual and norms.max() < 4 * usual:
@@ -113,7 +123,8 @@ def _root_mean_squares(rows: Floats) -> Floats:
 
 class MatrixFree(Linear):
     def __init__(self, operator: Along, prober: Prober, deadline: float) -> None:
-        self.matrix, self._deadline = operator, deadline
+        self.matrix = operator
+        self._deadline = deadline
         self._free: Flags | float = 1.0
         self.column_norms = prober.column_norms(operator)
 
@@ -125,7 +136,8 @@ class MatrixFree(Linear):
 
     def without(self, held: Flags) -> "MatrixFree":
         part = copy.copy(self)
-        part._free, part.column_norms = ~held, self.column_norms * ~held
+        part._free = ~held
+        part.column_norms = self.column_norms * ~held
         return part
 
     def term_size(self, direction: Floats, sizes: Floats) -> float:

@@ -8,28 +8,36 @@ import numpy as np
 from rlm._manifolds.base import Manifold
 from rlm._typing import Flags, Integers
 
-_LARGEST_GROUP = 12  # of flat coordinates; a wider one gains little more
-_MOSTLY = 0.8  # of the groups
+_LARGEST_GROUP = 12  # the most Euclidean coordinates in a group; a wider one gains little more
+_MOSTLY = 0.8  # independent groups are eliminated first if they are this share of all groups
 
 
 def column_groups(matrix: Any, manifold: Manifold) -> Integers:
-    """Each column's. A piece of the manifold is one, as are flat neighbours with one pattern."""
+    """The number of each column's group.
+
+    The coordinates of one piece of the manifold form a group. So do adjacent Euclidean coordinates
+    whose columns have the same pattern.
+    """
     size = matrix.shape[1]
-    leaders, flat = np.arange(size), np.zeros(size, bool)
+    leaders = np.arange(size)
+    flat = np.zeros(size, bool)
     for block in manifold._blocks():
-        leaders[block], flat[block] = block[:, :1], block.shape[1] == 1
+        leaders[block] = block[:, :1]
+        flat[block] = block.shape[1] == 1
     if flat.any():
-        # A chance collision only makes a group a little less sparse than it could be.
+        # Patterns are compared by a random hash. A collision only makes a group a little less
+        # sparse than it could be.
         marks = np.repeat(np.random.default_rng(0).random(matrix.shape[0]), np.diff(matrix.indptr))
-        sums = np.bincount(matrix.indices, marks, size)
-        follows = np.append(False, (np.diff(sums) == 0) & flat[1:] & flat[:-1])
-        along = np.arange(size) - np.maximum.accumulate(np.arange(size) * ~follows)
+        hashes = np.bincount(matrix.indices, marks, size)
+        follows = np.append(False, (np.diff(hashes) == 0) & flat[1:] & flat[:-1])
+        run_starts = np.maximum.accumulate(np.where(follows, 0, np.arange(size)))
+        along = np.arange(size) - run_starts
         leaders -= along % _LARGEST_GROUP
     return np.asarray(np.cumsum(leaders == np.arange(size))[leaders] - 1, np.int64)
 
 
 def elimination_order(pattern: Any) -> Integers:
-    """For a symmetric pattern with a full diagonal.
+    """A fill-reducing order of the groups, for a symmetric pattern with a full diagonal.
 
     Where most groups touch only better-connected ones, as the points of a bundle adjustment do,
     they go first. What they leave is the Schur complement in the others, which is ordered in turn.
@@ -37,14 +45,15 @@ def elimination_order(pattern: Any) -> Integers:
     apart = _independent(pattern)
     if apart.mean() < _MOSTLY or apart.all():
         return _minimum_degree(pattern)
-    rest = pattern[others := np.flatnonzero(~apart)]
+    others = np.flatnonzero(~apart)
+    rest = pattern[others]
     across = rest[:, apart]
     reduced = rest[:, others] + across @ across.T
     return np.concatenate([np.flatnonzero(apart), others[elimination_order(reduced)]])
 
 
 def _independent(pattern: Any) -> Flags:
-    """The groups with fewer neighbours than any of those has. No two of them touch."""
+    """The groups that have fewer neighbours than each of their neighbours. No two of them touch."""
     degrees = np.diff(pattern.indptr)
     no_more = degrees[pattern.indices] <= np.repeat(degrees, degrees)
     return np.asarray(np.add.reduceat(no_more, pattern.indptr[:-1], dtype=np.int64) == 1)
@@ -59,12 +68,17 @@ def _minimum_degree(pattern: Any) -> Integers:
     if len(others := np.flatnonzero(~full)):
         part = pattern[others][:, others] if full.any() else pattern
         own = np.repeat(np.arange(len(others)), np.diff(part.indptr))
-        indices = (x.astype(np.int32) for x in (part.indices, part.indptr))
-        arrays: Any = np.where(part.indices == own, 1e9, 1.0), *indices
+        entries = np.where(part.indices == own, 1e9, 1.0)
+        arrays: Any = entries, part.indices.astype(np.int32), part.indptr.astype(np.int32)
         dominant = csc_array(arrays, part.shape)
         options = {"SymmetricMode": True}
         factor = spilu(
-            dominant, 1, 1, permc_spec="MMD_AT_PLUS_A", diag_pivot_thresh=0, options=options
+            dominant,
+            drop_tol=1,
+            fill_factor=1,
+            permc_spec="MMD_AT_PLUS_A",
+            diag_pivot_thresh=0,
+            options=options,
         )
         others = others[np.argsort(factor.perm_c)]
     return np.concatenate([others, np.flatnonzero(full)])

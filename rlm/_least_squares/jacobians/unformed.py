@@ -10,17 +10,18 @@ from rlm._least_squares.jacobians.matrix_free import Along, Prober, cg_solver
 from rlm._optimize.subproblems.cg import Solution
 from rlm._typing import Floats
 
-_COLUMNS_A_PRODUCT = 12  # a factor costs about one product with J*J for each so many columns
+_COLUMNS_PER_PRODUCT = 12  # a factorisation costs about one product with J*J per this many columns
 _FEWEST_PRODUCTS = 12  # with fewer, CG could not finish even where J is well conditioned
-_ROUGH = 10  # times the usual tolerance: here a new point gains more than further digits
-_THOROUGH = 1e-8  # an undamped step decides convergence, so it must find weak directions too
+_LOOSENING = 10  # multiplies CG's tolerance, since a new point gains more than further digits
+_UNDAMPED_TOL = 1e-8  # an undamped step decides convergence, so it must find weak directions too
 
 
 class Attempt:
-    """CG's chance in one run. It ends at the first solve that takes more than `products`."""
+    """Whether a run still tries CG. It gives up at the first solve that needs over `products`."""
 
     def __init__(self, columns: int, deadline: float) -> None:
-        self.products, self.deadline = columns // _COLUMNS_A_PRODUCT, deadline
+        self.products = columns // _COLUMNS_PER_PRODUCT
+        self.deadline = deadline
 
     @property
     def is_open(self) -> bool:
@@ -28,10 +29,12 @@ class Attempt:
 
 
 class Unformed(Dense):
-    """Its matrix along the frame is computed only if something needs it."""
+    """A dense Jacobian whose matrix in tangent coordinates is computed only if it is needed."""
 
     def __init__(self, operator: Along, error: float, attempt: Attempt, prober: Prober) -> None:
-        self.operator, self._error, self._attempt = operator, error, attempt
+        self.operator = operator
+        self._error = error
+        self._attempt = attempt
         if operator.frame.flat:
             self.column_norms = np.sqrt(np.einsum("ij,ij->j", self.matrix, self.matrix))
         else:
@@ -57,26 +60,27 @@ class Unformed(Dense):
         return self._rough_term_size(direction, sizes)
 
     def solver(self, damping: float, scales: Floats, tolerance: float) -> Solver | None:
-        return self._first_by_cg(None, damping, scales, tolerance)
+        return self._cg_then_direct(None, damping, scales, tolerance)
 
     def bent_solver(
         self, bend: Bend, damping: float, scales: Floats, tolerance: float
     ) -> Solver | None:
-        return self._first_by_cg(bend, damping, scales, tolerance)
+        return self._cg_then_direct(bend, damping, scales, tolerance)
 
-    def _factorized(
+    def _direct_solver(
         self, bend: Bend | None, damping: float, scales: Floats, tolerance: float
     ) -> Solver | None:
         if bend is None:
             return super().solver(damping, scales, tolerance)
         return super().bent_solver(bend, damping, scales, tolerance)
 
-    def _first_by_cg(
+    def _cg_then_direct(
         self, bend: Bend | None, damping: float, scales: Floats, tolerance: float
     ) -> Solver | None:
-        attempt, tolerance = self._attempt, _ROUGH * tolerance if damping else _THOROUGH
+        attempt = self._attempt
+        tolerance = _LOOSENING * tolerance if damping else _UNDAMPED_TOL
         if not attempt.is_open:
-            return self._factorized(bend, damping, scales, tolerance)
+            return self._direct_solver(bend, damping, scales, tolerance)
         iterative = cg_solver(
             self, damping, scales, tolerance, attempt.deadline, bend, attempt.products
         )
@@ -88,7 +92,7 @@ class Unformed(Dense):
                 if (solution := iterative(residual)).solved:
                     return solution
                 attempt.products = 0
-                if (direct := self._factorized(bend, damping, scales, tolerance)) is None:
+                if (direct := self._direct_solver(bend, damping, scales, tolerance)) is None:
                     return solution
             return direct(residual)
 

@@ -204,7 +204,8 @@ def geodesic_regression(
     >>> print(f"{circle.norm(line.point, line.velocity):.4f}")
     0.5000
     """
-    began, rng = perf_counter(), _checks.generator(seed)
+    began = perf_counter()
+    rng = _checks.generator(seed)
     settings = checked_settings(
         METHODS,
         method=method,
@@ -224,7 +225,8 @@ def geodesic_regression(
         if (span := float(np.ptp(times[used]))) == 0:
             raise ValueError("t must hold two or more different times; for one, use frechet_mean")
         middle = int(used[np.argsort(times[used])[len(used) // 2]])
-        centre, lines = float(times[middle]), Lines(sample.manifold)
+        centre = float(times[middle])
+        lines = Lines(sample.manifold)
         times = (times - centre) / span
         residual = misfit(sample, times)
         start = min(
@@ -233,10 +235,21 @@ def geodesic_regression(
         )
         functions = Functions(residual, None, lines)
         first = functions.residual(start)
-        problem = Problem(functions, lines, len(first), None, None, 0, session.deadline)
+        problem = Problem(
+            functions,
+            lines,
+            len(first),
+            sparsity=None,
+            loss=None,
+            seed=0,
+            deadline=session.deadline,
+        )
         result, _ = fitted(problem, start, first, session)
         with Session(checked_settings(MEAN_METHODS, progress=False), began) as quiet:
             total = len(sample) * mean_of(sample, None, rng, quiet).cost
     warn_unless_converged(result.report)
-    r_squared = 1 - result.cost / total if result.report.status != "exact_fit" and total else 1.0
+    if result.report.status == "exact_fit" or total == 0:
+        r_squared = 1.0
+    else:
+        r_squared = 1 - result.cost / total
     return GeodesicFit(r_squared, result.report, sample.manifold, result.x, centre, span)

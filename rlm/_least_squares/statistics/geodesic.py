@@ -21,7 +21,7 @@ Line = tuple[Any, Any]
 
 
 class Lines(Product):
-    """The tangent bundle, as far as numerical derivatives need it."""
+    """The tangent bundle, with only the methods that numerical derivatives need."""
 
     def __init__(self, manifold: BuiltIn) -> None:
         super().__init__(manifold, manifold)
@@ -35,18 +35,24 @@ class Lines(Product):
         return super()._chart((x[0], x[0]))
 
 
-def along(manifold: BuiltIn, line: Line, times: Floats) -> Any:
+def points_along(manifold: BuiltIn, line: Line, times: Floats) -> Any:
     return manifold.exp(line[0], trees.mapped(lambda v: np.multiply.outer(times, v), line[1]))
 
 
 def misfit(sample: Sample, times: Floats) -> Callable[[Line], Floats]:
-    """The logarithms are taken at the data, whose frames stay fixed."""
-    manifold, roots = sample.manifold, np.sqrt(sample.weights * len(sample))[:, None]
+    """The regression's residual, as a function of the line.
+
+    The logarithms are taken at the data points, whose frames stay fixed during the run.
+    """
+    manifold = sample.manifold
+    roots = np.sqrt(sample.weights * len(sample))[:, None]
     coordinates = manifold._chart(sample.points).coordinates
 
     def residual(line: Line) -> Floats:
         try:
-            return roots * coordinates(manifold.log(sample.points, along(manifold, line, times)))
+            return roots * coordinates(
+                manifold.log(sample.points, points_along(manifold, line, times))
+            )
         except np.linalg.LinAlgError:
             return np.full((len(sample), manifold.dim), np.inf)
 
@@ -54,11 +60,13 @@ def misfit(sample: Sample, times: Floats) -> Callable[[Line], Floats]:
 
 
 def first_lines(sample: Sample, times: Floats, centre: int) -> Iterator[Line]:
-    """Straight fits in the tangent space at one point, to ever fewer of its neighbours in time.
+    """Yields candidate starts: straight lines, fitted in the tangent space at point `centre`.
 
-    A geodesic that goes far round a sphere is straight there only near that point.
+    Each is fitted to fewer of that point's neighbours in time than the last, since a geodesic that
+    goes far round a sphere looks straight there only near that point.
     """
-    manifold, origin = sample.manifold, sample[centre]
+    manifold = sample.manifold
+    origin = sample[centre]
     chart = manifold._chart(origin)
     logs = chart.coordinates(manifold.log(origin, sample.points))
     near = np.argsort(np.abs(times), kind="stable")
@@ -108,7 +116,7 @@ class GeodesicFit(Picklable):
     report: Report
     _manifold: BuiltIn
     _line: Line
-    """At the time `_centre`, with `_span` as the unit of time."""
+    """The point and velocity at the time `_centre`, with `_span` as the unit of time."""
     _centre: float
     _span: float
 
@@ -130,12 +138,13 @@ class GeodesicFit(Picklable):
 
     @property
     def point(self) -> Any:
-        """At t = 0."""
+        """Where the geodesic is at t = 0."""
         return self.predict(0.0)
 
     @property
     def velocity(self) -> Any:
-        """At t = 0, from a second point that is near enough for the logarithm to lead to it."""
+        """The velocity at t = 0."""
+        # It comes from a second point, which is near enough for the logarithm to lead to it.
         speed = float(self._manifold.norm(*self._line))
         lapse = self._span / max(1.0, 2 * speed)
         return trees.scaled(1 / lapse, self._manifold.log(self.point, self.predict(lapse)))
@@ -164,7 +173,7 @@ class GeodesicFit(Picklable):
         """
         times = _checks.finite_array("t", t, np.shape(t))
         with np.errstate(all="ignore"):
-            points = along(self._manifold, self._line, (times - self._centre) / self._span)
+            points = points_along(self._manifold, self._line, (times - self._centre) / self._span)
         if not trees.finite(points):
             raise ValueError(
                 f"the geodesic leaves float64's range so far from the data, which lies about "

@@ -25,11 +25,12 @@ from rlm._optimize.subproblems.cg import conjugate_gradients
 from rlm._pickles import Picklable
 from rlm._typing import Floats
 
-_CANDIDATES = 16
-_STARTS = 8
+_CANDIDATES = 16  # the number of data points that are compared as starts
+_STARTS = 8  # the most of those that are run
 _CLOSE = 0.5  # within this distance, the mean is unique on every built-in manifold (Afsari, 2011)
-_KRYLOV = 20
-_Local = tuple[float, Floats, Callable[[Floats], Floats]]
+_KRYLOV = 20  # the largest dimension of the Krylov space that is searched for negative curvature
+_LocalModel = tuple[float, Floats, Callable[[Floats], Floats]]
+"""The cost, the gradient, and the product with the Hessian."""
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -85,14 +86,17 @@ class MeanIterate:
     curvature = 1.0
 
     def __init__(self, sample: Sample, point: Any) -> None:
-        self.sample, self.point, self.frame = sample, point, Frame(sample.manifold, point)
+        self.sample = sample
+        self.point = point
+        self.frame = Frame(sample.manifold, point)
         try:
-            self.cost, self.gradient, self.normal_product = self._local()
+            self.cost, self.gradient, self.normal_product = self._local_model()
         except np.linalg.LinAlgError:
             self.cost = math.nan
-        self.stated_cost, self.residual_norm = self.cost, math.sqrt(2 * self.cost)
+        self.stated_cost = self.cost
+        self.residual_norm = math.sqrt(2 * self.cost)
 
-    def _local(self) -> _Local:
+    def _local_model(self) -> _LocalModel:
         sample = self.sample
         if isinstance(sample.manifold, SPD):
             return sample.manifold._spread(self.point, sample.points, sample.weights)
@@ -124,10 +128,14 @@ class MeanIterate:
     def solve(self, damping: float) -> Step | None:
         forcing = min(0.01, max(self.stated_grad_norm / (self.residual_norm or 1), 1e-6))
         vector, iterations, solved = conjugate_gradients(
-            lambda v: self.normal_product(v) + damping * v, -self.gradient, forcing, 100
+            lambda v: self.normal_product(v) + damping * v,
+            -self.gradient,
+            tolerance=forcing,
+            most_iterations=100,
         )
         if not vector.any():  # the cost bends down along the gradient; this is Karcher's step
-            vector, solved = -self.gradient / (1 + damping), True
+            vector = -self.gradient / (1 + damping)
+            solved = True
         decrease = -float(self.gradient @ vector) / 2
         return Step(vector, float(np.linalg.norm(vector)), decrease, iterations, solved)
 
@@ -144,24 +152,23 @@ class MeanIterate:
 
 
 def mean_of(sample: Sample, init: Any, rng: np.random.Generator, session: Session) -> FrechetMean:
-    """Where the points are spread widely enough for several minima, it tries several starts."""
+    """Finds the mean, from several starts if the points are spread enough for several minima."""
     starts = [init] if init is not None else _starts(sample, rng)
-    runs = [_run(sample, starts[0], rng, session)]
-    winner = Winner(runs[0], 1, 1)
-    if len(starts) > 1 and runs[0].stop.converged:
-        farthest = np.linalg.norm(MeanIterate(sample, runs[0].point).logs(), axis=1).max()
+    first = _run(sample, starts[0], rng, session)
+
+    def run_start(number: int) -> Run[Any]:
+        return first if number == 0 else _run(sample, starts[number], rng, session)
+
+    winner = Winner(first, starts=1, agreeing=1)
+    if len(starts) > 1 and first.stop.converged:
+        farthest = np.linalg.norm(MeanIterate(sample, first.point).logs(), axis=1).max()
         if farthest > _CLOSE:
-            winner = best_of(
-                lambda k: _run(sample, starts[k], rng, session) if k else runs[0],
-                min(len(starts), _STARTS),
-                1,
-                session,
-            )
+            winner = best_of(run_start, min(len(starts), _STARTS), workers=1, session=session)
     return FrechetMean(trees.mapped(np.array, winner.run.point), winner.report(session.seconds))
 
 
 def _starts(sample: Sample, rng: np.random.Generator) -> list[Any]:
-    """The most promising first."""
+    """Candidate starts, the most promising first."""
     manifold = sample.manifold
     if manifold._unique_mean:
         average = trees.mapped(lambda x: np.tensordot(sample.weights, x, 1), sample.points)
@@ -171,7 +178,8 @@ def _starts(sample: Sample, rng: np.random.Generator) -> list[Any]:
 
 
 def _run(sample: Sample, start: Any, rng: np.random.Generator, session: Session) -> Run[Any]:
-    monitor, settings = Monitor(session), session.settings
+    monitor = Monitor(session)
+    settings = session.settings
 
     def descend() -> tuple[MeanIterate, Stop]:
         current = MeanIterate(sample, start)
@@ -192,17 +200,24 @@ def _run(sample: Sample, start: Any, rng: np.random.Generator, session: Session)
 
 
 def _off_saddle(at: MeanIterate, rng: np.random.Generator) -> MeanIterate | None:
-    """Points on one great circle keep every step on it, though the mean may lie off it."""
+    """A lower point along a direction of negative curvature, or None if none is found.
+
+    Points on one great circle keep every step on that circle, though the mean may lie off it.
+    """
     manifold = at.sample.manifold
     if manifold._unique_mean or manifold.dim == 0 or at.cost == 0:
         return None
-    basis, images, vector = np.zeros((0, manifold.dim)), [], rng.standard_normal(manifold.dim)
+    basis = np.zeros((0, manifold.dim))
+    images = []
+    vector = rng.standard_normal(manifold.dim)
     while len(basis) < min(manifold.dim, _KRYLOV) and np.linalg.norm(vector) > 1e-5:
         basis = np.vstack([basis, vector / np.linalg.norm(vector)])
         images.append(at.normal_product(basis[-1]))
         vector = images[-1] - basis @ images[-1] @ basis
     values, vectors = np.linalg.eigh(basis @ np.transpose(images))
-    for share in (0.5, -0.5, 0.05, -0.05) if values[0] < -1e-4 else ():
+    if not values[0] < -1e-4:
+        return None
+    for share in (0.5, -0.5, 0.05, -0.05):
         trial = at.at(share * at.residual_norm * vectors[:, 0] @ basis)
         if trial.cost < at.cost * (1 - 1e-10):
             return trial

@@ -16,9 +16,9 @@ from rlm._typing import Floats
 class Sample:
     manifold: BuiltIn
     points: Any
-    """Stacked on a first axis, as `Power` has them."""
+    """The points, stacked on a first axis as those of a `Power` manifold are."""
     weights: Floats
-    """They add up to 1."""
+    """The points' weights, which add up to 1."""
 
     def __len__(self) -> int:
         return len(self.weights)
@@ -31,7 +31,7 @@ def checked_sample(points: Any, manifold: Any, weights: Any) -> Sample:
     one = batchable(checked_manifold(manifold))
     in_parts = one._assembled(iter(one._shapes())) != one._shapes()[0]
     if in_parts and isinstance(points, list) and points:
-        points = _stacked([one._arrays(f"point {k}", x, ()) for k, x in enumerate(points)])
+        points = _stack_points([one._arrays(f"point {k}", x, ()) for k, x in enumerate(points)])
     first = next(trees.leaves(points)) if in_parts else _checks.real_array("points", points)
     if np.ndim(first) == 0 or len(first) == 0:
         raise ValueError("points must hold one or more points, stacked on the first axis")
@@ -47,7 +47,7 @@ def checked_sample(points: Any, manifold: Any, weights: Any) -> Sample:
     return Sample(one, one._nearest(sample.points), sample.weights)
 
 
-def _stacked(points: list[Any]) -> Any:
+def _stack_points(points: list[Any]) -> Any:
     return trees.mapped(lambda *parts: np.stack(parts), *points)
 
 

@@ -10,8 +10,8 @@ from rlm._optimize.rules.damping import Constants, PaperDamping
 from rlm._optimize.settings import DAMPING_RULES, Methods
 
 _FIRST_MU = 1e-2
-_GOOD = 0.75  # a gain ratio at which μ may fall
-_EXACT = 0.02  # how near the undamped model must come for μ to fall twice
+_GOOD = 0.75  # μ falls after a step whose gain ratio is above this
+_EXACT = 0.02  # it also falls if the undamped model predicted the gain to this relative error
 
 
 class FittingDamping(PaperDamping):
@@ -29,13 +29,16 @@ class FittingDamping(PaperDamping):
         return self.mu * at.curvature * math.sqrt(at.cost / cast(FitIterate, at).memory.first_cost)
 
     def accept(self, at: Iterate, step: Step, ratio: float) -> None:
-        undamped = 1 + self.value(at) * step.norm**2 / (2 * step.predicted_decrease)
-        for _ in range((ratio > _GOOD) + (abs(ratio / undamped - 1) < _EXACT)):
+        # The gain ratio that the step would have if the undamped model were exact.
+        ideal_ratio = 1 + self.value(at) * step.norm**2 / (2 * step.predicted_decrease)
+        if ratio > _GOOD:
+            super().accept(at, step, ratio)
+        if abs(ratio / ideal_ratio - 1) < _EXACT:
             super().accept(at, step, ratio)
         self._growth = self.constants.beta
 
     def reject(self, at: Iterate, step: Step | None, ratio: float) -> None:
-        """Faster with each failure in a row, since μ has next to no floor (Nielsen, 1999)."""
+        """Raises μ faster with each failure in a row, since it may be tiny (Nielsen, 1999)."""
         self.mu *= self._growth
         self._growth = min(2 * self._growth, max(1e3, self.constants.beta))
 

@@ -20,11 +20,16 @@ from rlm._optimize.subproblems.bounded import Model, bounded_minimum
 from rlm._optimize.subproblems.cg import Solution
 from rlm._typing import Flags, Floats
 
-_VANISHED = 1e-12  # of a coordinate's largest size; a root at 0 is judged against that
-_FELT = 1e-3  # the least share of the residual's terms that a coordinate's size stands for
-_DECAY = 0.5  # of a scale, each iteration
-_RECEDED = 1e-2  # of a column's largest norm
-_SOFT, _SOFTEST = 1e-2, 1e-9  # times the usual damping
+FLOAT64_EPSILON = 2.0**-52
+# A coordinate counts as at least this share of its peak size, so that a root at 0 can be judged.
+_VANISHED = 1e-12
+# For differences, a coordinate counts as large enough to move this share of the residual's terms.
+_FELT = 1e-3
+_DECAY = 0.5  # the factor by which a remembered scale fades in each iteration
+_RECEDED = 1e-2  # a column has lost most of its effect below this share of its peak norm
+# The factors on the usual damping, for a sparse problem and for a graph of poses.
+_SOFT = 1e-2
+_SOFTEST = 1e-9
 _PROBE = 1e-7  # a difference's step, as a share of the coordinates that it moves
 
 
@@ -38,13 +43,15 @@ class Memory:
     central: bool = False
     """Whether differences are central."""
     peak_norms: Floats | float = 0.0
-    """Of J's columns."""
+    """The largest norm that each of J's columns has had."""
     scales: Floats | float = 0.0
+    """The scales of the damping at the previous point, faded by `_DECAY`."""
     peak_sizes: Floats | float = 0.0
+    """The largest size that each coordinate has had."""
     least_sizes: Floats | float = 0.0
-    """For differences: a coordinate near 0 still needs a step that the residual can feel."""
+    """Floors on the sizes for differences, so that a step from near 0 still moves the residual."""
     gain: float = 1.0
-    """The last step's, as a share of the cost."""
+    """The decrease in the cost at the last step, as a share of the cost."""
     bends: bool = False
     """Whether the manifold's bend made the last step's gain more predictable."""
 
@@ -58,7 +65,9 @@ class FitIterate:
     def __init__(
         self, problem: Problem, point: Any, residual: Floats, memory: Memory | None = None
     ) -> None:
-        self.problem, self.point, self.residual = problem, point, residual
+        self.problem = problem
+        self.point = point
+        self.residual = residual
         self.frame = Frame(problem.manifold, point)
         self.cost = problem.cost(residual)
         self.residual_norm = math.sqrt(2 * abs(self.cost))
@@ -66,9 +75,14 @@ class FitIterate:
 
     @property
     def curvature(self) -> float:
-        """A sparse problem has soft directions, which more damping would only hold back. A graph
-        of poses has the softest, since it bends in long waves."""
-        return _SOFTEST if self._is_graph else _SOFT if isinstance(self.linear, Sparse) else 1.0
+        """The scale of the damping.
+
+        A sparse problem has directions of low curvature, which more damping would only hold back. A
+        graph of poses has the lowest, since it bends in long waves.
+        """
+        if self._is_graph:
+            return _SOFTEST
+        return _SOFT if isinstance(self.linear, Sparse) else 1.0
 
     @property
     def _is_graph(self) -> bool:
@@ -80,8 +94,9 @@ class FitIterate:
 
     @cached_property
     def flat_values(self) -> Floats:
-        """Those of the Euclidean coordinates. The others are NaN."""
-        manifold, point = self.problem.manifold, self.point
+        """The values of the Euclidean coordinates, with NaN for the others."""
+        manifold = self.problem.manifold
+        point = self.point
         return flat_values(point, manifold._flat_coordinates(point), np.full(manifold.dim, np.nan))
 
     @cached_property
@@ -97,7 +112,7 @@ class FitIterate:
 
     @property
     def may_bend(self) -> bool:
-        """Differences along the manifold cannot see the part of the gradient that a bend needs."""
+        """Whether there is a bend to use. Differences cannot give the gradient that it needs."""
         return self.problem.manifold._bends and not self.problem.differences
 
     @cached_property
@@ -123,7 +138,7 @@ class FitIterate:
         return self._weighted[1]
 
     def change_to(self, other: Self) -> Floats:
-        """In the residual, weighted as J's rows are here."""
+        """The change in the residual from here to `other`, weighted as J's rows are here."""
         return self._weighted[0] * (other.residual - self.residual)
 
     @cached_property
@@ -133,7 +148,7 @@ class FitIterate:
         )
 
     def reweighted_jacobian(self) -> Any:
-        """With the weights of reweighted least squares, which do not depend on the run."""
+        """J with the weights of reweighted least squares, which do not depend on the run."""
         if self.problem.loss is None:
             return self.linear.kept
         roots = np.sqrt(self.problem.loss.weights(self.residual, 1.0)[0])
@@ -148,8 +163,9 @@ class FitIterate:
         """The coordinates that the gradient presses against a bound."""
         if self.problem.box is None:
             return np.zeros(len(self.gradient), bool)
-        model = Model(self.gradient, self.normal_product, *self.problem.box.room(self.point))
-        return model.pressed(0 * self.gradient, self.gradient)
+        low, high = self.problem.box.room(self.point)
+        model = Model(self.gradient, self.normal_product, low, high)
+        return model.pressed(step=0 * self.gradient, slope=self.gradient)
 
     @cached_property
     def projected_gradient(self) -> Floats:
@@ -168,7 +184,7 @@ class FitIterate:
         """The size of the terms that make up the residual, where that is not zero."""
         sizes = np.maximum(self.sizes, _VANISHED * self.memory.peak_sizes)
         terms = self.linear.term_size(self._weighted[1], sizes) / (self.residual_norm or 1)
-        coarseness = self.problem.functions.epsilon / 2.0**-52
+        coarseness = self.problem.functions.epsilon / FLOAT64_EPSILON
         return (self.residual_norm + terms) * coarseness
 
     @property
@@ -191,10 +207,14 @@ class FitIterate:
         return self.linear.transpose_times(self.linear.times(tangent))
 
     def hessian_product(self, tangent: Floats) -> Floats:
-        """By a difference of gradients. Numerical ones are too rough for that, so J*J stands in."""
+        """The product with the Hessian, by a difference of gradients.
+
+        Gradients that are themselves differences are too inexact for that, so J*J then stands in.
+        """
         if self.problem.differences:
             return self.normal_product(tangent)
-        length = _PROBE * (float(np.linalg.norm(self.sizes * tangent) / (tangent @ tangent)) or 1)
+        size = float(np.linalg.norm(self.sizes * tangent) / (tangent @ tangent))
+        length = _PROBE * size if size != 0 else _PROBE
         near = self.at(length * tangent)
         if not math.isfinite(near.cost):
             return self.normal_product(tangent)
@@ -212,35 +232,39 @@ class FitIterate:
         return float(np.linalg.norm(np.maximum(self.sizes, 1)))
 
     def solve(self, damping: float) -> Step | None:
-        return self._step(damping, self.scales, self._cg_tolerance)[0]
+        return self._step_and_solver(damping, self.scales, self._cg_tolerance)[0]
 
     @cached_property
     def free_step(self) -> Step | None:
-        """Gauss-Newton's."""
-        return self._step(0.0, positive(self.linear.column_norms), 1e-4)[0]
+        """The undamped Gauss-Newton step."""
+        return self._step_and_solver(0.0, positive(self.linear.column_norms), 1e-4)[0]
 
     @cached_property
     def receding(self) -> Flags:
         """Coordinates of a large problem that have grown until they lost most of their effect."""
         faded = self.linear.column_norms < _RECEDED * self.peak_norms
         large = self.sizes * self.peak_norms > self.residual_norm
-        return faded & large & (not isinstance(self.linear, Dense))
+        return np.zeros_like(faded) if isinstance(self.linear, Dense) else faded & large
 
     def hides_decrease(self, amount: float) -> bool:
-        """A coordinate on its way to infinity is promised a gain for going far beyond, which never
-        comes. What is left to it is about the gain from doubling, so it pays `amount` for that."""
+        """Whether a nearly undamped step predicts a decrease of more than `amount`.
+
+        For a coordinate on its way to infinity, the model predicts a gain from going far beyond,
+        which never comes. What it can really gain is about what doubling it gains. So such
+        coordinates alone are damped, by enough that doubling one is charged about `amount`.
+        """
         if self.receding.any():
             scales = np.divide(1, self.sizes, out=np.zeros_like(self.sizes), where=self.receding)
-            step = self._step(amount / 2, scales, 1e-4)[0]
+            step = self._step_and_solver(amount / 2, scales, 1e-4)[0]
         else:
             step = self.free_step
         return step is None or step.predicted_decrease > amount
 
     def retract(self, step: Step) -> Self:
-        return self._vetted(self.at(step.vector))
+        return self._vet(self.at(step.vector))
 
     def at(self, tangent: Floats) -> Self:
-        """Its cost is infinite if the retraction breaks down."""
+        """The iterate at the end of `tangent`. Its cost is infinite if the retraction fails."""
         try:
             box = self.problem.box
             retract = self.frame.retract_jointly if self._is_graph else self.frame.retract
@@ -256,19 +280,23 @@ class FitIterate:
 
     @cached_property
     def remembered(self) -> Memory:
+        """The memory that the next iterate inherits."""
         felt = _FELT * self.data_norm / np.where(self.peak_norms > 0, self.peak_norms, np.inf)
         return Memory(
-            self.memory.first_cost,
-            self.memory.restraint,
-            self.memory.central,
-            self.peak_norms,
-            _DECAY * self.scales * (self.peak_norms > 0),
-            np.maximum(self.sizes, self.memory.peak_sizes),
-            felt * 2.0**-52 / self.problem.functions.epsilon,
+            first_cost=self.memory.first_cost,
+            restraint=self.memory.restraint,
+            central=self.memory.central,
+            peak_norms=self.peak_norms,
+            scales=_DECAY * self.scales * (self.peak_norms > 0),
+            peak_sizes=np.maximum(self.sizes, self.memory.peak_sizes),
+            least_sizes=felt * FLOAT64_EPSILON / self.problem.functions.epsilon,
         )
 
-    def _vetted(self, trial: Self) -> Self:
-        """A point at which J is not finite is as bad as one at which the residual is not."""
+    def _vet(self, trial: Self) -> Self:
+        """Gives a lower `trial` an infinite cost if it has no chart or no finite Jacobian.
+
+        Under a robust loss, it also records the step's gain in the trial's memory.
+        """
         if trial.cost < self.cost:
             if self.problem.loss is not None:
                 trial.memory = replace(trial.memory, gain=1 - trial.cost / self.cost)
@@ -284,11 +312,13 @@ class FitIterate:
     def _cg_tolerance(self) -> float:
         return 1e-10
 
-    def _step(
+    def _step_and_solver(
         self, damping: float, scales: Floats, tolerance: float, bend: Bend | None = None
     ) -> tuple[Step | None, Solver | None]:
-        """Also the solver for the coordinates that the step leaves free."""
-        solver, residual, box = None, self._weighted[1], self.problem.box
+        """The damped step within any bounds, and the solver for the coordinates left free."""
+        solver = None
+        residual = self._weighted[1]
+        box = self.problem.box
 
         def solve(held: Flags | None, fixed: Floats | None) -> Solution | None:
             nonlocal solver
@@ -304,12 +334,22 @@ class FitIterate:
             image = self.normal_product(step) + damping * scales**2 * step
             return image + bend.times(step) if bend else image
 
-        found = None
-        if math.isfinite(damping) and box:
-            found = bounded_minimum(Model(self.gradient, product, *box.room(self.point)), solve)
-        elif math.isfinite(damping) and (solution := solve(None, None)):
-            found = solution, -float(self.gradient @ solution.vector) / 2
-        if found is None or not math.isfinite(found[1]):
+        if not math.isfinite(damping):
             return None, None
-        (vector, iterations, solved), scaled = found[0], self.scales * found[0].vector
-        return Step(vector, math.sqrt(scaled @ scaled), found[1], iterations, solved), solver
+        if box is not None:
+            low, high = box.room(self.point)
+            minimum = bounded_minimum(Model(self.gradient, product, low, high), solve)
+            if minimum is None:
+                return None, None
+            solution, decrease = minimum
+        else:
+            unbounded = solve(held=None, fixed=None)
+            if unbounded is None:
+                return None, None
+            solution = unbounded
+            decrease = -float(self.gradient @ solution.vector) / 2
+        if not math.isfinite(decrease):
+            return None, None
+        scaled = self.scales * solution.vector
+        norm = math.sqrt(scaled @ scaled)
+        return Step(solution.vector, norm, decrease, solution.iterations, solution.solved), solver
