@@ -12,7 +12,7 @@ class Step:
 
     vector: Any
     norm: float
-    """In the metric of the damping."""
+    """The step's length, in the metric of the damping."""
     predicted_decrease: float
     inner_iterations: int = 0
     solved: bool = True
@@ -58,7 +58,7 @@ class Iterate(Measured, Protocol):
     def stated_norm(self, step: Step) -> float: ...
 
     def solve(self, damping: float) -> Step | None:
-        """None if the damped system has no usable solution."""
+        """The step with this damping, or None if the damped system has no usable solution."""
 
     def retract(self, step: Step) -> Self:
         """The iterate at the retraction of `step`."""
@@ -68,17 +68,17 @@ class Iterate(Measured, Protocol):
 
 
 class VectorIterate(Iterate, Protocol):
-    """For the rival methods. Tangent vectors are arrays, with the Euclidean inner product."""
+    """An iterate for the rival methods. Its tangents are arrays, with the usual inner product."""
 
     @property
     def gradient(self) -> Floats: ...
 
     def normal_product(self, tangent: Floats) -> Floats:
-        """J*J tangent."""
+        """Multiplies `tangent` by J*J."""
 
 
 class TangentIterate(VectorIterate, Protocol):
-    """For the rivals that serve any manifold."""
+    """An iterate for those rival methods that work on any manifold."""
 
     @property
     def deadline(self) -> float: ...
@@ -88,7 +88,7 @@ class TangentIterate(VectorIterate, Protocol):
         """How far apart two points of interest may lie."""
 
     def hessian_product(self, tangent: Floats) -> Floats:
-        """With the Riemannian Hessian of the cost."""
+        """Multiplies `tangent` by the Riemannian Hessian of the cost."""
 
     def carried(self, tangent: Floats, origin: Self) -> Floats:
-        """A tangent vector at `origin`, projected on the tangent space here."""
+        """Transports a tangent vector at `origin` by projecting it on the tangent space here."""

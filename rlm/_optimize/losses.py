@@ -32,6 +32,7 @@ class Loss:
         return slope, np.fmax(slope + 2 * (residual / self.scale) ** 2 * bend, caution * slope)
 
     def _at(self, residual: Floats) -> Floats:
+        """ρ and its first two derivatives at each residual, in three rows."""
         values = np.asarray(self.rho((residual / self.scale) ** 2), np.float64)
         if values.shape != (3, len(residual)):
             raise ValueError(
@@ -41,7 +42,7 @@ class Loss:
 
 
 def checked_loss(loss: Any, f_scale: float) -> Loss | None:
-    """None for plain squares."""
+    """The user's loss, or None for plain least squares."""
     scale = _checks.number("f_scale", f_scale, positive=True)
     if callable(loss):
         return Loss(loss, scale)

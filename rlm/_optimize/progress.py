@@ -9,7 +9,10 @@ _LONG_RUN = 2.0  # seconds
 
 
 class ProgressBar:
-    """`show=None` shows it only on a terminal, once the run is long. tqdm loads only then."""
+    """One line of status. With `show=None`, it appears only on a terminal, once the run is long.
+
+    tqdm is imported only when the line is first shown.
+    """
 
     def __init__(self, show: bool | None) -> None:
         on_terminal = sys.stderr is not None and sys.stderr.isatty()
@@ -24,7 +27,8 @@ class ProgressBar:
         self.show(error, record.seconds, f"cost {record.cost:.6g}, gradient {record.grad_norm:.2g}")
 
     def show_draw(self, number: int, stage: str, seconds: float) -> None:
-        self.stage, self._count = stage, 0
+        self.stage = stage
+        self._count = 0
         self.show(None, seconds, f"draw {number}")
 
     def show(self, error: float | None, seconds: float, *facts: str) -> None:
@@ -34,9 +38,14 @@ class ProgressBar:
             from tqdm import tqdm
 
             self._bar = tqdm(bar_format="rlm: {desc}", file=sys.stderr, miniters=0)
-        parts = [self.stage, f"iteration {self._count}" * bool(self._count)]
-        parts += [f"error {error:.3g}" if error is not None else "", *facts, f"{seconds:.1f} s"]
-        self._bar.set_description_str(", ".join(filter(None, parts)), self.stage != self._shown)
+        parts = [self.stage]
+        if self._count > 0:
+            parts.append(f"iteration {self._count}")
+        if error is not None:
+            parts.append(f"error {error:.3g}")
+        parts += [*facts, f"{seconds:.1f} s"]
+        text = ", ".join(part for part in parts if part)
+        self._bar.set_description_str(text, refresh=self.stage != self._shown)
         self._shown = self.stage
         self._bar.update()
 

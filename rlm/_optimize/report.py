@@ -278,8 +278,10 @@ class Report(Picklable):
             return (
                 f"{verdict} after {self.iterations} draws in {self.seconds:.3g} s\n{self.message}"
             )
-        starts = f", {self.starts_agreeing} of {self.starts} starts agree" * (self.starts > 1)
-        als = f" and {self.als_steps} ALS steps" * (self.als_steps > 0)
+        starts = ""
+        if self.starts > 1:
+            starts = f", {self.starts_agreeing} of {self.starts} starts agree"
+        als = f" and {self.als_steps} ALS steps" if self.als_steps > 0 else ""
         return (
             f"{verdict} after {self.iterations} iterations{als} in {self.seconds:.3g} s: "
             f"cost {self.cost:.6g}, gradient norm {self.grad_norm:.2g}{starts}\n{self.message}"

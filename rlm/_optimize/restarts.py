@@ -13,12 +13,15 @@ from rlm._optimize.monitor import Session
 from rlm._optimize.report import Iteration, Report, Status, Stop
 
 MOST_STARTS = 200
-_CONVINCING = 10  # starts that agree
-_MANY_STARTS, _FRUITLESS = 40, 20  # in all, and since the best cost last fell
-_AGREEMENT = 1e-6
-# A start knows the best of those this far before it. Less finds more a start, on fewer cores.
+_CONVINCING = 10  # on a rough problem, this many starts must agree on the best cost
+# Two suffice once `_MANY_STARTS` have run, and the last `_FRUITLESS` found no lower cost.
+_MANY_STARTS = 40
+_FRUITLESS = 20
+_AGREEMENT = 1e-6  # the relative difference up to which two costs agree
+# Start k knows the best result of the starts up to k - _LAG. A smaller lag makes each start more
+# productive, but lets fewer run at once.
 _LAG = 4
-_AFRESH = 3  # one start in so many; the others hop
+_AFRESH = 3  # one start in this many is fresh; the others hop, that is, perturb the best point
 _ENDS_ALL = (Status.MAX_TIME, Status.CALLBACK, Status.INTERRUPTED)
 _UNBEATABLE = (Status.EXACT_FIT, Status.COST_TARGET)
 
@@ -28,6 +31,8 @@ Starts = int | Literal["auto"]
 
 @dataclass(frozen=True)
 class Run(Generic[Point]):
+    """The outcome of one start."""
+
     point: Point
     stop: Stop
     cost: float
@@ -38,6 +43,8 @@ class Run(Generic[Point]):
 
 @dataclass(frozen=True)
 class Winner(Generic[Point]):
+    """The best run, the number of starts that were compared, and how many agree with the best."""
+
     run: Run[Point]
     starts: int
     agreeing: int
@@ -68,12 +75,12 @@ def checked_starts(starts: object) -> Starts:
 
 
 def same_cost(a: float, b: float, tol: float = 0.0) -> bool:
-    """Runs that stop at `tol` cannot agree more closely than that."""
+    """Whether two costs agree. Runs that stop at `tol` need not agree more closely than that."""
     return math.isclose(a, b, rel_tol=max(_AGREEMENT, tol))
 
 
 def _was_rough(run: Run[Point]) -> bool:
-    """The last steps may fail by rounding alone."""
+    """Whether a step was rejected. The last two do not count, as rounding alone may fail them."""
     return not all(record.accepted for record in run.history[:-2])
 
 
@@ -85,19 +92,21 @@ class _Tally(Generic[Point]):
         self.best = first
         self.results = [(first.cost, first.stop.status)]
         self._rough = _was_rough(first)
-        self._returns: list[float] = []
+        self._fallback_costs: list[float] = []
         self._fruitless = 0
 
     def add(self, run: Run[Point], origin: Run[Point] | None = None) -> None:
-        """`origin` is the run from which it hopped."""
+        """Counts a run. If it is a hop, `origin` is the run whose point it perturbed."""
         if origin is not None and self._same(run.cost, origin.cost):
-            self._returns.append(run.cost)
+            self._fallback_costs.append(run.cost)
         self.results.append((run.cost, run.stop.status))
         self._rough |= _was_rough(run)
         gains = run.cost < self.best.cost and not self._same(run.cost, self.best.cost)
         self._fruitless = 0 if gains else self._fruitless + 1
         if run.stop.converged != self.best.stop.converged and self._same(run.cost, self.best.cost):
-            self.best = run if run.stop.converged else self.best
+            # Of two runs that agree, the one that converged is the better.
+            if run.stop.converged:
+                self.best = run
         elif run.cost < self.best.cost:
             self.best = run
 
@@ -111,17 +120,23 @@ class _Tally(Generic[Point]):
 
     @property
     def settled(self) -> bool:
-        """In rough country a false minimum is easily reached twice, so more starts are needed."""
-        agreeing, starts = self.agreeing, len(self.results)
+        """Whether enough starts agree with the best for the search to end.
+
+        Where steps get rejected, a false minimum is easily reached twice, so more must agree.
+        """
+        agreeing = self.agreeing
+        starts = len(self.results)
         smooth = (agreeing == starts and not self._rough) or self.best.stop.status in _UNBEATABLE
         searched = starts >= _MANY_STARTS and self._fruitless >= _FRUITLESS
-        # A hop that only falls back says less than a start that finds the minimum by itself.
-        returns = sum(self._same(cost, self.best.cost) for cost in self._returns)
-        return agreeing - 2 * returns / 3 >= (2 if smooth or searched else _CONVINCING)
+        needed = 2 if smooth or searched else _CONVINCING
+        # A hop that falls back to its origin is weaker evidence than a start that finds the minimum
+        # by itself, so it counts as a third of one.
+        fallbacks = sum(self._same(cost, self.best.cost) for cost in self._fallback_costs)
+        return agreeing - 2 * fallbacks / 3 >= needed
 
 
 class Leader(NamedTuple, Generic[Point]):
-    """The best run that a start knows of. It may give up once it cannot catch up with that."""
+    """The best run that a start knows of. The start may give up once it cannot catch up."""
 
     run: Run[Point]
     hop: bool
@@ -135,32 +150,39 @@ def best_of(
     session: Session,
     chase: Callable[[int, Leader[Point]], Run[Point]] | None = None,
 ) -> Winner[Point]:
-    """`run` takes a start's number. Results count in that order, whichever ends first.
+    """Runs the starts on `workers` threads, and picks the best.
 
-    With `starts="auto"`, `chase` takes the place of `run` for all but the first few.
+    `run` takes a start's number. Results are counted in that order, whichever ends first. With
+    `starts="auto"`, `chase` takes the place of `run` for all but the first few starts, and is also
+    given the best run so far.
     """
     if starts == 1:
         return Winner(run(0), 1, 1)
-    count, chase = (MOST_STARTS, chase) if starts == "auto" else (starts, None)
+    if starts == "auto":
+        count = MOST_STARTS
+    else:
+        count = starts
+        chase = None
     # A long queue keeps the workers busy while one slow start holds up the count.
     queue = min(4 * workers - 3, _LAG if chase else count)
     tally: _Tally[Point] | None = None
     pending: deque[tuple[Future[Run[Point]], Run[Point] | None]] = deque()
     leaders: deque[Run[Point]] = deque()
 
-    def submitted(number: int) -> tuple[Future[Run[Point]], Run[Point] | None]:
+    def submit_start(number: int) -> tuple[Future[Run[Point]], Run[Point] | None]:
         if chase is None or number < _LAG:
             return pool.submit(run, number), None
-        leader = Leader(leaders.popleft(), number % _AFRESH > 0)
-        return pool.submit(chase, number, leader), leader.run if leader.hop else None
+        leader = Leader(leaders.popleft(), hop=number % _AFRESH != 0)
+        origin = leader.run if leader.hop else None
+        return pool.submit(chase, number, leader), origin
 
     with ThreadPoolExecutor(workers, "rlm-start") as pool:
         try:
             for number in range(count):
                 while len(pending) < queue and number + len(pending) < count:
-                    pending.append(submitted(number + len(pending)))
+                    pending.append(submit_start(number + len(pending)))
                 future, origin = pending.popleft()
-                result = _awaited(future, session)
+                result = _wait_for(future, session)
                 if tally is None:
                     tally = _Tally(result, session.settings.tol)
                 elif result.history or result.stop.status not in _ENDS_ALL:
@@ -170,7 +192,8 @@ def best_of(
                 if starts == "auto" and tally.settled:
                     break
                 if result.stop.status in _ENDS_ALL:
-                    for later in (_awaited(future, session) for future, _ in pending):
+                    for future, _ in pending:
+                        later = _wait_for(future, session)
                         if later.history:
                             tally.add(later)
                     break
@@ -181,8 +204,12 @@ def best_of(
     return Winner(tally.best, len(tally.results), tally.agreeing)
 
 
-def _awaited(future: Future[Run[Point]], session: Session) -> Run[Point]:
-    """Ctrl-C reaches this thread alone. The starts then halt, each with its best point."""
+def _wait_for(future: Future[Run[Point]], session: Session) -> Run[Point]:
+    """Waits for a start's result.
+
+    Ctrl-C reaches only this thread, so it is passed on to the starts. They then halt, each with its
+    best point.
+    """
     try:
         return future.result()
     except KeyboardInterrupt:

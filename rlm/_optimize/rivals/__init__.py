@@ -1,1 +1,1 @@
-"""The methods that the paper races against."""
+"""The methods with which Adachi, Okuno and Takeda compare theirs."""

@@ -50,11 +50,13 @@ class Dogleg(Rule):
 
     def reject(self, at: GaussNewtonIterate, step: Step | None, ratio: float) -> None:
         # A radius above the failed step's length would only repeat that step.
-        self._radius = min(self._radius, step.norm if step else math.inf) * _shrinkage(ratio)
+        if step is not None:
+            self._radius = min(self._radius, step.norm)
+        self._radius *= _shrinkage(ratio)
 
 
 def _shrinkage(ratio: float) -> float:
-    """Rises smoothly from 1/3 to 1 with the gain ratio."""
+    """The factor on the radius, which rises smoothly from 1/3 to 1 with the gain ratio."""
     return 1 / 3 + 2 / 3 / (1 + math.exp(-14 * (max(ratio, -10) - 1 / 3)))
 
 

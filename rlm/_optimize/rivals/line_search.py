@@ -12,7 +12,7 @@ from rlm._typing import Floats
 _MOST_TRIALS = 60
 
 
-def backtracked(
+def backtrack(
     at: TangentIterate,
     direction: Floats,
     length: float,
@@ -20,10 +20,15 @@ def backtracked(
     contraction: float = 0.5,
     penalty: float = 0.0,
 ) -> Step:
-    """The first multiple of `direction`, from `length` down, that gains `share` of what its slope
-    promises, beyond ½ `penalty` times its squared norm. Its inner iterations are the trials."""
-    slope, norm = -float(np.vdot(at.gradient, direction)), float(np.linalg.norm(direction))
-    resolution, trials = cost_resolution(at), 0
+    """Tries multiples of `direction`, from `length` down, and returns the first that gains enough.
+
+    The gain, less ½ `penalty` times the step's squared norm, must be `share` of what the slope
+    predicts. The step's `inner_iterations` is the number of trials.
+    """
+    slope = -float(np.vdot(at.gradient, direction))
+    norm = float(np.linalg.norm(direction))
+    resolution = cost_resolution(at)
+    trials = 0
     while True:
         trials += 1
         step = Step(length * direction, length * norm, length * slope, trials, exact=False)

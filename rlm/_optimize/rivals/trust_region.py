@@ -12,7 +12,8 @@ from rlm._optimize.iterate import Step, TangentIterate
 from rlm._optimize.rules.base import Rule, require_share
 from rlm._optimize.subproblems.cg import Krylov
 
-_POOR, _GOOD = 0.25, 0.75  # gain ratios
+_POOR = 0.25  # below this gain ratio, the radius shrinks
+_GOOD = 0.75  # above this one, it grows if the step reached the boundary
 
 
 @dataclass(frozen=True)
@@ -28,6 +29,7 @@ class Constants:
 
 
 def forcing(gradient_norm: float, kappa: float, theta: float) -> float:
+    """The forcing term: the factor by which CG must reduce its residual."""
     return min(kappa, math.pow(min(gradient_norm, 1.0), theta))
 
 
@@ -39,12 +41,15 @@ class TrustRegion(Rule):
 
     def propose(self, at: TangentIterate) -> tuple[Step, float]:
         if math.isnan(self._radius):
-            self._radius, self._largest = at.typical_distance / 8, at.typical_distance
-        cg, self._at_boundary = Krylov(at.normal_product, -at.gradient), False
+            self._radius = at.typical_distance / 8
+            self._largest = at.typical_distance
+        cg = Krylov(at.normal_product, -at.gradient)
+        self._at_boundary = False
         share = forcing(math.sqrt(cg.energy), self.constants.kappa, self.constants.theta)
         goal = share**2 * cg.energy
         while not self._at_boundary and cg.goes_on(goal, at.gradient.size, at.deadline):
-            curvature, room = cg.curvature(), self._room(cg)
+            curvature = cg.curvature()
+            room = self._room(cg)
             self._at_boundary = not room * curvature > cg.energy
             cg.advance(room if self._at_boundary else cg.energy / curvature)
         norm = float(np.linalg.norm(cg.solution))

@@ -51,7 +51,7 @@ class ScaleFreeDamping(PaperDamping):
     defaults = Constants(mu_min=1e-8)
     trusts_gradient = True
     _FIRST_MU = 1e-2
-    _BITE = 0.3
+    _CURVATURE_SHARE = 0.3
 
     def __init__(self, constants: Constants) -> None:
         super().__init__(constants)
@@ -61,12 +61,12 @@ class ScaleFreeDamping(PaperDamping):
         return self.mu * at.curvature * (at.residual_norm / at.data_norm) ** 2
 
     def reject(self, at: Iterate, step: Step | None, ratio: float) -> None:
-        """From so low a floor, many increases by β would pass before the step changed at all."""
+        """Raises μ by β or more. μ may be so small that a factor of β would not alter the step."""
         if step is None:
             self.mu *= self.constants.beta**2
             return
         growth = self.constants.beta
         if (value := self.value(at) * step.norm**2) > 0:
             # λ rises to a share of the model's curvature along the failed step.
-            growth = max(growth, self._BITE * 2 * step.predicted_decrease / value)
+            growth = max(growth, self._CURVATURE_SHARE * 2 * step.predicted_decrease / value)
         self.mu *= growth

@@ -1,4 +1,4 @@
-"""The least of a convex quadratic model within a box, for a step that must respect bounds.
+"""The minimum of a convex quadratic model within a box, for a step that must respect bounds.
 
 Each round solves for the free coordinates with the others held, and searches along the projection
 of that move. A round may hold or release many coordinates (Moré and Toraldo, SIOPT 1991). The model
@@ -18,7 +18,7 @@ _HALVINGS = 6
 
 
 class Model(NamedTuple):
-    """gradient · s + ½ s · product(s), for `low` ≤ s ≤ `high`. That holds at s = 0."""
+    """The quadratic gradient · s + ½ s · product(s), on a box `low` ≤ s ≤ `high` that holds 0."""
 
     gradient: Floats
     product: Operator
@@ -38,31 +38,42 @@ def bounded_minimum(
     `solve(held, s)` gives the free coordinates' best values, where the held ones are as in s. The
     free ones are 0 in s, and the held ones may be anything in the answer.
     """
-    step, slope, value = np.zeros_like(model.gradient), model.gradient, 0.0
-    held, iterations, at_release = model.pressed(step, slope), 0, np.inf
+    step = np.zeros_like(model.gradient)
+    slope = model.gradient
+    value = 0.0
+    held = model.pressed(step, slope)
+    iterations = 0
+    value_at_release = np.inf
     for _ in range(_MOST_ROUNDS):
         if (solution := solve(held, step * held)) is None:
             return None
         iterations += solution.iterations
         target = np.where(held, step, solution.vector)
         inside = bool(np.all((model.low <= target) & (target <= model.high)))
-        for trial in [target] if inside else _path(model, step, target):
+        trials = [target] if inside else _projected_path(model, step, target)
+        for trial in trials:  # takes the first that lowers the model, or else the last
             new_slope = model.gradient + model.product(trial)
-            if (new_value := float((model.gradient + new_slope) @ trial) / 2) < value:
+            new_value = float((model.gradient + new_slope) @ trial) / 2
+            if new_value < value:
                 break
-        step, slope, value = trial, new_slope, new_value
+        step = trial
+        slope = new_slope
+        value = new_value
         if not inside:
+            # Hold the coordinates that a bound has stopped, and solve again.
             held = held | ((step <= model.low) & (target < step))
             held |= (step >= model.high) & (target > step)
+            continue
+        pressed = model.pressed(step, slope)
         # Rounding alone can release a coordinate, which then gains nothing.
-        elif not (held & ~model.pressed(step, slope)).any() or at_release - value <= -1e-12 * value:
+        if not (held & ~pressed).any() or value_at_release - value <= -1e-12 * value:
             return Solution(step, iterations, solution.solved), -value
-        else:
-            held, at_release = held & model.pressed(step, slope), value
+        held = held & pressed
+        value_at_release = value
     return Solution(step, iterations, False), -value
 
 
-def _path(model: Model, start: Floats, target: Floats) -> list[Floats]:
+def _projected_path(model: Model, start: Floats, target: Floats) -> list[Floats]:
     """Points of the projected line, from its far end back to the first bound that it meets."""
     move = target - start
     limits = np.where(move < 0, model.low, model.high)

@@ -19,13 +19,16 @@ class Solution(NamedTuple):
 
 
 class Krylov:
-    """The recurrences alone, from zero. Each method that uses them stops in its own way."""
+    """The recurrences of CG, from a solution of zero. Each caller has its own stopping rule."""
 
     def __init__(
         self, product: Operator, rhs: Floats, precondition: Operator = lambda residual: residual
     ) -> None:
-        self._product, self._precondition, self._rhs = product, precondition, rhs
-        self.solution, self._residual = np.zeros_like(rhs), rhs.copy()
+        self._product = product
+        self._precondition = precondition
+        self._rhs = rhs
+        self.solution = np.zeros_like(rhs)
+        self._residual = rhs.copy()
         self.direction = precondition(self._residual).copy()
         self.energy = float(np.vdot(rhs, self.direction))
         """The residual's squared norm, in the preconditioner's metric."""
@@ -37,22 +40,23 @@ class Krylov:
         )
 
     def curvature(self) -> float:
-        """Along `direction`. It must come before each `advance`."""
+        """The curvature along `direction`. It must be called before each `advance`."""
         self._image = self._product(self.direction)
         return float(np.vdot(self.direction, self._image))
 
     def advance(self, length: float) -> None:
         self.solution += length * self.direction
         self._residual -= length * self._image
-        smoothed = self._precondition(self._residual)
-        self.energy, previous = float(np.vdot(self._residual, smoothed)), self.energy
+        preconditioned = self._precondition(self._residual)
+        previous = self.energy
+        self.energy = float(np.vdot(self._residual, preconditioned))
         self.direction *= self.energy / previous
-        self.direction += smoothed
+        self.direction += preconditioned
         self.iterations += 1
 
     @property
     def decrease(self) -> float:
-        """Of the quadratic that is being minimised."""
+        """How much `solution` lowers the quadratic that is being minimised."""
         return float(np.vdot(self._rhs + self._residual, self.solution)) / 2
 
 
@@ -64,9 +68,12 @@ def conjugate_gradients(
     deadline: float = math.inf,
     precondition: Operator = lambda residual: residual,
 ) -> Solution:
-    """From zero, until the residual has fallen by `tolerance` in the preconditioner's norm."""
+    """Runs CG from zero, until the residual's preconditioned norm has fallen by `tolerance`."""
     cg = Krylov(product, rhs, precondition)
     goal = tolerance**2 * cg.energy
-    while cg.goes_on(goal, most_iterations, deadline) and (curvature := cg.curvature()) > 0:
+    while cg.goes_on(goal, most_iterations, deadline):
+        curvature = cg.curvature()
+        if not curvature > 0:
+            break
         cg.advance(cg.energy / curvature)
     return Solution(cg.solution, cg.iterations, cg.energy <= goal)
