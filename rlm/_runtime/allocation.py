@@ -12,26 +12,30 @@ _QUOTA_FILES = {"cgroup2": ["cpu.max"], "cgroup": ["cpu.cfs_quota_us", "cpu.cfs_
 
 
 def usable_cores() -> int:
-    """More threads than this cannot run at once."""
+    """The most threads that this process can run at once."""
     cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
     return int(min(cores or 1, quota()))
 
 
 def allotted_cores(processes: int) -> int:
-    """The share of one of so many processes on this machine. Slurm may not enforce its own."""
+    """The cores for each of `processes` on this machine.
+
+    Slurm may not enforce its allocation, so that is read from its environment variables.
+    """
     machine = int(min(os.cpu_count() or 1, quota()))
     shared = min(machine, count_in_environment("SLURM_CPUS_ON_NODE") or machine) // processes
     return max(1, min(shared, count_in_environment("SLURM_CPUS_PER_TASK") or shared))
 
 
 def count_in_environment(name: str) -> int | None:
+    """The first number in a variable such as `OMP_NUM_THREADS`, if it is a positive integer."""
     first = os.environ.get(name, "").partition(",")[0].strip()
-    return (int(first) or None) if first.isdecimal() else None
+    return int(first) if first.isdecimal() and int(first) > 0 else None
 
 
 @functools.cache
 def quota(process: Path = Path("/proc/self")) -> float:
-    """In cores: the tightest of the process's own cgroup and all those above it."""
+    """The CPU quota in cores: the tightest of the process's cgroup and all those above it."""
     least = math.inf
     for folder, names in _cgroups(process):
         try:

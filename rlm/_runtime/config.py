@@ -27,8 +27,9 @@ def configuration() -> dict[str, str]:
 
 def _processor() -> str:
     listing = Path("/proc/cpuinfo")
-    name = re.search(r"model name\s*: (.*)", listing.read_text()) if listing.exists() else None
-    return name[1] if name else platform.processor() or platform.machine()
+    if listing.exists() and (name := re.search(r"model name\s*: (.*)", listing.read_text())):
+        return name[1]
+    return platform.processor() or platform.machine()
 
 
 def show_config() -> None:

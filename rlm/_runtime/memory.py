@@ -7,12 +7,13 @@ from pathlib import Path
 
 _CGROUPS = Path("/sys/fs/cgroup")
 _OWN_CGROUPS = Path("/proc/self/cgroup")
-_ALWAYS_FITS = 1 << 26
+_ALWAYS_FITS = 1 << 26  # requests up to this many bytes are not checked
+_NO_LIMIT = 1 << 46  # the limit in bytes where the system reports none
 
 
 def memory_limit(processes: int = 1) -> int:
     """The least of the machine's memory, the container's limit and the address-space limit."""
-    limits = [1 << 46]
+    limits = [_NO_LIMIT]
     if sys.platform != "win32":
         import resource
 
@@ -27,12 +28,16 @@ def memory_limit(processes: int = 1) -> int:
 
 
 def _container_limit_files() -> list[Path]:
-    """A batch system sets its limit on the job's own control group, or on one above it."""
+    """The files that may hold a memory limit, in either version of cgroups.
+
+    A batch system sets its limit on the job's own control group, or on one above it.
+    """
     groups = [Path()]
     with contextlib.suppress(OSError):
         for line in _OWN_CGROUPS.read_text().splitlines():
-            if (fields := line.split(":", 2))[1] in ("", "memory"):
-                own = Path(fields[2].lstrip("/"))
+            _, controllers, group_path = line.split(":", 2)
+            if controllers in ("", "memory"):
+                own = Path(group_path.lstrip("/"))
                 groups += [own, *own.parents]
     return [
         path
@@ -45,7 +50,10 @@ def _container_limit_files() -> list[Path]:
 
 
 def memory_in_use() -> int:
-    """By this process, without mapped files, which the system can drop. 0 where that is unknown."""
+    """The bytes that this process holds, or 0 where that is unknown.
+
+    Mapped files are left out, since the system can drop them.
+    """
     try:
         resident, shared = map(int, Path("/proc/self/statm").read_text().split()[1:3])
     except OSError:
@@ -54,9 +62,10 @@ def memory_in_use() -> int:
 
 
 def require_memory(needed: float, what: str, remedy: str, processes: int = 1) -> None:
-    """`processes` like this one share the machine."""
+    """Raises ValueError unless `needed` more bytes fit, where `processes` share the machine."""
     if needed > _ALWAYS_FITS:
-        used, limit = memory_in_use(), memory_limit(processes)
+        used = memory_in_use()
+        limit = memory_limit(processes)
         if needed + used > limit:
             raise ValueError(
                 f"{what} would need about {needed / 1e9:,.1f} GB of memory beside the "

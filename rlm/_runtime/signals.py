@@ -9,11 +9,17 @@ from typing import Any
 
 @contextmanager
 def handling(handler: Callable[..., Any], *numbers: int) -> Iterator[None]:
-    """A handler that the program has set stays, and only the main thread can set any."""
+    """Handles these signals with `handler` for the length of the block.
+
+    A handler that the program has set is left in place. Off the main thread this does nothing,
+    since only that thread can set handlers.
+    """
     with ExitStack() as stack:
-        for number in numbers if threading.current_thread() is threading.main_thread() else ():
-            if signal.getsignal(number) in (signal.SIG_DFL, signal.default_int_handler):
-                stack.callback(signal.signal, number, signal.signal(number, handler))
+        if threading.current_thread() is threading.main_thread():
+            for number in numbers:
+                if signal.getsignal(number) in (signal.SIG_DFL, signal.default_int_handler):
+                    previous = signal.signal(number, handler)
+                    stack.callback(signal.signal, number, previous)
         yield
 
 

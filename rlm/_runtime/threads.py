@@ -13,12 +13,12 @@ from rlm import _checks
 from rlm._core.memory import release_spare
 from rlm._runtime.allocation import allotted_cores, count_in_environment, usable_cores
 
-# Below this many multiply-adds a pass, waking a thread costs more than it saves.
-_WORK_A_THREAD = 150_000
+# Below this many multiply-adds per thread in a pass, waking a thread costs more than it saves.
+_WORK_PER_THREAD = 150_000
 
 _lock = threading.Lock()
-_solves = 0
-_blas_threads: list[int] = []  # before the first of the solves
+_solves = 0  # the number of solves that are under way
+_blas_threads: list[int] = []  # each BLAS library's thread count before the first of them began
 
 
 def _after_fork() -> None:
@@ -33,17 +33,20 @@ if hasattr(os, "register_at_fork"):
 class _PoolController(threadpoolctl.LibController):  # type: ignore[misc]
     """Our threads follow the limits that users set for OpenMP's, as they do `OMP_NUM_THREADS`."""
 
-    user_api, internal_api = "openmp", "rlm"
-    filename_prefixes, check_symbols = ("rlm_pool.",), ("PyInit_rlm_pool",)
+    user_api = "openmp"
+    internal_api = "rlm"
+    filename_prefixes = ("rlm_pool.",)
+    check_symbols = ("PyInit_rlm_pool",)
     limit: int | None = None
 
     def get_num_threads(self) -> int:
         return thread_count()
 
     def set_num_threads(self, num_threads: int) -> None:
-        # Leaving a block sets the old number, which must not outlive the reasons for it.
+        # When a `threadpool_limits` block ends, it sets the number from before the block. If that
+        # is the default, it is not stored as a limit, since the default may change later.
         _PoolController.limit = None
-        if 0 < num_threads != thread_count():
+        if num_threads > 0 and num_threads != thread_count():
             _PoolController.limit = num_threads
 
     def get_version(self) -> None:
@@ -66,7 +69,8 @@ def thread_count(threads: object = None, processes: int = 1) -> int:
 
 
 def threads_for(work: int, threads: int) -> int:
-    return max(1, min(threads, work // _WORK_A_THREAD))
+    """How many of `threads` are worth waking for a pass of `work` multiply-adds."""
+    return max(1, min(threads, work // _WORK_PER_THREAD))
 
 
 @functools.cache

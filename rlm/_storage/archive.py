@@ -15,6 +15,8 @@ Arrays = dict[str, NDArray[Any]]
 
 
 class Format(NamedTuple):
+    """One kind of saved result: the newest version that we read, and how to build the result."""
+
     newest_version: int
     build: Callable[[dict[str, Any], Arrays], Any]
 
@@ -61,6 +63,7 @@ def read(path: PathLike, formats: Mapping[str, Format]) -> Any:
 
 
 def floats(arrays: Arrays, name: str, *shape: int, dtype: Any = np.float64) -> Floats:
+    """The saved array of this name, checked to be finite and of the given shape."""
     array = arrays[name]
     if array.dtype.kind != "f" or array.shape != shape or not np.isfinite(array).all():
         raise ValueError(f"it is damaged: {name} should be finite numbers of shape {shape}")

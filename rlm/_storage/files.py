@@ -47,8 +47,9 @@ def replacing(path: PathLike) -> Iterator[IO[bytes]]:
 
 
 def require_writable(path: PathLike) -> None:
-    """Before the work, so that none is lost to a slip in a name."""
-    folder, name = os.path.dirname(os.path.realpath(path)), os.fspath(path)
+    """Checks that `path` can be written. Call it first, so that no work is lost to a typo."""
+    folder = os.path.dirname(os.path.realpath(path))
+    name = os.fspath(path)
     if os.path.isdir(path):
         raise IsADirectoryError(errno.EISDIR, "it is a folder; name a file", name)
     if not os.path.isdir(folder):
@@ -58,15 +59,13 @@ def require_writable(path: PathLike) -> None:
 
 
 def npy_header(file: IO[bytes], size: int) -> tuple[tuple[int, ...], np.dtype[Any]]:
-    """`size` is the file's length, against which the header's claim is checked."""
+    """Reads an array's shape and type, and checks that it fits in the file's `size` bytes."""
     npy = np.lib.format
     try:
-        read_header = (
-            npy.read_array_header_1_0
-            if npy.read_magic(file) == (1, 0)
-            else npy.read_array_header_2_0
-        )
-        shape, _, dtype = read_header(file)
+        if npy.read_magic(file) == (1, 0):
+            shape, _, dtype = npy.read_array_header_1_0(file)
+        else:
+            shape, _, dtype = npy.read_array_header_2_0(file)
     except Exception as error:  # NumPy parses the header as Python, which can fail in many ways
         raise ValueError("an array's header is damaged") from error
     if dtype.hasobject:
@@ -94,10 +93,9 @@ def read_npz(file: IO[bytes]) -> dict[str, NDArray[Any]]:
             )
             arrays = {}
             for member in members:
+                name = member.filename.removesuffix(".npy")
                 with archive.open(member) as content:
-                    arrays[member.filename.removesuffix(".npy")] = read_npy(
-                        content, member.file_size
-                    )
+                    arrays[name] = read_npy(content, member.file_size)
                     content.read(1)  # reaching the end checks the CRC
             return arrays
     except DAMAGE as error:
