@@ -44,8 +44,8 @@ class DataTerms(NamedTuple):
 class DiagonalTerms(NamedTuple):
     """A prior's part of the system, where Λ is diagonal.
 
-    m is zero, except that the columns' offsets are drawn to their own mean. `solve`, `factorise`
-    and `improve` take it for zero there too, so their callers keep that mean in the rows' offsets.
+    m is zero, except that the columns' offsets are drawn to their own mean. `solve` and `improve`
+    take it for zero there too. That is close, as the values are centred. `gradient` is exact.
     """
 
     ridges: Floats

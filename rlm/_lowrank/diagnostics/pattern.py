@@ -68,8 +68,8 @@ def warn_of_few_inliers(
     if not any(counts):
         return []
     message = (
-        f"The fit takes so many of the entries in {_lines(*counts)} for outliers that it may be "
-        "wrong there. Look at model.outliers, and add entries or raise f_scale."
+        f"The fit disowns so many of the entries in {_lines(*counts)} that it may be wrong "
+        "there. Look at model.outliers, and add entries or raise f_scale."
     )
     return [FitWarning(message)]
 

@@ -1,5 +1,7 @@
 """From entries and hyperparameters to a problem that the kernels can work on."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from rlm._data.moments import Columns, column_moments
@@ -39,7 +41,7 @@ def pose_problem(
         columns = _column_units(moments, chosen)
 
     if earlier is not None and _serves(earlier, columns, chosen, workers):
-        dataset = earlier
+        dataset = earlier if earlier.moments is moments else replace(earlier, moments=moments)
     else:
         dataset = sort_entries(
             entries, chosen.width, threads, columns, moments, chosen.biases, inliers
