@@ -184,16 +184,18 @@ def _run(options: argparse.Namespace, comm: Any, communicator: Communicator) -> 
         **arguments.given(options),
     )
     entries, rmse = _misfit(model, observed, table.labels, communicator)
-    disowned = _disowned(model, observed, table.labels, communicator) if options.outliers else []
+    outliers = (
+        _outlier_rows(model, observed, table.labels, communicator) if options.outliers else []
+    )
     if (whole := gathered(model, table.labels[0], communicator)) is None:
         return 0
     if options.model:
         whole.save(options.model)
     if options.outliers:
         if suffix_of(options.outliers) == ".xlsx":
-            require_sheet_room((len(disowned) + 1, 4))
-        write_rows(options.outliers, [["row", "column", "value", "fitted"]], disowned, Style())
-        print(f"rlm: wrote {len(disowned):,} outliers to {options.outliers}", file=sys.stderr)
+            require_sheet_room((len(outliers) + 1, 4))
+        write_rows(options.outliers, [["row", "column", "value", "fitted"]], outliers, Style())
+        print(f"rlm: wrote {len(outliers):,} outliers to {options.outliers}", file=sys.stderr)
     gaps = 0
     if options.output:
         gaps = _write(options, table, observed, whole)
@@ -226,7 +228,7 @@ def _write(
     return write_filled(options.output, table, observed, dense, model.report.status == "exact_fit")
 
 
-def _disowned(
+def _outlier_rows(
     model: rlm.LowRankModel, observed: Triplets, labels: BothLabels, communicator: Communicator
 ) -> list[Cells]:
     """Of all processes, the farthest first."""
