@@ -23,7 +23,7 @@ endif
 # Neither flag reorders a sum: they allow fused multiply-adds and vector square roots.
 math_flags = cc.get_supported_arguments('-ffp-contract=fast', '-fno-math-errno', '-Wno-psabi')
 # -O3 only unrolls more, and triples the build.
-optimization = get_option('optimization') == '1' ? '1' : '2'
+optimization = get_option('optimization') in ['g', '1'] ? get_option('optimization') : '2'
 variants = []
 foreach path, spec : vector_paths
   foreach bits : [32, 64]
@@ -45,28 +45,66 @@ kernels = static_library(
   'kernels', 'kernels/dispatch.c', c_args: dispatch_flags, link_whole: variants, pic: true,
 )
 
-# The sources sit in the folders of their package, which is how Cython resolves a cimport.
+# Cython's support code, above all for memoryviews, is most of what it writes for a module. Here it
+# is compiled once, and the modules import it.
+cython = meson.get_compiler('cython')
+if cython.version().version_compare('<3.1')
+  error('The build needs Cython 3.1 or later.')
+endif
+py.extension_module(
+  '_cyutility',
+  custom_target(
+    output: '_cyutility.c',
+    command: [cython.cmd_array(), '-3', '--generate-shared', '@OUTPUT@'],
+  ),
+  subdir: 'rlm/_core',
+  install: true,
+)
+
 cython_flags = [
+  '-3', '--fast-fail', '--shared', 'rlm._core._cyutility',
   '-Xboundscheck=False', '-Xwraparound=False', '-Xcdivision=True', '-Xinitializedcheck=False',
 ]
-modules = [
-  'assembly', 'blas', 'blocks', 'cg', 'cholesky', 'colouring', 'columns', 'compressed',
-  'connectivity', 'contraction', 'copula', 'dispatch', 'factors', 'gauge', 'gibbs', 'losses',
-  'memory', 'pattern', 'reduced', 'refit', 'rlm_pool', 'sampling', 'scan', 'segre', 'sorting',
-  'stacks', 'supernodal', 'tangent', 'vocabulary',
+list_declarations = '''
+import glob, sys
+print(*sorted(glob.glob("rlm/_core/*.pxd", root_dir=sys.argv[1])))
+'''
+declarations = run_command(
+  py, '-c', list_declarations, meson.current_source_dir(), check: true,
+).stdout().split()
+
+# Cython takes longer to start than to translate a module, so one run translates a whole group.
+# An edit translates its group again. A new module may join any group.
+groups = [
+  ['supernodal', 'compressed', 'colouring', 'stacks', 'segre', 'contraction'],
+  ['blas', 'dispatch', 'memory', 'rlm_pool', 'columns', 'scan', 'sorting', 'vocabulary'],
+  ['blocks', 'connectivity', 'factors', 'losses', 'pattern', 'refit', 'sampling'],
+  ['assembly', 'cg', 'cholesky', 'gauge', 'reduced', 'tangent', 'copula', 'gibbs'],
 ]
-foreach module : modules
-  py.extension_module(
-    module,
-    'rlm/_core' / module + '.pyx',
-    module == 'rlm_pool' ? 'pool/pool.c' : [],
-    cython_args: cython_flags + [
-      '--module-name', 'rlm._core.' + module, '-I', meson.current_source_dir(),
-    ],
-    include_directories: ['kernels', 'pool'],
-    link_with: module == 'dispatch' ? kernels : [],
-    dependencies: libm,
-    subdir: 'rlm/_core',
-    install: true,
+foreach group : groups
+  sources = []
+  outputs = []
+  foreach module : group
+    sources += 'rlm/_core' / module + '.pyx'
+    outputs += module + '.c'
+  endforeach
+  translated = custom_target(
+    input: sources,
+    output: outputs,
+    depend_files: declarations,
+    command: [cython.cmd_array(), cython_flags, '--output-file', '@OUTDIR@', '@INPUT@'],
   )
+  foreach index : range(group.length())
+    module = group[index]
+    py.extension_module(
+      module,
+      translated[index],
+      module == 'rlm_pool' ? 'pool/pool.c' : [],
+      include_directories: ['kernels', 'pool'],
+      link_with: module == 'dispatch' ? kernels : [],
+      dependencies: libm,
+      subdir: 'rlm/_core',
+      install: true,
+    )
+  endforeach
 endforeach

@@ -1,0 +1,1 @@
+# Marks a package, from which Cython takes the names of the modules.
