@@ -8,11 +8,12 @@ from hypothesis import strategies as st
 
 import rlm
 
-LOSSES = "soft_l1", "huber", "cauchy", "arctan"
+# The automatic f_scale over the noise, as docs/completion.md lists it.
+WIDTHS = {"soft_l1": 2.06, "huber": 1.75, "cauchy": 3.40, "arctan": 3.15}
 PLAIN = {"ridge": 0, "biases": False}
 
 
-@given(st.integers(0, 2**32), st.sampled_from(LOSSES), st.booleans())
+@given(st.integers(0, 2**32), st.sampled_from(list(WIDTHS)), st.booleans())
 def test_any_small_table_gets_a_finite_model(seed, loss, given):
     rng = np.random.default_rng(seed)
     shape = rng.integers(1, 12, 2)
@@ -22,4 +23,11 @@ def test_any_small_table_gets_a_finite_model(seed, loss, given):
         model = rlm.complete(table, loss=loss, **{"rank": 1, **PLAIN} if given else {})
         assert np.isfinite(model.fold_in(table).to_dense()).all()
     assert np.isfinite(model.to_dense()).all()
-    assert len(model.outliers(table)) <= table.size
+    outliers, listed = model.outliers(table), np.zeros(table.shape, bool)
+    listed[outliers.rows, outliers.cols] = True
+    assert len(outliers) == listed.sum()
+    distances = np.abs(model.to_dense() - table) / model.col_scales
+    far = distances > 4 * model.f_scale / WIDTHS[loss]
+    if model.standardize:  # each column has its own noise, which is at least the common one
+        far &= distances >= np.min(distances, axis=0, where=listed, initial=np.inf)
+    assert np.array_equal(listed, far)

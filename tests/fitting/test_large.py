@@ -30,6 +30,18 @@ def with_singular_values(rng, rows, values):
     return left * values @ right
 
 
+def least_cost(A, b, loss, f_scale):
+    """For soft_l1, by reweighted least squares over the residuals that some x gives: those that
+    equal b outside the range of A. How A is conditioned then plays no part."""
+    if loss == "linear":
+        return linalg.lstsq(A, b)[1] / 2
+    outside, residual = linalg.qr(A)[0][:, A.shape[1] :], b
+    for _ in range(30):
+        weighted = np.hypot(1, residual / f_scale)[:, None] * outside
+        residual = weighted @ np.linalg.solve(outside.T @ weighted, outside.T @ b)
+    return f_scale**2 * np.sum(np.hypot(1, residual / f_scale) - 1)
+
+
 @given(st.integers(0, 2**32), st.integers(1, 60), st.floats(0.01, 0.5))
 def test_the_sparse_factor_against_dense_algebra(seed, size, density):
     rng = np.random.default_rng(seed)
@@ -81,6 +93,7 @@ def test_independent_blocks_are_found_and_go_first():
     assert sorted(order[-cameras:]) == list(range(cameras))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("loss", ["linear", "soft_l1"])
 @pytest.mark.parametrize("weakest", [0.5, 1e-3, 1e-7])
 @pytest.mark.parametrize("others", ["strong", "spread"])
@@ -90,13 +103,15 @@ def test_a_large_dense_problem_however_conditioned(weakest, others, loss):
     values = np.geomspace(1, weakest if others == "spread" else 0.5, 400)
     A = with_singular_values(rng, 500, np.append(values[:-1], weakest))
     b = 1e-3 * rng.standard_normal(500)
-    result = rlm.least_squares(lambda x: A @ x - b, np.zeros(400), lambda x: A, loss=loss)
+    robust = {"loss": loss, "f_scale": 1e-3}  # near the residuals' size, where the loss bends
+    result = rlm.least_squares(lambda x: A @ x - b, np.zeros(400), lambda x: A, **robust)
     assert result.success
-    assert result.cost == pytest.approx(linalg.lstsq(A, b)[1] / 2, rel=1e-6)
+    assert result.cost == pytest.approx(least_cost(A, b, **robust), rel=1e-6)
     by_products = [x.inner_iterations > 0 for x in result.report.history]
     assert all(by_products) if weakest == 0.5 else others == "strong" or not by_products[-1]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("condition", [2, 1e3])
 @pytest.mark.parametrize("form", [np.asarray, aslinearoperator])
 def test_procrustes_by_products_agrees_with_differences(condition, form):

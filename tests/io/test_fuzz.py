@@ -1,5 +1,6 @@
 import io
 import json
+import warnings
 import zipfile
 
 import numpy as np
@@ -11,6 +12,10 @@ import rlm
 
 @pytest.mark.parametrize("name", targets())
 def test_a_damaged_file_gives_a_result_or_a_value_error(name, tmp_path):
+    read, intact = targets()[name]
+    (tmp_path / "intact").write_bytes(intact)
+    with warnings.catch_warnings(action="ignore"):
+        read(tmp_path / "intact")  # or a reader that refuses everything would pass
     accepted = [attempt(name, seed, tmp_path) for seed in range(60)]
     assert not all(accepted)
 
