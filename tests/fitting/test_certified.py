@@ -38,6 +38,7 @@ def test_nist_in_any_units(data, seed):
     assert sum(x >= 6 for x in digits) >= 50
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", range(4))
 def test_nist_in_other_forms_and_from_moved_starts(data, seed):
     rng, changed = np.random.default_rng(seed), 0
@@ -81,6 +82,7 @@ def test_a_graph_that_must_turn_as_a_whole_does_not_stop_short(data, monkeypatch
     assert 2 * result.cost == pytest.approx(1687.0058, abs=2e-3)
 
 
+@pytest.mark.slow
 def test_ladybug(data):
     scene = bundle_adjustment.read_bal(data / "bundle" / "ladybug-49.txt.gz")
     functions = bundle_adjustment.residual, scene.start, bundle_adjustment.jacobian

@@ -104,6 +104,7 @@ def predicted(left, right):
     return left[..., 0] * right[..., 0] + left[..., 1] + right[..., 1]
 
 
+@pytest.mark.slow
 def test_the_factor_chain_agrees_with_importance_sampling():
     rng, (rows, cols), values, count = (
         np.random.default_rng(0),
@@ -142,6 +143,7 @@ def assert_uniform(ranks, draws):
         assert stats.chisquare(np.bincount(column, minlength=draws + 1)).pvalue > 1e-3
 
 
+@pytest.mark.slow
 def test_the_truths_rank_among_the_factor_draws_is_uniform():
     rng, ranks, scales = np.random.default_rng(1), [], np.full(2, 0.2)
     rows, cols = np.divmod(np.arange(1, 20, 2), 5)
@@ -169,6 +171,7 @@ def test_the_truths_rank_among_the_factor_draws_is_uniform():
     assert_uniform(ranks, 4)
 
 
+@pytest.mark.slow
 def test_the_truths_rank_among_the_table_draws_is_uniform():
     rng, ranks, scales = np.random.default_rng(2), [], np.full(3, 4.0)
     for _ in range(300):

@@ -162,6 +162,7 @@ def slope_is_covered(seed):
     return abs(slopes.mean() - 0.8) < reach
 
 
+@pytest.mark.slow
 def test_rubins_rules_cover_a_slope():
     assert np.mean([slope_is_covered(seed) for seed in range(200)]) >= 0.9
 

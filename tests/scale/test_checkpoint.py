@@ -32,6 +32,7 @@ PROBLEMS = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", PROBLEMS)
 def test_any_checkpoint_resumes_to_the_same_cost(name, tmp_path, monkeypatch):
     (data, named), path, write, copies = PROBLEMS[name], tmp_path / "c.rlm", Checkpoint.write, []
@@ -72,6 +73,7 @@ def stopped(command, folder, number):
     return process.returncode
 
 
+@pytest.mark.slow
 def test_a_killed_run_resumes(command, tmp_path):
     command, planted = command
     assert stopped(command, tmp_path, signal.SIGKILL) == -signal.SIGKILL

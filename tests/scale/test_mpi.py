@@ -1,5 +1,6 @@
 """Real processes under mpiexec, against one process without MPI."""
 
+import functools
 import json
 import os
 import pickle
@@ -14,6 +15,8 @@ import pytest
 from mpi_cases import CASES, PLAIN, SHORT, entries, predictions
 
 import rlm
+
+pytestmark = pytest.mark.mpi
 
 _BESIDE_PYTHON = f"{Path(sys.executable).parent}:{os.environ['PATH']}"
 MPIEXEC = shutil.which(os.environ.get("RLM_MPIEXEC", "mpiexec"), path=_BESIDE_PYTHON)
@@ -63,7 +66,7 @@ def launch(processes, *command, folder):
 
 @pytest.fixture(
     scope="module",
-    params=[1, [UNLIKE[0], {}], [{}, *UNLIKE[:2]], 4],
+    params=[1, [UNLIKE[0], {}], [{}, *UNLIKE[:2]], pytest.param(4, marks=pytest.mark.slow)],
     ids=["1", "2 unlike", "3 unlike", "4"],
 )
 def everyones(request, tmp_path_factory):
@@ -73,16 +76,23 @@ def everyones(request, tmp_path_factory):
     return pickle.loads((folder / "found.pickle").read_bytes())
 
 
-@pytest.mark.filterwarnings("ignore::rlm.UnderdeterminedWarning")
-@pytest.mark.parametrize("case", REFERENCES)
-def test_predictions_agree(everyones, case):
+@functools.cache
+def alone(case):
+    """The model of one process, and whether its ridge was learnt."""
     data, named = REFERENCES[case]
     model = rlm.complete(data, **named)
     # A learnt ridge is fitted to fewer digits, and in part in float32.
     learnt = "ridge" not in named and model.ridge > 0
     if model.report.status == "stationary" and not learnt:
         model = rlm.complete(data, tol=0, **named | chosen(model))
-    expected = predictions(model, data)[1]
+    return model, learnt
+
+
+@pytest.mark.filterwarnings("ignore::rlm.UnderdeterminedWarning")
+@pytest.mark.parametrize("case", REFERENCES)
+def test_predictions_agree(everyones, case):
+    model, learnt = alone(case)
+    expected = predictions(model, REFERENCES[case][0])[1]
     assert sum(len(found[case][0][0]) for found in everyones) == len(expected)
     for (rows, values), report, _ in (found[case] for found in everyones):
         assert report.converged

@@ -8,7 +8,7 @@ from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 import pytest
-from threadpoolctl import threadpool_info
+from threadpoolctl import threadpool_info, threadpool_limits
 
 import rlm
 from rlm._runtime.memory import memory_in_use
@@ -27,6 +27,14 @@ def solves(side):
     ]
 
 
+@pytest.fixture
+def threaded_blas():
+    """With one thread, a limit that a solve failed to lift would not show."""
+    with threadpool_limits(2, user_api="blas"):
+        yield
+
+
+@pytest.mark.usefixtures("threaded_blas")
 def test_solves_on_several_threads_give_their_single_run_answers():
     jobs, blas = solves(30) + solves(4000), [x["num_threads"] for x in threadpool_info()]
     alone = [job() for job in jobs]
@@ -36,6 +44,7 @@ def test_solves_on_several_threads_give_their_single_run_answers():
     assert [x["num_threads"] for x in threadpool_info()][: len(blas)] == blas
 
 
+@pytest.mark.slow
 @pytest.mark.skipif(not os.path.exists("/proc/self/fd"), reason="it reads Linux's /proc")
 def test_a_thousand_solves_leak_nothing():
     def held(jobs, rounds):
