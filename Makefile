@@ -1,26 +1,47 @@
-# `make demo` and `make test` each set up an environment of their own, and build rlm in it.
+# `make demo` and `make test` each set up an environment in .venv/, and install the same wheel in it.
 
 PYTHON ?= python3
-BUILD_TOOLS := meson-python ninja cython
-SOURCES := $(shell find rlm src -type f -not -name '*.pyc') meson.build pyproject.toml
+# The folders are listed too, so that removing a file rebuilds the wheel.
+SOURCES := $(shell find rlm src -name __pycache__ -prune -o -print) meson.build meson.options
+
+# Most of what is installed is never imported, so Python compiles and keeps the rest on first use.
+PIP_INSTALL := pip install --quiet --no-compile
+unexport PYTHONDONTWRITEBYTECODE
 
 .PHONY: demo test lint clean
+.PRECIOUS: .venv/%/dependencies
 
 demo: .venv/demo/ready
 	.venv/demo/bin/python examples/demo.py
 
+# A file's tests stay in one process, since they share fixtures that are slow to make.
 test: .venv/test/ready
-	.venv/test/bin/pytest $(TESTS)
+	.venv/test/bin/pytest --numprocesses=auto --maxprocesses=8 --dist=loadfile $(TESTS)
 
 lint: .venv/test/ready
 	PATH="$(CURDIR)/.venv/test/bin:$$PATH" bash ci/lint
 
-.venv/test/ready: EXTRAS := [test,lint]
-.venv/%/ready: $(SOURCES)
+# The two jobs let the downloads overlap the compile.
+.venv/%/ready: $(SOURCES) pyproject.toml
+	$(MAKE) --no-print-directory --jobs=2 build/wheel/ready .venv/$*/dependencies
+	$(@D)/bin/$(PIP_INSTALL) --no-deps --force-reinstall build/wheel/*.whl
+	touch $@
+
+.venv/tools/dependencies: GROUPS := build
+.venv/test/dependencies: GROUPS := test lint
+# With --use-pep517, a dependency that has no wheel gets its own build tools.
+.venv/%/dependencies: pyproject.toml
 	test -x $(@D)/bin/pip || $(PYTHON) -m venv $(@D)
-	$(@D)/bin/pip install --quiet $(BUILD_TOOLS)
-	PATH="$(CURDIR)/$(@D)/bin:$$PATH" $(@D)/bin/pip install --quiet --no-build-isolation \
-		--config-settings=build-dir=build/$* '.$(EXTRAS)'
+	$(PYTHON) ci/requirements.py $(GROUPS) >$(@D)/requirements.txt
+	$(@D)/bin/$(PIP_INSTALL) --use-pep517 --requirement $(@D)/requirements.txt
+	touch $@
+
+# The build folder is kept, so only what changed is compiled again. Ninja would take the limit of
+# two jobs from MAKEFLAGS.
+build/wheel/ready: $(SOURCES) .venv/tools/dependencies
+	rm -rf $(@D)
+	MAKEFLAGS= PATH="$(CURDIR)/.venv/tools/bin:$$PATH" pip wheel --quiet --no-deps \
+		--no-build-isolation --config-settings=build-dir=build/release --wheel-dir $(@D) .
 	touch $@
 
 clean:
