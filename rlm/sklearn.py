@@ -8,11 +8,8 @@ import numpy as np
 from rlm import _checks
 from rlm._data.frames import as_frame
 from rlm._data.labels import Labels
-from rlm._data.moments import column_moments
-from rlm._data.triplets import checked_triplets
 from rlm._lowrank.api import Auto, complete
 from rlm._lowrank.model.clipping import checked_bounds, require_valid_clip, warn_of_far_fills
-from rlm._lowrank.selection.units import is_narrow_table
 from rlm._optimize.settings import Callback
 from rlm._posterior.api import posterior
 from rlm._posterior.result import Posterior
@@ -27,11 +24,6 @@ from sklearn.utils import check_random_state  # noqa: E402
 from sklearn.utils.validation import check_is_fitted, validate_data  # noqa: E402
 
 __all__ = ["LowRankImputer", "PosteriorImputer"]
-
-
-def _is_narrow(table: Floats) -> bool:
-    entries = checked_triplets(table)
-    return is_narrow_table(entries, column_moments(entries))
 
 
 def _seed(random_state: Any) -> Any:
@@ -60,7 +52,7 @@ class LowRankImputer(_Imputer):
     """Replaces NaN with the predictions of `rlm.complete`, whose parameters it shares.
 
     New rows are fitted to the learnt columns. A column without any value is kept, and gets the
-    offsets. The columns of a narrow table are first centred, unless hyperparameters are set.
+    offsets.
 
     Parameters
     ----------
@@ -80,6 +72,7 @@ class LowRankImputer(_Imputer):
     model_ : rlm.LowRankModel
         Of the training data less `means_`.
     means_ : ndarray of shape (n_features,)
+        Zeros, except in an imputer from an earlier release.
     n_iter_ : int
 
     Examples
@@ -161,14 +154,7 @@ class LowRankImputer(_Imputer):
         seed = _seed(arguments.pop("random_state"))
         require_valid_clip(arguments.pop("clip"), self._columns())
         self.means_ = np.zeros(table.shape[1])
-        # Centring adds one to the rank of exact data, so a given rank must do without it.
-        # The means of columns with few entries are mostly noise.
-        # So are those of columns with outliers.
-        automatic = self.method == "rlm" and self.rank == self.ridge == self.biases == "auto"
-        automatic &= self.loss == "linear"
-        if automatic and self.standardize is not False and _is_narrow(table):
-            self.means_ = np.nansum(table, axis=0) / np.maximum(np.isfinite(table).sum(axis=0), 1)
-        self.model_ = complete(table - self.means_, seed=seed, **arguments)
+        self.model_ = complete(table, seed=seed, **arguments)
         self._ranges = np.array(
             [np.fmin.reduce(table), np.fmax.reduce(table), np.isfinite(table).sum(0)]
         )

@@ -78,8 +78,8 @@ declarations = run_command(
 groups = [
   ['supernodal', 'compressed', 'colouring', 'stacks', 'segre', 'contraction'],
   ['blas', 'dispatch', 'memory', 'rlm_pool', 'columns', 'scan', 'sorting', 'vocabulary'],
-  ['blocks', 'connectivity', 'factors', 'losses', 'pattern', 'refit', 'sampling'],
-  ['assembly', 'cg', 'cholesky', 'gauge', 'reduced', 'tangent', 'copula', 'gibbs'],
+  ['blocks', 'connectivity', 'factors', 'losses', 'pattern', 'refit', 'sampling', 'inference'],
+  ['assembly', 'cg', 'cholesky', 'gauge', 'reduced', 'tangent', 'copula', 'gibbs', 'variances'],
 ]
 foreach group : groups
   sources = []

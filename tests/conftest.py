@@ -24,3 +24,11 @@ def data():
         reason = f"the public test data is not at {folder}; set RLM_DATA"
         (pytest.fail if os.environ.get("CI") else pytest.skip)(reason)
     return folder
+
+
+@pytest.fixture
+def diagonal_form(monkeypatch):
+    """Small tables are then fitted as large ones are, and as those with a robust loss are."""
+    from rlm._lowrank.selection import selector
+
+    monkeypatch.setattr(selector, "WHOLE", selector.WHOLE._replace(most_work=0))

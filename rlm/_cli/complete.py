@@ -88,7 +88,7 @@ def register(commands: Any) -> None:
         "--bias-ridge", type=arguments.or_auto(float), metavar="X", help="on the offsets, or auto"
     )
     group.add_argument(
-        "--ridge-scaling", metavar="TEXT", help="auto, none, count, blend, or a model's"
+        "--ridge-scaling", metavar="TEXT", help="auto, none, count, blend, bayes, or a model's"
     )
     arguments.add_switch(group, "--standardize", "divide each column by its spread")
     group.add_argument("--loss", choices=NAMES, help="any but linear withstands gross errors")
@@ -225,6 +225,8 @@ def _write(
     options: argparse.Namespace, table: Table, observed: Triplets, model: rlm.LowRankModel
 ) -> int:
     dense = model.fill(observed.dense(), clip=options.clip)
+    is_empty = np.bincount(observed.cols, minlength=observed.shape[1]) == 0
+    dense[:, is_empty] = np.nan  # nothing is known of such a column
     return write_filled(options.output, table, observed, dense, model.report.status == "exact_fit")
 
 

@@ -46,13 +46,14 @@ def write_filled(
 ) -> int:
     """Returns how many cells it filled from `dense`, the model's values, which it changes.
 
-    `categories` take the place of some of the columns that were passed over.
+    A NaN leaves its cell empty. `categories` take the place of some of the columns that were passed
+    over.
     """
     suffix, sheet, layout = writer.suffix_of(path), table.sheet, table.layout
     seen = np.zeros(dense.shape, bool)
     seen[observed.rows, observed.cols] = True
     dense[observed.rows, observed.cols] = observed.values
-    gaps, limits = seen.size - len(observed.values), 0
+    gaps, limits = int(np.count_nonzero(~seen & ~np.isnan(dense))), 0
     if sheet and layout and sheet.grid:
         codes = sheet.grid.below(layout.header_lines).codes[:, layout.values]
         for code, allowed in sheet.numbers.limits.items():
@@ -132,6 +133,8 @@ def _sheet_rows(
         cells = np.empty(len(layout.names), object)
         cells[columns] = values.tolist()
         for column, (before, after) in units.items():
+            if np.isnan(cells[column]):
+                continue
             sign, digits = "-" * (cells[column] < 0), writer.spelt(abs(cells[column]), decimal)
             cells[column] = Verbatim(sign + before + digits + after)
         if body:

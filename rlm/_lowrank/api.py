@@ -103,8 +103,10 @@ def complete(
         The strength of the regularisation of the offsets.
     ridge_scaling : str, default "auto"
         How the ridge is shared among the rows and columns: "none" for equally, by "count" of their
-        entries, or a "blend" of the two. Factors for the components and for the columns' offsets
-        may follow, as in ``"blend/components=0.2,1/col_offsets=0.5"``.
+        entries, or a "blend" of the two. "bayes", which "auto" takes for a small table, learns a
+        scale and a noise level for each, and the cost is then a free energy. Factors for the
+        components and for the columns' offsets may follow, as in
+        ``"blend/components=0.2,1/col_offsets=0.5"``.
     standardize : bool or "auto", default "auto"
         Whether to divide each column by its standard deviation first. With a numeric `ridge`, this
         and `ridge_scaling` are off unless asked for.
@@ -125,8 +127,9 @@ def complete(
         or to `tol` if that is larger.
         Two are enough if all starts so far agree and none had a step rejected before its last two
         iterations. Otherwise it takes about ten, or two once 40 have run and 20 in a row have
-        found nothing lower. If the best start is an exact
-        fit or meets `cost_target`, any second one that does the same is enough.
+        found nothing lower. A start from the best fit that returns to it is not one of the ten.
+        If the best start is an exact fit or meets `cost_target`, any second one that does the same
+        is enough.
     checkpoint : path, optional
         A file that keeps the best model so far. If it exists, the run resumes from it.
     checkpoint_interval : float, optional

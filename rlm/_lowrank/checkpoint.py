@@ -117,6 +117,7 @@ class Checkpoint(Observer):
             report,
             findings.rmse,
             findings.curve,
+            findings.column_rmse,
             self._ranges,
         )
         if whole := gathered(model, partition.given[0], partition.comm):
@@ -148,5 +149,5 @@ class Checkpoint(Observer):
         place = Place(bool(stored["settled"]), abs(int(stored["entropy"])), level, learning)
         model = LowRankModel(*schema.read(header, arrays))
         found = tuple(FitWarning(str(text)) for text in stored.get("doubts", ()))
-        findings = Findings(model.validation_rmse, model._curve, found)
+        findings = Findings(model.validation_rmse, model._curve, found, model.column_rmse)
         return SavedRun(model, self._partition.start(model), findings, place)

@@ -6,22 +6,27 @@ The sums run over the line's entries. x is the line's row of its own factor, p a
 other factor, and w the entry's weight. A likelihood supplies the precisions τ and the working
 values y, and a prior supplies its precision Λ and its mean m.
 
-`LineSystem` has one method for each kernel: to solve, factorise, improve by CG, apply, or draw.
+`LineSystem` has one method for each kernel: to solve, factorise, improve by CG, apply, draw, or
+infer. For the last, p is random too, and its second moment takes the place of p pᵀ.
 """
 
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Generic, NamedTuple, TypeVar
 
 import numpy as np
 
 from rlm._core.blocks import Blocks
+from rlm._core.dispatch import padded
 from rlm._core.factors import combined
 from rlm._core.gibbs import draw_lines
+from rlm._core.inference import infer_lines
 from rlm._core.pattern import Pattern
 from rlm._core.refit import refit
-from rlm._core.sampling import residual_gradient
+from rlm._core.sampling import multiply, residual_gradient
 from rlm._lowrank.data.layout import COLUMNS, ROWS
 from rlm._lowrank.state.factors import offset_column, ones_column
+from rlm._lowrank.state.posterior import unpack
 from rlm._typing import Factor, Floats, Precision
 
 LEAST_SHIFT = 1e-60  # a line that meets only vanishing factors must not overflow
@@ -38,7 +43,7 @@ class DataTerms(NamedTuple):
     held_out: Pattern | None = None
     """Entries to take out of every sum. They have their weights negated."""
     line_precisions: tuple[Floats, Floats] | None = None
-    """Two more factors of τ: one for each own line, and one for each other. Only for `draw`."""
+    """Two more factors of τ: one for each own line, one for each other. For `draw` and `infer`."""
 
 
 class DiagonalTerms(NamedTuple):
@@ -85,6 +90,19 @@ class DenseTerms(NamedTuple):
     """Each line's Λ m."""
 
 
+class Inference(NamedTuple):
+    """Each line's normal posterior."""
+
+    mean: Factor
+    moments: Factor
+    """E[x xᵀ], as a packed lower triangle."""
+    variances: Factor
+    volumes: Floats
+    """The root of its covariance's determinant, over that of the prior's."""
+    squares: Floats
+    """Σ w τ (E[(x·p − y)²] − y²), without the line's own precision."""
+
+
 PriorTerms = TypeVar("PriorTerms", DiagonalTerms, DenseTerms)
 
 
@@ -96,9 +114,12 @@ class LineSystem(Generic[PriorTerms]):
     data: DataTerms
     prior: PriorTerms
 
-    def __post_init__(self) -> None:
-        if isinstance(self.prior, DiagonalTerms) and self.data.line_precisions is not None:
-            raise TypeError("only a draw takes precisions by line; put them into the weights")
+    @property
+    def _weighted_pattern(self) -> Pattern:
+        """For the kernels that take τ from the weights alone."""
+        if self.data.line_precisions is not None:
+            raise TypeError("only `draw` and `infer` take precisions by line")
+        return self.data.pattern
 
     def solve(
         self: "LineSystem[DiagonalTerms]", squares: Floats, counts: Floats | None = None
@@ -120,7 +141,7 @@ class LineSystem(Generic[PriorTerms]):
         counts: Floats | None,
     ) -> Blocks:
         return Blocks(
-            self.data.pattern,
+            self._weighted_pattern,
             self.other,
             self.prior.diagonal + damping + LEAST_SHIFT,
             relative_squares(squares),
@@ -147,7 +168,7 @@ class LineSystem(Generic[PriorTerms]):
         assert self.data.held_out is None
         prior = self.prior
         return refit(
-            self.data.pattern,
+            self._weighted_pattern,
             own,
             self.other,
             prior.diagonal,
@@ -163,7 +184,7 @@ class LineSystem(Generic[PriorTerms]):
     ) -> tuple[float, Factor]:
         """Σ w τ (x·p − y)² over all lines, and each one's left-hand side less its right."""
         data, prior = self.data, self.prior
-        squares, of_data = residual_gradient(data.pattern, own, self.other)
+        squares, of_data = residual_gradient(self._weighted_pattern, own, self.other)
         if data.held_out is not None:
             fewer_squares, of_held = residual_gradient(data.held_out, own, self.other)
             squares += fewer_squares
@@ -188,16 +209,66 @@ class LineSystem(Generic[PriorTerms]):
         means, and each line's weighted squares at the draw, without its own precision.
         """
         pattern = self.data.pattern
-        own_precisions, other_precisions = self.data.line_precisions or (
-            np.ones(pattern.lines),
-            np.ones(pattern.others),
-        )
+        own_precisions, other_precisions = self._line_precisions
         scales = np.sqrt(other_precisions).astype(own.dtype)
         other = combined(
             self.other, self.other, 1.0, pattern.threads, own.dtype, 0, scales.astype(np.float64)
         )
         precision, pull = self.prior
         return draw_lines(pattern, own, other, scales, own_precisions, precision, pull, relax, key)
+
+    def infer(
+        self: "LineSystem[DiagonalTerms]", other_moments: Factor, offset_means: Floats
+    ) -> Inference:
+        """`other` is the mean of p, and `other_moments` has its E[p pᵀ]. `offset_means` are m."""
+        prior, (moments, mean) = self.prior, self._expected_sums(other_moments)
+        figures = infer_lines(
+            mean,
+            moments,
+            self._line_precisions[0],
+            prior.diagonal,
+            prior.frozen,
+            prior.line_weights,
+            offset_means,
+            self.data.pattern.threads,
+        )
+        return Inference(mean, moments, *figures)
+
+    def expected_gradient(
+        self: "LineSystem[DiagonalTerms]", own: Factor, other_moments: Factor, offset_means: Floats
+    ) -> Floats:
+        """Each line's left-hand side less its right, for the system that `infer` solves."""
+        prior, (moments, sums) = self.prior, self._expected_sums(other_moments)
+        rank, width = len(prior.ridges), len(prior.diagonal)
+        own, offset = own[:, :width], offset_column(prior.side, rank)
+        gradient = np.einsum("iab,ib->ia", unpack(moments, width), own) - sums[:, :width]
+        gradient *= self._line_precisions[0][:, None]
+        weights = 1.0 if prior.line_weights is None else prior.line_weights[:, None]
+        gradient[:, :rank] += weights * prior.ridges * own[:, :rank]
+        gradient[:, offset] += prior.diagonal[offset] * (own[:, offset] - offset_means)
+        gradient[:, prior.frozen] = 0
+        return np.asarray(gradient)
+
+    def line_sums(self, terms: Floats) -> Floats:
+        """Σ w τ t over each line, without its own precision, for one term t an entry."""
+        precisions = padded(self._line_precisions[1][:, None])
+        return np.asarray(multiply(self.data.pattern, terms, precisions)[:, 0])
+
+    def _expected_sums(self, other_moments: Factor) -> tuple[Factor, Factor]:
+        """Σ w τ E[p pᵀ] and Σ w τ y E[p], without the line's own precision."""
+        assert self.data.held_out is None
+        pattern, precisions = self.data.pattern, self._line_precisions[1]
+        by_entry = pattern.new_per_entry(np.float64)
+        np.take(
+            precisions, pattern.index[: pattern.size], out=by_entry[: pattern.size], mode="clip"
+        )
+        scaled = combined(self.other, self.other, 1.0, pattern.threads, np.float64, 0, precisions)
+        return multiply(pattern, by_entry, other_moments), multiply(pattern, None, scaled)
+
+    @cached_property
+    def _line_precisions(self) -> tuple[Floats, Floats]:
+        pattern = self.data.pattern
+        return self.data.line_precisions or (np.ones(pattern.lines), np.ones(pattern.others))
 
 
 def relative_squares(squares: Floats) -> Floats:

@@ -3,8 +3,11 @@
 from dataclasses import replace
 
 from rlm._data.moments import column_ranges
+from rlm._lowrank.data.layout import COLUMNS
+from rlm._lowrank.diagnostics.columns import warn_of_unpredictable_columns
 from rlm._lowrank.diagnostics.gross_errors import warn_of_gross_errors
 from rlm._lowrank.diagnostics.pattern import warn_of_pattern
+from rlm._lowrank.diagnostics.values import has_two_values
 from rlm._lowrank.fit.context import Context
 from rlm._lowrank.fit.findings import FitWarning
 from rlm._lowrank.fit.plan import Fit, Plan
@@ -21,7 +24,7 @@ from rlm._optimize.report import OutlierWarning
 
 def complete_matrix(task: Task, context: Context) -> tuple[LowRankModel, list[FitWarning]]:
     fit = find_optimum(task, context)
-    return _export_model(fit, task, context), _diagnose(fit, context)
+    return _export_model(fit, task, context), _diagnose(fit, task, context)
 
 
 def find_optimum(task: Task, context: Context) -> Fit:
@@ -39,18 +42,22 @@ def _export_model(fit: Fit, task: Task, context: Context) -> LowRankModel:
     report = fit.winner.report(context.session.seconds)
     report = replace(report, als_steps=report.als_steps + fit.earlier_steps)
     ranges = column_ranges(fit.inliers, context.threads)
-    rmse, curve = fit.findings.rmse, fit.findings.curve
-    model = build_model(fit.problem, fit.state, task.labels, report, rmse, curve, ranges)
+    rmse, curve, _, by_column = fit.findings
+    model = build_model(fit.problem, fit.state, task.labels, report, rmse, curve, by_column, ranges)
     if task.validation is None:
         return model
     rmse = validation_rmse(model._estimate, task.validation, context.threads)
     return replace(model, validation_rmse=rmse)
 
 
-def _diagnose(fit: Fit, context: Context) -> list[FitWarning]:
-    found = [*warn_of_pattern(fit.problem), *fit.findings.warnings]
+def _diagnose(fit: Fit, task: Task, context: Context) -> list[FitWarning]:
+    dataset, columns = fit.problem.dataset, task.labels[COLUMNS]
+    found = [*warn_of_pattern(fit.problem, columns), *fit.findings.warnings]
+    found += warn_of_unpredictable_columns(dataset, fit.state, fit.findings.column_rmse, columns)
     is_plain = isinstance(fit.problem.likelihood, Squares)
     is_known = any(x.category is OutlierWarning for x in found)
     if is_plain and not is_known and context.session.settings.method == "rlm":
         found += warn_of_gross_errors(fit.problem, fit.winner.run)
+    if any(x.category is OutlierWarning for x in found) and has_two_values(dataset):
+        return [x for x in found if x.category is not OutlierWarning]  # the rarer one is no error
     return found

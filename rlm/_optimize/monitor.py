@@ -9,7 +9,7 @@ from dataclasses import dataclass, replace
 from time import perf_counter
 from typing import Any, NamedTuple, Self
 
-from rlm._optimize.iterate import Iterate, Step
+from rlm._optimize.iterate import Iterate, Measured, Step
 from rlm._optimize.progress import ProgressBar
 from rlm._optimize.report import Iteration, Status, Stop
 from rlm._optimize.settings import Settings
@@ -91,7 +91,7 @@ class Session:
             self._bar.stage = stage
             self._bar.show(error, self.seconds)
 
-    def publish(self, record: Iteration, current: Iterate) -> None:
+    def publish(self, record: Iteration, current: Measured) -> None:
         with self._lock:
             error = current.residual_norm / current.data_norm if self._bar.stage else None
             self._bar.update(record, error)

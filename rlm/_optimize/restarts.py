@@ -112,11 +112,17 @@ class _Tally(Generic[Point]):
 
     @property
     def agreeing(self) -> int:
+        """A hop that only falls back to its origin is no independent start, and does not count."""
         best = self.best
-        return sum(
+        reached = sum(
             self._same(cost, best.cost) or (status is best.stop.status and status in _UNBEATABLE)
             for cost, status in self.results
         )
+        return max(1, reached - self._fallbacks)
+
+    @property
+    def _fallbacks(self) -> int:
+        return sum(self._same(cost, self.best.cost) for cost in self._fallback_costs)
 
     @property
     def settled(self) -> bool:
@@ -128,11 +134,9 @@ class _Tally(Generic[Point]):
         starts = len(self.results)
         smooth = (agreeing == starts and not self._rough) or self.best.stop.status in _UNBEATABLE
         searched = starts >= _MANY_STARTS and self._fruitless >= _FRUITLESS
-        needed = 2 if smooth or searched else _CONVINCING
-        # A hop that falls back to its origin is weaker evidence than a start that finds the minimum
-        # by itself, so it counts as a third of one.
-        fallbacks = sum(self._same(cost, self.best.cost) for cost in self._fallback_costs)
-        return agreeing - 2 * fallbacks / 3 >= needed
+        if searched:  # a minimum that only a hop has found may never be found afresh
+            return agreeing + self._fallbacks >= 2
+        return agreeing >= (2 if smooth else _CONVINCING)
 
 
 class Leader(NamedTuple, Generic[Point]):

@@ -61,8 +61,9 @@ def cp(
         How many starts to run, of which the best is kept. Those after the first are random.
         "auto" runs up to 200, until enough of them agree with the best cost to a relative 1e-6.
         Two are enough if all starts so far agree and none had a step rejected before its last two
-        iterations. Otherwise it takes ten, or two once 40 have run. If the best start is an exact
-        fit or meets `cost_target`, any second one that does the same is enough.
+        iterations. Otherwise it takes ten, or two once 40 have run and 20 in a row have found
+        nothing lower. If the best start is an exact fit or meets `cost_target`, any second one that
+        does the same is enough.
     method : {"rlm", "rlm-paper", "rgn", "rgn-hr"}, default "rlm"
         "rlm" is Levenberg-Marquardt with compression, variable projection and restarts.
         "rlm-paper" is Algorithm 1 of Adachi, Okuno and Takeda. "rgn" is Gauss-Newton in a dogleg

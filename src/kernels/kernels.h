@@ -97,6 +97,19 @@ typedef struct {
     double *squares; /* output: each line's sum of weight (scale (value - x . p / scale))^2 */
 } rlm_draw;
 
+/* The normal posterior of each line's row x, where p is random too. Its precision matrix is
+ * (the line's precision) sum(w E[p p']) + diag(shift). `frozen` and `line_weights` are as for
+ * rlm_blocks. The prior's mean is 0, but for the offset's. */
+typedef struct {
+    int rank, stride, packed_stride, frozen;
+    const double *precisions, *shift, *line_weights, *offset_means;
+    void *mean;      /* an own factor: sum(w value E[p]) on entry, and E[x] on return */
+    void *moments;   /* packed lower triangles: sum(w E[p p']) on entry, and E[x x'] on return */
+    void *variances; /* output: an own factor, with the diagonal of x's covariance */
+    double *volumes; /* output: the root of its determinant, over that of the prior's */
+    double *squares; /* output: sum(w E[(x . p - value)^2]), less sum(w value^2) */
+} rlm_inference;
+
 typedef struct {
     /* Panel 0 sets `out`, and later panels add to it. */
     double (*sweep)(const rlm_pattern *, const rlm_sweep *, int64_t panel, int64_t begin,
@@ -119,6 +132,8 @@ typedef struct {
     void (*scatter)(const double *scale, const int64_t *index, int64_t count, const void *x,
                     int stride, void *rows);
     void (*draw)(const rlm_pattern *, const rlm_draw *, int64_t begin, int64_t end, void *scratch);
+    /* `scratch` holds 3 stride + 2 packed_stride vectors. */
+    void (*infer)(const rlm_inference *, int64_t begin, int64_t end, void *scratch);
 } rlm_kernels;
 
 static inline int64_t rlm_scratch_bytes(int64_t stride)

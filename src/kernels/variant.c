@@ -6,7 +6,8 @@
 #include "dense.h"
 #include "factor.h"
 #include "draw.h"
+#include "infer.h"
 #include "refit.h"
 #include "sweep.h"
 
-const rlm_kernels VARIANT = {sweep, factor, solve, refit, combine, shift, scatter, draw};
+const rlm_kernels VARIANT = {sweep, factor, solve, refit, combine, shift, scatter, draw, infer};

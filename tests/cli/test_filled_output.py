@@ -1,6 +1,7 @@
 """What `rlm complete` says that it did, and what it writes."""
 
 import argparse
+import functools
 import gzip
 import io
 import json
@@ -11,6 +12,7 @@ import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
 from samples import WIDE, WIDE_TIMES_100, long, spelt, wide
+from support import holed
 
 import rlm
 from rlm import _cli
@@ -29,6 +31,17 @@ def run(tmp_path, monkeypatch, capsys):
 
 def cells(path, **options):
     return pd.read_csv(path, dtype=str, header=None, keep_default_na=False, **options).to_numpy()
+
+
+@pytest.mark.parametrize("name", ["out.csv", "out.xlsx", "out.parquet"])
+def test_an_empty_column_stays_empty(run, name):
+    frame = pd.DataFrame(holed((60, 5), 1, 0.9, 0.1)[1] * [1, 100, 1, 1, 1], columns=list("abcde"))
+    code, out, errors = run(frame.assign(d=np.nan).to_csv(index=False), f"--output {name}")
+    assert code == 0
+    assert "such as 'd', means nothing" in out + errors
+    read_excel = functools.partial(pd.read_excel, engine="openpyxl")
+    readers = {"out.csv": pd.read_csv, "out.xlsx": read_excel, "out.parquet": pd.read_parquet}
+    assert readers[name](name).isna().sum().tolist() == [0, 0, 0, 60, 0]
 
 
 @pytest.mark.parametrize("form", [x for x in WIDE | WIDE_TIMES_100 if "both sides" not in x])

@@ -82,6 +82,7 @@ def test_pure_noise_gets_next_to_nothing():
 
 
 @pytest.mark.parametrize("shape", [(90, 70), (70, 90), (200, 12)])
+@pytest.mark.usefixtures("diagonal_form")
 def test_the_learnt_problem_is_the_documented_one(shape):
     _, table = holed(shape, 3, noise=0.5, offsets=1)
     weights = 1.0 + np.indices(shape).sum(axis=0) % 3

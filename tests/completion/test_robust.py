@@ -318,6 +318,7 @@ def narrow_table(columns, kind, seed):
 
 @pytest.mark.parametrize("columns", [8, 12, 80])
 @pytest.mark.parametrize("kind", ["none", "a code", "typos", "one column"])
+@pytest.mark.usefixtures("diagonal_form")
 def test_spare_components_do_not_follow_gross_errors(columns, kind):
     table, bad, error = narrow_table(columns, kind, columns)
     model, oracle = rlm.complete(table, loss="cauchy"), rlm.complete(np.where(bad, np.nan, table))
@@ -329,6 +330,7 @@ def test_spare_components_do_not_follow_gross_errors(columns, kind):
 
 
 @pytest.mark.parametrize("f_scale", ["auto", 0.2])
+@pytest.mark.usefixtures("diagonal_form")
 def test_a_convex_loss_that_would_follow_them_says_so(f_scale):
     table, bad, error = narrow_table(8, "a code", 0)
     with pytest.warns(rlm.UnderdeterminedWarning, match="the other entries alone"):

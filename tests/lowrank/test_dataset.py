@@ -19,6 +19,7 @@ from rlm._lowrank.data.layout import SIDES
 @pytest.mark.filterwarnings(QUIET, "ignore::rlm.ConvergenceWarning")
 @pytest.mark.parametrize("call", [rlm.complete, lambda x: rlm.posterior(x, 4, draws=4)])
 @pytest.mark.parametrize("shape", [(90, 70), (70, 90), (300, 20)])
+@pytest.mark.usefixtures("diagonal_form")
 def test_a_call_sorts_the_entries_once(call, shape, monkeypatch):
     table = holed(shape, 2, noise=0.3, offsets=1)[1]
     table[3] = np.nan

@@ -155,11 +155,11 @@ def test_a_draws_mean_solves_the_system_of_line_noise_and_a_regression_prior():
     assert_allclose(mean[:, :4], np.linalg.solve(matrices, sums[..., None])[..., 0], atol=1e-9)
 
 
-def test_only_a_draw_takes_precisions_by_line():
+def test_a_kernel_that_cannot_take_precisions_by_line_refuses_them():
     model = DenseModel()
     objective = model.problem.objective(3)._replace(likelihood=LineNoise(1, model.shape, (9, 9)))
-    with pytest.raises(TypeError, match="only a draw"):
-        objective.system(ROWS, model.random_factors())
+    with pytest.raises(TypeError, match="precisions by line"):
+        objective.system(ROWS, model.random_factors()).solve(np.ones(5))
 
 
 def test_the_regression_prior_finds_the_slopes_and_the_covariance():

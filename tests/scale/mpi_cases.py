@@ -79,6 +79,7 @@ CASES = {
     ),
     "auto, exact": (entries(), {}),
     "auto": (entries(0.3, shift=2, power_law=1), {}),
+    "auto, large": (entries(0.3, shape=(900, 600), shift=2, power_law=1), {}),
     "auto, a table": (in_units(entries(0.2, 4, (300, 24))), {}),
     "auto, blocks of gaps": (in_blocks(entries(0.2, 12, (100, 60))), {}),
     "starts": (entries(0.1), {"rank": 3, "starts": 3, **PLAIN}),

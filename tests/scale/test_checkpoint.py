@@ -27,6 +27,7 @@ PROBLEMS = {
     "noisy": (NOISY, {"rank": 4, **PLAIN}),
     "ridge": (NOISY, {"rank": 6, "ridge": 0.3, "biases": True, "bias_ridge": 1.0}),
     "auto": (NOISY, {}),
+    "auto, large": (planted_matrix((900, 600), 4, 4, noise=0.02).triplets, {}),
     "auto, exact": (planted_matrix((200, 150), 4, 4).triplets, {}),
     "rival": (NOISY, {"rank": 2, "method": "rtr"}),
 }
@@ -48,7 +49,9 @@ def test_any_checkpoint_resumes_to_the_same_cost(name, tmp_path, monkeypatch):
     assert len(copies) > 3
     for copy in (copies[k] for k in np.unique(np.linspace(0, len(copies) - 1, 6).astype(int))):
         resumed = rlm.complete(data, checkpoint=copy, **named)
-        digits = 2e-4 if name == "auto" else 1e-8  # a learnt ridge is fitted to fewer
+        digits = (
+            2e-4 if name in ("auto", "auto, large") else 1e-8
+        )  # a learnt ridge is fitted to fewer
         assert resumed.report.cost == pytest.approx(whole.report.cost, rel=digits, abs=1e-14)
         assert (resumed.rank, resumed.ridge) == (whole.rank, whole.ridge)
     assert resumed.report.iterations <= 1

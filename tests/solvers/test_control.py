@@ -22,16 +22,24 @@ def interrupt(record):
     raise KeyboardInterrupt
 
 
+LIMITS = [
+    ({"max_iter": 1}, "max_iter"),
+    ({"max_time": 0}, "max_time"),
+    ({"callback": lambda record: True}, "callback"),
+    ({"callback": interrupt}, "interrupted"),
+]
+
+
+@pytest.mark.parametrize(("limit", "status"), LIMITS)
+def test_a_limit_ends_the_fit_with_whole_covariances(limit, status):
+    with pytest.warns(rlm.ConvergenceWarning):
+        model = rlm.complete(NOISY, tol=1e-12, **limit)
+    assert (model.report.status, model.report.converged) == (status, False)
+
+
 @pytest.mark.parametrize("posed", [{"rank": 3, **PLAIN}, {}, {"rank": 3, "method": "rlm-paper"}])
-@pytest.mark.parametrize(
-    ("limit", "status"),
-    [
-        ({"max_iter": 1}, "max_iter"),
-        ({"max_time": 0}, "max_time"),
-        ({"callback": lambda record: True}, "callback"),
-        ({"callback": interrupt}, "interrupted"),
-    ],
-)
+@pytest.mark.parametrize(("limit", "status"), LIMITS)
+@pytest.mark.usefixtures("diagonal_form")
 def test_a_limit_returns_the_best_point_so_far(posed, limit, status):
     with pytest.warns(rlm.ConvergenceWarning):
         model = rlm.complete(NOISY, **posed, **limit)

@@ -7,7 +7,7 @@ from types import SimpleNamespace
 import numpy as np
 import pytest
 import scipy.sparse as sp
-from support import PLAIN
+from support import PLAIN, QUIET
 
 import rlm
 from rlm._lowrank.engines.levenberg_marquardt import schur
@@ -59,6 +59,16 @@ def test_kept_factorisations_reach_the_best_known_fit_of_tracks(data, monkeypatc
     assert report.converged
     assert np.sqrt(2 * report.cost / tracks.nnz) == pytest.approx(0.322795, abs=1e-6)
     assert 0 < len(made) < report.iterations / 2
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings(QUIET)
+def test_hops_that_fall_back_do_not_end_the_search(data):
+    """With this seed, the first hops all return to a minimum of 1.275067."""
+    matrix = sp.load_npz(data / "vision/um_boy.npz").tocoo()
+    model = rlm.complete(matrix, 4, starts="auto", seed=5, **PLAIN)
+    errors = model.predict(matrix.row, matrix.col) - matrix.data
+    assert np.sqrt(np.mean(errors**2)) == pytest.approx(1.266484, abs=6e-7)
 
 
 def test_starts_with_a_learnt_ridge_can_agree():

@@ -124,6 +124,10 @@ class Dataset:
             product += residual_gradient(self.held_out[side], own, other)[1]
         return product
 
+    def weighted_sums(self, side: int, terms: Floats, other: Factor) -> Factor:
+        """Σ w t p over each line, for one term t an entry."""
+        return multiply(self.patterns[side], terms, other)
+
     def residual_sizes(self, by_row: Floats) -> ResidualSizes:
         return ResidualSizes(by_row, self.by_row.weights, self.by_row.size, self.comm, self.threads)
 
@@ -132,6 +136,39 @@ class Dataset:
     def with_patterns(self, by_row: Pattern, by_col: Pattern) -> "Dataset":
         """A copy whose entries have other weights or values, as a likelihood gives them."""
         return replace(self, by_row=by_row, by_col=by_col)
+
+    def with_deviations(self, rows: Floats, cols: Floats) -> "Dataset":
+        """A copy whose products are those of the residuals over their noise's deviations.
+
+        An entry's is its row's times its column's, over the root of its weight.
+        """
+        weighted = self.with_variances(rows**2, cols**2).patterns
+        return self.with_patterns(*(_with_root_weights(pattern) for pattern in weighted))
+
+    def with_variances(self, rows: Floats, cols: Floats) -> "Dataset":
+        """A copy in which each weight is divided by the variances of its row and its column."""
+        patterns = []
+        for pattern, own, other in ((self.by_row, rows, cols), (self.by_col, cols, rows)):
+            size, weights = pattern.size, pattern.new_per_entry(np.float64)
+            weights[:size] = 1 / (own[pattern.own_index()] * other[pattern.index[:size]])
+            if pattern.weights is not None:
+                weights[:size] *= pattern.weights[:size]
+            patterns.append(pattern.with_weights(weights))
+        return self.with_patterns(*patterns)
+
+    def restricted_to(self, inside: Triplets) -> "Dataset":
+        """A copy with these entries alone, which are from `inward`. Lines may then be empty."""
+        weights = None if self.by_row.weights is None else inside.weights
+        by_row, by_col = self._sort_inside(inside, weights)
+        size = self.total(by_row.size)
+        return replace(
+            self,
+            by_row=by_row,
+            by_col=by_col,
+            size=size,
+            density=self.density * size / self.size,
+            col_counts=self.total(by_col.counts.copy()),
+        )
 
     def inward(self, entries: Triplets) -> tuple[Flags, Triplets]:
         """Which of some entries lie in lines that the solver has, and those in its terms."""
@@ -150,12 +187,15 @@ class Dataset:
     def holding_out(self, inside: Triplets) -> "Dataset":
         """A copy without these entries, which are from `inward`."""
         assert inside.weights is not None
-        listed = inside.rows, inside.cols, inside.values, -inside.weights
+        return replace(self, held_out=self._sort_inside(inside, -inside.weights))
+
+    def _sort_inside(self, inside: Triplets, weights: Floats | None) -> tuple[Pattern, Pattern]:
+        listed = inside.rows, inside.cols, inside.values, weights
         by_row = Pattern(*listed, self.own_shape, ONE_PANEL, self.threads)
         by_col = by_row.transposed(ONE_PANEL)
         by_row.share(self.comm, shared=False)
         by_col.share(self.comm, shared=True)
-        return replace(self, held_out=(by_row, by_col))
+        return by_row, by_col
 
     def with_all_lines(self, side: int) -> Pattern:
         """The entries by the user's `side`, in a matrix that has the user's empty lines too."""
@@ -202,3 +242,10 @@ class Dataset:
     def agreed_object(self, value: _Item) -> _Item:
         """The same for any value that can be pickled."""
         return self.comm.allgather(value)[0]
+
+
+def _with_root_weights(pattern: Pattern) -> Pattern:
+    assert pattern.weights is not None
+    roots = pattern.new_per_entry(np.float64)
+    roots[: pattern.size] = np.sqrt(pattern.weights[: pattern.size])
+    return pattern.with_weights(roots)

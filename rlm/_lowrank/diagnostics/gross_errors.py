@@ -1,11 +1,16 @@
 """Signs of gross errors in a plain fit. It leaves them in its residuals, or bends to them."""
 
+import functools
+from dataclasses import replace
+
 import numpy as np
 
 from rlm._lowrank.data.layout import COLUMNS, ROWS, SIDES, other_side
 from rlm._lowrank.fit.findings import FitWarning
+from rlm._lowrank.likelihoods.base import residuals
 from rlm._lowrank.likelihoods.line_scales import LineScales
 from rlm._lowrank.likelihoods.robust import CUTOFF, WIDTHS
+from rlm._lowrank.priors import pooling
 from rlm._lowrank.problem.problem import Problem
 from rlm._lowrank.state.factors import Factors, State
 from rlm._lowrank.state.space import FactorSpace
@@ -16,6 +21,7 @@ from rlm._typing import Floats
 _FEWEST_FREE = 30  # entries beyond the degrees of freedom; fewer say nothing of their own tail
 _ROUNDING = 1e-6  # of the data; smaller residuals harm nobody
 _ISOLATED = 0.3  # of the squares; an outlier also raises the other residuals of its lines
+_RULING = 0.7  # the same for a model that has learnt to give noisy lines less weight
 _SCALE_STEPS = 6
 _UNEVEN = 10.0  # times the noise; a line with more is no longer excused as merely noisy
 _LOCAL = 0.8  # of a component's squares, in a few rows and in a few columns
@@ -29,8 +35,12 @@ def warn_of_gross_errors(problem: Problem, run: Run[State]) -> list[FitWarning]:
     """A run that a limit or a target has ended is not judged."""
     status, state = run.stop.status, run.point.without_zeros()
     if status in (Status.STATIONARY, Status.STALLED, Status.DIVERGED):
-        share = _share_of_outliers(problem, state.factors)
-        if share > _ISOLATED:
+        if run.point.posterior is None:
+            share, most = _share_of_outliers(problem, state.factors, _ROUNDING), _ISOLATED
+        else:
+            alike = _with_columns_alike(problem, state)
+            share, most = _share_of_outliers(alike, state.factors, 1.0), _RULING
+        if share > most:
             message = (
                 f"A few entries have {min(share, 1):.0%} of the squared residuals. They look "
                 f"like gross outliers, which can ruin a least-squares fit. {_REMEDY}"
@@ -45,7 +55,23 @@ def warn_of_gross_errors(problem: Problem, run: Run[State]) -> list[FitWarning]:
     return []
 
 
-def _share_of_outliers(problem: Problem, at: Factors) -> float:
+def _with_columns_alike(problem: Problem, state: State) -> Problem:
+    """Where each column has a noise level of its own, its residuals are judged against their usual
+    size. That is taken from their roots, which one huge residual hardly moves."""
+    dataset = problem.dataset
+    users_rows, side = dataset.layout.turned(ROWS, COLUMNS)
+    pattern = dataset.patterns[side]
+    roots = np.sqrt(np.abs(residuals(side, pattern, state.factors)[: pattern.size]))
+    sums = dataset.totals_by_line(side, np.bincount(pattern.own_index(), roots, pattern.lines))
+    usual = np.maximum((sums / dataset.counts[side]) ** 2, _ROUNDING)
+    typical = pooling.typical(usual, functools.partial(dataset.total_over_lines, side))
+    usual = np.maximum(usual, typical)  # a small error in a very precise column harms nothing
+    variances = dataset.layout.turned(np.ones(dataset.own_shape[users_rows]), usual**2)
+    alike = dataset.with_variances(*variances)
+    return replace(problem, space=replace(problem.space, dataset=alike))
+
+
+def _share_of_outliers(problem: Problem, at: Factors, least_noise: float) -> float:
     """The share of the squares in residuals that stand out, in their own row and column too.
 
     Large ones that fill whole lines come from uneven noise, or from a missing component.
@@ -56,17 +82,17 @@ def _share_of_outliers(problem: Problem, at: Factors) -> float:
         return 0.0
     by_row = objective.residuals(ROWS, at)
     sizes = dataset.residual_sizes(by_row)
-    noise = max(sizes.noise(freedom.share), _ROUNDING)
+    noise = max(sizes.noise(freedom.share), least_noise)
     total = sizes.squares(noise)
     if sizes.squares(noise, CUTOFF * noise) <= total / 2:
         return 0.0
 
     floor = WIDTHS["cauchy"] * noise
     noisiness = []
-    for side, residuals in enumerate((by_row, objective.residuals(COLUMNS, at))):
+    for side, by_line in enumerate((by_row, objective.residuals(COLUMNS, at))):
         scales = LineScales(dataset.patterns[side], dataset.counts[side], floor)
         for _ in range(_SCALE_STEPS):
-            scales.follow(residuals, freedom.by_line[side], floor, widens=True)
+            scales.follow(by_line, freedom.by_line[side], floor, widens=True)
         noisiness.append(np.minimum(scales.values / floor, _UNEVEN))
 
     pattern = dataset.by_row

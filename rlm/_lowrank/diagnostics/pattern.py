@@ -5,6 +5,7 @@ from collections.abc import Callable
 import numpy as np
 
 from rlm._core.connectivity import column_roots
+from rlm._data.labels import Labels
 from rlm._data.triplets import Triplets
 from rlm._lowrank.data.dataset import Dataset
 from rlm._lowrank.data.layout import COLUMNS, SIDES
@@ -15,7 +16,7 @@ from rlm._typing import Flags, Integers
 _JUDGED = 8  # entries; under a ridge, a shorter line is mostly the prior's anyway
 
 
-def warn_of_pattern(problem: Problem) -> list[FitWarning]:
+def warn_of_pattern(problem: Problem, columns: Labels) -> list[FitWarning]:
     """All findings in one sentence. A ridge settles what few entries leave open."""
     dataset, chosen = problem.dataset, problem.hyperparameters
     row_counts, col_counts = dataset.layout.turned(dataset.by_row.counts, dataset.col_counts)
@@ -30,6 +31,12 @@ def warn_of_pattern(problem: Problem) -> list[FitWarning]:
     empty = dataset.total(m) - rows, n - cols - int(dataset.units.columns.constant.sum())
     if any(empty):
         findings.append(f"there are no entries in {_lines(*empty)}, so the factors are zero there")
+    if empty[COLUMNS]:
+        fitted = dataset.layout.with_empty_lines(COLUMNS, col_counts.astype(np.float64)) > 0
+        first = np.flatnonzero(~fitted & ~dataset.units.columns.constant)[0]
+        findings.append(
+            f"the fill of an empty column, such as {columns.name(first)!r}, means nothing"
+        )
     if (blocks := _count_blocks(dataset)) > 1:
         findings.append(
             f"the entries fall into {blocks:,} disconnected blocks with no row or column in "

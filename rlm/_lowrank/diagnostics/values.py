@@ -10,6 +10,14 @@ HEAVY_TAIL = 10.0  # standard deviations; a value so far out rules a least-squar
 _POOR_FIT = 0.5  # of the variance
 
 
+def has_two_values(dataset: Dataset) -> bool:
+    """Whether the entries take no more than two, as yes and no do."""
+    values = dataset.entries.values
+    low = -dataset.largest(-float(values.min(initial=np.inf)))
+    high = dataset.largest(float(values.max(initial=-np.inf)))
+    return not dataset.anywhere(np.any((values != low) & (values != high)))
+
+
 def warn_of_values(dataset: Dataset, noise: float) -> list[FitWarning]:
     """`noise` is the share of the variance that the fit leaves."""
     moments = dataset.moments

@@ -19,6 +19,19 @@ class VariationalPolicy(NamedTuple):
     """Beyond this range, an offset is as good as free, or as zero."""
 
 
+class BayesPolicy(NamedTuple):
+    first_noise: float = 0.15
+    """Of a column's variance, if nearly all cells are gaps. From more, weak components are lost
+    before they can grow, and from less the fit freezes in a false minimum."""
+    least_rounding: float = 0.3
+    """The share of the variance of its rounding that a column's noise keeps. More would blur an
+    exact relation among counts, and less lets the zeros of sparse counts rule the fit."""
+    column_shape: float = 1.0
+    row_shape: float = 20.0
+    """The least shapes of the priors on the lines' variances. Columns may differ without limit, but
+    a few rows that are set free explain themselves, and then teach the columns nothing."""
+
+
 class RelaxationPolicy(NamedTuple):
     least_work: int = 2_000_000
     """Entries × rank. Below, Python's time for the many steps outweighs what they save."""
@@ -106,6 +119,7 @@ class TrustRegionPolicy(NamedTuple):
 
 ALS = AlsPolicy()
 VARIATIONAL = VariationalPolicy()
+BAYES = BayesPolicy()
 RELAXATION = RelaxationPolicy()
 LINEAR_SOLVE = LinearSolvePolicy()
 TRUST_REGION = TrustRegionPolicy()

@@ -18,6 +18,8 @@ class Findings(NamedTuple):
     curve: Floats | None = None
     """On held-out entries: at the end, and after each ALS step."""
     warnings: tuple[FitWarning, ...] = ()
+    column_rmse: Floats | None = None
+    """For each of the user's columns, or NaN for one without entries."""
 
     def with_warnings(self, *more: FitWarning) -> "Findings":
         return self._replace(warnings=(*self.warnings, *more))

@@ -10,6 +10,7 @@ from rlm._lowrank.engines.embedded import EmbeddedIterate
 from rlm._lowrank.engines.levenberg_marquardt.schur import SchurSolver
 from rlm._lowrank.engines.levenberg_marquardt.trust_region import NewtonTrustRegion
 from rlm._lowrank.fit import descent
+from rlm._lowrank.fit.bayes_starts import run_bayes_start
 from rlm._lowrank.fit.context import Context
 from rlm._lowrank.fit.divergence import explain, verdict
 from rlm._lowrank.fit.initial import power_start, with_offsets_for
@@ -65,6 +66,8 @@ def run_start(
     leader: Leader[State] | None = None,
 ) -> Run[State]:
     """Start 0 is the plan's, or the spectral one. Others are random, or perturb the `leader`."""
+    if plan.start is not None and plan.start.posterior is not None:
+        return run_bayes_start(plan, number, session)
     problem, monitor = plan.problem, _ObservedMonitor(session, plan)
     if problem.dataset.data_norm == 0:
         return monitor.conclude(fixed_rank.zero(problem.dataset.own_shape), _NOTHING_TO_FIT)

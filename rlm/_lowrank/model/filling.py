@@ -15,6 +15,21 @@ from rlm._data.triplets import Triplets, is_sparse
 from rlm._runtime.memory import require_memory
 from rlm._typing import Floats, Integers
 
+_SAMPLE = 300  # rows, and columns
+
+
+class Sample(NamedTuple):
+    """Some cells of a table, with NaN in its holes, and the model's positions of their lines."""
+
+    values: Floats
+    rows: Integers
+    cols: Integers
+
+    @classmethod
+    def of(cls, values: Floats, rows: Integers, cols: Integers) -> "Sample":
+        i, j = (np.flatnonzero(x != UNSEEN)[:: 1 + len(x) // _SAMPLE] for x in (rows, cols))
+        return cls(values[np.ix_(i, j)].astype(np.float64), rows[i], cols[j])
+
 
 class Holes(NamedTuple):
     """`rows` and `cols` are the model's positions, or UNSEEN."""
@@ -23,6 +38,8 @@ class Holes(NamedTuple):
     cols: Integers
     filled: Callable[[Floats], Any]
     """Makes a copy of the table, from a value for each hole."""
+    sample: Sample | None = None
+    """Of a table whose rows may have been matched by mere position."""
 
 
 def holes_of(table: Any, labels: BothLabels, coding: Coding | None = None) -> Holes:
@@ -51,7 +68,9 @@ def holes_of(table: Any, labels: BothLabels, coding: Coding | None = None) -> Ho
         result[rows, cols] = values
         return np.ma.MaskedArray(result) if np.ma.isMaskedArray(table) else result
 
-    return Holes(rows, cols, filled)
+    if np.ma.isMaskedArray(table):
+        return Holes(rows, cols, filled)
+    return Holes(rows, cols, filled, Sample.of(array, np.arange(shape[0]), np.arange(shape[1])))
 
 
 def _of_entries(entries: Entries, labels: BothLabels) -> Holes:
@@ -97,4 +116,4 @@ def _of_frame(frame: Frame, labels: BothLabels, coding: Coding | None) -> Holes:
         result[at_cols, at_rows] = values
         return frame.replaced({int(known[x]): result[x] for x in np.unique(at_cols)}, own)
 
-    return Holes(rows[at_rows], cols[known[at_cols]], filled)
+    return Holes(rows[at_rows], cols[known[at_cols]], filled, Sample.of(dense.T, rows, cols[known]))

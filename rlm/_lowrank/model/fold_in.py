@@ -14,6 +14,7 @@ from rlm._lowrank.likelihoods.line_scales import LineScales
 from rlm._lowrank.likelihoods.robust import WIDTHS, RobustLoss, Robustness
 from rlm._lowrank.likelihoods.squares import SQUARES
 from rlm._lowrank.line_system import DataTerms, DiagonalTerms, LineSystem
+from rlm._lowrank.model.bayes_fold_in import ColumnPosterior
 from rlm._lowrank.model.estimate import Estimate, Offsets
 from rlm._lowrank.problem.hyperparameters import Hyperparameters
 from rlm._lowrank.state.factors import Factors, State, offset_column
@@ -38,9 +39,16 @@ class RowModel(NamedTuple):
     """A row's weight in the ridge is `weight[0] + weight[1] * count`."""
     constant_columns: Integers | None = None
     """They say nothing about a row."""
+    posterior: ColumnPosterior | None = None
+    """For a model with whole covariances, in the place of the first two."""
 
     @classmethod
     def of(cls, space: FactorSpace, state: State) -> "RowModel":
+        flags = space.dataset.units.columns.constant
+        constant = np.flatnonzero(flags) if flags.any() else None
+        if state.posterior is not None:
+            posterior = ColumnPosterior.of(space.dataset, state.posterior)
+            return cls(constant_columns=constant, posterior=posterior)
         if not space.is_weighted:
             return cls()
         layout, units, weight_units = space.dataset.layout, space.dataset.units, space.weight_units
@@ -48,10 +56,7 @@ class RowModel(NamedTuple):
         unit = units.value_unit * math.sqrt(weight_units[rows] / weight_units[cols])
         right = state.without_zeros().factors.components(cols) * math.sqrt(unit)
         weight = space.constant[rows] * weight_units[rows], space.slope[rows] * weight_units[rows]
-        constant = np.flatnonzero(units.columns.constant)
-        return cls(
-            layout.with_empty_lines(COLUMNS, right), weight, constant if len(constant) else None
-        )
+        return cls(layout.with_empty_lines(COLUMNS, right), weight, constant)
 
 
 class _NewRows:
@@ -103,25 +108,49 @@ def fold_in_rows(
     threads: int,
 ) -> Estimate:
     """All is in the user's units, on the model's own columns."""
-    right = rows.right
-    assert right is not None
     if rows.constant_columns is not None:
         new = new.take(~np.isin(new.cols, rows.constant_columns))
-    m, rank = new.shape[0], right.shape[1]
     overall, _, col_offsets = estimate.offsets
     with np.errstate(over="ignore"):
         values = new.values / estimate.scales[new.cols] - overall - col_offsets[new.cols]
     if not robustness.is_plain:  # no square may overflow
         values = values.clip(-1e50 * robustness.f_scale, 1e50 * robustness.f_scale)
-    pattern = Pattern(new.rows, new.cols, values, new.weights, new.shape, ONE_PANEL, threads)
+    unit = 1.0 if rows.posterior is None else rows.posterior.unit
+    pattern = Pattern(new.rows, new.cols, values, new.weights, new.shape, ONE_PANEL, threads, unit)
 
+    if rows.posterior is None:
+        assert rows.right is not None
+        right = rows.right
+        left, row_offsets = _solve_rows(pattern, right, rows.weight, chosen, robustness)
+    else:
+        right = unit * rows.posterior.means
+        left, row_offsets = rows.posterior.fit_rows(pattern)
+    point = fixed_rank.from_factors(left, right) if right.size else fixed_rank.zero(new.shape)
+    return Estimate(
+        fixed_rank.extended(point, min(chosen.rank, new.shape[ROWS])),
+        Offsets(overall, unit * row_offsets, col_offsets),
+        estimate.scales,
+    )
+
+
+def _solve_rows(
+    pattern: Pattern,
+    right: Floats,
+    row_weight: tuple[float, float],
+    chosen: Hyperparameters,
+    robustness: Robustness,
+) -> tuple[Floats, Floats]:
+    """L and b, at the optimum of the model's ridge problem."""
+    m, rank = pattern.lines, right.shape[1]
     prior = DiagonalTerms(
         ridges=chosen.ridge * chosen.ridge_scaling.of_components(rank),
-        line_weights=rows.weight[0] + rows.weight[1] * np.maximum(pattern.counts, 1.0),
+        line_weights=row_weight[0] + row_weight[1] * np.maximum(pattern.counts, 1.0),
         offset_ridge=chosen.bias_ridge if chosen.biases else None,
     )
     mean_square = float(np.mean(right**2)) if right.any() else 1.0
-    weight = float(np.mean(new.weights)) if new.weights is not None and len(new.weights) else 1.0
+    weight = 1.0
+    if pattern.weights is not None and pattern.size:
+        weight = float(np.mean(pattern.weights[: pattern.size]))
     least = np.full(rank, _VANISHING * weight * mean_square)
     offsets = None
     if chosen.biases:  # the columns' have been taken from the values
@@ -132,12 +161,5 @@ def fold_in_rows(
         found.improve(SQUARES.terms(ROWS, pattern, found.factors), _REFINED_STEPS)
     elif found.factors.width:
         found.fit_robustly(pattern, robustness)
-
     left = found.factors.left
-    point = fixed_rank.from_factors(left[:, :rank], right) if rank else fixed_rank.zero(new.shape)
-    row_offsets = left[:, offset_column(ROWS, rank)].copy() if chosen.biases else np.zeros(m)
-    return Estimate(
-        fixed_rank.extended(point, min(chosen.rank, m)),
-        Offsets(overall, row_offsets, col_offsets),
-        estimate.scales,
-    )
+    return left[:, :rank], left[:, offset_column(ROWS, rank)] if chosen.biases else np.zeros(m)

@@ -13,7 +13,9 @@ from rlm._lowrank.likelihoods.robust import RobustLoss, Robustness
 from rlm._lowrank.model import schema
 from rlm._lowrank.model.estimate import Estimate
 from rlm._lowrank.model.export import export_svd
+from rlm._lowrank.model.filling import Sample
 from rlm._lowrank.model.fold_in import RowModel, fold_in_rows
+from rlm._lowrank.model.mismatch import warn_if_other_rows
 from rlm._lowrank.model.outliers import are_inliers, distances
 from rlm._lowrank.model.predictor import Predictor
 from rlm._lowrank.problem.hyperparameters import Hyperparameters
@@ -26,7 +28,7 @@ from rlm._runtime.memory import require_memory
 from rlm._runtime.threads import solving, thread_count, threads_for
 from rlm._typing import Floats
 
-_SCALINGS = {"none": "", "count": " by count", "blend": " (blended)"}
+_SCALINGS = {"none": "", "count": " by count", "blend": " (blended)", "bayes": " (Bayesian)"}
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -57,7 +59,9 @@ class LowRankModel(Predictor, Picklable):
     f_scale : float
         These eight are the hyperparameters. Passed to `rlm.complete`, they pose the same problem.
     validation_rmse : float or None
-        The error on held-out entries, if any were held out.
+        The error to expect in the missing cells, if any entries were held out to measure it.
+    column_rmse : ndarray or None
+        The same for each column, in its own unit. It is NaN for a column without entries.
     report : Report
 
     Examples
@@ -85,6 +89,7 @@ class LowRankModel(Predictor, Picklable):
     _ranges: Floats | None = None
     """From `column_ranges`. Older models lack them."""
     _robustness: Robustness = field(default_factory=Robustness)
+    column_rmse: Floats | None = None
 
     @property
     def U(self) -> Floats:
@@ -188,7 +193,7 @@ class LowRankModel(Predictor, Picklable):
         known, rows = self._new_rows(data, weights, duplicates)
         labels = rows, self._labels[1]
         side = self._rows
-        if side.right is None:
+        if side.right is None and side.posterior is None:
             side = side._replace(right=(self.Vt.T * np.sqrt(self.s))[:, self.s > 0])
         require_memory(
             8.0 * rows.size * (self.rank + 8) ** 2, "these rows", "fold in fewer at once"
@@ -209,6 +214,10 @@ class LowRankModel(Predictor, Picklable):
             A failure leaves an earlier file there as it was.
         """
         schema.write(path, self)
+
+    def _check_rows(self, sample: Sample) -> None:
+        if self.report.converged:
+            warn_if_other_rows(self._estimate, sample)
 
     def _state(self) -> dict[str, Any]:
         header, arrays = schema.contents(self)
@@ -231,7 +240,13 @@ class LowRankModel(Predictor, Picklable):
             facts.append("standardised columns")
         if not self._robustness.is_plain:
             facts.append(f"{self.loss} loss at {self.f_scale:.3g}")
-        if self.validation_rmse is not None:
+        if self.standardize and self.column_rmse is not None:  # one figure would mix their units
+            shares = self.column_rmse / self.col_scales
+            facts.append(
+                f"held-out RMSE {np.nanmin(shares):.2g} to {np.nanmax(shares):.2g} of a column's "
+                "standard deviation"
+            )
+        elif self.validation_rmse is not None:
             facts.append(f"held-out RMSE {self.validation_rmse:.4g}")
         return f"LowRankModel: {', '.join(facts)}\n{self.report}"
 
@@ -243,6 +258,7 @@ def build_model(
     report: Report,
     validation_rmse: float | None,
     curve: Floats | None,
+    column_rmse: Floats | None,
     ranges: Floats,
 ) -> LowRankModel:
     chosen, likelihood = problem.hyperparameters, problem.likelihood
@@ -251,5 +267,14 @@ def build_model(
     robustness = likelihood.robustness if isinstance(likelihood, RobustLoss) else Robustness()
     rows = RowModel.of(problem.space, state)
     return LowRankModel(
-        estimate, labels, chosen, report, validation_rmse, curve, rows, ranges, robustness
+        estimate,
+        labels,
+        chosen,
+        report,
+        validation_rmse,
+        curve,
+        rows,
+        ranges,
+        robustness,
+        column_rmse,
     )

@@ -14,7 +14,7 @@ from rlm._data.labels import UNSEEN, BothLabels, Labels
 from rlm._data.triplets import Triplets
 from rlm._lowrank.model.clipping import Bounds, checked_bounds, warn_of_far_fills
 from rlm._lowrank.model.estimate import Estimate
-from rlm._lowrank.model.filling import Holes, holes_of
+from rlm._lowrank.model.filling import Holes, Sample, holes_of
 from rlm._lowrank.model.ranking import largest
 from rlm._runtime.memory import require_memory
 from rlm._runtime.threads import solving, thread_count
@@ -111,7 +111,10 @@ class Predictor:
         same type as `table`
             `Entries` list every cell, a row at a time.
         """
-        bounds, (rows, cols, filled) = self._bounds(clip), self._holes(table)
+        bounds = self._bounds(clip)
+        rows, cols, filled, sample = self._holes(table)
+        if sample is not None and len(rows):
+            self._check_rows(sample)
         values = self._held(self._estimate.at(rows, cols, thread_count()), cols)
         if bounds:
             return filled(bounds.applied(values, cols))
@@ -197,6 +200,9 @@ class Predictor:
         unseen = np.count_nonzero((holes.rows == UNSEEN) | (holes.cols == UNSEEN))
         _warn_unseen(unseen, len(holes.rows), "gaps", 5)
         return holes
+
+    def _check_rows(self, sample: Sample) -> None:
+        """A chance to warn of a table whose rows are not the model's."""
 
     def _held(self, values: Floats, cols: Integers) -> Floats:
         """The nearest that the columns can hold."""

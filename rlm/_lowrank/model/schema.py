@@ -7,6 +7,7 @@ from typing import Any
 
 from rlm._data.stored_ids import encoded, stored_labels, without_object_ids
 from rlm._lowrank.likelihoods.robust import LossRequest, Robustness
+from rlm._lowrank.model.bayes_fold_in import ColumnPosterior
 from rlm._lowrank.model.estimate import Estimate, Offsets
 from rlm._lowrank.model.fold_in import RowModel
 from rlm._lowrank.problem.hyperparameters import Hyperparameters, parsed_scaling
@@ -15,9 +16,10 @@ from rlm._optimize.losses import NAMES
 from rlm._optimize.report import Report
 from rlm._storage import archive
 from rlm._storage.files import PathLike
+from rlm._typing import Floats
 
 FORMAT = "rlm-completion"
-VERSION = 2
+VERSION = 3
 
 # The header's "choices": each key and its type, in the order of the fields of `Hyperparameters`.
 _CHOICES: dict[str, Any] = {
@@ -79,7 +81,11 @@ def contents(model: Any) -> tuple[dict[str, Any], archive.Arrays]:
         "curve": model._curve,
         "column_factor": model._rows.right,
         "constant_columns": model._rows.constant_columns,
+        "column_rmse": model.column_rmse,
     }
+    if posterior := model._rows.posterior:
+        header["posterior_unit"] = posterior.unit
+        arrays |= {f"posterior_{key}": getattr(posterior, key) for key in posterior._fields[1:]}
     return header, {key: array for key, array in arrays.items() if array is not None}
 
 
@@ -106,6 +112,7 @@ def read(header: dict[str, Any], arrays: archive.Arrays) -> tuple[Any, ...]:
         ranges.dtype.kind != "f" or ranges.shape != (3, n)
     ):
         raise ValueError(f"it is damaged: col_ranges should be numbers of shape {(3, n)}")
+    posterior = _column_posterior(header, arrays, n) if "posterior_unit" in header else None
     if curve is not None:  # older models have two columns
         curve = floats("curve", len(curve), 2) if curve.ndim > 1 else floats("curve", len(curve))
     return (
@@ -115,10 +122,38 @@ def read(header: dict[str, Any], arrays: archive.Arrays) -> tuple[Any, ...]:
         Report._from_state(header["report"]),
         None if header["validation_rmse"] is None else float(header["validation_rmse"]),
         curve,
-        RowModel(right, (float(base), float(slope)), arrays.get("constant_columns")),
+        RowModel(right, (float(base), float(slope)), arrays.get("constant_columns"), posterior),
         ranges,
         _robustness(header.get("robustness", Robustness()._asdict()), len(arrays["V"])),
+        _column_rmse(arrays, n),
     )
+
+
+def _column_rmse(arrays: archive.Arrays, columns: int) -> Floats | None:
+    errors = arrays.get("column_rmse")
+    if errors is not None and (errors.dtype.kind != "f" or errors.shape != (columns,)):
+        raise ValueError(f"it is damaged: column_rmse should be {columns} numbers")
+    return errors
+
+
+def _column_posterior(
+    header: dict[str, Any], arrays: archive.Arrays, columns: int
+) -> ColumnPosterior:
+    floats = functools.partial(archive.floats, arrays)
+    rank = len(arrays["posterior_prior"]) - 1
+    found = ColumnPosterior(
+        float(header["posterior_unit"]),
+        floats("posterior_means", columns, rank),
+        floats("posterior_covariances", columns, (rank + 2) * (rank + 3) // 2),
+        floats("posterior_precisions", columns),
+        floats("posterior_prior", rank + 1),
+        floats("posterior_row_variances", 5),
+    )
+    *variances, slope = found.row_variances
+    positive = 0 < found.unit < math.inf and min(*found.prior, *variances) > 0
+    if not positive or not 0 <= slope <= 1 or found.precisions.min() < 0:
+        raise ValueError("it is damaged: its posterior has a variance that is not above 0")
+    return found
 
 
 def _robustness(stored: dict[str, Any], columns: int) -> Robustness:

@@ -20,7 +20,7 @@ class Evaluation(NamedTuple):
 
 
 def evaluate(problem: Problem, state: State) -> Evaluation:
-    at, sizes, _, _ = state.without_zeros()
+    at, sizes, *_ = state.without_zeros()
     dataset, space, rank = problem.dataset, problem.space, at.rank
     objective = problem.objective(rank)
     rows = objective.system(ROWS, at)

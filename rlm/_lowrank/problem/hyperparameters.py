@@ -13,7 +13,9 @@ class RidgeScaling(NamedTuple):
     """How the two ridges are shared out. As text: `blend/components=0.2,1/col_offsets=0.5`."""
 
     lines: str = "none"
-    """A line's share of the ridge: "none" for equal, by "count", or a "blend" of the two."""
+    """A line's share of the ridge: "none" for equal, by "count", or a "blend" of the two.
+
+    With "bayes", each line has a learnt share and noise, and the fit is a posterior mean."""
     components: tuple[float, ...] = (1.0,)
     """Each one's factor on the ridge, ascending. The last serves all further components."""
     col_offsets: float = 1.0
@@ -34,7 +36,7 @@ def _text(number: float) -> str:
 
 def parsed_scaling(text: str) -> RidgeScaling:
     lines, *parts = text.split("/") if isinstance(text, str) else [text]
-    _checks.choice("ridge_scaling", lines, ("none", "count", "blend"))
+    _checks.choice("ridge_scaling", lines, ("none", "count", "blend", "bayes"))
     try:
         named = {k: tuple(map(float, v.split(","))) for k, v in (x.split("=") for x in parts)}
         components, (offsets,) = named.pop("components", (1.0,)), named.pop("col_offsets", (1.0,))

@@ -14,6 +14,7 @@ from rlm._lowrank.problem.memory import require_room
 from rlm._lowrank.problem.problem import Problem
 from rlm._lowrank.state.space import FactorSpace
 
+_LEARNT = "blend", "bayes"
 _SURELY_CONSTANT = 30  # equal values; so many are no accident, even among ratings
 
 
@@ -36,7 +37,7 @@ def pose_problem(
     if moments is None and earlier is not None:
         moments = earlier.moments
     columns = ColumnUnits.unchanged(entries.shape[1])
-    if chosen.standardize or chosen.ridge_scaling.lines == "blend":
+    if chosen.standardize or chosen.ridge_scaling.lines in _LEARNT:
         moments = moments or column_moments(entries)
         columns = _column_units(moments, chosen)
 
@@ -62,9 +63,10 @@ def _column_units(moments: Columns, chosen: Hyperparameters) -> ColumnUnits:
         chosen.standardize and chosen.biases and chosen.ridge_scaling.col_offsets == 0
     )
     constant = np.zeros(len(moments.counts), bool)
-    if chosen.biases and chosen.ridge_scaling.lines == "blend":
+    if chosen.biases and chosen.ridge_scaling.lines in _LEARNT:
         fewest = 1 if has_free_offsets else _SURELY_CONSTANT
         constant = (moments.deviations == 0) & (moments.counts >= fewest)
         if not moments.counts[~constant].any():  # something must be left to fit
             constant[:] = False
-    return ColumnUnits.from_moments(moments, chosen.standardize, has_free_offsets, constant)
+    centre = has_free_offsets or chosen.ridge_scaling.lines == "bayes"
+    return ColumnUnits.from_moments(moments, chosen.standardize, centre, constant)

@@ -14,6 +14,7 @@ from rlm._lowrank.problem.hyperparameters import (
 from rlm._lowrank.problem.problem import Problem
 from rlm._lowrank.selection.policy import LEARNING
 from rlm._lowrank.state.space import FactorSpace
+from rlm._typing import Floats
 
 _NEGLIGIBLE_OFFSETS = 0.01  # of the noise's variance
 
@@ -30,9 +31,11 @@ def with_capped_weights(entries: Triplets) -> Triplets:
     return replace(entries, weights=np.minimum(weights, LEARNING.heaviest * usual))
 
 
-def for_learning(asked: PartialHyperparameters, standardize: bool) -> Hyperparameters:
+def for_learning(
+    asked: PartialHyperparameters, standardize: bool, lines: str = "blend"
+) -> Hyperparameters:
     """The ridges are placeholders. A standardised column's offset is free, as its origin is."""
-    scaling = RidgeScaling("blend", col_offsets=0.0 if standardize else 1.0)
+    scaling = RidgeScaling(lines, col_offsets=0.0 if standardize else 1.0)
     rank = asked.rank or LEARNING.first_rank
     return Hyperparameters(rank, 1.0, asked.biases is not False, 1.0, scaling, standardize)
 
@@ -50,14 +53,13 @@ def from_learning(
         ridges = np.append(ridges, max(2 * space.noise_edge(fit.noise), ridges[-1]))
     of_rows, of_cols = dataset.layout.turned(*fit.bias_ridges or (0.0, 0.0))
     if asked.ridge_scaling is None:
-        ratio = _rounded(of_cols / of_rows) if biases and asked.bias_ridge is None else 1.0
-        components = tuple(_rounded(x / ridges[-1]) for x in ridges)
-        components = components[: components.index(1.0) + 1]
+        ratio = rounded(of_cols / of_rows) if biases and asked.bias_ridge is None else 1.0
+        components = shared_out(ridges)
         form = RidgeScaling("blend", components, form.col_offsets * ratio if biases else 1.0)
-        ridge = _rounded(ridges[-1]) * space.ridge_unit
+        ridge = rounded(ridges[-1]) * space.ridge_unit
     else:
         form, live = asked.ridge_scaling, ridges[: max(1, len(fit.ridges))]
-        ridge = _rounded(live.sum() / form.of_components(len(live)).sum())
+        ridge = rounded(live.sum() / form.of_components(len(live)).sum())
         ridge *= FactorSpace.weighted_by(form.lines, dataset).ridge_unit
         if biases:
             of_rows, needed = _one_bias_ridge(problem, fit, (of_rows, of_cols), form.col_offsets)
@@ -67,7 +69,7 @@ def from_learning(
         ridge, pulls = asked.ridge, np.sort(fit.ridges) - asked.ridge / space.ridge_unit
         sizes = np.sqrt(fit.shares * fit.noise * dataset.size * dataset.density)
         rank = asked.rank or max(1, int(np.count_nonzero(pulls < sizes)))
-    bias_ridge = _rounded(of_rows) * dataset.units.weight_unit
+    bias_ridge = rounded(of_rows) * dataset.units.weight_unit
     bias_ridge = bias_ridge if asked.bias_ridge is None else asked.bias_ridge
     chosen = Hyperparameters(rank, ridge, biases, bias_ridge if biases else 0.0, form, standardize)
     return dataset.agreed_object(chosen)
@@ -90,6 +92,12 @@ def _one_bias_ridge(
     return float(own @ ridges / (whole @ (1, col_offsets) + 1e-200)), bool(needed or origins.any())
 
 
-def _rounded(number: float) -> float:
+def shared_out(ridges: Floats) -> tuple[float, ...]:
+    """Ascending ridges as the `components` of a `RidgeScaling`: each over the last."""
+    components = tuple(rounded(x / ridges[-1]) for x in ridges)
+    return components[: components.index(1.0) + 1]
+
+
+def rounded(number: float) -> float:
     """More digits would be noise, and would differ with the order of the sums."""
     return float(f"{number:.3g}")

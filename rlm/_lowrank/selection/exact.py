@@ -6,6 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from rlm._lowrank.data.dataset import Dataset
+from rlm._lowrank.data.layout import COLUMNS, ROWS
 from rlm._lowrank.diagnostics.values import HEAVY_TAIL
 from rlm._lowrank.fit.context import Context
 from rlm._lowrank.fit.findings import Findings
@@ -19,6 +20,7 @@ from rlm._lowrank.problem.problem import Problem
 from rlm._lowrank.selection.policy import LEARNING, PROBE
 from rlm._lowrank.selection.task import Task, make_plan, pose
 from rlm._lowrank.state.factors import State
+from rlm._lowrank.state.posterior import outer_products, unpack
 from rlm._optimize.report import Status
 from rlm._optimize.restarts import Run
 from rlm._typing import Floats
@@ -79,7 +81,7 @@ def _run_probe(probe: Probe, earlier: Dataset | None, task: Task, context: Conte
 
 def probe_rank(dataset: Dataset, asked: PartialHyperparameters, wanted: int = 0) -> int:
     """`wanted` is 0 if nothing has been learnt."""
-    evidence = PROBE.testable if wanted and dataset.size > PROBE.tiny else PROBE.evidence
+    evidence = PROBE.testable if wanted else PROBE.evidence
     wanted = max(LEARNING.first_rank, wanted)
     return asked.rank or max(1, min(wanted, evident_rank(dataset, evidence)))
 
@@ -88,7 +90,7 @@ def may_hide_exact_fit(dataset: Dataset, found: int, sample: Floats) -> bool:
     """Whether learning could have missed one of the rank `found`. `sample` is of the values."""
     rows, cols = (int(np.count_nonzero(counts == 1)) for counts in dataset.counts)
     return dataset.size <= PROBE.small or (
-        evident_rank(dataset, PROBE.scarce) <= found
+        evident_rank(dataset, PROBE.safe) <= found
         and dataset.size < PROBE.dense * math.prod(dataset.shape)
         and dataset.total(rows) + cols <= PROBE.lonely * sum(dataset.shape)
         and dataset.largest_value <= HEAVY_TAIL
@@ -109,6 +111,26 @@ def _is_an_answer(
         return True
     found = max(1, int(np.count_nonzero(run.point.sizes)))
     return found <= evident_rank(dataset, 1.0 if run.stop.converged else PROBE.safe)
+
+
+def leaves_gaps_open(plan: Plan) -> bool:
+    """Whether some row has entries enough for the exact fit's rank, and yet they do not settle it.
+
+    That happens where a few columns are sums of others, and the rest of the table is noisy.
+    """
+    run, dataset = plan.first_run, plan.problem.dataset
+    assert run is not None
+    rank = run.point.live_rank
+    if not run.stop.converged or rank < 2:
+        return False
+    right = run.point.factors.components(COLUMNS)[:, :rank]
+    lengths = np.linalg.norm(right, axis=1, keepdims=True)
+    basis = np.linalg.qr(right / np.where(lengths > 0, lengths, 1))[0]  # free of the lines' units
+    ones = dataset.by_row.new_per_entry(np.float64)
+    ones.fill(1)
+    grams = unpack(dataset.weighted_sums(ROWS, ones, outer_products(basis, rank)), rank)
+    ranks = np.linalg.matrix_rank(grams[dataset.counts[ROWS] >= rank], hermitian=True)
+    return dataset.anywhere(np.any(ranks < rank))
 
 
 def evident_rank(dataset: Dataset, evidence: float) -> int:

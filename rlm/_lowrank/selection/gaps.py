@@ -10,7 +10,7 @@ import numpy as np
 
 from rlm._data.hashing import row_hashes
 from rlm._data.triplets import Triplets
-from rlm._lowrank.selection.policy import HOLDOUT
+from rlm._lowrank.selection.policy import HOLDOUT, TABLE
 from rlm._typing import Flags, Integers
 
 
@@ -56,14 +56,18 @@ def _spectral_norm(flags: Flags) -> float:
 
 
 def _lost(seen: Flags, gaps: Flags, rng: np.random.Generator) -> Flags:
-    """The cells that rows lose to borrowed gaps. Each keeps some entries, as the lenders have."""
+    """The cells that rows lose to borrowed gaps. None keeps fewer entries than any line with
+    real gaps has, or its error would say nothing of theirs.
+    """
     lost = np.zeros(seen.shape, bool)
-    if len(seen) >= HOLDOUT.enough_lines:
+    if len(seen) >= TABLE.fewest_entries:
         lenders = rng.choice(np.flatnonzero(gaps.any(axis=1)), len(seen))
         borrowers = rng.permutation(len(seen))
         cells = seen[borrowers] & gaps[lenders]
         counts = cells.sum(axis=1)
-        counts *= counts < seen.sum(axis=1)[borrowers]
+        sizes = seen.sum(axis=1)
+        fewest = sizes[gaps.any(axis=1) & (sizes > 0)].min(initial=sizes.max())
+        counts *= sizes[borrowers] - counts >= max(1, fewest)
         taken = (counts > 0) & (np.cumsum(counts) - counts < 0.7 * HOLDOUT.share * seen.sum())
         lost[borrowers[taken]] = cells[taken]
     return lost

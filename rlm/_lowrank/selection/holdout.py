@@ -9,15 +9,19 @@ from rlm._data.hashing import lowest_hashes
 from rlm._data.moments import Columns, total_weight
 from rlm._data.triplets import Triplets
 from rlm._lowrank.data.dataset import Dataset
-from rlm._lowrank.data.layout import ROWS
+from rlm._lowrank.data.layout import COLUMNS, ROWS, other_side
 from rlm._lowrank.engines.als import als_step
+from rlm._lowrank.fit.findings import Findings, FitWarning
 from rlm._lowrank.fit.initial import with_offsets_for
 from rlm._lowrank.model.estimate import Estimate
+from rlm._lowrank.priors import pooling
 from rlm._lowrank.problem.problem import Problem
 from rlm._lowrank.selection.gaps import borrowed_gaps
 from rlm._lowrank.selection.policy import HOLDOUT, TABLE
 from rlm._lowrank.state.factors import Factors, State
 from rlm._typing import Flags, Floats
+
+_OWN_WORD = 4
 
 
 def validation_rmse(estimate: Estimate, held: Triplets, threads: int) -> float:
@@ -42,11 +46,12 @@ class Holdout:
             marks = np.zeros(len(entries.values), np.uint8)
             for group, places in enumerate(lists):
                 marks[places] |= 1 << group
-            places = np.flatnonzero(marks > 0)
+            self._is_held = marks > 0
+            places = np.flatnonzero(self._is_held)
             held, bits = entries.take(places), 1 << np.arange(len(lists))
             groups = marks[places] & bits[:, None] > 0
         covered, inside = dataset.inward(held)
-        self._held, self._inside, self._groups = held.take(covered), inside, groups[:, covered]
+        self._held, self.inside, self._groups = held.take(covered), inside, groups[:, covered]
         self._units = dataset.units.column_scales[self._held.cols]
         assert inside.weights is not None
         self._weights, self.values = inside.weights, self._held.values
@@ -58,6 +63,11 @@ class Holdout:
         self._pattern = without.held_out[ROWS]
         self.training = without if given is None else dataset
 
+    def rest(self) -> Dataset:
+        """`training` as a dataset of its own. That takes a sort, and serves every kernel."""
+        dataset = self._dataset
+        return dataset.restricted_to(dataset.inward(dataset.entries.take(~self._is_held))[1])
+
     def rmse(self, at: Factors) -> float:
         """Over all of them, in the solver's units."""
         squares = abs(residual_gradient(self._pattern, at.left, at.right)[0])
@@ -65,8 +75,8 @@ class Holdout:
 
     def errors_by_rank(self, at: Factors) -> Floats:
         """Each entry's, with 0, 1, … components kept."""
-        terms = at.left.take(self._inside.rows, axis=0) * at.right.take(self._inside.cols, axis=0)
-        base = terms[:, at.rank :].sum(axis=1) - self._inside.values
+        terms = at.left.take(self.inside.rows, axis=0) * at.right.take(self.inside.cols, axis=0)
+        base = terms[:, at.rank :].sum(axis=1) - self.inside.values
         return np.cumsum(np.vstack([base, terms[:, : at.rank].T]), axis=0)
 
     def best_rank(self, errors: Floats, expected: int) -> int:
@@ -83,7 +93,7 @@ class Holdout:
         return int(np.argmax(total >= total.max() - slight / 2))
 
     def beats_the_mean(self, errors: Floats) -> bool:
-        return self.best_rank(np.array([self._inside.values, errors]), 0) == 1
+        return self.best_rank(np.array([self.inside.values, errors]), 0) == 1
 
     def errors_follow_spreads(self, errors: Floats, moments: Columns) -> bool:
         """Whether noise in proportion to each column's spread is likelier than one level."""
@@ -101,32 +111,91 @@ class Holdout:
         level, scaled, logarithm = (self._total(x, known[cols]) / total for x in terms)
         return scaled * math.exp(logarithm + TABLE.margin) < level
 
-    def estimate(self, errors: Floats) -> tuple[float | None, str | None]:
-        """The RMSE to expect in the real gaps, and why it may be far off, if it may."""
-        largest = self._dataset.largest(float(self._units.max(initial=0)))
-        squares = (errors * (self._units / (largest or 1.0))) ** 2
+    @property
+    def count(self) -> int:
+        return self._dataset.total(len(self.values))
+
+    def findings(self, errors: Floats) -> Findings:
+        """For a model that expects the same error everywhere, in the solver's units.
+
+        Each column's figure is its own held-out error, pooled with the other columns'.
+        """
+        dataset = self._dataset
+        side = dataset.layout.turned(ROWS, COLUMNS)[COLUMNS]
+        lines, size = (self.inside.rows, self.inside.cols)[side], dataset.own_shape[side]
+        sums = [np.bincount(lines, x, size) for x in (None, self._weights * errors**2)]
+        counts, squares = dataset.totals_by_line(side, np.array(sums, float))
+        if not squares.any():
+            return Findings()
+        variances = pooling.pool(squares, counts, 1.0, lambda sums: sums).shrink(squares, counts)
+        gaps = dataset.shape[other_side(side)] - dataset.counts[side]
+        # In sparse data, the cells of interest are those like the observed ones.
+        weights = gaps if self._is_dense else dataset.counts[side]
+        usual = dataset.total(float(variances[lines].sum())) / self.count
+        return self.calibrated(errors, usual / self._weights, variances, weights)
+
+    @property
+    def _is_dense(self) -> bool:
+        return self._dataset.size >= (1 - HOLDOUT.densest_gaps) * math.prod(self._dataset.shape)
+
+    def calibrated(
+        self, errors: Floats, expected: Floats, variances: Floats, gaps: Floats
+    ) -> Findings:
+        """A model's own idea of its error, times what the held-out `errors` show it to be off by.
+
+        It `expected` so much of their squares, and `variances` in the `gaps` of each column that
+        the solver has.
+        """
+        dataset = self._dataset
+        # No entry counts for much because its error is expected to be large, or to be tiny.
+        usual = (dataset.total(float(np.sqrt(expected).sum())) / max(self.count, 1)) ** 2
+        found, foreseen = errors**2 / (expected + usual), expected / (expected + usual)
+        # The model's word counts for a few entries, which matters in a tiny table.
         scattered, *by_side = (
-            largest * math.sqrt(self._total(squares, group) / (self._total(1.0, group) or 1.0))
+            (dataset.total(float(found[group].sum())) + _OWN_WORD / 2)
+            / (dataset.total(float(foreseen[group].sum())) + _OWN_WORD / 2)
             for group in self._groups
         )
-        if self._borrowed is None or not (in_blocks := max(by_side)):
-            return scattered or None, None
-        (rows, cols), warning = self._borrowed.gapped, None
-        hardest = (rows, cols)[by_side.index(in_blocks)]
-        if (hardest if in_blocks > 1.5 * scattered else max(rows, cols)) < HOLDOUT.enough_lines:
-            warning = (
-                f"The gaps form a block, in {rows:,} of the rows and {cols:,} of the columns. So "
-                "few lines may differ from all others, and validation_rmse may be far from the "
-                "error there. To check, hide a like block where you know the values."
-            )
-        by_chance = 1 / HOLDOUT.distinct < in_blocks / (scattered or 1e-300) < HOLDOUT.distinct
-        return scattered if by_chance else in_blocks, warning
+        factor = scattered
+        warnings: tuple[FitWarning, ...] = ()
+        if self._borrowed is not None:
+            (rows, cols), in_blocks = self._borrowed.gapped, max(by_side)
+            factor = max(scattered, in_blocks)
+            hardest = (rows, cols)[by_side.index(in_blocks)]
+            if (hardest if in_blocks > 2 * scattered else max(rows, cols)) < TABLE.fewest_entries:
+                message = (
+                    f"The gaps form a block, in {rows:,} of the rows and {cols:,} of the columns. "
+                    "So few lines may differ from all others, and validation_rmse may be far from "
+                    "the error there. To check, hide a like block where you know the values."
+                )
+                warnings = (FitWarning(message),)
+
+        layout = dataset.layout
+        by_column = layout.with_empty_lines(COLUMNS, np.sqrt(factor * variances))
+        by_column = by_column * dataset.units.column_scales
+        weights = layout.with_empty_lines(COLUMNS, gaps if gaps.any() else gaps + 1)
+        if self._is_dense:
+            by_column, weights = self._with_empty_rows(by_column, weights)
+        largest = float(by_column.max()) or 1.0
+        rmse = largest * math.sqrt(np.average((by_column / largest) ** 2, weights=weights))
+        is_empty = layout.with_empty_lines(COLUMNS, np.ones(len(gaps))) == 0
+        by_column[is_empty & ~dataset.units.columns.constant] = np.nan
+        return Findings(rmse, None, warnings, by_column)
+
+    def _with_empty_rows(self, by_column: Floats, gaps: Floats) -> tuple[Floats, Floats]:
+        """A row without entries gets about the columns' means, and errs by their deviations."""
+        dataset = self._dataset
+        assert dataset.moments is not None
+        empty = dataset.entries.whole_shape[0] - dataset.layout.turned(*dataset.shape)[ROWS]
+        share = empty / np.maximum(gaps + empty, 1)
+        errors = np.sqrt(1 - share) * by_column, np.sqrt(share) * dataset.moments.deviations
+        return np.hypot(*errors), gaps + empty
 
     def _total(self, terms: Floats | float, among: Flags | bool = True) -> float:
         return self._dataset.total(float(np.sum(terms * self._weights * among)))
 
 
-def refitted_error(problem: Problem, start: State, salt: int) -> float | None:
+def refitted_error(problem: Problem, start: State, salt: int) -> Findings:
     """The error to expect of `problem`, from a fit without the held-out entries."""
     holdout = Holdout(problem.dataset, None, salt)
     factors = with_offsets_for(problem, start.leading(problem.rank).factors)
@@ -134,4 +203,4 @@ def refitted_error(problem: Problem, start: State, salt: int) -> float | None:
     spectrum = problem.space.spectrum(factors)
     for _ in range(HOLDOUT.refit_steps if factors.width else 0):
         factors, spectrum, _ = als_step(objective, factors, spectrum, 1e-10)
-    return holdout.estimate(holdout.errors_by_rank(factors)[-1])[0]
+    return holdout.findings(holdout.errors_by_rank(factors)[-1])

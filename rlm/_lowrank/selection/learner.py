@@ -30,13 +30,12 @@ from rlm._lowrank.selection import units
 from rlm._lowrank.selection.choice import for_learning, from_learning
 from rlm._lowrank.selection.exact import (
     Probe,
-    evident_rank,
     may_hide_exact_fit,
     probe_rank,
     try_probe,
 )
 from rlm._lowrank.selection.holdout import Holdout
-from rlm._lowrank.selection.policy import LEARNING, PROBE, QUIET
+from rlm._lowrank.selection.policy import LEARNING, PROBE
 from rlm._lowrank.selection.task import Task
 from rlm._lowrank.state.factors import Factors, State
 from rlm._optimize.loop import alternate
@@ -65,7 +64,7 @@ class Progress:
 class Learner:
     """`fit` is good to use at any time, so that a limit may cut the learning short."""
 
-    def __init__(self, problem: Problem, task: Task, context: Context) -> None:
+    def __init__(self, problem: Problem, task: Task, context: Context, seed: int) -> None:
         entries, moments = problem.dataset.entries, problem.dataset.moments
         assert moments is not None
         self._entries, self._moments = entries, moments
@@ -73,8 +72,9 @@ class Learner:
         self._asked = task.asked
         self._context = context
         self._monitor = Monitor(context.session)
-        self._is_table = task.asked.ridge is None and units.is_narrow_table(entries, moments)
-        self.seed = context.draw_seed()
+        self.seed = seed
+        self.is_cut_short = False
+        self._column_rmse: Floats | None = None
         self._begin(problem)
         if saved := context.resumption.of_learning:
             self._resume(saved)
@@ -90,11 +90,16 @@ class Learner:
             pass  # the final fit meets the same limit, and reports it
         except KeyboardInterrupt:
             self._context.session.interrupt()
+        self.leave_off()
+        return None
+
+    def leave_off(self) -> None:
+        """A limit has ended the learning, and a later call must take it up from here."""
+        self.is_cut_short = True
         observer = self._context.observer
         if observer.is_watching:
             observer.show(self._snapshot())
-        observer.close()  # a later call must go on learning
-        return None
+        observer.close()
 
     @property
     def steps(self) -> int:
@@ -104,7 +109,7 @@ class Learner:
     def findings(self) -> Findings:
         progress = self.progress
         curve = np.array(progress.curve) if progress.curve else None
-        findings = Findings(progress.rmse, curve)
+        findings = Findings(progress.rmse, curve, (), self._column_rmse)
         return findings.with_warnings(FitWarning(progress.doubt)) if progress.doubt else findings
 
     def state(self) -> State:
@@ -136,6 +141,7 @@ class Learner:
         sizes = np.maximum(state.sizes, waiting_size(problem.dataset, learning["ridges"]))
         figures = {key: learning[key] for key in VariationalFit._fields if key != "factors"}
         self.fit = VariationalFit(state.with_right_lengths(np.sqrt(sizes)), **figures)
+        self._column_rmse = saved.findings.column_rmse
         self.progress = Progress(**{key: learning[key] for key in vars(self.progress)})
 
     def _learn_with_entries_held_out(self) -> Plan | None:
@@ -156,7 +162,7 @@ class Learner:
             elif self._is_exact(self.fit):
                 if plan := self._probe_from_here():
                     return plan
-            elif not self._finds_quieter_fit():
+            else:
                 self._judge(errors)
         return None
 
@@ -182,36 +188,11 @@ class Learner:
                 crushing = VARIATIONAL.bias_ridges[1]
                 self.fit = at._replace(bias_ridges=(crushing, crushing))
         else:
-            rank = holdout.best_rank(errors, self._live_rank if self._is_table else at.supported)
-        self.progress.rmse, self.progress.doubt = holdout.estimate(errors[rank])
+            rank = holdout.best_rank(errors, at.supported)
+        self.progress.rmse, _, warnings, self._column_rmse = holdout.findings(errors[rank])
+        self.progress.doubt = warnings[0].message if warnings else None
         self._keep(rank)
         self.progress.stage = "all entries"
-
-    def _finds_quieter_fit(self) -> bool:
-        """In a tiny table, a component that is taken for noise makes the noise large enough to hide
-        it. So more components are tried from the other side, with next to no ridge at first."""
-        at, curve, dataset = self.fit, list(self.progress.curve), self.problem.dataset
-        if dataset.size > PROBE.small or self._asked.ridge is not None:
-            return False
-        most = min(
-            self._most_rank,
-            at.supported + QUIET.further,
-            evident_rank(dataset, QUIET.evidence) - bool(at.bias_ridges),
-        )
-        for rank in range(at.supported + 1, most + 1):
-            self._keep(at.supported)
-            self._widen(rank)
-            for _ in range(QUIET.steps):
-                self._step(QUIET.ridge)
-            self._learn(lambda x: self._is_settled(x) or x.noise > at.noise)
-            if (
-                self.fit.supported == rank
-                and self.fit.noise < QUIET.noise * at.noise
-                and self.progress.curve[-1] < curve[-1]
-            ):
-                return True
-            self.fit, self.progress.curve = at, list(curve)
-        return False
 
     def _learn_with_all_entries(self) -> Plan | None:
         self._learn(lambda at: self._is_settled(at) or self._is_exact(at))
@@ -235,17 +216,16 @@ class Learner:
         if not until(self.fit):
             alternate(self._step, lambda: until(self.fit), self._monitor)
 
-    def _step(self, share_of_ridges: float = 1.0) -> None:
+    def _step(self) -> None:
         problem, at = self.problem, self.fit
         holds_out = self.progress.stage != "all entries"
         training = self._holdout.training if holds_out else problem.dataset
         precision = np.float32 if at.noise > LEARNING.single_noise else np.float64
         factors = problem.space.in_precision(at.factors, precision)
-        at = at._replace(factors=factors, ridges=share_of_ridges * at.ridges)
+        at = at._replace(factors=factors)
         _, users_columns = training.layout.turned(ROWS, COLUMNS)
         free_side = users_columns if problem.hyperparameters.standardize else None
-        cap = LEARNING.table_cap if self._is_table else 1.0
-        self.fit = variational_step(training, problem.space, at, cap, free_side)
+        self.fit = variational_step(training, problem.space, at, 1.0, free_side)
         if holds_out:
             rmse = self._holdout.rmse(self.fit.factors)
             self.progress.curve.append(rmse * training.units.value_unit)
@@ -254,11 +234,7 @@ class Learner:
             self._context.observer.show(self._snapshot())
 
     def _is_settled(self, at: VariationalFit) -> bool:
-        share, floor = LEARNING.settled_signal
-        small = min(
-            LEARNING.settled, max(share * at.shares.sum(), floor) if at.factors.rank else math.inf
-        )
-        settled = at.change < small or at.steps >= LEARNING.most_steps
+        settled = at.change < LEARNING.settled or at.steps >= LEARNING.most_steps
         if self.progress.stage == "all entries":
             return settled
         if at.steps < LEARNING.least_steps:
@@ -285,13 +261,6 @@ class Learner:
 
     def _is_exact(self, at: VariationalFit) -> bool:
         untried = self._asked.ridge is None and not self.progress.probed
-        curve, unit = self.progress.curve, self.problem.dataset.units.value_unit
-        if (
-            self._has_heavy_tail
-            and curve
-            and curve[-1] > PROBE.predictive * self._holdout.spread * unit
-        ):
-            return False  # components that each fit one huge value also leave little
         return untried and at.steps > 0 and at.noise < PROBE.falling**2 * self.progress.unexplained
 
     @property
@@ -312,7 +281,7 @@ class Learner:
         return Probe(
             rank=probe_rank(dataset, self._asked, wanted_rank),
             standardize=self.problem.hyperparameters.standardize,
-            patience=WHILE_EXACT._replace(retries=dataset.size <= PROBE.tiny),
+            patience=WHILE_EXACT._replace(retries=False),
             spread=dataset.units.value_unit,
         )
 

@@ -25,14 +25,10 @@ class LearningPolicy(NamedTuple):
     most_steps: int = 100
     settled: float = 5e-3
     """The relative change in the noise's variance at which further steps change little."""
-    settled_signal: tuple[float, float] = (0.02, 5e-4)
-    """Faint components take longer: the change must be below this share of them, or the floor."""
     futile: float = 1e-4
     """While no component is supported, a held-out error that falls by less ends the attempt."""
     heaviest: float = 30.0
     """Times the weights' geometric mean. Heavier entries would hide the rest from the learning."""
-    table_cap: float = 0.65
-    """Edges; 1 for other data. A table's weak components are real, and want less shrinkage."""
     dead: float = 1e-5
     """Of the noise's variance. A component that adds less is dropped."""
     single_noise: float = 4e-4
@@ -41,13 +37,25 @@ class LearningPolicy(NamedTuple):
     """Of the final fit. Its last step moves the fitted values by a hundredth of the noise."""
 
 
+class WholePolicy(NamedTuple):
+    """For the model with whole covariances."""
+
+    most_work: float = 1e8
+    """Cells times the square of the first width. More takes the diagonal form alone."""
+    most_rank: int = 46
+    steady: float = 0.05
+    """The relative change in the noise's variance below which it no longer falls."""
+    dead: float = 1e-3
+    """A component whose means make up a smaller share of it is dropped."""
+    settled: float = 1e-3
+    """The change in the free energy, an entry, at which further steps change little."""
+
+
 class TablePolicy(NamedTuple):
-    widest: int = 64
-    tallness: int = 4
-    fewest_entries: int = 8
-    """Columns, rows a column, and entries in each, at which every column has its own unit."""
+    fewest_entries: int = 24
+    """With fewer values, a column's deviation or median, or a mean error, is too rough to trust."""
     margin: float = 0.1
-    """Otherwise that must make the held-out errors likelier by so much, in log variance."""
+    """Standardising must make the held-out errors likelier by so much, in log variance."""
     unit_slope: float = 0.75
     """Of log distances within a column against log spread: 1 for units, and less for outliers."""
     filled: float = 0.1
@@ -55,11 +63,8 @@ class TablePolicy(NamedTuple):
     odd_unit: float = 20.0
     far_origin: float = 1e4
     """Times the median spread. In one unit, no spread and no distance of means is so large."""
-    quiet: float = 0.2
-    few_quiet: float = 0.01
-    """A spread below this share of the noise is odd, in at most this share of the columns."""
     drowned: float = 0.003
-    """Below this share it is odd in any case."""
+    """Of the noise. A column with a smaller spread must be in a unit of its own."""
     chance: float = 1e-3
     """The risk of finding such a column by accident."""
 
@@ -75,15 +80,11 @@ class HoldoutPolicy(NamedTuple):
     """Cells whose gaps are looked at: time against a pattern that is missed."""
     structure: float = 1.3
     """The gaps' spectral norm over that of shuffled ones, beyond which they count as blocks."""
-    distinct: float = 1.15
-    """A smaller factor between the errors in borrowed and in random gaps is taken for chance."""
     refit_steps: int = 8
     """ALS steps that measure the error under hyperparameters that were given."""
     sureness: float = 2.0
     least_gain: float = 2e-3
     """Standard errors, and a share of the squares, by which a rank must beat the one expected."""
-    enough_lines: int = 20
-    """An error that rests on fewer rows or columns is too unsteady to pass without a warning."""
 
 
 class ProbePolicy(NamedTuple):
@@ -91,59 +92,31 @@ class ProbePolicy(NamedTuple):
     """Of what the offsets leave. With less noise, a probe is likely to find an exact fit."""
     plunging: float = 0.7
     """If a step removes this share of the noise, a probe without spare components comes first."""
-    predictive: float = 0.5
-    """With a heavy tail, the held-out error must also be below this share of the mean's."""
-    scarce: float = 2.5
-    """Entries a degree of freedom. With fewer, learning may stall on data that is exact."""
-    dense: float = 0.5
-    """Not where so many of the cells are seen."""
-    levels: int = 20
-    """Values that take no more levels are rounded, as stars are, and so not exact."""
     testable: float = 1.35
     """Entries a degree of freedom. With fewer, a probe is slow to tell noise from a fit."""
+    levels: int = 20
+    """Values that take no more levels are rounded, as stars are, and so not exact."""
     lonely: float = 0.1
     """With a larger share of lines that have one entry alone, no exact fit would be credible."""
     small: int = 500
-    tiny: int = 60
-    """Entries. Small data is always probed, and tiny data at any evident rank and with retries."""
-    remainder: float = 1e-3
+    """Entries. Smaller data is always probed."""
+    remainder: float = 1e-6
     """Of the spread. A fit that leaves more is exact only beside a huge mean."""
     evidence: float = 1.1
     """Entries a degree of freedom at which an exact fit is no accident."""
     safe: float = 2.0
-    """And at which a probe that a limit has cut short predicts well, though it has no ridge."""
-
-
-class QuietPolicy(NamedTuple):
-    """For small data, where the noise may hide components by including them."""
-
-    further: int = 2
-    """Components to try, one more at a time."""
-    evidence: float = 1.15
-    """Entries a degree of freedom, below which any data would look quiet."""
-    steps: int = 6
-    ridge: float = 0.01
-    """So many steps take this share of the learnt ridges."""
-    noise: float = 0.2
-    """The share of the noise's variance that may be left. More could be luck."""
+    """And at which a fit without a ridge predicts well. With fewer, the learning may stall."""
+    dense: float = 0.5
+    """Of the cells. Where so many are seen, it does not stall."""
 
 
 class ScreenPolicy(NamedTuple):
     """For a robust fit."""
 
-    sample: int = 20_000
-    fewest: int = 12
-    """Entries that give the first medians, and those that a column needs for its own."""
     medians: float = 7.0
     """The first inliers lie within so many median distances. More would let gross errors in."""
-    evidence: float = 2.0
-    """Entries a degree of freedom, at the first round's rank."""
     plunge: float = 0.5
     """A learnt fit that leaves less of the misfit is not trusted as a start."""
-    settled: float = 0.08
-    """A round that changes the misfit by a smaller share leaves the hyperparameters good."""
-    collapse: float = 0.7
-    """A fit that leaves less of the noise than its scale was set for is tightened again."""
     most_rounds: int = 8
     large_line: float = 3.0
     """Times the usual size. A larger line is weighted down to this in the tightening."""
@@ -152,4 +125,4 @@ class ScreenPolicy(NamedTuple):
 
 
 LEARNING, TABLE, HOLDOUT, PROBE = LearningPolicy(), TablePolicy(), HoldoutPolicy(), ProbePolicy()
-QUIET, SCREEN = QuietPolicy(), ScreenPolicy()
+SCREEN, WHOLE = ScreenPolicy(), WholePolicy()

@@ -33,7 +33,7 @@ from rlm._lowrank.model.outliers import are_inliers, distances, with_column_nois
 from rlm._lowrank.problem.hyperparameters import Hyperparameters
 from rlm._lowrank.problem.problem import Problem
 from rlm._lowrank.selection.exact import Probe, evident_rank, try_probe
-from rlm._lowrank.selection.policy import LEARNING, SCREEN
+from rlm._lowrank.selection.policy import LEARNING, PROBE, SCREEN, WHOLE
 from rlm._lowrank.selection.screening import for_pilot, in_odd_rows, levelled, plausible
 from rlm._lowrank.selection.selector import Selector, choose_plan
 from rlm._lowrank.selection.task import Task, make_plan, pose
@@ -106,7 +106,7 @@ class RobustSelector(Selector):
         if (
             self._request.f_scale
             or fit.winner.run.stop.status is not Status.STATIONARY
-            or self._noise_left > SCREEN.collapse * self._noise
+            or self._noise_left > SCREEN.plunge * self._noise
             or self._final_rounds == SCREEN.most_rounds
         ):
             return None
@@ -154,7 +154,7 @@ class RobustSelector(Selector):
         dataset = pose(self._task.entries, self._task.asked.plainest(1), self._context).dataset
         if dataset.has_repeats:
             self._task = self._task.without_repeats()
-        return max(1, min(LEARNING.first_rank, evident_rank(dataset, SCREEN.evidence)))
+        return max(1, min(LEARNING.first_rank, evident_rank(dataset, PROBE.safe)))
 
     def _resume(self, saved: SavedRun) -> None:
         model, is_final = saved.model, saved.place.settled
@@ -176,7 +176,7 @@ class RobustSelector(Selector):
         rounds, least_misfit = 1, math.inf
         while True:
             misfit = self._tighten(choice, again=rounds > 1)
-            settled = abs(misfit - choice.misfit) <= SCREEN.settled * choice.misfit
+            settled = abs(misfit - choice.misfit) <= WHOLE.steady * choice.misfit
             if settled or self._is_exact or self._is_halted or not self._task.asked.is_open:
                 return
             if rounds >= SCREEN.most_rounds and choice.misfit:

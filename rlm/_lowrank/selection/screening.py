@@ -13,7 +13,7 @@ from rlm._lowrank.problem.hyperparameters import (
     PartialHyperparameters,
     RidgeScaling,
 )
-from rlm._lowrank.selection.policy import SCREEN
+from rlm._lowrank.selection.policy import HOLDOUT, SCREEN, TABLE
 from rlm._lowrank.selection.units import look_mixed
 from rlm._typing import Flags, Floats, Integers
 
@@ -33,7 +33,9 @@ def plausible(entries: Triplets) -> Flags:
     it is enough to be near the median of all."""
     cols, values = _sampled(entries, entries.values)
     flags, count = np.zeros(len(entries.values), bool), entries.shape[1]
-    for fewest in (SCREEN.fewest, 3)[: 1 + (np.bincount(cols, None, count).min() < SCREEN.fewest)]:
+    for fewest in (TABLE.fewest_entries, 3)[
+        : 1 + (np.bincount(cols, None, count).min() < TABLE.fewest_entries)
+    ]:
         centres = _quantiles(cols, values, count, fewest=fewest)
         reaches = SCREEN.medians * _steps(cols, values - centres[cols], count, fewest)
         near = (np.abs(x.values - centres[x.cols]) <= reaches[x.cols] for x in entries.batches())
@@ -79,12 +81,16 @@ def _steps(cols: Integers, offsets: Floats, count: int, fewest: int) -> Floats:
 
 
 def _sampled(entries: Triplets, values: Floats) -> tuple[Integers, Floats]:
-    places, comm = lowest_hashes(entries, SCREEN.sample, 0), entries.comm
+    places, comm = lowest_hashes(entries, HOLDOUT.most, 0), entries.comm
     return comm.joined(entries.cols[places]), comm.joined(values[places]).astype(np.float64)
 
 
 def _quantiles(
-    cols: Integers, values: Floats, count: int, share: float = 0.5, fewest: int = SCREEN.fewest
+    cols: Integers,
+    values: Floats,
+    count: int,
+    share: float = 0.5,
+    fewest: int = TABLE.fewest_entries,
 ) -> Floats:
     """The lower one of each column. One with few values gets that of all."""
     if not len(values):

@@ -9,14 +9,18 @@ from rlm._lowrank.fit.context import Context
 from rlm._lowrank.fit.findings import Findings
 from rlm._lowrank.fit.plan import Fit, Plan
 from rlm._lowrank.likelihoods.base import Likelihood
+from rlm._lowrank.likelihoods.squares import Squares
 from rlm._lowrank.model.export import export_factors, import_state
+from rlm._lowrank.problem.hyperparameters import RidgeScaling
 from rlm._lowrank.problem.memory import require_room
 from rlm._lowrank.problem.problem import Problem
 from rlm._lowrank.selection import choice, exact, units
+from rlm._lowrank.selection.bayes_learner import BayesLearner
 from rlm._lowrank.selection.holdout import refitted_error
 from rlm._lowrank.selection.learner import Learner
-from rlm._lowrank.selection.policy import HOLDOUT
+from rlm._lowrank.selection.policy import HOLDOUT, LEARNING, WHOLE
 from rlm._lowrank.selection.task import Task, make_plan, pose
+from rlm._optimize.monitor import Halt
 
 
 class Selector:
@@ -44,6 +48,7 @@ class Selector:
 
 def choose_plan(task: Task, context: Context) -> Plan:
     """The plan of a least-squares fit, with every hyperparameter settled."""
+    task = _with_affordable_scaling(task)
     # Repeated pairs are rare, and the sort finds them at no cost.
     problem = _first_problem(task, context)
     if problem.dataset.has_repeats:
@@ -51,6 +56,8 @@ def choose_plan(task: Task, context: Context) -> Plan:
         task = task.without_repeats()
         problem = _first_problem(task, context)
 
+    if problem.hyperparameters.ridge_scaling.lines == "bayes":
+        return _plan_as_asked(problem, task, context)
     if _probes_first(task, context):
         rank = exact.probe_rank(problem.dataset, task.asked)
         probe = exact.Probe(rank, bool(task.asked.standardize))
@@ -62,10 +69,99 @@ def choose_plan(task: Task, context: Context) -> Plan:
         saved = context.resumption.of_final_fit
         return make_plan(problem, task.init, task, context, saved.findings if saved else Findings())
 
-    learner = Learner(problem, task, context)
+    learner = Learner(problem, task, context, context.draw_seed())
     del problem  # the learner may sort again, in other units
-    plan = learner.run() or _plan_from_learning(learner, task, context)
-    return plan._replace(earlier_steps=learner.steps)
+    plan = learner.run()
+    affords_more = _leaves_form_open(task) and _affords_whole_covariances(task)
+    if affords_more and not learner.is_cut_short and (plan is None or exact.leaves_gaps_open(plan)):
+        plan = _plan_with_whole_covariances(learner, task, context)
+    plan = plan or _plan_from_learning(learner, task, context)
+    return plan._replace(earlier_steps=plan.earlier_steps + learner.steps)
+
+
+def _affords_whole_covariances(task: Task) -> bool:
+    """That model has squares, offsets and a ridge, and takes every weight for a precision."""
+    entries, asked = task.entries, task.asked
+    is_plain = isinstance(task.likelihood, Squares) and asked.biases is not False
+    if not (task.allows_bayes and is_plain and asked.ridge != 0):
+        return False
+    m, n = entries.whole_shape
+    width = min(m, n, LEARNING.first_rank) + 2
+    if m * n * width**2 > WHOLE.most_work or entries.whole_size < HOLDOUT.fewest_to_split:
+        return False
+    return choice.with_capped_weights(entries) is entries
+
+
+def _leaves_form_open(task: Task) -> bool:
+    asked = task.asked
+    return asked.ridge is None and asked.ridge_scaling is None and asked.bias_ridge is None
+
+
+def _with_affordable_scaling(task: Task) -> Task:
+    """Where "bayes" is asked for and cannot be had, its diagonal form takes its place."""
+    scaling = task.asked.ridge_scaling
+    if scaling is None or scaling.lines != "bayes" or _affords_whole_covariances(task):
+        return task
+    return task._replace(asked=task.asked._replace(ridge_scaling=scaling._replace(lines="blend")))
+
+
+def _bayes_problem(
+    task: Task, standardize: bool, context: Context, earlier: Dataset | None = None
+) -> Problem:
+    chosen = choice.for_learning(task.asked, standardize, "bayes")._replace(
+        rank=LEARNING.first_rank
+    )
+    return pose(task.entries, chosen, replace(context, in_turn=True), earlier)
+
+
+def _plan_as_asked(problem: Problem, task: Task, context: Context) -> Plan:
+    """For "bayes", whether the user asks for it or an earlier run had chosen it."""
+    saved = context.resumption.of_final_fit
+    if problem.dataset.data_norm == 0:  # the columns' means are all there is
+        ridge, form = task.asked.ridge or 1.0, RidgeScaling("blend")
+        chosen = problem.hyperparameters._replace(rank=1, ridge=ridge, ridge_scaling=form)
+        return make_plan(pose(task.entries, chosen, context), None, task, context, Findings())
+    learner = BayesLearner(problem, task, context)
+    if not _has_finished(learner, context):
+        context.observer.close()
+        return learner.plan(Findings())
+    findings = learner.findings()
+    if saved is not None:
+        return learner.plan(saved.findings)
+    return learner.plan(findings if task.asked.ridge is None else Findings())
+
+
+def _plan_with_whole_covariances(diagonal: Learner, task: Task, context: Context) -> Plan | None:
+    """The diagonal form has found whether the units are mixed, and no exact fit that will do."""
+    dataset, standardize = diagonal.problem.dataset, diagonal.problem.hyperparameters.standardize
+    assert dataset.moments is not None
+    choices = [standardize]
+    is_open = standardize and task.asked.standardize is None
+    if is_open and units.may_do_without_standardizing(task.entries, dataset.moments):
+        choices = [False, True]
+    for choice_of_units in choices:
+        problem = _bayes_problem(task, choice_of_units, context, dataset)
+        if problem.dataset.data_norm == 0:
+            return None
+        learner = BayesLearner(problem, task, context)
+        if not _has_finished(learner, context):
+            diagonal.leave_off()
+            return None
+        if not units.has_drowned_column(task.entries, dataset.moments, learner.noise):
+            break
+    warnings = warn_of_values(dataset, diagonal.fit.noise)
+    return learner.plan(learner.findings().with_warnings(*warnings))
+
+
+def _has_finished(learner: BayesLearner, context: Context) -> bool:
+    try:
+        learner.run()
+    except Halt:
+        return False  # the final fit meets the same limit, and reports it
+    except KeyboardInterrupt:
+        context.session.interrupt()
+        return False
+    return True
 
 
 def _is_undecided(task: Task, context: Context) -> bool:
@@ -89,9 +185,17 @@ def _probes_first(task: Task, context: Context) -> bool:
 
 def _first_problem(task: Task, context: Context) -> Problem:
     """That of the first stage that will run, so that its sort serves."""
+    saved, scaling = context.resumption.of_final_fit, task.asked.ridge_scaling
+    if saved and saved.model._hyperparameters.ridge_scaling.lines == "bayes":
+        return _bayes_problem(task, saved.model.standardize, context)
+    if scaling and scaling.lines == "bayes":
+        standardize = task.asked.standardize
+        if standardize is None:
+            standardize = units.look_mixed(task.entries, column_moments(task.entries))
+        return _bayes_problem(task, standardize, context)
     if _learns(task, context) and not _probes_first(task, context):
         return _problem_for_learning(task, context)
-    if saved := context.resumption.of_final_fit:
+    if saved:
         return pose(task.entries, saved.model._hyperparameters, context)
     return pose(task.entries, task.asked.plainest(1), context)
 
@@ -125,5 +229,6 @@ def _plan_from_learning(learner: Learner, task: Task, context: Context) -> Plan:
     sets_offsets = asked.biases is not False and asked.bias_ridge is not None
     is_overruled = asked.ridge_scaling is not None or sets_offsets
     if is_overruled and findings.rmse is not None and task.validation is None:
-        findings = findings._replace(rmse=refitted_error(problem, state, learner.seed))
+        again = refitted_error(problem, state, learner.seed)
+        findings = findings._replace(rmse=again.rmse, column_rmse=again.column_rmse)
     return make_plan(problem, task.init or state, task, context, findings)

@@ -11,17 +11,7 @@ from rlm._lowrank.selection.policy import HOLDOUT, TABLE
 
 
 def look_mixed(entries: Triplets, moments: Columns) -> bool:
-    """As far as the values alone can tell."""
-    return is_narrow_table(entries, moments) or has_outsized_column(entries, moments)
-
-
-def is_narrow_table(entries: Triplets, moments: Columns) -> bool:
-    counts, widest = moments.counts, min(TABLE.widest, entries.whole_shape[0] / TABLE.tallness)
-    return 1 < len(counts) <= widest and bool(counts[counts > 0].min() >= TABLE.fewest_entries)
-
-
-def has_outsized_column(entries: Triplets, moments: Columns) -> bool:
-    """One whose spread or origin would drown the others."""
+    """Whether some column's spread or origin would drown the others, before anything is fitted."""
     known = moments.counts >= max(3, TABLE.filled * entries.whole_shape[0])
     if not (varying := moments.deviations[known & (moments.deviations > 0)]).size:
         return False
@@ -31,15 +21,16 @@ def has_outsized_column(entries: Triplets, moments: Columns) -> bool:
     return bool(varying.max() > TABLE.odd_unit * usual) and spreads_are_units(entries, moments)
 
 
+def may_do_without_standardizing(entries: Triplets, moments: Columns) -> bool:
+    """A model that learns each column's scale does better with short columns as they are."""
+    is_short = np.median(moments.counts) < TABLE.fewest_entries
+    return bool(is_short) and not look_mixed(entries, moments)
+
+
 def has_drowned_column(entries: Triplets, moments: Columns, noise: float) -> bool:
     """One that varies far less than the `noise`, a standard deviation, which all would share."""
     counts, shares = moments.counts, moments.deviations / noise
-    quiet = (
-        (shares > 0) & (shares < TABLE.quiet) & (counts >= TABLE.filled * entries.whole_shape[0])
-    )
-    if len(counts) > TABLE.widest and quiet.sum() > max(2, TABLE.few_quiet * len(counts)):
-        quiet[:] = False  # as are the night hours among counts of traffic
-    quiet |= (shares > 0) & (shares < TABLE.drowned)
+    quiet = (shares > 0) & (shares < TABLE.drowned)
     # Chernoff's bound on the chance that so many values of pure noise lie so close together.
     chances = (counts[quiet] - 1) * (np.log(shares[quiet]) + 0.5)
     return bool(np.any(chances < math.log(TABLE.chance / len(counts))))

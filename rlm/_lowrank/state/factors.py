@@ -10,6 +10,7 @@ import numpy as np
 
 from rlm._core.dispatch import padded
 from rlm._lowrank.data.layout import COLUMNS, ROWS, SIDES, other_side
+from rlm._lowrank.state.posterior import Posterior
 from rlm._typing import Factor, Floats
 
 LineOffsets = tuple[Floats, Floats]
@@ -114,6 +115,8 @@ class State(NamedTuple):
     """Of an unfinished run from the spectrum: the continuation's α, or 0 past its end."""
     near: bool = False
     """Whether it is known to lie so near a minimum that the first step needs no damping."""
+    posterior: Posterior | None = None
+    """Where the factors are the means of one."""
 
     @property
     def live_rank(self) -> int:

@@ -232,7 +232,7 @@ class FactorSpace:
 
     def weighted_svd(self, state: State) -> Point:
         """The thin SVD of X, with its lines times the roots of their weights."""
-        factors, sizes, _, _ = state.without_zeros()
+        factors, sizes, *_ = state.without_zeros()
         U, V = (factors.components(x) * (self.root_weights(x) / np.sqrt(sizes)) for x in SIDES)
         return Point(U, sizes, V)
 

@@ -51,7 +51,9 @@ def find_start(
     rng: np.random.Generator,
     threads: int,
 ) -> ChainStart:
-    task = Task(entries, labels, PartialHyperparameters(rank), duplicates=duplicates)
+    task = Task(
+        entries, labels, PartialHyperparameters(rank), duplicates=duplicates, allows_bayes=False
+    )
     fit = find_optimum(task, Context(session.with_settings(callback=None), rng, threads))
     rank = rank or _rank_for_draws(fit)
     dataset = _dataset_for_draws(fit, rank, threads)

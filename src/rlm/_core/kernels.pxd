@@ -83,6 +83,21 @@ cdef extern from "kernels.h" nogil:
         void *mean
         double *squares
 
+    ctypedef struct rlm_inference:
+        int rank
+        int stride
+        int packed_stride
+        int frozen
+        const double *precisions
+        const double *shift
+        const double *line_weights
+        const double *offset_means
+        void *mean
+        void *moments
+        void *variances
+        double *volumes
+        double *squares
+
     ctypedef struct rlm_kernels:
         double (*sweep)(
             const rlm_pattern *, const rlm_sweep *, int64_t, int64_t, int64_t
@@ -102,6 +117,7 @@ cdef extern from "kernels.h" nogil:
             const double *, const int64_t *, int64_t, const void *, int, void *
         ) noexcept nogil
         void (*draw)(const rlm_pattern *, const rlm_draw *, int64_t, int64_t, void *) noexcept nogil
+        void (*infer)(const rlm_inference *, int64_t, int64_t, void *) noexcept nogil
 
     int64_t rlm_scratch_bytes(int64_t stride)
 
