@@ -4,7 +4,10 @@ from dataclasses import replace
 
 from rlm._data.moments import column_ranges
 from rlm._lowrank.data.layout import COLUMNS
-from rlm._lowrank.diagnostics.columns import warn_of_unpredictable_columns
+from rlm._lowrank.diagnostics.columns import (
+    warn_of_barely_seen_columns,
+    warn_of_unpredictable_columns,
+)
 from rlm._lowrank.diagnostics.gross_errors import warn_of_gross_errors
 from rlm._lowrank.diagnostics.pattern import warn_of_pattern
 from rlm._lowrank.diagnostics.values import has_two_values
@@ -54,6 +57,7 @@ def _diagnose(fit: Fit, task: Task, context: Context) -> list[FitWarning]:
     dataset, columns = fit.problem.dataset, task.labels[COLUMNS]
     found = [*warn_of_pattern(fit.problem, columns), *fit.findings.warnings]
     found += warn_of_unpredictable_columns(dataset, fit.state, fit.findings.column_rmse, columns)
+    found += warn_of_barely_seen_columns(dataset, columns)
     is_plain = isinstance(fit.problem.likelihood, Squares)
     is_known = any(x.category is OutlierWarning for x in found)
     if is_plain and not is_known and context.session.settings.method == "rlm":

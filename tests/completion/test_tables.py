@@ -36,14 +36,14 @@ def test_a_reversed_item_keeps_its_sign(rows, seed):
 
 
 @pytest.mark.parametrize("seed", SEEDS)
-@pytest.mark.parametrize("noise", [0, 0.01])
-def test_a_part_follows_from_its_total(seed, noise):
+@pytest.mark.parametrize(("count", "noise", "limit"), [(4, 0, 0.1), (4, 0.01, 0.1), (10, 0, 0.5)])
+def test_a_part_follows_from_its_total(seed, count, noise, limit):
     rng = np.random.default_rng(seed)
-    parts = rng.normal(20, 5, (400, 4))
+    parts = rng.normal(20, 5, (400, count))
     truth = np.column_stack([parts, parts.sum(axis=1)])
     table = truth + noise * rng.standard_normal(truth.shape)
-    table[np.arange(0, 400, 2), rng.integers(5, size=200)] = np.nan
-    assert error_in_gaps(rlm.complete(table), truth, table) < 0.1
+    table[np.arange(0, 400, 2), rng.integers(count + 1, size=200)] = np.nan
+    assert error_in_gaps(rlm.complete(table), truth, table) < limit
 
 
 @pytest.mark.parametrize("seed", SEEDS)
@@ -122,10 +122,30 @@ def test_an_empty_column_is_named():
     assert np.isnan(model.column_rmse).tolist() == [name == "d" for name in frame]
 
 
+def test_one_entry_does_not_show_a_column_to_be_constant():
+    table = holed((200, 6), 2, 0.9, 0.1)[1] * [1, 10, 100, 1, 1000, 1]
+    table[:, 2] = np.r_[7.0, np.full(199, np.nan)]
+    with pytest.warns(UserWarning, match="Column 2 has too few entries"):
+        assert np.isnan(rlm.complete(table).column_rmse[2])
+
+
+@pytest.mark.filterwarnings(QUIET)
 @pytest.mark.parametrize("seed", SEEDS)
-def test_other_rows_with_the_same_labels_are_noticed(seed):
-    _, table = holed((400, 12), 2, 0.8, 0.3, seed=seed)
-    fitted, others = pd.DataFrame(table[:300]), pd.DataFrame(table[300:])
+def test_one_temperature_gives_the_others(seed):
+    rng = np.random.default_rng(seed)
+    truth = rng.normal(15, 8, (200, 1)) * [1, 1.8, 1] + [0, 32, 273.15]
+    table = hide(truth, 0.15, rng)
+    has_entries = ~np.isnan(table).all(axis=1)
+    np.testing.assert_allclose(
+        rlm.complete(table).fill(table)[has_entries], truth[has_entries], atol=1e-3
+    )
+
+
+@pytest.mark.parametrize(("rows", "rank"), [(400, 2), (80, 1)])
+@pytest.mark.parametrize("seed", SEEDS)
+def test_other_rows_with_the_same_labels_are_noticed(seed, rows, rank):
+    _, table = holed((rows, 12), rank, 0.8, 0.2, seed=seed)
+    fitted, others = pd.DataFrame(table[: -rows // 4]), pd.DataFrame(table[-rows // 4 :])
     model = rlm.complete(fitted)
     with pytest.warns(UserWarning, match="fold_in"):
         model.fill(others)

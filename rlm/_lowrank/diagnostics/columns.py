@@ -9,12 +9,30 @@ from rlm._lowrank.fit.findings import FitWarning
 from rlm._lowrank.likelihoods.base import residuals
 from rlm._lowrank.state.factors import State
 from rlm._lowrank.state.posterior import Posterior
-from rlm._typing import Floats
+from rlm._typing import Flags, Floats
 
 _NO_BETTER = 0.9  # of a column's standard deviation
 _UNFITTED = 0.7  # the same, for the residuals, which a fit has made smaller
 _STANDS_OUT = 2.0  # times the median column's error; a column that hardly varies is no concern
 _FEWEST = 20  # entries; with fewer, a standard deviation is too rough to judge by
+
+
+def barely_seen(dataset: Dataset) -> Flags:
+    """The columns that pass for constant on one or two entries, and have more gaps than that."""
+    constant, moments = dataset.units.columns.constant, dataset.moments
+    if moments is None:
+        return np.zeros_like(constant)
+    return constant & (moments.counts <= 2) & (2 * moments.counts < dataset.entries.whole_shape[0])
+
+
+def warn_of_barely_seen_columns(dataset: Dataset, columns: Labels) -> list[FitWarning]:
+    if not (flags := barely_seen(dataset)).any():
+        return []
+    message = (
+        f"Column {columns.name(flags.argmax())!r} has too few entries to show how it varies, so "
+        "its gaps all get its one value, and their error is not known. Add entries, or drop it."
+    )
+    return [FitWarning(message)]
 
 
 def warn_of_unpredictable_columns(

@@ -217,7 +217,7 @@ class LowRankModel(Predictor, Picklable):
 
     def _check_rows(self, sample: Sample) -> None:
         if self.report.converged:
-            warn_if_other_rows(self._estimate, sample)
+            warn_if_other_rows(self._estimate, sample, self.column_rmse)
 
     def _state(self) -> dict[str, Any]:
         header, arrays = schema.contents(self)

@@ -114,7 +114,7 @@ def _is_an_answer(
 
 
 def leaves_gaps_open(plan: Plan) -> bool:
-    """Whether some row has entries enough for the exact fit's rank, and yet they do not settle it.
+    """Whether the exact fit does not settle some row, of a table or with entries enough.
 
     That happens where a few columns are sums of others, and the rest of the table is noisy.
     """
@@ -129,8 +129,9 @@ def leaves_gaps_open(plan: Plan) -> bool:
     ones = dataset.by_row.new_per_entry(np.float64)
     ones.fill(1)
     grams = unpack(dataset.weighted_sums(ROWS, ones, outer_products(basis, rank)), rank)
-    ranks = np.linalg.matrix_rank(grams[dataset.counts[ROWS] >= rank], hermitian=True)
-    return dataset.anywhere(np.any(ranks < rank))
+    if dataset.density < PROBE.dense:  # a short row is then no surprise, and gets a warning
+        grams = grams[dataset.counts[ROWS] >= rank]
+    return dataset.anywhere(np.any(np.linalg.matrix_rank(grams, hermitian=True) < rank))
 
 
 def evident_rank(dataset: Dataset, evidence: float) -> int:

@@ -10,6 +10,7 @@ from rlm._data.moments import Columns, total_weight
 from rlm._data.triplets import Triplets
 from rlm._lowrank.data.dataset import Dataset
 from rlm._lowrank.data.layout import COLUMNS, ROWS, other_side
+from rlm._lowrank.diagnostics.columns import barely_seen
 from rlm._lowrank.engines.als import als_step
 from rlm._lowrank.fit.findings import Findings, FitWarning
 from rlm._lowrank.fit.initial import with_offsets_for
@@ -179,7 +180,7 @@ class Holdout:
         largest = float(by_column.max()) or 1.0
         rmse = largest * math.sqrt(np.average((by_column / largest) ** 2, weights=weights))
         is_empty = layout.with_empty_lines(COLUMNS, np.ones(len(gaps))) == 0
-        by_column[is_empty & ~dataset.units.columns.constant] = np.nan
+        by_column[(is_empty & ~dataset.units.columns.constant) | barely_seen(dataset)] = np.nan
         return Findings(rmse, None, warnings, by_column)
 
     def _with_empty_rows(self, by_column: Floats, gaps: Floats) -> tuple[Floats, Floats]:
