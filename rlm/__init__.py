@@ -39,7 +39,7 @@ from rlm._optimize.report import (
 from rlm._runtime.config import show_config
 
 if TYPE_CHECKING:
-    from rlm import datasets, manifolds, plot
+    from rlm import datasets, evaluate, manifolds, plot
     from rlm._io.reader import read
     from rlm._least_squares.api import least_squares
     from rlm._least_squares.checkers import Check, check_jacobian, check_manifold
@@ -55,7 +55,7 @@ if TYPE_CHECKING:
     from rlm._tensors.result import CPDecomposition
 
 # These would double the time of `import rlm`, so each is imported on first use.
-_SUBMODULES = ("datasets", "manifolds", "plot", "sklearn")
+_SUBMODULES = ("datasets", "evaluate", "manifolds", "plot", "sklearn")
 _HOMES = {
     "least_squares": "_least_squares.api",
     "Check": "_least_squares.checkers",
@@ -97,6 +97,7 @@ __all__ = [
     "complete",
     "cp",
     "datasets",
+    "evaluate",
     "frechet_mean",
     "geodesic_regression",
     "least_squares",

@@ -1,21 +1,24 @@
 """scikit-learn transformers that fill missing values."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any, Literal, Self
 
 import numpy as np
+from numpy.typing import NDArray
 
 from rlm import _checks
 from rlm._data.frames import as_frame
-from rlm._data.labels import Labels
+from rlm._data.labels import UNSEEN, Labels
+from rlm._data.selected_frame import SelectedFrame
 from rlm._lowrank.api import Auto, complete
 from rlm._lowrank.model.clipping import checked_bounds, require_valid_clip, warn_of_far_fills
 from rlm._optimize.settings import Callback
 from rlm._posterior.api import posterior
+from rlm._posterior.limits import checked_limit
 from rlm._posterior.result import Posterior
 from rlm._posterior.tables.kinds import checked_kinds
 from rlm._runtime.optional import require
-from rlm._typing import Floats, Integers
+from rlm._typing import Flags, Floats, Integers
 
 require("sklearn", "sklearn", "rlm.sklearn")
 
@@ -33,6 +36,44 @@ def _seed(random_state: Any) -> Any:
 
 
 class _Imputer(OneToOneFeatureMixin, TransformerMixin, BaseEstimator):  # type: ignore[misc]
+    add_indicator = False  # these four are for older pickles
+    keep_empty_features = True
+    _dropped: Sequence[int] = ()
+    _indicated: Sequence[int] = ()
+
+    def get_feature_names_out(self, input_features: Any = None) -> NDArray[Any]:
+        """The names of the columns that `transform` gives.
+
+        Parameters
+        ----------
+        input_features : array_like of str, optional
+            Those of the input.
+
+        Returns
+        -------
+        ndarray of str
+        """
+        names = super().get_feature_names_out(input_features)
+        indicators = [f"missingindicator_{names[x]}" for x in self._indicated]
+        return np.array([*np.delete(names, list(self._dropped)), *indicators], object)
+
+    def _learn_gaps(self, gaps: Flags) -> None:
+        """Notes the columns to drop, and those to indicate."""
+        keeps = _checks.flag("keep_empty_features", self.keep_empty_features)
+        indicates = _checks.flag("add_indicator", self.add_indicator)
+        self._dropped = [] if keeps else np.flatnonzero(gaps.all(axis=0)).tolist()
+        self._indicated = np.flatnonzero(gaps.any(axis=0)).tolist() if indicates else []
+
+    def _model_arguments(self) -> dict[str, Any]:
+        own = "add_indicator", "keep_empty_features"
+        return {name: value for name, value in self.get_params().items() if name not in own}
+
+    def _without_dropped(self, table: Floats) -> Floats:
+        return np.delete(table, self._dropped, axis=1) if self._dropped else table
+
+    def _with_indicators(self, filled: Floats, gaps: Flags) -> Floats:
+        return np.hstack([filled, gaps[:, self._indicated]]) if self._indicated else filled
+
     def _checked(self, X: Any, reset: bool) -> Floats:
         checked: Floats = validate_data(
             self, X, reset=reset, dtype=np.float64, ensure_all_finite="allow-nan", copy=True
@@ -40,7 +81,12 @@ class _Imputer(OneToOneFeatureMixin, TransformerMixin, BaseEstimator):  # type: 
         return checked
 
     def _columns(self) -> Labels:
-        return Labels(self.n_features_in_, getattr(self, "feature_names_in_", None))
+        """Those that are not dropped, under their own names or positions."""
+        names = getattr(self, "feature_names_in_", None)
+        if not self._dropped:
+            return Labels(self.n_features_in_, names)
+        kept = np.delete(np.arange(self.n_features_in_) if names is None else names, self._dropped)
+        return Labels(len(kept), kept)
 
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()
@@ -51,8 +97,8 @@ class _Imputer(OneToOneFeatureMixin, TransformerMixin, BaseEstimator):  # type: 
 class LowRankImputer(_Imputer):
     """Replaces NaN with the predictions of `rlm.complete`, whose parameters it shares.
 
-    New rows are fitted to the learnt columns. A column without any value is kept, and gets the
-    offsets.
+    New rows are fitted to the learnt columns. A column without any value gets the offsets, unless
+    it is dropped.
 
     Parameters
     ----------
@@ -66,6 +112,10 @@ class LowRankImputer(_Imputer):
         The `seed`.
     clip : tuple or "observed", optional
         Bounds on the filled values, as for `LowRankModel.fill`.
+    add_indicator : bool, default False
+        Whether to append a column of 0 and 1 for each column that had gaps in the fit.
+    keep_empty_features : bool, default True
+        If false, a column that had no value in the fit is dropped, as scikit-learn's imputers do.
 
     Attributes
     ----------
@@ -113,6 +163,8 @@ class LowRankImputer(_Imputer):
         threads: int | None = None,
         random_state: Any = 0,
         clip: Any = None,
+        add_indicator: bool = False,
+        keep_empty_features: bool = True,
     ) -> None:
         self.rank = rank
         self.ridge = ridge
@@ -135,6 +187,8 @@ class LowRankImputer(_Imputer):
         self.threads = threads
         self.random_state = random_state
         self.clip = clip
+        self.add_indicator = add_indicator
+        self.keep_empty_features = keep_empty_features
 
     def fit(self, X: Any, y: Any = None) -> Self:
         """Learn the columns.
@@ -150,7 +204,8 @@ class LowRankImputer(_Imputer):
         LowRankImputer
         """
         table = self._checked(X, reset=True)
-        arguments = self.get_params()
+        self._learn_gaps(np.isnan(table))
+        table, arguments = self._without_dropped(table), self._model_arguments()
         seed = _seed(arguments.pop("random_state"))
         require_valid_clip(arguments.pop("clip"), self._columns())
         self.means_ = np.zeros(table.shape[1])
@@ -175,11 +230,12 @@ class LowRankImputer(_Imputer):
         """
         check_is_fitted(self)
         table = self._checked(X, reset=False)
+        gaps, table = np.isnan(table), self._without_dropped(table)
         holes = np.isnan(table)
         if (rows := holes.any(axis=1)).any():
             predicted = self.model_.fold_in(table[rows] - self.means_).to_dense() + self.means_
             table[holes] = self._bounded(predicted[holes[rows]], np.nonzero(holes)[1])
-        return table
+        return self._with_indicators(table, gaps)
 
     def _bounded(self, values: Floats, cols: Integers) -> Floats:
         ranges = getattr(self, "_ranges", None)  # older pickles lack them
@@ -192,12 +248,15 @@ class LowRankImputer(_Imputer):
 class PosteriorImputer(_Imputer):
     """Fills missing values from `rlm.posterior`, with values that their columns can hold.
 
-    A DataFrame may have columns of text, categories or booleans, and then stays a DataFrame.
+    A DataFrame may have columns of text, categories or booleans, and then stays a DataFrame. Its
+    dates, its empty columns and any category that the fit did not see are kept as they are.
 
     Parameters
     ----------
-    rank, kinds, draws, max_time, callback, progress, threads : optional
+    rank, kinds, draws, chains, max_time, callback, progress, threads : optional
         As for `rlm.posterior`.
+    below, above : optional
+        Likewise, but for whole columns.
     sample_posterior : bool, default False
         Whether each `transform` gives a new draw, with noise, in place of the mean. Several such
         tables are a multiple imputation.
@@ -205,6 +264,10 @@ class PosteriorImputer(_Imputer):
         The `seed`.
     clip : tuple or "observed", optional
         Bounds on the filled values, as for `LowRankModel.fill`.
+    add_indicator : bool, default False
+        Whether to append a column of 0 and 1 for each column that had gaps in the fit.
+    keep_empty_features : bool, default True
+        If false, a column that had no value in the fit is dropped, as scikit-learn's imputers do.
 
     Attributes
     ----------
@@ -222,12 +285,19 @@ class PosteriorImputer(_Imputer):
     'dog'
     """
 
+    below: Any = None  # these three are for older pickles
+    above: Any = None
+    chains: int | Auto = "auto"
+
     def __init__(
         self,
         rank: int | Auto = "auto",
         *,
         kinds: str | Mapping[Any, str] = "auto",
+        below: Any = None,
+        above: Any = None,
         draws: int | Auto = "auto",
+        chains: int | Auto = "auto",
         sample_posterior: bool = False,
         max_time: float | None = None,
         callback: Callback | None = None,
@@ -235,10 +305,15 @@ class PosteriorImputer(_Imputer):
         threads: int | None = None,
         random_state: Any = 0,
         clip: Any = None,
+        add_indicator: bool = False,
+        keep_empty_features: bool = True,
     ) -> None:
         self.rank = rank
         self.kinds = kinds
+        self.below = below
+        self.above = above
         self.draws = draws
+        self.chains = chains
         self.sample_posterior = sample_posterior
         self.max_time = max_time
         self.callback = callback
@@ -246,6 +321,8 @@ class PosteriorImputer(_Imputer):
         self.threads = threads
         self.random_state = random_state
         self.clip = clip
+        self.add_indicator = add_indicator
+        self.keep_empty_features = keep_empty_features
 
     def fit(self, X: Any, y: Any = None) -> Self:
         """Learn the columns.
@@ -291,21 +368,41 @@ class PosteriorImputer(_Imputer):
         """
         check_is_fitted(self)
         table = self._table(X, reset=False)
-        return self._filled(self.posterior_.fold_in(table), table)
+        return self._filled(self.posterior_.fold_in(self._modelled(table)), table)
 
     def _fit(self, X: Any) -> Any:
-        frame, arguments = as_frame(X), self.get_params()
-        self._is_mixed = bool(frame and any(map(frame.levels, range(len(frame.names)))))
+        frame, arguments = as_frame(X), self._model_arguments()
+        positions = range(len(frame.names)) if frame else ()
+        self._is_mixed = bool(
+            frame and any(frame.has_times(x) or frame.levels(x) for x in positions)
+        )
         table = self._table(X, reset=True)
+        self._learn_gaps(_gaps(table))
         _checks.flag("sample_posterior", arguments.pop("sample_posterior"))
         require_valid_clip(arguments.pop("clip"), self._columns())
         self._rng = _checks.generator(_seed(arguments.pop("random_state")))
-        if not self._is_mixed:  # the table has lost its names
-            kinds = checked_kinds(self.kinds, self._columns())
-            arguments["kinds"] = kinds or "auto"
-        self.posterior_ = posterior(table, seed=self._rng, **arguments)
+        for name in ("below", "above"):
+            if np.ndim(arguments[name]) > 1:
+                raise ValueError(f"{name} must hold for new rows too, so give one limit a column")
+        if self._is_mixed:
+            assert frame is not None
+            data: Any = SelectedFrame(frame, [x for x in positions if x not in self._dropped])
+        else:  # the table has lost its names
+            data, columns = self._without_dropped(table), self._columns()
+            arguments["kinds"] = checked_kinds(self.kinds, columns) or "auto"
+            for name in ("below", "above"):
+                if isinstance(limit := arguments[name], Mapping) or hasattr(limit, "to_dict"):
+                    arguments[name] = checked_limit(name, limit, data, columns, ())
+        self.posterior_ = posterior(data, seed=self._rng, **arguments)
         self.n_iter_ = self.posterior_.report.iterations
         return table
+
+    def _modelled(self, table: Any) -> Any:
+        """The columns that the posterior has."""
+        if not (frame := as_frame(table)):
+            return self._without_dropped(table)
+        places = self.posterior_._labels[1].lookup(frame.names)
+        return SelectedFrame(frame, np.flatnonzero(places != UNSEEN).tolist())
 
     def _table(self, X: Any, reset: bool) -> Any:
         if not self._is_mixed:
@@ -319,6 +416,34 @@ class PosteriorImputer(_Imputer):
         if not self._is_mixed and isinstance(clip, tuple | list):
             bounds = checked_bounds(clip, None, self._columns())
             clip = bounds and (bounds.low[:-1], bounds.high[:-1])
+        own = table if self._is_mixed else self._without_dropped(table)
         if self.sample_posterior:
-            return result.sample(table, seed=self._rng, clip=clip)[0]
-        return result.fill(table, clip=clip)
+            filled = result.sample(own, seed=self._rng, clip=clip)[0]
+        else:
+            filled = result.fill(own, clip=clip)
+        if not self._is_mixed:
+            return self._with_indicators(filled, np.isnan(table))
+        if not (self._dropped or self._indicated):
+            return filled
+        return self._with_other_columns(filled, _gaps(table))
+
+    def _with_other_columns(self, filled: Any, gaps: Flags) -> Any:
+        """A frame without the dropped columns, and with the indicators."""
+        import narwhals
+
+        frame = narwhals.from_native(filled, eager_only=True)
+        names = frame.columns
+        flags = [
+            narwhals.new_series(
+                f"missingindicator_{names[x]}", 1.0 * gaps[:, x], backend=frame.implementation
+            )
+            for x in self._indicated
+        ]
+        frame = frame.with_columns(flags) if flags else frame
+        return frame.drop([names[x] for x in self._dropped]).to_native()
+
+
+def _gaps(table: Any) -> Flags:
+    if frame := as_frame(table):
+        return np.column_stack([frame.gaps(x) for x in range(len(frame.names))])
+    return np.asarray(np.isnan(table))

@@ -76,7 +76,7 @@ declarations = run_command(
 # Cython takes longer to start than to translate a module, so one run translates a whole group.
 # An edit translates its group again. A new module may join any group.
 groups = [
-  ['supernodal', 'compressed', 'colouring', 'stacks', 'segre', 'contraction'],
+  ['supernodal', 'compressed', 'colouring', 'stacks', 'segre', 'contraction', 'streams'],
   ['blas', 'dispatch', 'memory', 'rlm_pool', 'columns', 'scan', 'sorting', 'vocabulary'],
   ['blocks', 'connectivity', 'factors', 'losses', 'pattern', 'refit', 'sampling', 'inference'],
   ['assembly', 'cg', 'cholesky', 'gauge', 'reduced', 'tangent', 'copula', 'gibbs', 'variances'],

@@ -148,7 +148,11 @@ def _run(options: argparse.Namespace, comm: Any, communicator: Communicator) -> 
         if options.outliers:
             checked_format(options.outliers, TABLES)
     reading = arguments.reader_options(options)
-    table = read_share(options.inputs, reading, options.shape, communicator)
+    # Several files, or a given shape, would move the cells from where their limits are noted.
+    fits_limits = options.posterior and len(options.inputs) == 1 and not options.shape
+    table = read_share(
+        options.inputs, replace(reading, fits_limits=fits_limits), options.shape, communicator
+    )
     mixed = with_categories(table, reading) if options.posterior else None
     if options.output:
         require_fillable(options.output, table)

@@ -12,6 +12,7 @@ import numpy as np
 import rlm
 from rlm._cli import arguments, output
 from rlm._data.frames import Frame
+from rlm._data.labels import Labels
 from rlm._data.triplets import Triplets
 from rlm._io.filled import write_filled
 from rlm._io.mixed import CellFrame, feature_frame, with_categories
@@ -19,9 +20,21 @@ from rlm._io.options import Options
 from rlm._io.reader import read_grid, read_table
 from rlm._io.tables.entries import Table
 from rlm._io.writer import TABLES, suffix_of
+from rlm._posterior.columns import levels_of
+from rlm._posterior.limits import checked_limit
 
-_OWN = ("row_features", "col_features", "kinds", "draws", "interval", "imputations")
-_SHARED = ("rank", "draws", "max_time", "seed", "threads", "progress")
+_OWN = (
+    "row_features",
+    "col_features",
+    "kinds",
+    "below",
+    "above",
+    "draws",
+    "chains",
+    "interval",
+    "imputations",
+)
+_SHARED = ("rank", "draws", "chains", "max_time", "seed", "threads", "progress")
 _OF_THE_OPTIMUM = (
     "ridge biases bias_ridge ridge_scaling standardize init checkpoint checkpoint_interval method "
     "loss f_scale outliers options starts tol cost_target grad_target max_iter"
@@ -47,6 +60,14 @@ def add_flags(parser: argparse.ArgumentParser) -> None:
         "--kinds", type=_kinds, metavar="A=KIND,B=KIND", help="real, ordinal or category"
     )
     group.add_argument("--draws", type=arguments.or_auto(int), metavar="N", help="sweeps, or auto")
+    group.add_argument("--chains", type=arguments.or_auto(int), metavar="N", help="or auto")
+    for flag in ("below", "above"):
+        group.add_argument(
+            f"--{flag}",
+            type=_limit,
+            metavar="X",
+            help=f"the gaps lie {flag} this number, or 'observed'; a cell such as <0.5 has its own",
+        )
     arguments.add_interval_flag(
         group, "beside --output NAME.csv, write NAME-low.csv and NAME-high.csv"
     )
@@ -56,6 +77,25 @@ def add_flags(parser: argparse.ArgumentParser) -> None:
         metavar="N",
         help="beside --output NAME.csv, write N draws: NAME-1.csv and so on",
     )
+
+
+def _limit(text: str) -> float | str:
+    try:
+        return text if text == "observed" else float(text)
+    except ValueError:
+        raise argparse.ArgumentTypeError(f"expected a number or 'observed', not {text!r}") from None
+
+
+def _limits(options: argparse.Namespace, table: Table, categories: int) -> dict[str, Any]:
+    """Those of the flags, for the gaps that have none of their own."""
+    if table.limits is None:
+        return arguments.given(options, ("below", "above"))
+    dense, has_own, found = table.triplets.dense(), ~np.isnan(table.limits).all(axis=0), {}
+    for name, own in zip(("below", "above"), table.limits, strict=True):
+        flagged = checked_limit(name, getattr(options, name), dense, table.labels[1], ())
+        limits = np.where(has_own, own, flagged)
+        found[name] = np.pad(limits, ((0, 0), (0, categories)), constant_values=np.nan)
+    return found
 
 
 def _kinds(text: str) -> Any:
@@ -96,7 +136,7 @@ def run(options: argparse.Namespace, table: Table, reading: Options) -> tuple[An
             f"rlm: of those not fitted as numbers, these are fitted as categories: {names}",
             file=sys.stderr,
         )
-    given = arguments.given(options, (*_SHARED, "kinds"))
+    given = arguments.given(options, (*_SHARED, "kinds")) | _limits(options, table, len(categories))
     if isinstance(given.get("kinds"), dict):
         names_of = data.names if isinstance(data, Frame) else data.col_ids.tolist()
         spelt = {str(x): x for x in names_of}
@@ -169,5 +209,10 @@ def _refitted(table: Table, data: Any, given: dict[str, Any]) -> tuple[Any, Any]
     rest: Any = rlm.Entries._of(listed.take(~hidden), table.labels)
     if isinstance(data, CellFrame):
         rest = data.replaced(dict(enumerate(listed.take(~hidden).dense().T)))
+    for name in {"below", "above"} & set(given):  # the hidden entries are ordinary gaps
+        dense = data.values(levels_of(data)) if isinstance(data, Frame) else listed.dense()
+        unordered = range(listed.shape[1], dense.shape[1])
+        limits = checked_limit(name, given[name], dense, Labels(dense.shape[1]), unordered)
+        given = given | {name: np.where(np.isnan(dense), limits, np.nan)}
     with warnings.catch_warnings(action="ignore"):  # the first run has given the same
         return rlm.posterior(rest, **given), rlm.Entries._of(listed.take(hidden), table.labels)

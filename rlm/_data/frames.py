@@ -1,5 +1,6 @@
 """DataFrames of pandas, polars and Arrow behind one face. None of them is imported here."""
 
+import datetime
 import itertools
 import sys
 from abc import ABC, abstractmethod
@@ -16,7 +17,7 @@ from rlm._data.arrow import library_of, like, typed_cells, with_index_first
 from rlm._data.ids import is_null, label_array, objects
 from rlm._data.labels import UNSEEN, BothLabels, Labels
 from rlm._data.names import by_role, names_ids
-from rlm._typing import Floats
+from rlm._typing import Flags, Floats
 
 FROM_FRAME = "rlm.Entries.from_frame(frame, row, col, value)"
 _WIDEST_UNNAMED_LONG = 5
@@ -66,12 +67,39 @@ class Frame(ABC):
     def declared_levels(self, position: int) -> Levels | None:
         """Those of a categorical type."""
 
+    def has_times(self, position: int) -> bool:
+        """Whether a column is of dates, times or durations."""
+        cells = self.objects(position)
+        first = None
+        if cells is not None and not self.declared_levels(position):
+            first = next((x for x in cells if is_list(x) or not is_null(x)), None)
+        return isinstance(first, datetime.date | datetime.time | datetime.timedelta)
+
+    def gaps(self, position: int) -> Flags:
+        cells = self.objects(position)
+        if cells is None and not self.has_times(position):
+            return np.isnan(self.column(position))
+        if cells is None:
+            column = self.cells(position)
+            cells = (
+                column if library_of(column) not in ("polars", "pyarrow") else typed_cells(column)
+            )
+        return np.array([not is_list(x) and is_null(x) for x in cells], bool)
+
+    def is_empty(self, position: int) -> bool:
+        return bool(self.gaps(position).all())
+
     def levels(self, position: int) -> Levels | None:
         """Of a column of categories, text or booleans."""
         if (cells := self.objects(position)) is None:
             return None
         if declared := self.declared_levels(position):
             return declared
+        if set(map(type, cells)) & {list, set, dict, np.ndarray}:
+            raise TypeError(
+                f"the column {self.names[position]!r} holds lists or the like, which only features "
+                "may; drop it, or pass it in row_features"
+            )
         distinct = [x for x in dict.fromkeys(cells.tolist()) if not is_null(x)]
         if not any(isinstance(x, str | bytes | bool | np.bool_) for x in distinct):
             return None
@@ -116,6 +144,10 @@ class Frame(ABC):
         return values
 
 
+def is_list(cell: object) -> bool:
+    return isinstance(cell, list | set | frozenset | np.ndarray)
+
+
 def exact_cells(values: Floats, levels: Levels | None) -> NDArray[Any] | None:
     """Levels or integers, which a column can take without a change of type."""
     if levels:
@@ -143,6 +175,10 @@ class _PandasFrame(Frame):
     def objects(self, position: int) -> NDArray[Any] | None:
         column = self.cells(position)
         return None if column.dtype.kind in "iufcmM" else np.asarray(column.astype(object))
+
+    def has_times(self, position: int) -> bool:
+        dtype = self.cells(position).dtype
+        return dtype.kind in "mM" or dtype.name.startswith("period") or super().has_times(position)
 
     def declared_levels(self, position: int) -> Levels | None:
         dtype = self.cells(position).dtype
@@ -196,7 +232,13 @@ class _ColumnarFrame(Frame):
             self._index, self.names = [self.named(self.names[0])], self.names[1:]
 
     def _labels_rows(self, column: Any) -> bool:
-        if column.dtype.is_numeric() or str(column.dtype) == "Boolean" or column.null_count():
+        dtype = column.dtype
+        if (
+            dtype.is_numeric()
+            or dtype.is_nested()
+            or str(dtype) == "Boolean"
+            or column.null_count()
+        ):
             return False
         return len(set(typed_cells(column.to_native()).tolist())) == self.height
 
@@ -218,6 +260,9 @@ class _ColumnarFrame(Frame):
         return (
             None if dtype.is_numeric() or dtype.is_temporal() else typed_cells(self.cells(position))
         )
+
+    def has_times(self, position: int) -> bool:
+        return bool(self._schema[self.names[position]].is_temporal())
 
     def declared_levels(self, position: int) -> Levels | None:
         """polars' Enum has an order, and an Arrow dictionary may."""

@@ -109,7 +109,7 @@ class Labels:
         """As `positions`, where labels of any other type are to be expected."""
         return self._find(label_array("labels", labels))
 
-    def near_twins(self) -> str | None:
+    def near_twins(self, what: str = "ids") -> str | None:
         """A warning's text, if some ids differ only in case or outer spaces."""
         if self.ids is None or self.ids.dtype != object:
             return None
@@ -125,7 +125,7 @@ class Labels:
         if not twins:
             return None
         return (
-            f"the ids {twins[0][0]!r} and {twins[0][1]!r} differ only in case or outer spaces "
+            f"the {what} {twins[0][0]!r} and {twins[0][1]!r} differ only in case or outer spaces "
             f"(such pairs in all: {len(twins):,}). They are kept apart; if they mean the same, "
             "spell them alike."
         )

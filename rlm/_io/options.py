@@ -29,6 +29,8 @@ class Options:
     sheet: Column | None = None
     skip_lines: int | None = None
     variable: str | None = None
+    fits_limits: bool = False
+    """Whether cells such as <0.5 will be fitted, and so need no warning."""
 
 
 def checked_options(

@@ -280,7 +280,10 @@ def _sheet(data: bytes, options: Options) -> tuple[Grid, str]:
 
 
 def _matrix(matrix: Any, description: str, options: Options) -> Table:
-    if replace(options, missing_values=(), encoding=None, variable=None) != Options():
+    if (
+        replace(options, missing_values=(), encoding=None, variable=None, fits_limits=False)
+        != Options()
+    ):
         raise ValueError(f"it is {description}, which takes no table options but a numeric missing")
     triplets = arrays.as_triplets(matrix, list(options.missing_values))
     return Table(triplets, (Labels(triplets.shape[0]), Labels(triplets.shape[1])), description)

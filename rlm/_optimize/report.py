@@ -248,6 +248,9 @@ class Report(Picklable):
         A record of each iteration of the best start.
     effective_draws : float or None
         Of `posterior`: how many independent draws its predictions are worth.
+    r_hat : float or None
+        Of `posterior`: the rank-normalised split R-hat of its predictions, over its `starts`
+        chains. It is near 1 where they agree, and a run has not converged above 1.1.
 
     Examples
     --------
@@ -271,12 +274,13 @@ class Report(Picklable):
     history: tuple[Iteration, ...] = field(repr=False)
     als_steps: int = 0
     effective_draws: float | None = None
+    r_hat: float | None = None
 
     def __str__(self) -> str:
         verdict = "converged" if self.converged else "not converged"
         if self.effective_draws is not None:
             return (
-                f"{verdict} after {self.iterations} draws in {self.seconds:.3g} s\n{self.message}"
+                f"{verdict} after {self.iterations} sweeps in {self.seconds:.3g} s\n{self.message}"
             )
         starts = ""
         if self.starts > 1:
@@ -291,6 +295,8 @@ class Report(Picklable):
         facts = {key: kind(getattr(self, key)) for key, kind in _REPORT_SCHEMA.items()}
         if self.effective_draws is not None:
             facts["effective_draws"] = self.effective_draws
+        if self.r_hat is not None:
+            facts["r_hat"] = self.r_hat
         return facts | {"history": [record._state() for record in self.history]}
 
     @classmethod
@@ -298,6 +304,5 @@ class Report(Picklable):
         state = {"als_steps": 0} | state  # older files lack it
         facts = {key: kind(state[key]) for key, kind in _REPORT_SCHEMA.items()}
         facts["status"] = Status(facts["status"])
-        if "effective_draws" in state:
-            facts["effective_draws"] = float(state["effective_draws"])
+        facts |= {key: float(state[key]) for key in ("effective_draws", "r_hat") if key in state}
         return cls(**facts, history=tuple(map(Iteration._from_state, state["history"])))

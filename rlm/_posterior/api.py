@@ -13,23 +13,24 @@ import numpy as np
 from rlm import _checks
 from rlm._core.pattern import ONE_PANEL, Pattern
 from rlm._data.duplicates import POLICIES, without_duplicates
-from rlm._data.frames import Levels, as_frame
 from rlm._data.inputs import labelled
-from rlm._data.labels import BothLabels, Labels
+from rlm._data.labels import BothLabels
 from rlm._data.moments import column_ranges
 from rlm._data.triplets import Triplets
 from rlm._lowrank.api import Auto, require_enough
 from rlm._optimize.monitor import Session
 from rlm._optimize.report import ConvergenceWarning, UnderdeterminedWarning
 from rlm._optimize.settings import Callback, checked_settings
-from rlm._posterior.chain import Chain
-from rlm._posterior.factors.sampler import FactorSampler
-from rlm._posterior.factors.start import find_start
-from rlm._posterior.features import Encoding, as_table, with_their_lines
-from rlm._posterior.policy import TABLE
+from rlm._posterior.chain import Chains
+from rlm._posterior.choice import candidates, choose_model, may_be_table
+from rlm._posterior.columns import levels_of, usable_columns, warn_of_levels
+from rlm._posterior.factors.belief import FactorBelief
+from rlm._posterior.features import Encoding, as_table, keyed, with_their_lines
+from rlm._posterior.limits import Limits, checked_limits
+from rlm._posterior.models import Data
 from rlm._posterior.result import Posterior
-from rlm._posterior.tables.kinds import checked_kinds, is_table, marginals_of
-from rlm._posterior.tables.sampler import TableSampler
+from rlm._posterior.tables.kinds import checked_kinds
+from rlm._posterior.watch import Watch
 from rlm._runtime.memory import require_memory
 from rlm._runtime.signals import handling
 from rlm._runtime.threads import solving, thread_count
@@ -43,7 +44,10 @@ def posterior(
     row_features: Any = None,
     col_features: Any = None,
     kinds: str | Mapping[Any, str] = "auto",
+    below: Any = None,
+    above: Any = None,
     draws: int | Auto = "auto",
+    chains: int | Auto = "auto",
     shape: tuple[int, int] | None = None,
     weights: Any = None,
     duplicates: str = "error",
@@ -56,22 +60,31 @@ def posterior(
     """Average over all the completions that the observed entries allow, by Gibbs sampling.
 
     Ratings and other matrices get a factor model, which starts from the optimum of `complete`. A
-    table whose columns differ in kind or shape gets a Gaussian copula.
+    table with categories gets a copula or a mixture. Held-out cells choose where several would do.
 
     Parameters
     ----------
     data : same forms as for `complete`
-        A DataFrame may also have columns of text, categories or booleans.
+        A DataFrame may also have columns of text, categories or booleans. Columns of dates are
+        passed over, and `fill` leaves them as they are.
     rank : int or "auto", default "auto"
         The number of factors. Setting it asks for the factor model.
     row_features, col_features : array_like, sparse array or DataFrame, optional
         What is known of each row or column: in their order, or in a DataFrame indexed by id. Text
-        is taken as categories, and gaps are allowed. An id without entries is added to the result.
+        is taken as categories, a list as a set of them, and gaps are allowed. An id without entries
+        is added to the result.
     kinds : str or dict, default "auto"
         Maps a table's columns to "real", "ordinal" or "category"; one of those serves for all.
         "auto" goes by their types and values.
+    below, above : float, array_like, dict or "observed", optional
+        The gaps are known to lie under, or over, this limit. It is one number, one for each column,
+        or an array of the table's shape, with NaN for no limit. "observed" takes each column's
+        least or greatest value.
     draws : int or "auto", default "auto"
-        The number of sweeps, with the warm-up. "auto" runs until the predictions have settled.
+        The sweeps of each chain, with the warm-up. "auto" runs until the chains agree, and the
+        predictions have settled.
+    chains : int or "auto", default "auto"
+        "auto" is four, or two for large data.
     shape, weights, duplicates : optional
         As for `complete`. Weights are precisions, and a new observation has their mean.
     max_time : float, optional
@@ -89,7 +102,7 @@ def posterior(
     Warns
     -----
     ConvergenceWarning
-        If the run was stopped, or its draws are worth too few independent ones.
+        If the run was stopped, its chains disagree, or its draws are worth too few.
     UnderdeterminedWarning
         If the values are all equal, or have too heavy a tail for normal noise.
 
@@ -110,13 +123,15 @@ def posterior(
     settings = checked_settings(max_time=max_time, callback=callback, progress=progress)
     factors = _count("rank", rank, 1)
     sweeps = _count("draws", draws, 2)
+    chain_count = _count("chains", chains, 1)
     _checks.choice("duplicates", duplicates, POLICIES)
     rng = _checks.generator(seed)
     threads = thread_count(threads)
-    levels = _levels_of(data)
+    data = usable_columns(data)
+    levels = levels_of(data)
     entries, labels = labelled(data, shape, weights, levels=levels)
     asked = checked_kinds(kinds, labels[1])
-    _warn_of_numbers_as_text(levels, asked, labels[1])
+    warn_of_levels(levels, asked, labels[1])
     of_factors = {"rank": factors, "weights": entries.weights, "col_features": col_features}
     given = [name for name, x in of_factors.items() if x is not None]
     has_text = any(not x.is_boolean for x in levels.values())
@@ -129,67 +144,40 @@ def posterior(
     with ExitStack() as stack:
         stack.enter_context(solving())
         may_grow = isinstance(data, tuple) and shape is None
+        limits, column_limits = Limits.none(), None
+        if below is not None or above is not None:
+            entries = _distinct(entries, duplicates, labels, threads)
+            coded = {*levels, *(x for x, kind in asked.items() if kind != "real")}
+            limits, column_limits = checked_limits(below, above, entries.dense(), labels, coded)
         labels, encodings, features = _with_features(
-            labels, (as_table(row_features), as_table(col_features)), may_grow, rng
+            labels, (as_table(row_features), as_table(col_features)), may_grow
         )
         entries = replace(entries, shape=(labels[0].size, labels[1].size))
         require_enough(entries, factors)
         session = stack.enter_context(Session(settings, began))
         stack.enter_context(handling(lambda *_: session.interrupt(), SIGINT))
 
-        takes_copula = is_mixed or (not given and row_features is None and is_table(entries))
-        if takes_copula:
-            entries = _distinct(entries, duplicates, labels, threads)
-            takes_copula = is_mixed or is_table(entries)  # repeats may have made it look dense
-        sampler: TableSampler | FactorSampler
-        messages: list[str] = []
-        if takes_copula:
-            table = entries.dense()
-            marginals = marginals_of(table, asked, levels, labels[1])
-            sampler = TableSampler(marginals, table, features[0], rng, threads)
-        else:
-            start = find_start(entries, labels, factors, duplicates, session, rng, threads)
-            entries, messages = start.dataset.entries, start.warnings
-            sampler = FactorSampler(start, features, rng)
-            levels = {}
-            del start  # the sampler keeps what it needs of it
-        chain = Chain(sampler, sweeps, session)
-        report = chain.run()
-        belief = sampler.belief(chain.kept)
-        result = Posterior(belief, labels, levels, column_ranges(entries), encodings[0], report)
+        checked = Data(entries, labels, limits, levels, asked, features, factors, duplicates)
+        is_table = is_mixed or (not given and row_features is None and may_be_table(checked))
+        if is_table:
+            checked = replace(checked, entries=_distinct(entries, duplicates, labels, threads))
+        model = choose_model(checked, candidates(checked, is_mixed, is_table), session, threads)
+        sampler, messages = model(checked, session, threads)
+        running = Chains(sampler, chain_count, sweeps, Watch.of(entries, rng), session, rng)
+        report = running.run()
+        belief = sampler.belief(running.kept)
+        if is_table and isinstance(belief, FactorBelief):
+            belief = replace(belief, marginals=checked.marginals)
+        ranges = column_ranges(checked.entries)
+        levels = levels if is_table else {}
+        result = Posterior(
+            belief, labels, levels, ranges, encodings[0], report, limits, column_limits
+        )
     for message in messages:
         warnings.warn(message, UnderdeterminedWarning, stacklevel=2)
     if not report.converged:
         warnings.warn(report.message, ConvergenceWarning, stacklevel=2)
     return result
-
-
-def _levels_of(data: Any) -> dict[int, Levels]:
-    """For each column of a frame that is not of numbers."""
-    frame = as_frame(data)
-    if not frame:
-        return {}
-    found = {column: frame.levels(column) for column in range(len(frame.names))}
-    return {column: levels for column, levels in found.items() if levels}
-
-
-def _warn_of_numbers_as_text(
-    levels: Mapping[int, Levels], kinds: Mapping[int, str], columns: Labels
-) -> None:
-    for column, found in levels.items():
-        if column not in kinds and _are_mostly_numbers(found):
-            warnings.warn(
-                f"the column {columns.name(column)!r} is taken as categories, though most of its "
-                "texts are numbers. Convert it to numbers, or set its kind to 'category'.",
-                stacklevel=3,
-            )
-
-
-def _are_mostly_numbers(levels: Levels) -> bool:
-    numbers = sum(
-        isinstance(x, str) and x.lstrip("-").replace(".", "", 1).isdigit() for x in levels.values
-    )
-    return numbers > max(TABLE.few_levels, len(levels.values) / 2)
 
 
 def _count(name: str, value: object, lowest: int) -> int | None:
@@ -208,14 +196,15 @@ def _distinct(entries: Triplets, policy: str, labels: BothLabels, threads: int) 
 
 
 def _with_features(
-    labels: BothLabels, given: tuple[Any, Any], may_grow: bool, rng: np.random.Generator
+    labels: BothLabels, given: tuple[Any, Any], may_grow: bool
 ) -> tuple[BothLabels, list[Encoding | None], list[Floats | None]]:
     sides = list(labels)
     encodings: list[Encoding | None] = [None, None]
     features: list[Floats | None] = [None, None]
     for side, name in enumerate(("row_features", "col_features")):
         if given[side] is not None:
-            sides[side], places = with_their_lines(name, given[side], labels[side], may_grow)
-            encodings[side] = encoding = Encoding.learnt(name, given[side], rng)
-            features[side] = encoding.of(name, given[side], places, sides[side].size)
+            own = keyed(name, given[side], labels[side])
+            sides[side], places = with_their_lines(name, own, labels[side], may_grow)
+            encodings[side] = encoding = Encoding.learnt(name, own, np.random.default_rng(0))
+            features[side] = encoding.of(name, own, places, sides[side].size)
     return (sides[0], sides[1]), encodings, features

@@ -1,48 +1,88 @@
-"""Running a sampler: its warm-up, the draws that it keeps, when it stops, and its report."""
+"""Running a sampler's chains: their warm-up, the draws that are kept, the end, and the report."""
 
 import math
-from typing import Any, Protocol
+from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 
 from rlm._optimize.monitor import Halt, Session
 from rlm._optimize.report import Iteration, Report, Status, Stop
-from rlm._posterior.mixing import effective_draws
+from rlm._posterior.mixing import effective_draws, r_hats
 from rlm._posterior.policy import CHAIN
+from rlm._posterior.watch import Watch
 from rlm._typing import Floats
 
 
-class Sampler(Protocol):
-    warm_up: int
-    draw_bytes: int
-
+class Chain(Protocol):
     def sweep(self, counts: bool) -> float:
         """Draws every unknown once, and returns the cost. If it `counts`, it joins the means."""
 
-    def probed(self) -> Floats:
-        """The draw's predictions at some fixed cells."""
+    @property
+    def log_noise(self) -> float:
+        """The logarithm of a typical cell's variance about its mean."""
+
+    def watched(self, watch: Watch) -> Floats:
+        """The draw's predictions at those cells."""
 
     def snapshot(self) -> Any:
         """A copy of the draw."""
 
 
-class Chain:
-    """`kept` are draws at even steps, whose number is bounded however long the run."""
+class Sampler(Protocol):
+    warm_up: int
+    draw_bytes: int
+    work: int
+    """Multiply-adds in one chain's sweep, roughly."""
 
-    def __init__(self, sampler: Sampler, draws: int | None, session: Session) -> None:
-        self._sampler = sampler
-        self._draws = draws
+    def new_chain(self, rng: np.random.Generator) -> Chain: ...
+
+    def belief(self, kept: list[Any]) -> Any:
+        """From the chains' snapshots."""
+
+
+class Mixing(NamedTuple):
+    worth: float
+    r_hat: float
+
+
+class Chains:
+    """A sweep advances each of them. `kept` are draws at even steps, of a bounded number."""
+
+    def __init__(
+        self,
+        sampler: Sampler,
+        count: int | None,
+        sweeps: int | None,
+        watch: Watch | None,
+        session: Session,
+        rng: np.random.Generator,
+    ) -> None:
+        is_large = sampler.work > CHAIN.most_work
+        if count is None:
+            count = 2 if is_large else CHAIN.chains
+            if sweeps is not None:  # very short chains cannot be compared
+                count = int(np.clip(sweeps // (2 * CHAIN.first_look), 1, count))
+        seeds = rng.integers(1 << 63, size=count)
+        self._chains = [sampler.new_chain(np.random.default_rng(x)) for x in seeds]
+        self._sweeps = sweeps
+        self._watch = watch
         self._session = session
-        self._warm_up = sampler.warm_up
-        if draws is not None:
-            self._warm_up = max(min(sampler.warm_up, draws // 4), draws // 10)
-        self._room = int(np.clip(CHAIN.kept_bytes // max(1, sampler.draw_bytes), *CHAIN.kept))
+        self._least_warm_up, self._most_warm_up = sampler.warm_up, CHAIN.most // 4
+        if sweeps is not None:
+            self._least_warm_up = max(min(sampler.warm_up, sweeps // 4), sweeps // 10)
+            self._most_warm_up = max(self._least_warm_up, sweeps // 2 * (sweeps > sampler.warm_up))
+        room = np.clip(CHAIN.kept_bytes // max(1, sampler.draw_bytes), *CHAIN.kept)
+        self._room = max(2, int(room) // count) * count
         self.kept: list[Any] = []
-        self._step = 1
-        """One draw in so many is kept."""
-        self._next_look = CHAIN.settled
-        """The number of draws at which their worth is next measured."""
+        self._step = max(1, CHAIN.first_look * count // self._room) if sweeps is None else 1
+        """One sweep in so many is kept."""
+        self._goal = CHAIN.enough if is_large else CHAIN.settled
+        self._next_look = float(CHAIN.first_look)
+        """The number of counted sweeps at which the mixing is next measured."""
+        self._counted = 0
+        self._noises: list[float] = []
         self._trace: list[Floats] = []
+        self._trace_step = 1
         self._history: list[Iteration] = []
 
     def run(self) -> Report:
@@ -50,14 +90,13 @@ class Chain:
         try:
             while not self._is_done():
                 self._session.check()
-                self._sweep()
+                self._sweep(self._is_warm())
         except Halt as halt:
             stop = halt.stop
-        while len(self._trace) < 2:  # even at a limit, there must be a mean and a spread
-            self._warm_up = 0
-            self._sweep()
-        worth = effective_draws(np.array(self._trace))
-        status, message = self._verdict(stop, worth)
+        while self._counted < 2:  # even at a limit, there must be a mean and a spread
+            self._sweep(True)
+        mixing = self._mixing()
+        status, message = self._verdict(stop, mixing)
         return Report(
             converged=status is Status.STATIONARY,
             status=status,
@@ -66,45 +105,86 @@ class Chain:
             grad_norm=0.0,
             iterations=len(self._history),
             seconds=self._session.seconds,
-            starts=1,
-            starts_agreeing=1,
+            starts=len(self._chains),
+            starts_agreeing=len(self._chains) if mixing.r_hat <= CHAIN.r_hat else 1,
             history=tuple(self._history),
-            effective_draws=worth,
+            effective_draws=mixing.worth,
+            r_hat=mixing.r_hat,
         )
 
-    def _sweep(self) -> None:
-        counts = len(self._history) >= self._warm_up
-        cost = self._sampler.sweep(counts)
+    def _is_warm(self) -> bool:
+        """The warm-up goes on for as long as the noise still falls."""
+        sweeps, noises = len(self._history), self._noises
+        if self._counted or sweeps >= self._most_warm_up:
+            return True
+        if sweeps < max(1, self._least_warm_up):
+            return False
+        return noises[-1] > noises[sweeps * 3 // 4 - 1] - CHAIN.falling
+
+    def _sweep(self, counts: bool) -> None:
+        chains = self._chains
+        cost = sum(x.sweep(counts) for x in chains) / len(chains)
         if counts:
-            if len(self._trace) % self._step == 0:
-                self.kept.append(self._sampler.snapshot())
-            if len(self.kept) > self._room:
-                self.kept, self._step = self.kept[::2], 2 * self._step
-            self._trace.append(self._sampler.probed())
+            self._keep()
+            self._follow()
+            self._counted += 1
+        else:
+            self._noises.append(sum(x.log_noise for x in chains) / len(chains))
         record = Iteration(cost, 0.0, 0.0, 1.0, 0.0, True, 0, self._session.seconds)
         self._history.append(record)
-        self._session.publish_draw(
-            record, len(self._history), "sampling" if counts else "warming up"
-        )
+        stage = "sampling" if counts else "warming up"
+        self._session.publish_draw(record, len(self._history), stage)
+
+    def _keep(self) -> None:
+        if self._counted % self._step == 0 and len(self.kept) >= self._room:
+            count = len(self._chains)
+            self.kept = [x for place, x in enumerate(self.kept) if place // count % 2 == 0]
+            self._step *= 2
+        if self._counted % self._step == 0:
+            self.kept += [x.snapshot() for x in self._chains]
+
+    def _follow(self) -> None:
+        """Adds to the trace, which is thinned as it grows."""
+        if self._watch is None or self._counted % self._trace_step:
+            return
+        self._trace.append(np.array([x.watched(self._watch) for x in self._chains]))
+        if len(self._trace) > CHAIN.longest_trace:
+            self._trace, self._trace_step = self._trace[::2], 2 * self._trace_step
 
     def _is_done(self) -> bool:
-        if len(self._history) >= (self._draws or CHAIN.most):
+        if len(self._history) >= (self._sweeps or CHAIN.most):
             return True
-        if self._draws is not None or len(self._trace) < self._next_look:
+        if self._sweeps is not None or self._counted < self._next_look:
             return False
-        worth = effective_draws(np.array(self._trace))
-        self._next_look = len(self._trace) * np.clip(CHAIN.settled / worth, 1.1, 2)
-        return worth >= CHAIN.settled
+        worth, r_hat = self._mixing()
+        lack = max(self._goal / worth, (r_hat - 1) / (CHAIN.r_hat - 1))
+        self._next_look = self._counted * float(np.clip(lack**0.5, 1.1, 1.5))
+        return lack <= 1
 
-    def _verdict(self, stop: Stop | None, worth: float) -> Stop:
+    def _mixing(self) -> Mixing:
+        """Of so many single cells some stand out by chance, so there a quantile is taken."""
+        if self._watch is None:
+            return Mixing(0.0, math.inf)
+        trace = np.array(self._trace)
+        of_cells = np.quantile(r_hats(trace), CHAIN.agreeing, method="higher")
+        of_sums = r_hats(trace @ self._watch.sums) if self._watch.sums.size else of_cells
+        return Mixing(effective_draws(trace), float(max(of_cells, np.max(of_sums))))
+
+    def _verdict(self, stop: Stop | None, mixing: Mixing) -> Stop:
+        count = len(self._chains)
         facts = (
-            f"The {len(self._trace):,} draws are worth about {math.floor(worth):,} independent ones"
+            f"The {self._counted * count:,} draws of {count} chain{'s' * (count > 1)} are worth "
+            f"about {math.floor(mixing.worth):,} independent ones, and R-hat is {mixing.r_hat:.2f}."
         )
         if stop is not None:
             cause = {Status.MAX_TIME: "at max_time", Status.CALLBACK: "by the callback"}
             return Stop(
-                stop.status, f"Stopped {cause.get(stop.status, 'by an interrupt')}. {facts}."
+                stop.status, f"Stopped {cause.get(stop.status, 'by an interrupt')}. {facts}"
             )
-        if worth >= CHAIN.enough:
-            return Stop(Status.STATIONARY, f"{facts}.")
-        return Stop(Status.MAX_ITER, f"{facts}, too few to trust the intervals. Raise draws.")
+        if mixing.r_hat > CHAIN.r_hat:
+            doubt = "The chains disagree, so the intervals may be too narrow."
+        elif mixing.worth < CHAIN.enough:
+            doubt = "That is too few to trust the intervals."
+        else:
+            return Stop(Status.STATIONARY, facts)
+        return Stop(Status.MAX_ITER, f"{facts} {doubt} Raise draws.")

@@ -1,5 +1,6 @@
 """What the user knows of the rows or the columns, as standardised numbers in the lines' order."""
 
+import warnings
 from dataclasses import dataclass, replace
 from typing import Any, Self
 
@@ -8,9 +9,11 @@ import scipy.sparse as sp
 from numpy.typing import NDArray
 
 from rlm import _checks
-from rlm._data.frames import Frame, as_frame
-from rlm._data.ids import id_list, label_array
+from rlm._data.frames import Frame, as_frame, is_list
+from rlm._data.ids import id_list, is_null, label_array, objects
 from rlm._data.labels import UNSEEN, Labels
+from rlm._data.names import names_ids
+from rlm._data.selected_frame import SelectedFrame
 from rlm._data.triplets import is_sparse
 from rlm._posterior.policy import FEATURES
 from rlm._runtime.memory import require_memory
@@ -20,6 +23,73 @@ from rlm._typing import Floats, Integers
 def as_table(features: Any) -> Any:
     """A Series is matched by its index too."""
     return features.to_frame() if hasattr(features, "to_frame") else features
+
+
+def keyed(
+    name: str, features: Any, lines: Labels | None, encoding: "Encoding | None" = None
+) -> Any:
+    """A frame that has no index of its own, with its column of ids for one, if it has such.
+
+    `lines` is None if the features alone are to give them. Columns of the `encoding` stay features.
+    """
+    if not (frame := as_frame(features)):
+        return features
+    index = frame.labels()[0]
+    if index.array.dtype.kind != "i" or not np.array_equal(index.array, np.arange(frame.height)):
+        return features
+    for position, column in enumerate(frame.names):
+        if encoding and column in (encoding.names or ()):
+            continue
+        if not (isinstance(column, str) and names_ids(column)) or _has_tags(frame, position):
+            continue
+        if frame.gaps(position).any():
+            continue
+        ids = label_array(name, frame.cells(position))
+        if Labels.found_in(name, ids)[0].size < frame.height:
+            continue
+        rest = [x for x in range(len(frame.names)) if x != position]
+        if lines is None or _name_the_lines(ids, lines):
+            return SelectedFrame(frame, rest, Labels.listed(name, ids))
+        warnings.warn(
+            f"{name} has the column {column!r}, which looks like ids but does not match the data. "
+            "It is left out, and the features are matched by their index. If that is wrong, index "
+            "them by the data's ids, as with set_index.",
+            stacklevel=4,
+        )
+        return SelectedFrame(frame, rest)
+    return features
+
+
+def _name_the_lines(ids: NDArray[Any], lines: Labels) -> bool:
+    """Ids from 1, beside a plain matrix of as many lines, are one off from its positions."""
+    found = np.count_nonzero(lines.lookup(ids) != UNSEEN)
+    is_plain = lines.ids is None or np.array_equal(lines.ids, np.arange(lines.size))
+    if is_plain and len(ids) == lines.size:
+        return bool(found == len(ids))
+    return bool(2 * found > min(lines.size, len(ids)))
+
+
+def _has_tags(frame: Frame, position: int) -> bool:
+    cells = frame.objects(position)
+    return cells is not None and any(is_list(x) or isinstance(x, tuple) for x in cells)
+
+
+def _tags(frame: Frame, position: int) -> tuple[Integers, list[Any]]:
+    """The row of each, and the tags. A cell that is no list is one tag, and so is an empty list."""
+    cells = frame.objects(position)
+    assert cells is not None
+    lists = (x if is_list(x) or isinstance(x, tuple) else [x] for x in cells)
+    pairs = [
+        (row, x) for row, tags in enumerate(lists) for x in set(tags) or {""} if not is_null(x)
+    ]
+    return np.array([row for row, _ in pairs], np.int64), [x for _, x in pairs]
+
+
+def _levels(frame: Frame, position: int) -> NDArray[Any] | None:
+    if _has_tags(frame, position):
+        return objects(sorted(set(id_list(objects(_tags(frame, position)[1]))), key=str))
+    levels = frame.levels(position)
+    return levels.values if levels else None
 
 
 def with_their_lines(
@@ -85,8 +155,7 @@ class Encoding:
     @classmethod
     def learnt(cls, name: str, features: Any, rng: np.random.Generator) -> Self:
         frame = as_frame(features)
-        found = map(frame.levels, range(len(frame.names))) if frame else ()
-        levels = [None if x is None else x.values for x in found]
+        levels = [_levels(frame, x) for x in range(len(frame.names))] if frame else []
         if frame and not levels:
             raise ValueError(f"{name} has no columns; leave it out")
         plain = cls(frame.names if frame else None, levels, np.zeros(0), np.zeros(0))
@@ -160,7 +229,16 @@ class Encoding:
         for column, levels in zip(self.names, self.levels, strict=True):
             if column not in frame.names:
                 raise ValueError(f"{name} lacks the column {column!r}, which it had in the fit")
-            values = frame.column(frame.names.index(column), levels, strict=False)
+            position = frame.names.index(column)
+            if levels is not None and _has_tags(frame, position):
+                rows, tags = _tags(frame, position)
+                codes = Labels(len(levels), levels).lookup(objects(tags))
+                cells = rows[codes != UNSEEN], codes[codes != UNSEEN]
+                blocks.append(
+                    sp.coo_array((np.ones(len(cells[0])), cells), (frame.height, len(levels)))
+                )
+                continue
+            values = frame.column(position, levels, strict=False)
             if levels is None:
                 blocks.append(sp.coo_array(values[:, None]))
             else:

@@ -3,6 +3,7 @@
 import os
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any, Self
 
 import numpy as np
@@ -18,9 +19,10 @@ from rlm._lowrank.model.predictor import Predictor
 from rlm._optimize.report import Report
 from rlm._pickles import Picklable, State
 from rlm._posterior import schema
-from rlm._posterior.factors.belief import FactorBelief
-from rlm._posterior.features import Encoding, as_table, with_their_lines
-from rlm._posterior.tables.belief import TableBelief
+from rlm._posterior.censored import Belief, CensoredBelief, within_limits
+from rlm._posterior.columns import with_new_levels, without_idle_columns, without_new_levels
+from rlm._posterior.features import Encoding, as_table, keyed, with_their_lines
+from rlm._posterior.limits import Limits
 from rlm._runtime.threads import solving, thread_count
 from rlm._storage import archive
 from rlm._typing import Floats, Integers, Seed
@@ -39,7 +41,8 @@ class Posterior(Predictor, Picklable):
     row_ids, col_ids : ndarray
         The labels, with those that only the features have.
     report : Report
-        Its `iterations` are the sweeps, and its `effective_draws` what they are worth.
+        Its `iterations` are the sweeps, its `effective_draws` what they are worth, and its
+        `r_hat` how well the chains agree.
 
     Examples
     --------
@@ -57,17 +60,24 @@ class Posterior(Predictor, Picklable):
     5
     """
 
-    _belief: FactorBelief | TableBelief
+    _belief: Belief
     _labels: BothLabels
     _levels: Mapping[int, Levels]
     """Of the columns that are not numbers. The belief has their positions among those."""
     _ranges: Floats | None
     _row_encoding: Encoding | None
     report: Report
+    _limits: Limits
+    _column_limits: Floats | None
+    """`below` and `above` for the gaps of new rows, or None if they have none."""
+
+    @cached_property
+    def _within_limits(self) -> Belief | CensoredBelief:
+        return within_limits(self._belief, self._limits, self.shape[1])
 
     @property
     def _estimate(self) -> Any:  # type: ignore[override]
-        return self._belief.estimate
+        return self._within_limits.estimate
 
     def std(self, rows: Any, cols: Any, *, noise: bool = True) -> Any:
         """The standard deviation of a new observation at the pairs `(rows, cols)`.
@@ -85,9 +95,8 @@ class Posterior(Predictor, Picklable):
         """
         i, j, shape = self._pairs(rows, cols)
         self._require_order(j)
-        return self._belief.std(i, j, _checks.flag("noise", noise), thread_count()).reshape(shape)[
-            ()
-        ]
+        spreads = self._within_limits.std(i, j, _checks.flag("noise", noise), thread_count())
+        return spreads.reshape(shape)[()]
 
     def interval(
         self, rows: Any, cols: Any, level: float = 0.9, *, noise: bool = True
@@ -110,7 +119,9 @@ class Posterior(Predictor, Picklable):
             raise ValueError(f"level must lie between 0 and 1, such as 0.9, not {level}")
         i, j, shape = self._pairs(rows, cols)
         self._require_order(j)
-        ends = self._belief.interval(i, j, level, _checks.flag("noise", noise), thread_count())
+        ends = self._within_limits.interval(
+            i, j, level, _checks.flag("noise", noise), thread_count()
+        )
         low, high = (self._decoded(x, j).reshape(shape)[()] for x in ends)
         return low, high
 
@@ -132,10 +143,11 @@ class Posterior(Predictor, Picklable):
             Of the type of `table`.
         """
         count, rng, holes = _checks.integer("n", n, 1), _checks.generator(seed), self._holes(table)
-        kept, bounds = len(self._belief.precisions), self._bounds(clip)
-        draws = (rng.integers(kept) + np.arange(count) * max(1, kept // count)) % kept
+        kept, bounds = self._belief.draws, self._bounds(clip)
+        draws = np.resize(rng.permutation(kept), count)
         with solving():
-            samples = self._belief.samples(holes.rows, holes.cols, draws, rng, thread_count())
+            gaps = Limits.unbounded(holes.rows, holes.cols)
+            samples = self._within_limits.samples(gaps, draws, rng, thread_count())
             return [holes.filled(bounds.applied(x, holes.cols) if bounds else x) for x in samples]
 
     def fold_in(self, data: Any, *, row_features: Any = None) -> "Posterior":
@@ -144,7 +156,9 @@ class Posterior(Predictor, Picklable):
         Parameters
         ----------
         data : same forms as for `rlm.posterior`, or None
-            None serves for rows that have features alone.
+            None serves for rows that have features alone. A category that the fit did not see
+            is kept, with a warning, and says nothing of its row. Gaps get the limits that
+            the fit had for whole columns.
         row_features : same forms as for `rlm.posterior`, optional
             They need the columns that they had in the fit.
 
@@ -156,22 +170,31 @@ class Posterior(Predictor, Picklable):
         encoding, cols, row_features = self._row_encoding, self._labels[1], as_table(row_features)
         if row_features is not None and encoding is None:
             raise ValueError("this posterior was fitted without row_features; leave them out")
+        levels = self._levels
         if data is None and row_features is not None:
             entries, rows = Triplets.empty((0, cols.size)), Labels(0)
         else:
-            entries, rows = self._new_rows(data, None, "error", self._levels)
+            data = without_idle_columns(data, cols)
+            levels = with_new_levels(data, cols, levels)
+            entries, rows = self._new_rows(data, None, "error", levels)
+            entries = without_new_levels(entries, self._levels)
         features = None
         if encoding and row_features is None:
             features = np.full((rows.size, encoding.width), np.nan)
         elif encoding:
+            row_features = keyed(
+                "row_features", row_features, None if data is None else rows, encoding
+            )
             rows, places = with_their_lines("row_features", row_features, rows, data is None, False)
             features = encoding.of("row_features", row_features, places, rows.size)
         entries = replace(entries, shape=(rows.size, cols.size))
+        limits = Limits.none()
+        if self._column_limits is not None:
+            limits = Limits.of_gaps(entries.dense(), *self._column_limits)
         with solving():
-            belief = self._belief.folded(
-                entries, features, np.random.default_rng(0), thread_count()
-            )
-        return replace(self, _belief=belief, _labels=(rows, cols))
+            rng = np.random.default_rng(0)
+            belief = self._belief.folded(entries, limits, features, rng, thread_count())
+        return replace(self, _belief=belief, _labels=(rows, cols), _levels=levels, _limits=limits)
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write a file for `rlm.load`.

@@ -9,13 +9,15 @@ from rlm._data.ids import objects
 from rlm._data.stored_ids import decoded, stored_labels
 from rlm._optimize.report import Report
 from rlm._posterior.factors.belief import FactorBelief
+from rlm._posterior.factors.logarithms import LogBelief
 from rlm._posterior.features import Encoding
+from rlm._posterior.limits import Limits
 from rlm._posterior.tables.belief import TableBelief
 from rlm._storage import archive
 
 FORMAT = "rlm-posterior"
-VERSION = 1
-_MODELS: dict[str, Any] = {"factors": FactorBelief, "table": TableBelief}
+VERSION = 2
+_MODELS: dict[str, Any] = {"factors": FactorBelief, "logarithms": LogBelief, "table": TableBelief}
 
 
 def contents(result: Any) -> tuple[dict[str, Any], archive.Arrays]:
@@ -29,6 +31,12 @@ def contents(result: Any) -> tuple[dict[str, Any], archive.Arrays]:
         "report": result.report._state(),
     }
     arrays |= {"row_ids": rows.ids, "col_ids": cols.ids, "col_ranges": result._ranges}
+    arrays |= {"column_limits": result._column_limits}
+    if result._limits.size:
+        arrays |= {
+            "limit_cells": np.array(result._limits[:2]),
+            "limits": np.array(result._limits[2:]),
+        }
     if encoding := result._row_encoding:
         levels = [None if x is None else x.tolist() for x in encoding.levels]
         header["row_features"] = {"names": encoding.names, "levels": levels}
@@ -52,6 +60,7 @@ def read(header: dict[str, Any], arrays: archive.Arrays) -> tuple[Any, ...]:
             archive.floats(arrays, "feature_scales", raw),
             None if basis is None else archive.floats(arrays, "feature_basis", raw, basis.shape[1]),
         )
+    by_column = arrays.get("column_limits")
     return (
         _MODELS[header["model"]].read(header, arrays, (m, n), encoding.width if encoding else 0),
         (stored_labels(header, arrays, "row_ids", m), stored_labels(header, arrays, "col_ids", n)),
@@ -59,4 +68,17 @@ def read(header: dict[str, Any], arrays: archive.Arrays) -> tuple[Any, ...]:
         arrays["col_ranges"].astype(np.float64, casting="safe").reshape(3, n),
         encoding,
         Report._from_state(header["report"]),
+        _read_limits(arrays, m, n),
+        None if by_column is None else by_column.astype(np.float64, casting="safe").reshape(2, n),
     )
+
+
+def _read_limits(arrays: archive.Arrays, m: int, n: int) -> Limits:
+    if "limits" not in arrays:
+        return Limits.none()
+    rows, cols = arrays["limit_cells"].astype(np.int64, casting="safe")
+    low, high = arrays["limits"].astype(np.float64, casting="safe").reshape(2, len(rows))
+    is_inside = (rows >= 0) & (rows < m) & (cols >= 0) & (cols < n) & (low < high)
+    if not is_inside.all() or np.any(np.diff(rows * n + cols) <= 0):
+        raise ValueError("it is damaged: its limits are out of range or out of order")
+    return Limits(rows, cols, low, high)

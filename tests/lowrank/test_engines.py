@@ -16,7 +16,7 @@ from rlm._lowrank.engines.levenberg_marquardt.variable_projection import Project
 from rlm._lowrank.engines.relaxation import Relaxation
 from rlm._lowrank.engines.variational import VariationalFit, variational_step
 from rlm._lowrank.likelihoods.line_noise import LineNoise
-from rlm._lowrank.priors.regression import Regression
+from rlm._lowrank.priors.regression import Design, Regression, RegressionPrior
 from rlm._optimize.monitor import Monitor, Session
 from rlm._optimize.settings import checked_settings
 
@@ -154,10 +154,13 @@ def test_a_step_of_variable_projection_is_gauss_newtons_in_both_factors(biases):
 def test_the_gibbs_step_draws_about_each_lines_solution(side):
     model, rng = DenseModel(), np.random.default_rng(0)
     own, other = (rng.normal(size=(model.shape[x], 4)) for x in (side, 1 - side))
-    lines = GibbsSide(side, model.problem.dataset.patterns[side], np.ones((len(own), 1)), own)
+    prior = RegressionPrior(Design(np.ones((len(own), 1)), np.ones(len(own), bool), own.dtype, 1))
+    lines = GibbsSide(side, model.problem.dataset.patterns[side], prior, own)
     regression = Regression(rng.normal(size=(1, 4)), np.eye(4) + 0.2)
     noise = LineNoise(0.5, model.shape, (10.0, 10.0))
-    squares = lines.redraw(other, noise, regression, 0.0, rng)
+    lines.set_prior(regression)
+    squares = lines.redraw(other, noise, 0.0, 1)
+    noise.draw_lines(side, lines.pattern, squares, rng)
 
     weights, values = (x.T if side == COLUMNS else x for x in (model.weights, model.values))
     design, values = np.c_[other[:, :3], np.ones(len(other))], values - other[:, 3]
@@ -167,6 +170,6 @@ def test_the_gibbs_step_draws_about_each_lines_solution(side):
         lines.mean[:, :4], np.linalg.solve(matrices, sums[..., None])[..., 0], atol=1e-9
     )
     errors = weights * (lines.draw[:, :4] @ design.T - values) ** 2
-    assert squares == pytest.approx(noise.precisions[side] @ errors.sum(axis=1))
+    assert_allclose(squares, errors.sum(axis=1))
     expected = (10 + errors.sum(axis=1) / 0.5 / 2) / (10 + (weights > 0).sum(axis=1) / 2 - 1)
     assert_allclose(noise.expected_variances[side], expected)

@@ -15,7 +15,7 @@ from rlm._lowrank.likelihoods.line_noise import LineNoise
 from rlm._lowrank.likelihoods.line_scales import LineScales
 from rlm._lowrank.likelihoods.robust import RobustLoss, Robustness
 from rlm._lowrank.line_system import LineSystem
-from rlm._lowrank.priors.regression import Regression, RegressionPrior
+from rlm._lowrank.priors.regression import Design, Regression, RegressionPrior
 from rlm._lowrank.state.factors import Factors
 
 MODELS = st.builds(
@@ -147,7 +147,9 @@ def test_a_draws_mean_solves_the_system_of_line_noise_and_a_regression_prior():
 
     features, slopes = np.c_[np.ones(m), rng.normal(size=(m, 2))], rng.normal(size=(3, 4))
     precision = np.eye(4) + 0.3
-    prior = RegressionPrior(features, np.ones(m, bool), np.float64, 1).terms(slopes, precision)
+    prior = RegressionPrior(Design(features, np.ones(m, bool), np.float64, 1)).terms(
+        slopes, precision
+    )
     mean, _ = LineSystem(at.right, noise.terms(ROWS, pattern), prior).draw(at.left, 0.0, key=1)
     design, values = at.right[:, :4], model.values - at.right[:, 4]
     matrices = np.einsum("ij,ja,jb->iab", weights, design, design) + precision
@@ -168,7 +170,7 @@ def test_the_regression_prior_finds_the_slopes_and_the_covariance():
     slopes, covariance = rng.normal(size=(3, 2)), np.array([[1.0, 0.4], [0.4, 0.5]])
     values = features @ slopes + rng.multivariate_normal([0, 0], covariance, lines)
     values[:100] = 99  # lines without entries must not count
-    prior = RegressionPrior(features, np.arange(lines) >= 100, np.float64, 1)
+    prior = RegressionPrior(Design(features, np.arange(lines) >= 100, np.float64, 1))
     drawn = prior.draw(padded(values), np.ones(2), rng)
     assert_allclose(drawn.slopes, slopes, atol=0.04)
     assert_allclose(np.linalg.inv(drawn.precision), covariance, atol=0.04)

@@ -225,7 +225,7 @@ def test_memory_does_not_grow_with_the_draws():
     peaks, table = [], planted(0, (700, 400), seen=0.1)[2]
     for draws in (110, 330):
         tracemalloc.start()
-        rlm.posterior(table, draws=draws)
+        rlm.posterior(table, draws=draws, chains=1)
         peaks.append(tracemalloc.get_traced_memory()[1])
         tracemalloc.stop()
     assert peaks[1] < 1.3 * peaks[0]

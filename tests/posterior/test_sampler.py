@@ -1,5 +1,7 @@
 """The draws against dense algebra, importance sampling, and the ranks of a truth from the prior."""
 
+from types import SimpleNamespace
+
 import numpy as np
 import pytest
 from hypothesis import given, settings
@@ -11,14 +13,23 @@ from rlm._core import dispatch
 from rlm._core.copula import draw_rows
 from rlm._core.gibbs import draw_lines, variance_over_draws
 from rlm._core.pattern import Pattern
-from rlm._lowrank.engines.gibbs import GibbsSide
+from rlm._core.streams import gammas, truncated_normals
+from rlm._lowrank.engines.gibbs import GibbsSide, facing
+from rlm._lowrank.likelihoods.censoring import Censoring
 from rlm._lowrank.likelihoods.line_noise import LineNoise
-from rlm._lowrank.priors.regression import Regression, Sums, draw_regression
+from rlm._lowrank.priors.regression import (
+    Design,
+    Regression,
+    RegressionPrior,
+    Sums,
+    draw_regression,
+)
 from rlm._posterior.factors.mean import RunningMean
-from rlm._posterior.mixing import effective_draws
+from rlm._posterior.mixing import effective_draws, r_hats
 from rlm._posterior.policy import FACTORS, TABLE
+from rlm._posterior.tables import mixture
 from rlm._posterior.tables.marginals import Ordered
-from rlm._posterior.tables.rows import Rows
+from rlm._posterior.tables.mixture import Mixture, MixtureSampler
 
 
 @pytest.fixture(params=dispatch.available_paths())
@@ -93,10 +104,20 @@ def test_the_normal_numbers_have_their_tails_and_no_pattern():
     assert_allclose(np.corrcoef(np.c_[numbers, numbers**2].T), np.eye(18), atol=0.01)
 
 
+def intercept(lines):
+    return RegressionPrior(Design(np.ones((lines, 1)), np.ones(lines, bool), np.float64, 1))
+
+
+def half_sweep(own, other, noise, regression, rng):
+    own.set_prior(regression)
+    squares = own.redraw(other.draw, noise, FACTORS.relax, int(rng.integers(1 << 63)))
+    noise.draw_lines(own.side, own.pattern, squares, rng)
+
+
 def sides(rows, cols, values, shape, starts):
     pairs = (rows, cols, values, None, shape), (cols, rows, values, None, shape[::-1])
     return [
-        GibbsSide(side, Pattern(*pairs[side], 31, 1), np.ones((len(start), 1)), start)
+        GibbsSide(side, Pattern(*pairs[side], 31, 1), intercept(len(start)), start)
         for side, start in enumerate(starts)
     ]
 
@@ -129,7 +150,7 @@ def test_the_factor_chain_agrees_with_importance_sampling():
     noise = LineNoise(0.5, (2, 2), (10.0, 10.0))
     for _ in range(6000):
         for own, other in (both, both[::-1]):
-            own.redraw(other.draw, noise, prior, FACTORS.relax, rng)
+            half_sweep(own, other, noise, prior, rng)
         draws.append(predicted(both[0].draw[1], both[1].draw[1]))
     assert np.mean(draws) == pytest.approx(mean, abs=0.07)
     assert np.var(draws) == pytest.approx(np.average((cell - mean) ** 2, weights=weights), rel=0.08)
@@ -146,25 +167,28 @@ def assert_uniform(ranks, draws):
 
 
 @pytest.mark.slow
-def test_the_truths_rank_among_the_factor_draws_is_uniform():
+@pytest.mark.parametrize("limit", [-np.inf, 0.0])
+def test_the_truths_rank_among_the_factor_draws_is_uniform(limit):
+    """Entries under the `limit` are censored."""
     rng, ranks, scales = np.random.default_rng(1), [], np.full(2, 0.2)
     rows, cols = np.divmod(np.arange(1, 20, 2), 5)
-    for _ in range(250):
+    for _ in range(200):
         truth = [x[1:] + x[0] for x in (from_the_prior(rng, size, scales, 2) for size in (4, 5))]
-        precisions = [rng.gamma(10, 0.1, size) for size in (4, 5)]
-        noise = rng.normal(size=len(rows)) / np.sqrt(precisions[0][rows] * precisions[1][cols])
-        both = sides(rows, cols, predicted(truth[0][rows], truth[1][cols]) + noise, (4, 5), truth)
-        likelihood = LineNoise(1.0, (4, 5), (10.0, 10.0))
+        noise = LineNoise(1.0, (4, 5), (10.0, 10.0))
+        noise.precisions = [rng.gamma(10, 0.1, size) for size in (4, 5)]
+        values = predicted(truth[0][rows], truth[1][cols])
+        values += rng.normal(size=10) / np.sqrt(
+            noise.precisions[0][rows] * noise.precisions[1][cols]
+        )
+        both, is_low = sides(rows, cols, np.maximum(values, limit), (4, 5), truth), values < limit
+        ends = np.full((is_low.sum(), 2), [-np.inf, limit]).T
+        censoring = Censoring([x.pattern for x in both], rows[is_low], cols[is_low], *ends)
+        both[0].pattern, both[1].pattern = censoring.patterns
         below = np.zeros(2, int)
         for sweep in range(1, 41):
             for own, other in (both, both[::-1]):
-                own.redraw(
-                    other.draw,
-                    likelihood,
-                    own.prior.draw(own.draw, scales, rng),
-                    FACTORS.relax,
-                    rng,
-                )
+                censoring.redraw(both[0].draw, facing(both[1].draw, 2), noise, rng)
+                half_sweep(own, other, noise, own.prior.draw(own.draw, scales, rng), rng)
             if sweep % 10 == 0:
                 below += predicted(both[0].draw[0], both[1].draw[:2]) < predicted(
                     truth[0][0], truth[1][:2]
@@ -173,56 +197,126 @@ def test_the_truths_rank_among_the_factor_draws_is_uniform():
     assert_uniform(ranks, 4)
 
 
+def table_from_the_prior(rng, starts, frequencies, rows):
+    """A sampler with parameters from its own prior, and some rows' latents and levels."""
+    components, width, dof = starts[1], 3, 3 + TABLE.prior_rows
+    sampler = MixtureSampler(starts, frequencies, width, have_effects=True)
+    sampler._scales = rng.gamma(0.5, dof / 0.1, width)
+    covariance = stats.invwishart.rvs(dof, np.diag(sampler._scales), random_state=rng)
+    sampler._precision = np.linalg.inv(covariance)
+    sampler._mean = rng.multivariate_normal(np.zeros(width), covariance)
+    sampler._spreads = stats.halfcauchy.rvs(0, TABLE.effect_size, (2, width), random_state=rng) ** 2
+    spreads = np.repeat(sampler._spreads, np.diff(starts), axis=0)
+    sampler._effects = rng.normal(0, np.sqrt(spreads))
+    sampler._concentrations = rng.lognormal(0, TABLE.concentration_spread, 2)
+    shares = rng.dirichlet(np.full(components, TABLE.concentration / components))
+    chances = rng.dirichlet(sampler._concentrations[1] * frequencies[components:], components)
+    codes = np.array(
+        [
+            [k, components + rng.choice(2, p=chances[k])]
+            for k in rng.choice(components, rows, p=shares)
+        ]
+    )
+    weights = rng.chisquare(TABLE.tails, rows) / TABLE.tails
+    noise = rng.multivariate_normal(np.zeros(width), covariance, rows) / np.sqrt(weights)[:, None]
+    return sampler, sampler._mean + sampler._effects[codes].sum(axis=1) + noise, codes, weights
+
+
+def rows_of(latents, bounds, codes, known, weights, starts):
+    arrays = {"codes": codes.astype(np.int32), "starts": np.array(starts, np.int32)}
+    return SimpleNamespace(latents=latents, bounds=bounds, known=known, weights=weights, **arrays)
+
+
 @pytest.mark.slow
-def test_the_truths_rank_among_the_table_draws_is_uniform():
-    rng, ranks, scales = np.random.default_rng(2), [], np.full(3, 4.0)
-    for _ in range(300):
-        normal = from_the_prior(rng, 8, scales, 7)
-        truth = normal[0] + normal[1:] / np.sqrt(rng.chisquare(TABLE.tails, (8, 1)) / TABLE.tails)
-        bounds = np.array([truth, truth])
-        bounds[:, :, 0] = np.where(truth[:, 0] > 0, [[0], [50]], [[-50], [0]])
-        bounds[:, :2, 1:] = [[[-np.inf]], [[np.inf]]]
-        state, below = Rows(bounds, 1), np.zeros(2, int)
-        for sweep in range(1, 71):
-            z, w = state.latents, state.weights
-            sums = Sums(np.array([[w.sum()]]), (w @ z)[None], z.T * w @ z, 8)
-            state.redraw(draw_regression(sums, np.ones(1), scales, 7, rng), False, rng)
-            if sweep > 30 and sweep % 10 == 0:
-                below += state.latents[0, :2] < truth[0, :2]
+def test_the_truths_rank_among_the_table_draws_is_uniform(monkeypatch):
+    """With a missing category, missing latents, and two censored ones."""
+    monkeypatch.setattr(mixture, "TABLE", TABLE._replace(largest_spread=1e9))
+    rng, ranks, starts = np.random.default_rng(2), [], np.array([0, 2, 4])
+    for _ in range(250):
+        sampler, truth, codes, weights = table_from_the_prior(rng, starts, np.full(4, 0.5), 8)
+        bounds, known = np.array([truth, truth]), np.tile([False, True], (8, 1))
+        bounds[:, :, :2] = np.where(truth[:, :2] < 0, [[[-np.inf]], [[0]]], truth[:, :2])
+        bounds[:, :2, 2], known[1:3] = [[-np.inf], [np.inf]], False
+        state, below = (
+            rows_of(truth.copy(), bounds, codes, known, weights, starts),
+            np.zeros(3, int),
+        )
+        # A tie between the truth and a draw is broken at random.
+        true_values = (
+            truth[0, 2],
+            truth[:, :2].sum() + 1e-6 * rng.random(),
+            codes[2, 1] + rng.random(),
+        )
+        for sweep in range(1, 61):
+            drawn = sampler.draw(state.codes, state.weights, state.latents, rng)
+            draw_rows(state, drawn, TABLE.tails, None, None, int(rng.integers(1 << 63)), 1)
+            if sweep % 15 == 0:
+                total = state.latents[:, :2].sum() + 1e-6 * rng.random()
+                below += np.less(
+                    [state.latents[0, 2], total, state.codes[2, 1] + rng.random()], true_values
+                )
         ranks.append(below)
     assert_uniform(ranks, 4)
 
 
-@pytest.mark.parametrize("limits", [(-8, -0.5), (0.2, 0.6), (-0.3, 8), (1.5, 8), (-1, 2)])
+@pytest.mark.parametrize("limits", [(-8, -0.5), (0.2, 0.6), (1.5, 8), (-np.inf, 0), (0.5, np.inf)])
 def test_a_tables_row_agrees_with_rejection_sampling(limits):
-    rng, covariance, mean = (
-        np.random.default_rng(0),
-        0.5 * np.eye(3) + 0.5,
-        np.array([0.1, 0.2, -0.3]),
+    """Two latents are bounded, one is missing, and one is known. The category is missing."""
+    rng, covariance, count = np.random.default_rng(0), 0.5 * np.eye(4) + 0.5, 2_000_000
+    effects, chances = (
+        0.5 * rng.normal(size=(4, 4)),
+        np.array([[0.3, 0.7, 0.9, 0.1], [0.3, 0.7, 0.2, 0.8]]),
     )
-    many = stats.multivariate_t.rvs(mean, covariance, 6, 3_000_000, rng)
-    many = many[
-        (limits[0] < many[:, 0]) & (many[:, 0] < limits[1]) & (np.abs(many[:, 2] - 1) < 0.05)
-    ]
-    bounds = np.tile([[[limits[0], -np.inf, 1]], [[limits[1], np.inf, 1]]], (1, 20_000, 1))
-    latents, sums = np.tile([np.mean(limits), 0, 1], (20_000, 1)), np.zeros((3, 20_000, 3))
-    for key in range(15):
-        draw_rows(
-            latents,
-            np.ones(20_000),
-            bounds,
-            mean,
-            np.linalg.inv(covariance),
-            6,
-            sums if key == 14 else None,
-            key,
-            2,
-        )
-    for column in (0, 1):
+    components = 1 * (rng.random(count) < 0.7)
+    levels = 2 + (rng.random(count) < chances[components, 3])
+    many = (
+        stats.multivariate_t.rvs(None, covariance, 6, count, rng)
+        + effects[components]
+        + effects[levels]
+    )
+    fits = (
+        (limits[0] < many[:, 0])
+        & (many[:, 0] < limits[1])
+        & (many[:, 1] < 1)
+        & (np.abs(many[:, 3] - 1) < 0.05)
+    )
+    many, levels, lines = many[fits], levels[fits], 10_000
+
+    bounds = np.tile(
+        [[[limits[0], -np.inf, -np.inf, 1]], [[limits[1], 1, np.inf, 1]]], (1, lines, 1)
+    )
+    latents = np.tile([np.clip(0.4, *limits), 0, 0, 1], (lines, 1))
+    state = rows_of(
+        latents,
+        bounds,
+        np.tile([0, 2], (lines, 1)),
+        np.zeros((lines, 2), bool),
+        np.ones(lines),
+        [0, 2, 4],
+    )
+    drawn = Mixture(effects, np.linalg.inv(covariance), chances)
+    sums, level_sums = np.zeros((3, lines, 4)), np.zeros((lines, 2))
+    for key in range(20):
+        draw_rows(state, drawn, 6, *((sums, level_sums) if key == 19 else (None, None)), key, 2)
+    for column in range(3):
         assert stats.ks_2samp(latents[:, column], many[:, column]).pvalue > 1e-3
     assert_allclose(
-        sums[:2, :, 1].mean(axis=1), [many[:, 1].mean(), np.mean(many[:, 1] ** 2)], atol=0.06
+        sums[:2, :, 2].mean(axis=1),
+        [many[:, 2].mean(), np.mean(many[:, 2] ** 2)],
+        rtol=0.05,
+        atol=0.06,
     )
+    assert level_sums[:, 1].mean() == pytest.approx(np.mean(levels == 3), abs=0.03)
+
+
+def test_truncated_normals_and_gammas_have_their_distributions():
+    ones = np.ones(20_000)
+    for low, high in (-np.inf, -3), (0.5, 1), (-1, np.inf), (-np.inf, np.inf):
+        values = truncated_normals(
+            ones, 2 * ones, (1 + 2 * low) * ones, (1 + 2 * high) * ones, 1, 2
+        )
+        assert stats.kstest(values, stats.truncnorm(low, high, 1, 2).cdf).pvalue > 1e-3
+    assert stats.kstest(gammas(1.5 * ones, 1, 2), stats.gamma(1.5).cdf).pvalue > 1e-3
 
 
 def test_the_prior_draw_has_the_moments_of_the_conjugate_posterior():
@@ -243,11 +337,34 @@ def test_the_prior_draw_has_the_moments_of_the_conjugate_posterior():
 @pytest.mark.parametrize("correlation", [0, 0.5, 0.9])
 def test_effective_draws_of_an_autoregression(correlation):
     trace = signal.lfilter(
-        [1], [1, -correlation], np.random.default_rng(0).normal(size=(20_000, 20)), axis=0
+        [1], [1, -correlation], np.random.default_rng(0).normal(size=(5000, 4, 20)), axis=0
     )
     assert effective_draws(trace) == pytest.approx(
         20_000 * (1 - correlation) / (1 + correlation), rel=0.15
     )
+
+
+def test_chains_that_stay_apart_are_worth_few_draws():
+    trace = np.random.default_rng(0).normal(size=(500, 4, 20)) + np.arange(4)[:, None]
+    assert effective_draws(trace) < 10
+
+
+@pytest.mark.parametrize("kind", ["alike", "shifted", "wider", "drifting", "ties"])
+def test_r_hat_against_its_definition(kind):
+    trace = np.random.default_rng(0).standard_cauchy((200, 4, 1))
+    trace[:, 0] = {"shifted": trace[:, 0] + 9, "wider": 30 * trace[:, 0]}.get(kind, trace[:, 0])
+    trace += (kind == "drifting") * np.linspace(0, 9, 200)[:, None, None]
+    trace = np.sign(trace) if kind == "ties" else trace
+
+    def classical(halves):
+        scores = stats.norm.ppf((stats.rankdata(halves).reshape(100, 8) - 3 / 8) / (800 + 1 / 4))
+        within = scores.var(axis=0, ddof=1).mean()
+        return np.sqrt(0.99 + scores.mean(axis=0).var(ddof=1) / within) if within else 1
+
+    halves = np.hstack([trace[:100, :, 0], trace[100:, :, 0]])
+    expected = max(classical(halves), classical(np.abs(halves - np.median(halves))))
+    assert r_hats(trace)[0] == pytest.approx(expected)
+    assert (expected > 1.1) == (kind not in ("alike", "ties"))
 
 
 def test_the_running_mean_and_the_variance_are_those_of_the_dense_draws():

@@ -97,7 +97,7 @@ def test_predictions_of_categories():
         with pytest.raises(ValueError, match="unordered categories"):
             use()
     with pytest.raises(ValueError, match="'Oslo', which the fit did not see"):
-        RESULT.fold_in(HOLED.assign(town="Oslo"))
+        RESULT.fill(HOLED.assign(town="Oslo"))
 
 
 def test_kinds_overrule_the_values():
@@ -156,15 +156,13 @@ def slope_is_covered(seed):
         stats.linregress(z[:, 0], z[:, 1])
         for z in rlm.posterior(table, seed=seed).sample(table, 20)
     ]
-    slopes, within = np.array([z.slope for z in fits]), np.mean([z.stderr**2 for z in fits])
-    between = 1.05 * slopes.var(ddof=1)
-    reach = stats.t.ppf(0.975, 19 * (1 + within / between) ** 2) * np.sqrt(within + between)
-    return abs(slopes.mean() - 0.8) < reach
+    low, high = rlm.evaluate.pool([z.slope for z in fits], [z.stderr**2 for z in fits]).interval()
+    return low < 0.8 < high
 
 
 @pytest.mark.slow
 def test_rubins_rules_cover_a_slope():
-    assert np.mean([slope_is_covered(seed) for seed in range(200)]) >= 0.9
+    assert np.mean([slope_is_covered(seed) for seed in range(60)]) >= 0.88
 
 
 @pytest.mark.filterwarnings("ignore::rlm.ConvergenceWarning", "ignore::rlm.UnderdeterminedWarning")

@@ -154,7 +154,8 @@ def _floats(table: Any, position: int, first: int, options: Options) -> Floats:
     ):
         values = np.asarray(column.cast("float64", safe=False))
     else:
-        found = numbers(_grid(table.select([position]), 0, first).below(1), [0], options)
+        cells = _grid(table.select([position]), 0, first).below(1)
+        found = numbers(cells, [0], replace(options, fits_limits=False))
         if found.doubts:
             warnings.warn(
                 f"in the column {table.column_names[position]!r}, {found.doubts[0]}", stacklevel=1

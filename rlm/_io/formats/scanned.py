@@ -132,7 +132,7 @@ class _Meanings:
             )
         except ValueError:
             raise Irregular from None
-        if found.doubts:
+        if found.doubts or found.limits:
             raise Irregular
         unit = "".join(found.units[0]).strip()
         self.decimal, self._needs_unit = found.decimal, bool(unit) and not CURRENCY.fullmatch(unit)

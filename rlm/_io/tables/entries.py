@@ -55,6 +55,8 @@ class Table:
     valueless: int = 0
     """The lines of a long table that have no value."""
     doubts: tuple[str, ...] = ()
+    limits: Floats | None = None
+    """With the option `fits_limits`: for each cell, what it lies below and above, or NaN."""
 
     @classmethod
     def empty(cls) -> "Table":
@@ -74,8 +76,26 @@ def table_of(grid: Grid, options: Options, delimiter: str = "") -> Table:
     else:
         ids = [label_ids(body.texts[body.codes[:, x]].tolist()) for x in layout.ids]
         table = wide_table(ids, Sheet(found, grid), layout)
+    if options.fits_limits and found.limits:
+        table = _with_limits(table, body, found, [x[1] for x in sides] if layout.is_long else None)
     style = Style(decimal=found.decimal or ("," if delimiter == ";" else "."))
     return replace(table, style=style, doubts=(*layout.doubts, *found.doubts))
+
+
+def _with_limits(table: Table, body: Grid, found: Numbers, places: list[Integers] | None) -> Table:
+    """`places` are the row and the column of each line of a long table."""
+    assert table.layout is not None
+    by_code = np.full((2, len(body.texts)), np.nan)
+    for code, (low, high) in found.limits.items():
+        by_code[:, code] = (high, np.nan) if np.isinf(low) else (np.nan, low)
+    limits = by_code[:, body.codes[:, table.layout.values]]
+    if places is None:
+        assert table.sheet is not None
+        as_gaps = replace(table.sheet, numbers=found._replace(limits={}))
+        return replace(table, sheet=as_gaps, limits=limits)
+    by_cell = np.array([Triplets.empty(table.triplets.shape).dense()] * 2)
+    by_cell[:, places[0], places[1]] = limits[:, :, 0]
+    return replace(table, limits=by_cell)
 
 
 def empty_id(place: str) -> ValueError:

@@ -73,7 +73,8 @@ class _Reader:
             if x.limit
         }
         values[list(limits)] = np.nan
-        for codes, kind in ((list(limits), "a detection limit"), (unknown, "a mark")):
+        unfitted = [] if options.fits_limits else list(limits)
+        for codes, kind in ((unfitted, "a detection limit"), (unknown, "a mark")):
             if codes:
                 doubts.append(
                     f"{self._counts[codes].sum():,} cells have {kind} in place of a value, and are "

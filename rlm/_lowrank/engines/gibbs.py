@@ -25,38 +25,32 @@ def facing(draw: Factor, width: int) -> Factor:
 class GibbsSide:
     """The lines of one `side`. `start` has their factors and offsets, in the chain's precision."""
 
-    def __init__(self, side: int, pattern: Pattern, features: Floats, start: Factor) -> None:
+    def __init__(self, side: int, pattern: Pattern, prior: RegressionPrior, start: Factor) -> None:
         self.side = side
         self.pattern = pattern
         self.width = start.shape[1]
-        self.prior = RegressionPrior(features, pattern.counts > 0, start.dtype, pattern.threads)
+        self.prior = prior
         self.draw = padded(np.c_[start, np.ones(len(start))], start.dtype)
         self.mean = self.draw
         """The conditional mean about which the last draw was made."""
 
-    def redraw(
-        self,
-        other: Factor,
-        noise: LineNoise,
-        regression: Regression,
-        relax: float,
-        rng: np.random.Generator,
-        bare_precision: Floats | None = None,
-    ) -> float:
-        """Draws the lines given the `other` side's draw, and then their factors of the noise.
+    def set_prior(self, regression: Regression, bare_precision: Floats | None = None) -> None:
+        """For the draws that follow. Lines without features get `bare_precision`."""
+        self._terms = self.prior.terms(*regression)
+        self._bare_terms = None
+        if bare_precision is not None and self.prior.design.bare.any():
+            self._bare_terms = self.prior.terms(regression.slopes, bare_precision)
 
-        Lines without features get `bare_precision`. Returns the weighted squares of the misfit.
-        """
+    def redraw(self, other: Factor, noise: LineNoise, relax: float, key: int) -> Floats:
+        """Draws the lines given the `other` side's draw. Returns the squares of each one's misfit,
+        without its own factor of the noise."""
         other, data = facing(other, self.width), noise.terms(self.side, self.pattern)
-        slopes, key, bare = regression.slopes, int(rng.integers(1 << 63)), self.prior.bare
-        bare_draw = padded(self.draw, self.draw.dtype) if bare.any() else None
-
-        system = LineSystem(other, data, self.prior.terms(slopes, regression.precision))
-        self.mean, squares = system.draw(self.draw, relax, key)
-        if bare_draw is not None and bare_precision is not None:
-            system = LineSystem(other, data, self.prior.terms(slopes, bare_precision))
+        bare_draw = padded(self.draw, self.draw.dtype) if self._bare_terms else self.draw
+        self.mean, squares = LineSystem(other, data, self._terms).draw(self.draw, relax, key)
+        if self._bare_terms:
+            bare, system = self.prior.design.bare, LineSystem(other, data, self._bare_terms)
             bare_mean, bare_squares = system.draw(bare_draw, relax, key)
             self.draw[bare] = bare_draw[bare]
             self.mean[bare] = bare_mean[bare]
             squares[bare] = bare_squares[bare]
-        return noise.draw_lines(self.side, self.pattern.counts, squares, rng)
+        return np.maximum(squares, 0, out=squares)

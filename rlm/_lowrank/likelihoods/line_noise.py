@@ -6,11 +6,12 @@ Each line's factor has a Gamma prior with the mean 1. The Gibbs sampler draws th
 import numpy as np
 
 from rlm._core.pattern import Pattern
+from rlm._core.streams import gammas
 from rlm._lowrank.data.layout import ROWS, other_side
 from rlm._lowrank.likelihoods.base import Likelihood, residuals
 from rlm._lowrank.line_system import DataTerms
 from rlm._lowrank.state.factors import Factors
-from rlm._typing import Floats, Integers
+from rlm._typing import Floats
 
 
 class LineNoise(Likelihood):
@@ -44,18 +45,13 @@ class LineNoise(Likelihood):
         return float(squares.sum()) / self.variance / 2
 
     def draw_lines(
-        self, side: int, counts: Integers, squares: Floats, rng: np.random.Generator
-    ) -> float:
-        """Draws one side's factors, given the `squares` from `LineSystem.draw`.
-
-        Returns the sum of the squares with both sides' new precisions.
-        """
-        squares = np.maximum(squares, 0)
-        shapes = self._shapes[side] + counts / 2
+        self, side: int, pattern: Pattern, squares: Floats, rng: np.random.Generator
+    ) -> None:
+        """Draws one side's factors, given the `squares` from `LineSystem.draw`."""
+        shapes = self._shapes[side] + pattern.counts / 2
         rates = self._shapes[side] + squares / self.variance / 2
-        self.precisions[side] = rng.standard_gamma(shapes) / rates
+        self.precisions[side] = gammas(shapes, int(rng.integers(1 << 63)), pattern.threads) / rates
         self.expected_variances[side] = rates / (shapes - 1)
-        return float(self.precisions[side] @ squares)
 
     def draw_variance(
         self, entries: int, squares: float, least: float, rng: np.random.Generator

@@ -11,12 +11,14 @@ from numpy.typing import DTypeLike
 from scipy.linalg.lapack import dpotrf, dtrtri
 
 from rlm._core.dispatch import padded
-from rlm._core.factors import inner, transformed
+from rlm._core.factors import cross, inner, transformed
 from rlm._lowrank.line_system import DenseTerms
 from rlm._typing import Factor, Flags, Floats
 
 _FIRST_RIDGE = 10.0  # on each feature's slopes
-_FIRST_RATE = 0.1  # of the Gamma prior on those ridges
+# Where few lines vary in a feature, the data cannot tell its ridge. The prior must then favour a
+# large one, or those lines are set adrift.
+_USUAL_RIDGE = 100.0
 
 
 class Sums(NamedTuple):
@@ -53,8 +55,8 @@ def draw_regression(
     return Regression(whiten.T @ (explained + shake), precision)
 
 
-class RegressionPrior:
-    """`features` has a row for each line, and starts with a column of ones.
+class Design:
+    """The lines' `features`, which start with a column of ones.
 
     A line that lacks the user's features has NaN in their place. Such *bare* lines, and those that
     do not `have_entries`, are left out of the regression: they would only hand back its last draw.
@@ -66,32 +68,40 @@ class RegressionPrior:
         self.bare = np.isnan(features[:, -1])
         if self.bare.any():
             features = np.nan_to_num(features)
-        self._threads = threads
-        self._features = padded(features, dtype)
-        self._in_use = (have_entries & ~self.bare).astype(np.float64)
-        self._features_in_use = (features * self._in_use[:, None].astype("f4")).astype(dtype)
-        self._ridges = np.r_[1.0, np.full(features.shape[1] - 1, _FIRST_RIDGE)]
-        self._rate = _FIRST_RATE
-        self._gram = inner(self._features, self._features, len(self._ridges), threads, self._in_use)
+        self.threads = threads
+        self.count = features.shape[1]
+        self.features = padded(features, dtype)
+        in_use = have_entries & ~self.bare
+        self.lines = int(np.count_nonzero(in_use))
+        self.weights = None if in_use.all() else in_use.astype(np.float64)
+        self.gram = inner(self.features, self.features, self.count, threads, self.weights)
+
+
+class RegressionPrior:
+    def __init__(self, design: Design) -> None:
+        self.design = design
+        self._ridges = np.r_[1.0, np.full(design.count - 1, _FIRST_RIDGE)]
+        self._rate = 1 / _FIRST_RIDGE
 
     def terms(self, slopes: Floats, precision: Floats) -> DenseTerms:
         to_pull = np.c_[slopes @ precision, np.zeros(len(slopes))]
-        return DenseTerms(precision, transformed(self._features, to_pull, self._threads))
+        pull = transformed(self.design.features, to_pull, self.design.threads)
+        return DenseTerms(precision, pull)
 
     def draw(self, lines: Factor, scales: Floats, rng: np.random.Generator) -> Regression:
         """Given the lines' factor. `scales` are as for `draw_regression`, one for each component.
 
         Each feature has a ridge of its own, which is drawn too, so that useless ones fade.
         """
-        width = len(scales)
-        fx = (self._features_in_use.T @ lines[:, :width]).astype(np.float64)
-        xx = inner(lines, lines, width, self._threads, self._in_use)
-        sums = Sums(self._gram, fx, xx, int(self._in_use.sum()))
+        width, design = len(scales), self.design
+        threads, weights = design.threads, design.weights
+        fx = cross(design.features, design.count, lines, width, threads, weights)
+        sums = Sums(design.gram, fx, inner(lines, lines, width, threads, weights), design.lines)
         regression = draw_regression(sums, self._ridges, scales, width, rng)
         slopes = regression.slopes[1:]
         sizes = np.sum(slopes @ regression.precision * slopes, axis=1)
         self._ridges[1:] = rng.gamma(1 + width / 2, 1 / (self._rate + sizes / 2))
-        self._rate = rng.gamma(1 + len(sizes), 1 / (1 + self._ridges[1:].sum()))
+        self._rate = rng.gamma(1 + len(sizes), 1 / (_USUAL_RIDGE + self._ridges[1:].sum()))
         return regression
 
     def bare_precision(self, regression: Regression, count: int) -> Floats:
@@ -99,7 +109,7 @@ class RegressionPrior:
         if count == 0:
             return regression.precision
         slopes = regression.slopes[-count:]
-        squares = self._gram[-count:, -count:] / max(1, self._gram[0, 0])
+        squares = self.design.gram[-count:, -count:] / max(1, self.design.lines)
         return np.linalg.inv(np.linalg.inv(regression.precision) + slopes.T @ squares @ slopes)
 
 

@@ -83,7 +83,7 @@ def _affords_whole_covariances(task: Task) -> bool:
     """That model has squares, offsets and a ridge, and takes every weight for a precision."""
     entries, asked = task.entries, task.asked
     is_plain = isinstance(task.likelihood, Squares) and asked.biases is not False
-    if not (task.allows_bayes and is_plain and asked.ridge != 0):
+    if not (is_plain and asked.ridge != 0):
         return False
     m, n = entries.whole_shape
     width = min(m, n, LEARNING.first_rank) + 2

@@ -39,8 +39,6 @@ class Task(NamedTuple):
     init: Estimate | None = None
     noisy_tol: float = LEARNING.tol
     """The tolerance of a fit whose ridge we chose."""
-    allows_bayes: bool = True
-    """Whether the answer may be a posterior mean, and not the optimum of a ridge problem."""
 
     def without_repeats(self) -> "Task":
         distinct = without_duplicates(self.entries, self.duplicates, self.labels)

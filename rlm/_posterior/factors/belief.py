@@ -1,34 +1,51 @@
 """What a run of the factor model leaves: the mean, some draws, and each line's noise."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from typing import Any, Self
 
 import numpy as np
+from numpy.typing import DTypeLike
 from scipy.special import ndtri
 
 from rlm._core.gibbs import variance_over_draws
 from rlm._core.pattern import ONE_PANEL, Pattern
+from rlm._core.streams import truncated_normals
 from rlm._data.labels import UNSEEN
 from rlm._data.triplets import Triplets
 from rlm._lowrank.data.layout import COLUMNS, ROWS
 from rlm._lowrank.engines.gibbs import GibbsSide, facing
+from rlm._lowrank.likelihoods.censoring import Censoring
 from rlm._lowrank.likelihoods.line_noise import LineNoise
 from rlm._lowrank.model.estimate import Estimate, Offsets
-from rlm._lowrank.priors.regression import Regression
+from rlm._lowrank.priors.regression import Design, Regression, RegressionPrior
 from rlm._manifolds.fixed_rank import Point
 from rlm._posterior.factors.mean import RunningMean
 from rlm._posterior.factors.pattern_features import PatternFeatures
+from rlm._posterior.limits import Limits
 from rlm._posterior.policy import FACTORS
+from rlm._posterior.tables.belief import nearest_held, read_marginals, stored_marginals
+from rlm._posterior.tables.marginals import Ordered
+from rlm._posterior.tables.rows import Marginal
 from rlm._runtime.threads import threads_for
 from rlm._storage import archive
 from rlm._typing import Factor, Floats, Integers
 
 
-def design(of_pattern: PatternFeatures, pattern: Pattern, features: Floats | None) -> Floats:
+def design(
+    of_pattern: PatternFeatures, pattern: Pattern, features: Floats | None, dtype: DTypeLike
+) -> Design:
     """What the lines' prior is regressed on: ones, the pattern's features, and the user's."""
     parts: list[Any] = [np.ones((pattern.lines, 1), np.float32), of_pattern.of(pattern)]
-    return np.hstack(parts if features is None else [*parts, features])
+    joined = np.hstack(parts if features is None else [*parts, features])
+    return Design(joined, pattern.counts > 0, dtype, pattern.threads)
+
+
+def in_units(limits: Limits, centres: Floats, scales: Floats) -> Limits:
+    low, high = (
+        (x - centres[limits.cols]) / scales[limits.cols] for x in (limits.low, limits.high)
+    )
+    return limits._replace(low=low, high=high)
 
 
 @dataclass(frozen=True)
@@ -50,6 +67,12 @@ class FactorBelief:
     mean_weight: float
     """The draws are of (value − centre) / scale, by column, with weights over their mean."""
     of_pattern: PatternFeatures
+    marginals: Sequence[Marginal] = ()
+    """If the data is a table, they tell what its columns can hold."""
+
+    @property
+    def draws(self) -> int:
+        return len(self.precisions)
 
     @property
     def unordered(self) -> list[int]:
@@ -79,16 +102,21 @@ class FactorBelief:
         return mean - half, mean + half
 
     def likeliest(self, values: Floats, cols: Integers) -> Floats:
-        return values
+        if not self.marginals:
+            return values
+        known, result = cols != UNSEEN, values.copy()
+        result[known] = nearest_held(self.marginals, values[known], cols[known])
+        return result
 
     def samples(
-        self,
-        rows: Integers,
-        cols: Integers,
-        draws: Integers,
-        rng: np.random.Generator,
-        threads: int,
+        self, gaps: Limits, draws: Integers, rng: np.random.Generator, threads: int
     ) -> Iterator[Floats]:
+        rows, cols, low, high = gaps
+        if self.marginals:  # amounts stay amounts
+            lowest = np.array([x.values[0] for x in self.marginals if isinstance(x, Ordered)])
+            low = np.where(
+                np.isfinite(high) & (lowest[cols] < high), np.maximum(low, lowest[cols]), low
+            )
         deviations, scales = np.sqrt(self._noise_at(rows, cols)), self.scales
         for draw in draws:
             left, right = (np.asarray(x[draw], np.float64) for x in (self.rows, self.cols))
@@ -98,23 +126,42 @@ class FactorBelief:
                 np.where(x == UNSEEN, rng.integers(len(y)), x)
                 for x, y in ((rows, left), (cols, right))
             )
-            shake = deviations * scales[j] * rng.standard_normal(len(rows))
-            yield Estimate(point, offsets, scales).at(i, j, threads) + shake
+            means, key = (
+                Estimate(point, offsets, scales).at(i, j, threads),
+                int(rng.integers(1 << 63)),
+            )
+            values = truncated_normals(means, deviations * scales[j], low, high, key, 1)
+            yield self.likeliest(values, cols).clip(low, high)
+
+    def noise_variances(self, rows: Integers, cols: Integers) -> Floats:
+        """In the columns' own units."""
+        return self._noise_at(rows, cols) * _of_lines(self.scales, cols) ** 2
 
     def _noise_at(self, rows: Integers, cols: Integers) -> Floats:
         return self.noise * _of_lines(self.row_noise, rows) * _of_lines(self.col_noise, cols)
 
     def folded(
-        self, new: Triplets, features: Floats | None, rng: np.random.Generator, threads: int
+        self,
+        new: Triplets,
+        limits: Limits,
+        features: Floats | None,
+        rng: np.random.Generator,
+        threads: int,
     ) -> Self:
         """New rows are drawn given each kept draw of the columns and of the rows' prior."""
         count, _, width = self.cols.shape
+        new = limits.added_to(new, self.mean_weight)
         dtype, threads = self.cols.dtype, threads_for(len(new.values) * width, threads)
         values = ((new.values - self.centres[new.cols]) / self.scales[new.cols]).astype(dtype)
         weights = None if new.weights is None else new.weights / self.mean_weight
         pattern = Pattern(new.rows, new.cols, values, weights, new.shape, ONE_PANEL, threads)
         start = np.zeros((new.shape[ROWS], width), dtype)
-        rows = GibbsSide(ROWS, pattern, design(self.of_pattern, pattern, features), start)
+        censoring, sweeps = None, 1
+        if limits.size:
+            censoring = Censoring([pattern], *in_units(limits, self.centres, self.scales))
+            pattern, sweeps = censoring.patterns[ROWS], FACTORS.censored_sweeps
+        prior = RegressionPrior(design(self.of_pattern, pattern, features, dtype))
+        rows = GibbsSide(ROWS, pattern, prior, start)
         noise = LineNoise(self.noise, new.shape, (FACTORS.noise_shape, FACTORS.noise_shape))
         noise.precisions[COLUMNS] = 1 / self.col_noise
 
@@ -122,7 +169,13 @@ class FactorBelief:
         draws, variances = np.empty((count, *start.shape), dtype), np.zeros(len(start))
         for draw in [0, 0, *range(count)]:  # the first two find the rows' noise
             regression = Regression(self.slopes[draw], self.precisions[draw])
-            rows.redraw(self.cols[draw], noise, regression, 0.0, rng, self.bare_precisions[draw])
+            rows.set_prior(regression, self.bare_precisions[draw])
+            right = self.cols[draw]
+            for sweep in range(sweeps):
+                if censoring and sweep > 0:  # by then the rows have the basis of this draw
+                    censoring.redraw(rows.draw, facing(right, width), noise, rng)
+                squares = rows.redraw(right, noise, 0.0, int(rng.integers(1 << 63)))
+                noise.draw_lines(ROWS, pattern, squares, rng)
             draws[draw] = rows.draw[:, :width]
             variances += noise.expected_variances[ROWS] / (count + 2)
             mean.add(rows.mean[:, : width + 1], facing(self.cols[draw], width)[:, : width + 1])
@@ -150,7 +203,8 @@ class FactorBelief:
             "pattern_counts": self.of_pattern.counts,
             "pattern_moments": self.of_pattern.moments,
         }
-        return {"offset": overall, "noise": self.noise, "mean_weight": self.mean_weight}, arrays
+        header = {"offset": overall, "noise": self.noise, "mean_weight": self.mean_weight}
+        return header | {"marginals": stored_marginals(self.marginals)}, arrays
 
     @classmethod
     def read(
@@ -164,6 +218,9 @@ class FactorBelief:
         count, _, width = arrays["col_draws"].shape
         dtype = "f4" if arrays["col_draws"].itemsize == 4 else "f8"
         known = arrays["pattern_embedding"].shape[1]
+        marginals = read_marginals(header.get("marginals", []))
+        if marginals and [type(x) for x in marginals] != [Ordered] * n:
+            raise ValueError("it is damaged: its columns do not agree")
         if count < 2 or width < 2:
             raise ValueError("it is damaged: it has too few draws")
         scales = floats("col_scales", n)
@@ -192,6 +249,7 @@ class FactorBelief:
                 floats("pattern_counts", 2),
                 floats("pattern_moments", 2, 1 + known, dtype="f4"),
             ),
+            marginals,
         )
 
 

@@ -38,7 +38,9 @@ class ChainStart(NamedTuple):
     offsets: tuple[Floats, Floats]
     noise: float
     """The variance that the optimum leaves."""
-    standardize: bool
+    is_standardized: bool
+    has_uneven_noise: bool
+    """Whether the optimum found the columns' noise to follow their spreads."""
     warnings: list[str]
 
 
@@ -48,15 +50,16 @@ def find_start(
     rank: int | None,
     duplicates: str,
     session: Session,
-    rng: np.random.Generator,
     threads: int,
 ) -> ChainStart:
-    task = Task(
-        entries, labels, PartialHyperparameters(rank), duplicates=duplicates, allows_bayes=False
-    )
+    """It has a seed of its own, so that every seed samples from the same posterior."""
+    rng = np.random.default_rng(0)
+    task = Task(entries, labels, PartialHyperparameters(rank), duplicates=duplicates)
     fit = find_optimum(task, Context(session.with_settings(callback=None), rng, threads))
     rank = rank or _rank_for_draws(fit)
-    dataset = _dataset_for_draws(fit, rank, threads)
+    has_units = fit.problem.hyperparameters.standardize
+    standardize = has_units and _spreads_differ_widely(fit.problem.dataset)
+    dataset = _dataset_for_draws(fit, rank, standardize, threads)
 
     space, state = fit.problem.space, fit.state
     estimate = export_factors(space, state)
@@ -73,7 +76,8 @@ def find_start(
         _factors(space, state, rank),
         _offsets(dataset, state),
         noise,
-        fit.problem.hyperparameters.standardize,
+        standardize,
+        has_units,
         _warnings(fit, labels),
     )
 
@@ -83,15 +87,25 @@ def _rank_for_draws(fit: Fit) -> int:
     used = int(np.count_nonzero(fit.state.sizes))
     if fit.winner.run.stop.status is Status.EXACT_FIT:
         return max(1, used)
-    wanted = used + used // 4 + FACTORS.spare_rank
+    wanted = used + FACTORS.spare_rank
     return min(8 * math.ceil((wanted + 2) / 8) - 2, *fit.problem.dataset.layout.shape)
 
 
-def _dataset_for_draws(fit: Fit, rank: int, threads: int) -> Dataset:
-    """The optimum's own, unless that is not centred, or has left out constant columns."""
+def _spreads_differ_widely(dataset: Dataset) -> bool:
+    """Or the means, beside them."""
+    assert dataset.moments is not None
+    varies = dataset.moments.deviations > 0
+    spreads, means = dataset.moments.deviations[varies], dataset.moments.means[varies]
+    if not len(spreads):
+        return True
+    return bool(max(spreads.max(), means.std()) > FACTORS.unlike_spreads * spreads.min())
+
+
+def _dataset_for_draws(fit: Fit, rank: int, standardize: bool, threads: int) -> Dataset:
+    """The optimum's own, unless that has other units or origins, or lacks constant columns."""
     dataset = fit.problem.dataset
     with_free_offsets = fit.problem.hyperparameters._replace(
-        rank=rank, biases=True, ridge_scaling=RidgeScaling(col_offsets=0.0)
+        rank=rank, biases=True, standardize=standardize, ridge_scaling=RidgeScaling(col_offsets=0.0)
     )
     threads = threads_for(dataset.size * padded_rank(with_free_offsets.width), threads)
     return pose_problem(dataset.entries, with_free_offsets, threads, earlier=dataset).dataset

@@ -1,4 +1,4 @@
-"""What a run of the copula model leaves: the latents' moments, and draws of the covariance."""
+"""What a run of the table model leaves: each cell's moments, and draws of the parameters."""
 
 from collections import Counter
 from collections.abc import Callable, Iterator, Sequence
@@ -10,10 +10,12 @@ import numpy as np
 
 from rlm._data.labels import UNSEEN
 from rlm._data.triplets import Triplets
-from rlm._lowrank.priors.regression import Regression
+from rlm._posterior.limits import Limits
 from rlm._posterior.policy import TABLE
-from rlm._posterior.tables.marginals import Marginal, Ordered, Unordered
-from rlm._posterior.tables.rows import Rows, latent_bounds
+from rlm._posterior.tables.categories import Categories, Thresholds
+from rlm._posterior.tables.marginals import Ordered
+from rlm._posterior.tables.mixture import Mixture
+from rlm._posterior.tables.rows import MISSING, Cells, Columns, Marginal, Rows, Tally
 from rlm._storage import archive
 from rlm._typing import Floats, Integers
 
@@ -22,12 +24,12 @@ _BATCH = 1 << 14  # cells
 
 @dataclass(frozen=True)
 class TableBelief:
-    marginals: Sequence[Marginal]
-    bounds: Floats
+    columns: Columns
+    cells: Cells
     moments: Floats
-    """As `Rows` has them."""
-    means: Floats
-    precisions: Floats
+    categories: Floats
+    """These two are as a `Tally` gives them."""
+    mixtures: Mixture
     """By draw."""
 
     @property
@@ -35,8 +37,12 @@ class TableBelief:
         return self
 
     @property
+    def draws(self) -> int:
+        return len(self.mixtures.precision)
+
+    @property
     def unordered(self) -> list[int]:
-        return [x for x, marginal in enumerate(self.marginals) if isinstance(marginal, Unordered)]
+        return [x for x, y in enumerate(self.columns.marginals) if not isinstance(y, Ordered)]
 
     @property
     def column_units(self) -> tuple[Floats, Floats]:
@@ -44,7 +50,7 @@ class TableBelief:
         normal = np.zeros((1, 1)), np.ones((1, 1))
         found = [
             (x.mean(*normal)[0], x.std(*normal)[0] or 1) if isinstance(x, Ordered) else (0, 1)
-            for x in self.marginals
+            for x in self.columns.marginals
         ]
         centres, spreads = np.transpose(found)
         return centres, spreads
@@ -52,8 +58,8 @@ class TableBelief:
     @property
     def description(self) -> str:
         kinds = Counter(
-            "category" if isinstance(x, Unordered) else "ordinal" if len(x.levels) else "real"
-            for x in self.marginals
+            "category" if not isinstance(x, Ordered) else "ordinal" if len(x.levels) else "real"
+            for x in self.columns.marginals
         )
         return (
             f"a table with columns of the kinds {', '.join(f'{x} ({y})' for x, y in kinds.items())}"
@@ -63,7 +69,7 @@ class TableBelief:
         return self._mapped(rows, cols, True, lambda x, *normal: x.mean(*normal))
 
     def of_rows(self, rows: Integers) -> Floats:
-        width = len(self.marginals)
+        width = len(self.columns.marginals)
         return self.at(rows.repeat(width), np.tile(np.arange(width), len(rows))).reshape(-1, width)
 
     def std(self, rows: Integers, cols: Integers, noise: bool, threads: int) -> Floats:
@@ -76,52 +82,61 @@ class TableBelief:
         return ends[:, 0], ends[:, 1]
 
     def likeliest(self, values: Floats, cols: Integers) -> Floats:
-        result = values.copy()
-        for column, cells in self._by_column(cols):
-            result[cells] = self.marginals[column].nearest(values[cells])
-        return result
+        return nearest_held(self.columns.marginals, values, cols)
 
     def samples(
-        self,
-        rows: Integers,
-        cols: Integers,
-        draws: Integers,
-        rng: np.random.Generator,
-        threads: int,
+        self, gaps: Limits, draws: Integers, rng: np.random.Generator, threads: int
     ) -> Iterator[Floats]:
-        lines, places = np.unique(rows, return_inverse=True)
-        bounds = self.bounds[:, lines]
-        bounds[:, lines == UNSEEN] = [[[-np.inf]], [[np.inf]]]
-        for column, cells in self._by_column(cols):  # a gap here, whatever the fit saw there
-            bounds[:, places[cells], self._latents(column)] = [[[-np.inf]], [[np.inf]]]
-        for state in self._redrawn(bounds, draws, rng, threads):
-            values = np.empty(len(rows))
-            for column, cells in self._by_column(cols):
-                latents = state.latents[places[cells], self._latents(column)]
-                values[cells] = self.marginals[column].drawn(latents, rng)
-            yield values
+        columns, by_column = self.columns, list(_by_column(gaps.cols))
+        lines, places = np.unique(gaps.rows, return_inverse=True)
+        cells = Cells(self.cells.bounds[:, lines], self.cells.groups[lines])
+        cells.bounds[:, lines == UNSEEN] = [[[-np.inf]], [[np.inf]]]
+        cells.groups[lines == UNSEEN] = MISSING
+        cells.open_up(columns, gaps._replace(rows=places))  # whatever the fit saw there
+        has_limits = np.isfinite(gaps.low).any() or np.isfinite(gaps.high).any()
+        for state in self._redrawn(cells, draws, None, rng, threads):
+            values = np.empty(len(places))
+            for column, own in by_column:
+                marginal, variable = columns.marginals[column], columns.variables[column]
+                if isinstance(marginal, Categories):
+                    groups = state.codes[places[own], variable] - columns.starts[variable]
+                    values[own] = marginal.drawn_from(groups, rng)
+                else:
+                    latents = state.latents[places[own], columns.latents(column)]
+                    if has_limits:
+                        ends = cells.bounds[:, places[own], columns.latents(column)]
+                        latents = _stretched(latents, ends, rng)
+                    values[own] = marginal.drawn(latents, rng)
+            yield values.clip(gaps.low, gaps.high)
 
     def folded(
-        self, new: Triplets, features: Floats | None, rng: np.random.Generator, threads: int
+        self,
+        new: Triplets,
+        limits: Limits,
+        features: Floats | None,
+        rng: np.random.Generator,
+        threads: int,
     ) -> Self:
-        bounds = latent_bounds(self.marginals, new.dense(), features)
-        *_, state = self._redrawn(bounds, np.arange(len(self.means)), rng, threads)
-        return replace(self, bounds=bounds, moments=state.moments())
+        cells = Cells.of(self.columns, new.dense(), limits, features)
+        tally = Tally(self.columns, cells)
+        for _ in self._redrawn(cells, np.arange(self.draws), tally, rng, threads):
+            pass
+        return replace(self, cells=cells, moments=tally.moments(), categories=tally.likeliest())
 
     def _redrawn(
-        self, bounds: Floats, draws: Integers, rng: np.random.Generator, threads: int
+        self,
+        cells: Cells,
+        draws: Integers,
+        tally: Tally | None,
+        rng: np.random.Generator,
+        threads: int,
     ) -> Iterator[Rows]:
-        state, has_intervals = (
-            Rows(bounds, threads),
-            np.any(np.isfinite(bounds[0]) & (bounds[0] < bounds[1])),
-        )
+        state = Rows(self.columns, cells, threads)
         for number, draw in enumerate(draws):
-            prior = Regression(self.means[draw], self.precisions[draw])
-            for _ in range(
-                (TABLE.new_row_sweeps - 1 if number else TABLE.warm_up) * int(has_intervals)
-            ):
-                state.redraw(prior, False, rng)
-            state.redraw(prior, True, rng)
+            mixture = Mixture(*(x[draw] for x in self.mixtures))
+            for _ in range(TABLE.new_row_sweeps - 1 if number else TABLE.warm_up):
+                state.redraw(mixture, None, rng)
+            state.redraw(mixture, tally, rng)
             yield state
 
     def _mapped(
@@ -132,83 +147,123 @@ class TableBelief:
         function: Callable[..., Floats],
         *shape: int,
     ) -> Floats:
-        """`function(marginal, means, deviations)` of the cells' latents."""
+        """`function(marginal, means, deviations)` of the cells' latents, or else their category."""
         result = np.empty((len(rows), *shape))
-        for column, cells in self._by_column(cols):
-            latents = self._latents(column)
+        for column, cells in _by_column(cols):
+            marginal, unseen = self.columns.marginals[column], rows[cells] == UNSEEN
+            if isinstance(marginal, Categories):
+                likeliest = self.categories[rows[cells], self.columns.variables[column] - 1]
+                result[cells] = np.where(
+                    unseen, marginal.levels[marginal.shares.argmax()], likeliest
+                )
+                continue
+            latents = self.columns.latents(column)
             moments = self.moments[:, rows[cells], latents]
-            if (unseen := rows[cells] == UNSEEN).any():
+            if unseen.any():
                 moments[:, unseen] = self._of_a_new_row[:, None, latents]
             variances = moments[1] if noise else moments[1] - moments[2]
-            result[cells] = function(self.marginals[column], moments[0], np.sqrt(variances))
+            result[cells] = function(marginal, moments[0], np.sqrt(variances))
         return result
 
     @cached_property
     def _of_a_new_row(self) -> Floats:
-        spread = (
-            np.diagonal(np.linalg.inv(self.precisions), axis1=1, axis2=2),
-            1 / np.diagonal(self.precisions, axis1=1, axis2=2),
-        )
-        total, noise = np.mean(spread, axis=1) * TABLE.tails / (TABLE.tails - 2)
-        return np.array(
-            [self.means[:, 0].mean(axis=0), total + self.means[:, 0].var(axis=0), noise]
-        )
-
-    def _by_column(self, cols: Integers) -> Iterator[tuple[int, Integers]]:
-        if UNSEEN in cols:
-            raise ValueError(
-                "a column is none of the table's, and each has a distribution of its own; "
-                "check its name"
-            )
-        order = np.argsort(cols, kind="stable")
-        for cells in np.split(order, np.flatnonzero(np.diff(cols[order])) + 1):
-            for first in range(0, len(cells), _BATCH):
-                yield int(cols[cells[0]]), cells[first : first + _BATCH]
-
-    def _latents(self, column: int) -> slice:
-        return slice(*self._starts[column : column + 2])
-
-    @cached_property
-    def _starts(self) -> list[int]:
-        return [0, *np.cumsum([x.width for x in self.marginals]).tolist()]
+        """Its moments, as the mean over some rows of which nothing is known."""
+        shape, width = (32, len(self.columns.marginals)), self.moments.shape[2]
+        features = np.full((shape[0], width - self.columns.first_latents[-1]), np.nan)
+        rng = np.random.default_rng(0)
+        moments = self.folded(Triplets.empty(shape), Limits.none(), features, rng, 1).moments
+        return np.asarray(moments.mean(axis=1))
 
     def contents(self) -> tuple[dict[str, Any], archive.Arrays]:
-        marginals = [
-            {name: np.asarray(x).tolist() for name, x in vars(y).items()} for y in self.marginals
-        ]
         arrays = {
-            "bounds": self.bounds,
+            "bounds": self.cells.bounds,
+            "groups": self.cells.groups,
             "moments": self.moments,
-            "means": self.means,
-            "precisions": self.precisions,
+            "categories": self.categories,
+            "effects": self.mixtures.effects,
+            "precisions": self.mixtures.precision,
+            "chances": self.mixtures.chances,
         }
-        return {"marginals": marginals}, arrays
+        return {"marginals": stored_marginals(self.columns.marginals)}, arrays
 
     @classmethod
     def read(
         cls, header: dict[str, Any], arrays: archive.Arrays, shape: tuple[int, int], features: int
     ) -> Self:
-        marginals = [_marginal(**x) for x in header["marginals"]]
-        width, count = sum(x.width for x in marginals) + features, len(arrays["means"])
-        if (
-            len(marginals) != shape[1]
-            or arrays["bounds"].shape != (2, shape[0], width)
-            or not count
-        ):
+        (m, n), count = shape, len(arrays["precisions"])
+        if "means" in arrays:  # version 1 has one component, and no discrete variable besides
+            arrays = dict(arrays) | {
+                "groups": np.full((m, 1), MISSING),
+                "categories": np.zeros((m, 0)),
+                "effects": arrays["means"],
+                "chances": np.ones((count, 1, 1)),
+            }
+        columns = Columns(read_marginals(header["marginals"]), arrays["chances"].shape[1])
+        width, sizes = int(columns.first_latents[-1]) + features, np.diff(columns.starts)
+        bounds, groups, levels = arrays["bounds"], arrays["groups"], int(sizes.sum())
+        agree = (len(columns.marginals), bounds.shape, groups.shape) == (
+            n,
+            (2, m, width),
+            (m, len(sizes)),
+        )
+        if not (agree and count and sizes.all()) or np.any((groups < MISSING) | (groups >= sizes)):
             raise ValueError("it is damaged: its columns do not agree")
         return cls(
-            marginals,
-            arrays["bounds"].astype(np.float64, casting="safe"),
-            archive.floats(arrays, "moments", 3, shape[0], width),
-            archive.floats(arrays, "means", count, 1, width),
-            archive.floats(arrays, "precisions", count, width, width),
+            columns,
+            Cells(bounds.astype(np.float64, casting="safe"), groups.astype(np.int32)),
+            archive.floats(arrays, "moments", 3, m, width),
+            archive.floats(arrays, "categories", m, len(sizes) - 1),
+            Mixture(
+                archive.floats(arrays, "effects", count, levels, width),
+                archive.floats(arrays, "precisions", count, width, width),
+                archive.floats(arrays, "chances", count, columns.components, levels),
+            ),
         )
 
 
-def _marginal(levels: Any, **parts: Any) -> Marginal:
+def _stretched(latents: Floats, ends: Floats, rng: np.random.Generator) -> Floats:
+    """Beyond a limit, a column's function is only a guess. So each draw gives it another slope."""
+    limits = np.where(np.isinf(ends[0]), ends[1], ends[0])
+    is_beyond = np.isinf(ends[0]) != np.isinf(ends[1])
+    slope = rng.lognormal(-(TABLE.tail_doubt**2) / 2, TABLE.tail_doubt)
+    return latents + (slope - 1) * np.where(is_beyond, latents - limits, 0)
+
+
+def nearest_held(marginals: Sequence[Marginal], values: Floats, cols: Integers) -> Floats:
+    """The nearest values that their columns can hold."""
+    result = values.copy()
+    for column, cells in _by_column(cols):
+        result[cells] = marginals[column].nearest(values[cells])
+    return result
+
+
+def _by_column(cols: Integers) -> Iterator[tuple[int, Integers]]:
+    if UNSEEN in cols:
+        raise ValueError(
+            "a column is none of the table's, and so has no distribution; check its name"
+        )
+    order = np.argsort(cols, kind="stable")
+    for cells in np.split(order, np.flatnonzero(np.diff(cols[order])) + 1):
+        for first in range(0, len(cells), _BATCH):
+            yield int(cols[cells[0]]), cells[first : first + _BATCH]
+
+
+def stored_marginals(marginals: Sequence[Marginal]) -> list[dict[str, Any]]:
+    return [
+        {name: np.asarray(x).tolist() for name, x in vars(marginal).items()}
+        | {"is_discrete": isinstance(marginal, Categories)}
+        for marginal in marginals
+    ]
+
+
+def read_marginals(stored: list[dict[str, Any]]) -> list[Marginal]:
+    return [_marginal(**x) for x in stored]
+
+
+def _marginal(levels: Any, is_discrete: bool = False, **parts: Any) -> Marginal:
     levels = np.array(levels, np.float64)
     if "groups" in parts:
         groups, shares = np.array([parts["groups"], parts["shares"], levels], np.float64)[:2]
-        return Unordered(levels, groups.astype(np.int64), shares)
+        return (Categories if is_discrete else Thresholds)(levels, groups.astype(np.int64), shares)
     latents, values = np.array([parts["latents"], parts["values"]], np.float64)
     return Ordered(latents, values, levels, bool(parts["is_whole"]))

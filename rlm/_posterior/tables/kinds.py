@@ -1,4 +1,4 @@
-"""Which kind each column of a table is, and whether the data is such a table at all."""
+"""Which kind each column of a table is."""
 
 from collections.abc import Mapping
 from typing import Any
@@ -8,10 +8,12 @@ import numpy as np
 from rlm import _checks
 from rlm._data.frames import Levels
 from rlm._data.labels import UNSEEN, Labels
-from rlm._data.triplets import Triplets
+from rlm._posterior.limits import Limits
 from rlm._posterior.policy import TABLE
+from rlm._posterior.tables.categories import Categories
 from rlm._posterior.tables.linearity import with_linear_columns
-from rlm._posterior.tables.marginals import Marginal, Ordered, Unordered, unlikeness
+from rlm._posterior.tables.marginals import Ordered
+from rlm._posterior.tables.rows import Marginal
 from rlm._typing import Floats
 
 KINDS = ("real", "ordinal", "category")
@@ -45,28 +47,19 @@ def checked_kinds(kinds: Any, columns: Labels) -> dict[int, str]:
     return found
 
 
-def is_table(entries: Triplets) -> bool:
-    """Whether columns of numbers want a distribution each, and have rows enough to learn it."""
-    m, n = entries.shape
-    if n > min(m, TABLE.widest_mixed) or len(entries.values) < TABLE.least_density * m * n:
-        return n == 1
-    columns = [x[~np.isnan(x)] for x in entries.take(entries.rows < 2000).dense(min(m, 2000)).T]
-    if not all(map(len, columns)):
-        return False
-    discrete = sum(map(_has_few_levels, columns))
-    if n < TABLE.narrow or (discrete and (n <= TABLE.widest or discrete < n)):
-        return True
-    return n <= min(TABLE.widest, m / 4) and bool(np.mean([*map(unlikeness, columns)]) > 0.2)
-
-
-def _has_few_levels(values: Floats) -> bool:
+def has_few_levels(values: Floats) -> bool:
     return 1 < len(np.unique(values)) <= min(TABLE.few_levels, len(values) / 3)
 
 
 def marginals_of(
-    table: Floats, kinds: dict[int, str], levels: Mapping[int, Levels], columns: Labels
+    table: Floats,
+    limits: Limits,
+    kinds: dict[int, str],
+    levels: Mapping[int, Levels],
+    columns: Labels,
 ) -> list[Marginal]:
     marginals: list[Marginal] = []
+    censored = limits.counts(table.shape[1])
     for column, cells in enumerate(table.T):
         if not len(values := cells[~np.isnan(cells)]):
             raise ValueError(
@@ -88,13 +81,12 @@ def marginals_of(
                     "make it an ordered categorical or numbers, or leave it a category"
                 )
             kind = kind or ("ordinal" if levels[column].is_ordered else "category")
-        if kind == "category":
-            marginals.append(Unordered.of(values))
+        if censored[column].any():  # its values beyond the limits are none of those seen
+            marginals.append(Ordered.of(values, False, False, censored=tuple(censored[column])))
+        elif kind == "category":
+            marginals.append(Categories.of(values))
         else:
-            is_ordinal = kind == "ordinal" or (kind is None and _has_few_levels(values))
-            marginals.append(
-                Ordered.of(
-                    values, is_ordinal, kind is None and bool((values == values.round()).all())
-                )
-            )
-    return with_linear_columns(marginals, table)
+            is_ordinal = kind == "ordinal" or (kind is None and has_few_levels(values))
+            is_whole = kind is None and bool((values == values.round()).all())
+            marginals.append(Ordered.of(values, is_ordinal, is_whole))
+    return with_linear_columns(marginals, table, censored)

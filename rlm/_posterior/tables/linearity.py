@@ -2,12 +2,15 @@
 
 import numpy as np
 
-from rlm._posterior.policy import TABLE
-from rlm._posterior.tables.marginals import Marginal, Ordered
-from rlm._typing import Floats
+from rlm._posterior.policy import TABLE, TRIAL
+from rlm._posterior.tables.marginals import Ordered
+from rlm._posterior.tables.rows import Marginal
+from rlm._typing import Floats, Integers
 
 
-def with_linear_columns(marginals: list[Marginal], table: Floats) -> list[Marginal]:
+def with_linear_columns(
+    marginals: list[Marginal], table: Floats, censored: Integers
+) -> list[Marginal]:
     """Goes by how likely each continuous column is given the others, where enough rows have all.
 
     That also unmasks a column that looks skewed only because another decides where it is missing.
@@ -16,11 +19,14 @@ def with_linear_columns(marginals: list[Marginal], table: Floats) -> list[Margin
     for column, marginal in enumerate(marginals):
         values = table[:, column][~np.isnan(table[:, column])]
         if isinstance(marginal, Ordered) and np.array_equal(*marginal.bounds(values)):
-            pairs[column] = marginal, Ordered.of(values, False, marginal.is_whole, keeps_scale=True)
+            pairs[column] = (
+                marginal,
+                Ordered.of(values, False, marginal.is_whole, True, tuple(censored[column])),
+            )
     rows = table[:, list(pairs)]
     gaps = np.isnan(rows).mean(axis=0) + 0.01  # new rows may lack any column
-    rows = rows[~np.isnan(rows).any(axis=1)][:2000]
-    if not 1 < len(pairs) <= min(TABLE.widest, len(rows) / 5):
+    rows = rows[~np.isnan(rows).any(axis=1)]
+    if not 1 < len(pairs) <= min(TRIAL.widest, len(rows) / 5):
         return marginals
     options = [
         (x, values) for pair, values in zip(pairs.values(), rows.T, strict=True) for x in pair

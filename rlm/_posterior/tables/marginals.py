@@ -1,7 +1,6 @@
-"""A column's values as functions of latent normals: a Gaussian copula, with ties as intervals.
+"""A column's values as a function of a latent: a copula, with ties as intervals.
 
-An ordered value is a point or an interval of one latent (Hoff, 2007). An unordered one has a latent
-for each category, and only its own is above the threshold.
+A value is a point or an interval of its latent (Hoff, 2007).
 """
 
 from dataclasses import dataclass
@@ -11,28 +10,40 @@ import numpy as np
 from scipy.special import ndtr, ndtri
 
 from rlm._posterior.policy import TABLE
-from rlm._typing import Floats, Integers
+from rlm._typing import Flags, Floats, Integers
 
 _END = 8.0  # of a latent's range, in standard deviations
+_TAIL = np.array([_END, 4, 2, 1.4, 0.8, 0.4])
 _NODES = ndtri((np.arange(32) + 0.5) / 32)
 _NODES /= _NODES.std()
 
 
-def unlikeness(values: Floats) -> float:
-    """From 0, where chance explains how far `values` are from normal, to 1.
+def _share_of_scores(values: Floats, censored: tuple[int, int]) -> float:
+    """Normal scores make a column normal, but bend the sums and differences among columns. So they
+    count as far as chance does not explain its distance from normal.
 
-    Simulation gives a distance of about n^-0.9 for normal values.
+    That distance is one less Shapiro and Francia's (1972) statistic. Simulation gives about n^-0.9
+    for normal values.
     """
-    distance = _distance_from_normal(values)
-    return max(0.0, 1 - 2 * len(values) ** -0.9 / distance) if distance > 0 else 0.0
-
-
-def _distance_from_normal(values: Floats) -> float:
-    """One less Shapiro and Francia's (1972) statistic."""
     if (count := len(values)) < 8 or not np.ptp(values):
         return 0.0
-    scores, ordered = ndtri((np.arange(count) + 0.625) / (count + 0.25)), np.sort(values)
-    return float(1 - np.corrcoef(scores, (ordered - ordered[0]) / np.ptp(ordered))[0, 1] ** 2)
+    places = (censored[0] + np.arange(count) + 0.625) / (count + sum(censored) + 0.25)
+    ordered = (np.sort(values) - values.min()) / np.ptp(values)
+    distance = float(1 - np.corrcoef(ndtri(places), ordered)[0, 1] ** 2)
+    if distance <= 0:
+        return 0.0
+    return max(0.0, 1 - 2 * count**-0.9 / distance) * min(1, TABLE.least_scores + distance)
+
+
+def _spikes(counts: Integers) -> Flags:
+    """The values that repeat far more often than their neighbours, as a zero among amounts does."""
+    padded = np.r_[0, 0, counts, 0, 0]
+    beside = np.max([padded[:-4], padded[1:-3], padded[3:-1], padded[4:]], axis=0)
+    is_large = counts >= max(4, TABLE.heavy_level * counts.sum())
+    stands_out = (counts >= TABLE.spike * (beside + 1)) & (
+        counts >= TABLE.least_spike * counts.sum()
+    )
+    return np.asarray(is_large | stands_out)
 
 
 @dataclass(frozen=True)
@@ -48,20 +59,25 @@ class Ordered:
 
     @classmethod
     def of(
-        cls, values: Floats, is_ordinal: bool, is_whole: bool, keeps_scale: bool = False
+        cls,
+        values: Floats,
+        is_ordinal: bool,
+        is_whole: bool,
+        keeps_scale: bool = False,
+        censored: tuple[int, int] = (0, 0),
     ) -> Self:
+        """So many `censored` cells lie under the values, and so many over them."""
         distinct, counts = np.unique(values, return_counts=True)
-        edges = np.clip(ndtri(np.r_[0, np.cumsum(counts)] / len(values)), -_END, _END)
-        is_heavy = (
-            (counts >= max(4, TABLE.heavy_level * len(values))) | is_ordinal | (len(distinct) == 1)
-        )
-        middles = ndtri((np.cumsum(counts) - counts / 2) / len(values))
+        ranks, total = censored[0] + np.r_[0, np.cumsum(counts)], len(values) + sum(censored)
+        edges = np.clip(ndtri(ranks / total), -_END, _END)
+        is_heavy = _spikes(counts) | is_ordinal | (len(distinct) == 1)
+        middles = ndtri((ranks[1:] - counts / 2) / total)
         if not is_heavy.any():
-            # Normal scores make a column normal, but bend the sums and differences among columns.
-            share = unlikeness(values) * min(1, TABLE.least_scores + _distance_from_normal(values))
-            share *= not keeps_scale
-            scaled = (values - distinct[0]) / np.ptp(distinct)
-            linear = ((distinct - distinct[0]) / np.ptp(distinct) - scaled.mean()) / scaled.std()
+            share = 0.0 if keeps_scale else _share_of_scores(values, censored)
+            scaled = (distinct - distinct[0]) / np.ptp(distinct)
+            both = np.repeat([scaled, middles], counts, axis=1)
+            means, deviations = both.mean(axis=1), both.std(axis=1)
+            linear = means[1] + (scaled - means[0]) * deviations[1] / deviations[0]
             middles = share * middles + (1 - share) * linear
         steps = np.floor(middles * TABLE.knots / 6)
         is_knot = is_heavy | np.r_[True, np.diff(steps) > 0]
@@ -69,12 +85,10 @@ class Ordered:
         both = np.c_[np.where(is_heavy, edges[:-1], middles), edges[1:]]
         kept = np.c_[is_knot, is_heavy]
         latents, knots = both[kept], np.c_[distinct, distinct][kept]
-        if not is_heavy[0]:
-            end, value = _continued(latents, knots)
-            if knots[0] >= 0 > value:  # amounts stay amounts
-                end, value = latents[0] + (end - latents[0]) * knots[0] / (knots[0] - value), 0.0
-            latents, knots = np.r_[end, latents], np.r_[value, knots]
-        if not is_heavy[-1]:
+        if not is_heavy[0] or censored[0]:
+            ends, values = _lower_tail(latents, knots)
+            latents, knots = np.r_[ends, latents], np.r_[values, knots]
+        if not is_heavy[-1] or censored[1]:
             end, value = _continued(-latents[::-1], knots[::-1])
             latents, knots = np.r_[latents, -end], np.r_[knots, value]
         return cls(latents, knots, distinct if is_ordinal else distinct[:0], is_whole)
@@ -87,11 +101,18 @@ class Ordered:
         low = np.where(is_tie, self.latents[np.minimum(first, len(self.values) - 1)], point)
         return low[:, None], np.where(is_tie, self.latents[last - 1], point)[:, None]
 
+    def between(self, low: Floats, high: Floats) -> tuple[Floats, Floats]:
+        """The same for values that are only known to lie within limits, which may be infinite."""
+        return (
+            np.where(np.isinf(low)[:, None], -np.inf, self.bounds(low)[1]),
+            np.where(np.isinf(high)[:, None], np.inf, self.bounds(high)[0]),
+        )
+
     @property
-    def dividers(self) -> Floats:
+    def divider(self) -> float:
         """If the values are levels, a latent between the lower and the higher ones. Else NaN."""
         edges = self.latents[1:-1] if len(self.levels) > 1 else np.array([np.nan])
-        return edges[[np.abs(edges).argmin()]]
+        return float(edges[np.abs(edges).argmin()])
 
     def log_slopes(self, values: Floats) -> Floats:
         """Of the latent as a function of the value, where that has no intervals."""
@@ -135,83 +156,33 @@ class Ordered:
         """That the column can hold."""
         if len(self.levels):
             return self.levels[np.searchsorted((self.levels[1:] + self.levels[:-1]) / 2, values)]
-        return values.round() + 0.0 if self.is_whole else values
+        values = values.clip(self.values[0], self.values[-1])
+        if not self.is_whole:
+            return values
+        return np.asarray(np.maximum(values.round(), np.ceil(self.values[0])) + 0.0)
 
     def drawn(self, latents: Floats, rng: np.random.Generator) -> Floats:
         return self.nearest(self.value(latents))
 
 
+def _lower_tail(latents: Floats, values: Floats) -> tuple[Floats, Floats]:
+    """Knots below the first. Positive values fall towards zero, and never reach it."""
+    end, value = _continued(latents, values)
+    if not values[0] >= 0 >= value:
+        return np.array([end]), np.array([value])
+    if values[0] == 0:
+        return np.array([end]), np.zeros(1)
+    rate = (values[0] - value) / _END / values[0]
+    steps = _TAIL * min(1.0, 2 / rate)
+    tail = values[0] * np.exp(-rate * steps)
+    return latents[0] - steps, tail
+
+
 def _continued(latents: Floats, values: Floats) -> tuple[float, float]:
     """A knot far below the first, on the slope of the first standard deviation."""
+    if len(latents) == 2 and values[0] == values[1]:  # one value shows no slope
+        return latents[0] - _END, values[0]
     inner = min(len(latents) - 1, max(1, int(np.searchsorted(latents, latents[0] + 1))))
     inner = min(inner, len(latents) - 1 - int(latents[-1] >= _END and len(latents) > 2))
     slope = (values[inner] - values[0]) / (latents[inner] - latents[0])
     return latents[0] - _END, values[0] - _END * slope
-
-
-@dataclass(frozen=True)
-class Unordered:
-    """Rare categories share the last latent, and within it go by their frequencies."""
-
-    levels: Floats
-    groups: Integers
-    shares: Floats
-
-    @classmethod
-    def of(cls, values: Floats) -> Self:
-        levels, counts = np.unique(values, return_counts=True)
-        places = np.argsort(np.argsort(-counts, kind="stable"))
-        common = int(np.sum(counts >= max(3, TABLE.rare_category * len(values))))
-        return cls(
-            levels, np.minimum(places, min(common, TABLE.most_categories - 1)), counts / len(values)
-        )
-
-    @property
-    def width(self) -> int:
-        """Two groups need one latent, and one needs none."""
-        count = int(self.groups.max()) + 1
-        return count if count > 2 else count - 1
-
-    @property
-    def dividers(self) -> Floats:
-        return np.asarray(-ndtri(np.bincount(self.groups, self.shares)[: self.width]))
-
-    def bounds(self, values: Floats) -> tuple[Floats, Floats]:
-        """A category that is new says nothing."""
-        at = np.searchsorted(self.levels, values).clip(max=len(self.levels) - 1)
-        is_own, is_new = (
-            self.groups[at, None] == np.arange(self.width),
-            (self.levels[at] != values)[:, None],
-        )
-        low, high = (
-            np.where(is_own, self.dividers, -_END),
-            np.where(is_own, _END, self.dividers),
-        )
-        return np.where(is_new, -np.inf, low), np.where(is_new, np.inf, high)
-
-    def mean(self, means: Floats, deviations: Floats) -> Floats:
-        """The likeliest category."""
-        chances = ndtr((means - self.dividers) / deviations)
-        if self.width < 2:
-            chances = np.c_[chances, 1 - chances.sum(axis=1)]
-        order = np.lexsort((-self.shares, self.groups))
-        best = order[np.r_[True, np.diff(self.groups[order]) > 0]]
-        chances *= self.shares[best] / np.bincount(self.groups, self.shares)
-        return np.asarray(self.levels[best[chances.argmax(axis=1)]])
-
-    def nearest(self, values: Floats) -> Floats:
-        return values
-
-    def drawn(self, latents: Floats, rng: np.random.Generator) -> Floats:
-        excess = latents - self.dividers
-        groups = (np.c_[excess, np.zeros(len(excess))] if self.width < 2 else excess).argmax(axis=1)
-        values = np.empty(len(groups))
-        for group in np.unique(groups):
-            shares = self.shares * (self.groups == group)
-            values[groups == group] = rng.choice(
-                self.levels, np.count_nonzero(groups == group), p=shares / shares.sum()
-            )
-        return values
-
-
-Marginal = Ordered | Unordered

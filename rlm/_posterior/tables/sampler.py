@@ -1,14 +1,17 @@
-"""The latents of a table's rows are multivariate t, with a whole covariance matrix to draw."""
+"""The table model's chains: the parameters of `mixture.py` and the rows, in turn."""
 
 from collections.abc import Sequence
 
 import numpy as np
 
-from rlm._lowrank.priors.regression import Regression, Sums, draw_regression
-from rlm._posterior.policy import CHAIN, TABLE
+from rlm._posterior.limits import Limits
+from rlm._posterior.policy import TABLE
 from rlm._posterior.tables.belief import TableBelief
-from rlm._posterior.tables.marginals import Marginal
-from rlm._posterior.tables.rows import Rows, latent_bounds
+from rlm._posterior.tables.categories import Categories
+from rlm._posterior.tables.marginals import Ordered
+from rlm._posterior.tables.mixture import Mixture, MixtureSampler
+from rlm._posterior.tables.rows import MISSING, Cells, Columns, Marginal, Rows, Tally
+from rlm._posterior.watch import Watch
 from rlm._runtime.memory import require_memory
 from rlm._typing import Floats
 
@@ -20,62 +23,109 @@ class TableSampler:
         self,
         marginals: Sequence[Marginal],
         table: Floats,
+        limits: Limits,
         features: Floats | None,
-        rng: np.random.Generator,
+        have_effects: bool,
         threads: int,
     ) -> None:
-        width = sum(x.width for x in marginals) + (0 if features is None else features.shape[1])
+        """Unless the components `have_effects`, they only relate the columns of categories."""
+        self._have_effects = have_effects
+        components = int(np.clip(len(table) // TABLE.rows_a_component, 1, TABLE.most_components))
+        if not have_effects and sum(isinstance(x, Categories) for x in marginals) < 2:
+            components = 1
+        self._columns = columns = Columns(marginals, components)
+        width = columns.first_latents[-1] + (0 if features is None else features.shape[1])
         if width > TABLE.most_latents:
             raise ValueError(
-                f"the table's columns, categories and features come to {width:,}, and the limit "
-                f"with mixed columns is {TABLE.most_latents:,}; drop some, or pass numbers alone"
+                f"the table's columns and features come to {width:,}, and the limit with mixed "
+                f"columns is {TABLE.most_latents:,}; drop some, or pass numbers alone"
             )
-        require_memory(120.0 * len(table) * width, "this table's latent values", "use fewer rows")
-        self._marginals, self._rng = marginals, rng
-        self._bounds = latent_bounds(marginals, table, features)
-        self._rows, self._scales = Rows(self._bounds, threads), np.ones(width)
-        self.draw_bytes = 8 * width**2
-        gaps = np.flatnonzero(np.isinf(self._bounds[0]))
-        self._has_gaps, cells = (
-            len(gaps) > 0,
-            gaps if len(gaps) else np.arange(self._bounds[0].size),
+        levels = int(columns.starts[-1])
+        need = len(table) * (150.0 * width + 8.0 * levels) + 16.0 * levels**2
+        require_memory(need, "this table's latent values", "use fewer rows or categories")
+        self._threads = threads
+        self._cells = Cells.of(columns, table, limits, features)
+        self._tally = Tally(columns, self._cells)
+        self.draw_bytes = 8 * (width**2 + levels * (width + components))
+        self.work = len(table) * (width + 4) * (width + components)
+
+    def new_chain(self, rng: np.random.Generator) -> "TableChain":
+        rows = Rows(self._columns, self._cells, self._threads)
+        return TableChain(self._columns, self._cells, rows, self._tally, self._have_effects, rng)
+
+    def belief(self, kept: list[Mixture]) -> TableBelief:
+        draws = Mixture(*map(np.array, zip(*kept, strict=True)))
+        tally = self._tally
+        return TableBelief(self._columns, self._cells, tally.moments(), tally.likeliest(), draws)
+
+
+class TableChain:
+    def __init__(
+        self,
+        columns: Columns,
+        cells: Cells,
+        rows: Rows,
+        tally: Tally,
+        have_effects: bool,
+        rng: np.random.Generator,
+    ) -> None:
+        self._columns, self._rows, self._tally, self._rng = columns, rows, tally, rng
+        self._dividers = np.array(
+            [x.divider if isinstance(x, Ordered) else np.nan for x in columns.marginals]
         )
-        self._probes = np.divmod(
-            rng.choice(cells, min(len(cells), CHAIN.probes), replace=False), max(1, width)
+        even = np.full(columns.components, 1 / columns.components)
+        frequencies = np.concatenate([even, *(x.frequencies for x in columns.categories.values())])
+        self._parameters = MixtureSampler(
+            columns.starts, frequencies, rows.latents.shape[1], have_effects
         )
-        dividers = np.concatenate([*(x.dividers for x in marginals), np.full(width, np.nan)])
-        self._dividers = dividers[self._probes[1]]
+        self._mixture = self._about_random_rows(cells, frequencies)
+        if not have_effects:
+            self._mixture.effects.fill(0)
+        rows.redraw(self._mixture, None, rng)
+
+    def _about_random_rows(self, cells: Cells, frequencies: Floats) -> Mixture:
+        """A start. Each chain has other rows for its components, and another number in use."""
+        rows, components, rng = self._rows, self._columns.components, self._rng
+        seeds = rng.choice(len(rows.latents), components, replace=False)
+        effects = np.zeros((len(frequencies), rows.latents.shape[1]))
+        effects[:components] = rows.latents[seeds]
+        chances = np.tile(frequencies, (components, 1))
+        for own, seed in zip(chances, seeds, strict=True):
+            for variable in np.flatnonzero(cells.groups[seed] != MISSING):
+                own[slice(*rows.starts[variable : variable + 2])] *= 0.1
+                own[rows.codes[seed, variable]] += 0.9
+        chances[:, :components] = rng.dirichlet(np.ones(components))
+        return Mixture(effects, np.eye(effects.shape[1]), chances)
 
     def sweep(self, counts: bool) -> float:
-        """Each column's prior scale is drawn too, so that the prior fits how well the others
-        predict it (Huang and Wand, 2013)."""
-        latents, weights, rng = self._rows.latents, self._rows.weights, self._rng
-        weighted, dof = latents.T * weights, len(self._scales) + TABLE.prior_rows
-        sums = Sums(
-            weights.sum(keepdims=True)[None],
-            weighted.sum(axis=1)[None],
-            weighted @ latents,
-            len(latents),
-        )
-        self._prior = draw_regression(sums, np.ones(1), self._scales, dof, rng)
-        rates = np.diag(self._prior.precision) / 2 + 0.1 / dof
-        self._scales = rng.standard_gamma((dof + 1) / 2, len(rates)) / rates + TABLE.least_scale
-        return self._rows.redraw(self._prior, counts, rng) / 2
+        rows = self._rows
+        self._mixture = self._parameters.draw(rows.codes, rows.weights, rows.latents, self._rng)
+        return rows.redraw(self._mixture, self._tally if counts else None, self._rng) / 2
 
-    def probed(self) -> Floats:
-        """In the gaps or, without any, as if other cells were. A level's latent has no scale of
-        its own, so only its side counts."""
-        (rows, cols), (mean, precision) = self._probes, self._prior
-        latents = self._rows.latents[rows, cols]
-        if not self._has_gaps:
-            pull = np.sum((self._rows.latents[rows] - mean) * precision[cols], axis=1)
-            own = precision[cols, cols]
-            latents = latents - pull / own + self._rng.standard_normal(len(cols)) / np.sqrt(own)
-        return np.asarray(np.where(np.isnan(self._dividers), latents, latents > self._dividers))
+    @property
+    def log_noise(self) -> float:
+        logs = np.log(np.diag(self._mixture.precision))
+        return -float(logs.mean()) if len(logs) else 0.0
 
-    def snapshot(self) -> Regression:
-        return self._prior
+    def watched(self, watch: Watch) -> Floats:
+        """A level's latent has no scale of its own, so only its side counts. A category counts by
+        whether it is the commonest. An observed number is drawn as if it were missing."""
+        rows, mixture = self._rows, self._mixture
+        values, variables = np.zeros(len(watch.rows)), self._columns.variables[watch.cols]
+        is_number = variables == MISSING
+        codes = rows.codes[watch.rows[~is_number], variables[~is_number]]
+        values[~is_number] = codes == rows.starts[variables[~is_number]]
 
-    def belief(self, kept: list[Regression]) -> TableBelief:
-        means, precisions = map(np.array, zip(*kept, strict=True))
-        return TableBelief(self._marginals, self._bounds, self._rows.moments(), means, precisions)
+        lines, cols = watch.rows[is_number], watch.cols[is_number]
+        places, dividers = self._columns.first_latents[cols], self._dividers[cols]
+        latents = rows.latents[lines, places]
+        if not watch.has_gaps:
+            residuals = rows.latents[lines] - mixture.effects[rows.codes[lines]].sum(axis=1)
+            own = mixture.precision[places, places]
+            latents = latents - np.sum(residuals * mixture.precision[places], axis=1) / own
+            latents += self._rng.standard_normal(len(lines)) / np.sqrt(own)
+        values[is_number] = np.where(np.isnan(dividers), latents, latents > dividers)
+        return values
+
+    def snapshot(self) -> Mixture:
+        return self._mixture

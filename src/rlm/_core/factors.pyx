@@ -37,6 +37,7 @@ cdef void weigh(const floating *x, const double *weights, int64_t lines, int64_t
 
 cdef struct Product:
     int64_t lines, rank, stride, new_stride, item, parts
+    int64_t x_rank, x_stride  # of an inner product's first factor
     const char *x
     const char *y
     const double *weights
@@ -58,24 +59,32 @@ cdef void inner_part(void *context, int64_t part, int thread) noexcept nogil:
             else:
                 weigh(<double *>rows, job.weights + first, count, job.stride, <double *>weighed)
             rows = weighed
-        gemm(job.item == 4, "NT", job.rank, job.rank, count, rows, job.stride,
-             job.x + first * row_bytes, job.stride, True,
-             job.out + part * job.rank * job.rank * job.item, job.rank)
+        gemm(job.item == 4, "NT", job.rank, job.x_rank, count, rows, job.stride,
+             job.x + first * job.x_stride * job.item, job.x_stride, True,
+             job.out + part * job.x_rank * job.rank * job.item, job.rank)
         first += job.parts * CHUNK_LINES
 
 
 def inner(a, b, int rank, int threads, line_weights=None):
     """aᵀ diag(line_weights) b over the first `rank` columns, in float64."""
+    return cross(a, rank, b, rank, threads, line_weights)
+
+
+def cross(a, int a_rank, b, int b_rank, int threads, line_weights=None):
+    """The same for factors of different widths."""
     cdef Product job
-    if rank == 0:
-        return np.zeros((0, 0))
-    job.lines, job.rank, job.stride, job.item = len(a), rank, a.shape[1], a.itemsize
+    if a_rank == 0 or b_rank == 0:
+        return np.zeros((a_rank, b_rank))
+    if a_rank > a.shape[1] or b_rank > b.shape[1] or a.dtype != b.dtype:
+        raise ValueError("the factors are too narrow, or differ in precision")
+    job.lines, job.rank, job.stride, job.item = len(a), b_rank, b.shape[1], a.itemsize
+    job.x_rank, job.x_stride = a_rank, a.shape[1]
     job.parts = min(<int64_t>MAX_PARTS, 1 + job.lines // CHUNK_LINES)
-    sums = np.zeros((job.parts, rank, rank), a.dtype)
+    sums = np.zeros((job.parts, a_rank, b_rank), a.dtype)
     weighed = np.empty((threads * (line_weights is not None), CHUNK_LINES, job.stride), a.dtype)
     job.weights = <double *>address(line_weights, np.float64, job.lines)
     job.scratch, job.out = <char *>address(weighed, a.dtype, 0), <char *>address(sums, a.dtype, 0)
-    job.x, job.y = <char *>factor_address(a, a, job.lines), <char *>factor_address(b, a, job.lines)
+    job.x, job.y = <char *>factor_address(a, a, job.lines), <char *>factor_address(b, b, job.lines)
     with nogil:
         for_each(inner_part, &job, job.parts, threads)
     return sums.sum(axis=0, dtype=np.float64)

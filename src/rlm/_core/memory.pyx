@@ -20,7 +20,7 @@ cdef enum:
     ALIGNMENT = 64
     HUGE_PAGE = 1 << 21
     SMALLEST_MAPPED = 1 << 18
-    MOST_SPARE = 1 << 26
+    MOST_SPARE = 1 << 27
     TRACE_DOMAIN = 0x726C6D
 
 cdef bint has_huge_pages = hasattr(mmap, "MADV_HUGEPAGE")

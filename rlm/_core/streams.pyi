@@ -1,0 +1,6 @@
+from rlm._typing import Floats
+
+def gammas(shapes: Floats, key: int, threads: int) -> Floats: ...
+def truncated_normals(
+    means: Floats, deviations: Floats, low: Floats, high: Floats, key: int, threads: int
+) -> Floats: ...
