@@ -384,6 +384,10 @@ class PosteriorImputer(_Imputer):
         for name in ("below", "above"):
             if np.ndim(arguments[name]) > 1:
                 raise ValueError(f"{name} must hold for new rows too, so give one limit a column")
+            if isinstance(limit := arguments[name], list | tuple | np.ndarray) and np.shape(
+                limit
+            ) == (self.n_features_in_,):
+                arguments[name] = np.delete(np.asarray(limit), list(self._dropped))
         if self._is_mixed:
             assert frame is not None
             data: Any = SelectedFrame(frame, [x for x in positions if x not in self._dropped])

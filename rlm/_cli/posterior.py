@@ -61,12 +61,12 @@ def add_flags(parser: argparse.ArgumentParser) -> None:
     )
     group.add_argument("--draws", type=arguments.or_auto(int), metavar="N", help="sweeps, or auto")
     group.add_argument("--chains", type=arguments.or_auto(int), metavar="N", help="or auto")
-    for flag in ("below", "above"):
+    for flag, sign in (("below", "<"), ("above", ">")):
         group.add_argument(
             f"--{flag}",
             type=_limit,
             metavar="X",
-            help=f"the gaps lie {flag} this number, or 'observed'; a cell such as <0.5 has its own",
+            help=f"the gaps lie {flag} this number, or 'observed'; {sign}0.5 has its own limit",
         )
     arguments.add_interval_flag(
         group, "beside --output NAME.csv, write NAME-low.csv and NAME-high.csv"
@@ -91,6 +91,10 @@ def _limits(options: argparse.Namespace, table: Table, categories: int) -> dict[
     if table.limits is None:
         return arguments.given(options, ("below", "above"))
     dense, has_own, found = table.triplets.dense(), ~np.isnan(table.limits).all(axis=0), {}
+    print(
+        f"rlm: {np.count_nonzero(has_own):,} cells give a limit, and are filled within it",
+        file=sys.stderr,
+    )
     for name, own in zip(("below", "above"), table.limits, strict=True):
         flagged = checked_limit(name, getattr(options, name), dense, table.labels[1], ())
         limits = np.where(has_own, own, flagged)

@@ -158,7 +158,7 @@ def posterior(
         stack.enter_context(handling(lambda *_: session.interrupt(), SIGINT))
 
         checked = Data(entries, labels, limits, levels, asked, features, factors, duplicates)
-        is_table = is_mixed or (not given and row_features is None and may_be_table(checked))
+        is_table = is_mixed or (not given and may_be_table(checked))
         if is_table:
             checked = replace(checked, entries=_distinct(entries, duplicates, labels, threads))
         model = choose_model(checked, candidates(checked, is_mixed, is_table), session, threads)

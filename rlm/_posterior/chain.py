@@ -182,7 +182,8 @@ class Chains:
                 stop.status, f"Stopped {cause.get(stop.status, 'by an interrupt')}. {facts}"
             )
         if mixing.r_hat > CHAIN.r_hat:
-            doubt = "The chains disagree, so the intervals may be too narrow."
+            who = "The chains" if count > 1 else "Its two halves"
+            doubt = f"{who} disagree, so the intervals may be too narrow."
         elif mixing.worth < CHAIN.enough:
             doubt = "That is too few to trust the intervals."
         else:

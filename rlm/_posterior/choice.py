@@ -49,7 +49,7 @@ def may_be_table(data: Data) -> bool:
 def candidates(data: Data, is_mixed: bool, is_table: bool) -> list[Model]:
     """Positive values that have limits are mostly concentrations or intensities, and so skewed."""
     models: list[Model] = [linear_table, mixture_table] if is_table else []
-    if is_mixed:
+    if is_mixed or (is_table and data.entries.shape[1] < TRIAL.narrowest_factors):
         return models
     ends = np.r_[data.limits.low, data.limits.high]
     if data.limits.size and min(data.entries.values.min(), ends[np.isfinite(ends)].min()) > 0:
@@ -71,10 +71,13 @@ def choose_model(data: Data, models: list[Model], session: Session, threads: int
         by_fold = []  # the chains meet the same limit, and report it
     if not by_fold:
         return models[0]
-    scores, leader = np.hstack(by_fold), 0
+    (scores, squares), leader = np.concatenate(by_fold, axis=2).swapaxes(0, 1), 0
     for rival in range(1, len(models)):
         gains = scores[rival] - scores[leader]
-        if gains.mean() > TRIAL.sureness * gains.std() / math.sqrt(len(gains)):
+        sureness = TRIAL.mixture_sureness if models[rival] is mixture_table else TRIAL.sureness
+        is_likelier = gains.mean() > sureness * gains.std() / math.sqrt(len(gains))
+        # The density forgives a few large misses, as in the huge rows of a skewed table.
+        if is_likelier or squares[rival].sum() < TRIAL.fewer_squares * squares[leader].sum():
             leader = rival
     return models[leader]
 
@@ -89,7 +92,7 @@ class _Fold(NamedTuple):
 def _score(
     model: Model, fold: _Fold, session: Session, rng: np.random.Generator, threads: int
 ) -> Floats:
-    """Of each held-out cell."""
+    """Each held-out cell's log density, and its squared error in its column's deviations."""
     training, table, held = fold
     session.check()
     sampler, _ = model(training, session, threads)
@@ -99,7 +102,10 @@ def _score(
     rows, cols = map(np.ascontiguousarray, np.nonzero(held))
     errors = belief.estimate.at(rows, cols, threads) - table[held]
     spreads = belief.std(rows, cols, True, threads)
-    return _log_scores(errors, np.hypot(spreads, _resolutions(table)[cols]))
+    least = _resolutions(table)[cols]
+    deviations = np.ma.masked_invalid(table).std(axis=0).filled(0)[cols]
+    squares = (errors / np.hypot(deviations, least)) ** 2
+    return np.array([_log_scores(errors, np.hypot(spreads, least)), squares])
 
 
 def _folds(data: Data, rng: np.random.Generator) -> Iterator[_Fold]:

@@ -30,9 +30,10 @@ def usable_columns(data: Any) -> Any:
     if len(empty) == len(rest) or not (times or empty):
         return data
     if left := empty + [x for x in times if frame.gaps(x).any()]:
+        others = f" The same goes for {len(left) - 1:,} more." if len(left) > 1 else ""
         warnings.warn(
             f"The column {frame.names[left[0]]!r} has {'no values' if empty else 'times'}, so it "
-            "is left out, and its gaps are not filled.",
+            f"is left out, and its gaps are not filled.{others}",
             UnderdeterminedWarning,
             stacklevel=3,
         )

@@ -28,15 +28,13 @@ def as_table(features: Any) -> Any:
 def keyed(
     name: str, features: Any, lines: Labels | None, encoding: "Encoding | None" = None
 ) -> Any:
-    """A frame that has no index of its own, with its column of ids for one, if it has such.
+    """A frame whose index is mere numbers, with any column of ids in their place.
 
     `lines` is None if the features alone are to give them. Columns of the `encoding` stay features.
     """
-    if not (frame := as_frame(features)):
+    if not (frame := as_frame(features)) or (index := frame.labels()[0].array).dtype.kind != "i":
         return features
-    index = frame.labels()[0]
-    if index.array.dtype.kind != "i" or not np.array_equal(index.array, np.arange(frame.height)):
-        return features
+    is_default = np.array_equal(index, np.arange(frame.height))
     for position, column in enumerate(frame.names):
         if encoding and column in (encoding.names or ()):
             continue
@@ -48,6 +46,11 @@ def keyed(
         if Labels.found_in(name, ids)[0].size < frame.height:
             continue
         rest = [x for x in range(len(frame.names)) if x != position]
+        if not is_default:  # it was filtered or sorted, or else its index holds the ids already
+            if lines is None or _found(ids, lines) < max(1, _found(index, lines)):
+                continue
+            if getattr(getattr(features, "index", None), "name", None) is not None:
+                continue
         if lines is None or _name_the_lines(ids, lines):
             return SelectedFrame(frame, rest, Labels.listed(name, ids))
         warnings.warn(
@@ -60,9 +63,13 @@ def keyed(
     return features
 
 
+def _found(ids: NDArray[Any], lines: Labels) -> int:
+    return int(np.count_nonzero(lines.lookup(ids) != UNSEEN))
+
+
 def _name_the_lines(ids: NDArray[Any], lines: Labels) -> bool:
     """Ids from 1, beside a plain matrix of as many lines, are one off from its positions."""
-    found = np.count_nonzero(lines.lookup(ids) != UNSEEN)
+    found = _found(ids, lines)
     is_plain = lines.ids is None or np.array_equal(lines.ids, np.arange(lines.size))
     if is_plain and len(ids) == lines.size:
         return bool(found == len(ids))

@@ -9,6 +9,7 @@ from numpy.typing import NDArray
 
 from rlm import _checks
 from rlm._data.frames import as_frame
+from rlm._data.ids import id_list
 from rlm._data.labels import UNSEEN, BothLabels, Labels
 from rlm._data.triplets import Triplets
 from rlm._typing import Floats, Integers
@@ -77,6 +78,9 @@ def checked_limits(
 
     A limit for the whole table passes over the `unordered` columns, which are not of numbers.
     """
+    for name, frame in (("below", as_frame(below)), ("above", as_frame(above))):
+        if frame and id_list(frame.labels()[0].array) != id_list(labels[0].array):
+            raise ValueError(f"{name} must have the table's index, in the same order")
     both = [
         checked_limit(name, given, table, labels[1], unordered)
         for name, given in (("below", below), ("above", above))
@@ -103,6 +107,8 @@ def checked_limit(
         limits = (np.fmin if name == "below" else np.fmax).reduce(table)
         limits[coded] = np.nan
         return np.asarray(limits)
+    if not isinstance(given, Mapping) and np.asarray(given).dtype == bool:
+        raise TypeError(f"{name} must hold limits, not flags; pass np.where(flags, limit, np.nan)")
     if frame := as_frame(given):
         limits = np.full((frame.height, n), np.nan)
         limits[:, _places(name, frame.names, columns)] = frame.values()

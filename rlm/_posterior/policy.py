@@ -32,7 +32,7 @@ class ChainPolicy(NamedTuple):
 
 
 class FactorPolicy(NamedTuple):
-    warm_up: int = 8
+    warm_up: int = 6
     spare_rank: int = 8
     """Beyond the optimum's. Averaging gains from components too weak to fit."""
     spare_variance: float = 0.2
@@ -127,8 +127,13 @@ class TrialPolicy(NamedTuple):
     """A small table is tried again with other cells held out, until there are so many."""
     sweeps: int = 25
     """After the warm-up."""
-    sureness: float = 2.0
-    """Standard errors by which a model must beat a simpler one, whose chains mix sooner."""
+    narrowest_factors: int = 4
+    """Columns. In fewer, no factor can be told from the noise, and the chains wander."""
+    sureness: float = 1.0
+    mixture_sureness: float = 2.0
+    """Standard errors by which a model must beat the leader. The mixture is the slowest."""
+    fewer_squares: float = 0.6
+    """A model also wins if it leaves less than this share of the other's squared errors."""
 
 
 CHAIN, FACTORS, FEATURES = ChainPolicy(), FactorPolicy(), FeaturePolicy()

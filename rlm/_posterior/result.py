@@ -1,6 +1,7 @@
 """The result of `rlm.posterior`."""
 
 import os
+import warnings
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -191,6 +192,12 @@ class Posterior(Predictor, Picklable):
         limits = Limits.none()
         if self._column_limits is not None:
             limits = Limits.of_gaps(entries.dense(), *self._column_limits)
+            if self._limits.size and np.isnan(self._column_limits).all():
+                warnings.warn(
+                    "The fit had limits for single cells, and new rows get none. Give one limit a "
+                    "column, or fit again with these rows.",
+                    stacklevel=2,
+                )
         with solving():
             rng = np.random.default_rng(0)
             belief = self._belief.folded(entries, limits, features, rng, thread_count())

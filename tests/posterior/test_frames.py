@@ -117,6 +117,12 @@ def test_features_with_tags_are_matched_by_their_column_of_ids(library):
     assert np.std((result.to_dense() - truth)[:, :10]) < 0.2 * truth.std()
 
 
+def test_a_filtered_frame_of_features_is_still_matched_by_its_ids():
+    truth, ratings, features = films()
+    result = rlm.posterior(ratings, col_features=features.drop(index=30))
+    assert np.std((result.to_dense() - truth)[:, :10]) < 0.2 * truth.std()
+
+
 def test_ids_that_do_not_match_get_a_warning():
     _, ratings, features = films()
     with pytest.warns(UserWarning, match="'movieId', which looks like ids"):

@@ -113,7 +113,10 @@ def test_every_form_of_limit():
 def test_ordinary_gaps_beside_those_with_a_limit():
     is_low, is_lost = AMOUNTS < 0.4, np.random.default_rng(1).random(AMOUNTS.shape) < 0.1
     table = np.where(is_low | is_lost, np.nan, AMOUNTS)
-    filled = rlm.posterior(table, below=np.where(is_lost, np.nan, 0.4)).fill(table)
+    result = rlm.posterior(table, below=np.where(is_lost, np.nan, 0.4))
+    with pytest.warns(UserWarning, match="new rows get none"):
+        result.fold_in(table[:5])
+    filled = result.fill(table)
     assert filled[is_low & ~is_lost].max() <= 0.4
     assert filled[is_lost].mean() == pytest.approx(AMOUNTS[is_lost].mean(), rel=0.25)
 
@@ -131,6 +134,8 @@ def test_the_imputer_applies_the_limits_to_new_rows():
         ({"below": "lowest"}, "'observed'"),
         ({"below": [1, 2]}, "each of the 40 columns"),
         ({"below": np.inf}, "infinite"),
+        ({"below": np.isnan(TABLE)}, "not flags"),
+        ({"below": pd.DataFrame(VALUES)[::-1]}, "same order"),
         ({"below": {"zinc": 1}}, "none of the columns"),
         ({"below": 0, "above": 1}, "cannot lie both"),
         ({"below": np.zeros(40), "kinds": {3: "category"}}, "not of real numbers"),
@@ -173,6 +178,16 @@ def test_a_cell_supplies_its_own_limit(layout, tmp_path, monkeypatch, capsys):
         filled, is_low = pd.read_csv(name, index_col=0).to_numpy(float), limits > AMOUNTS
         assert ((filled > 0) & (filled <= limits))[is_low].all()
         assert_allclose(filled[~is_low], AMOUNTS.round(3)[~is_low])
+
+
+def test_bands_of_age_are_no_limits(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    frame = pd.DataFrame(AMOUNTS.round(2), dtype=object).add_prefix("x").mask(AMOUNTS < 0.3, "<0.3")
+    frame["age"] = np.where(AMOUNTS[:, 0] > 1, "<18", ">65")
+    frame.to_csv("a.csv", index=False)
+    main(["complete", "a.csv", "--posterior", "--draws", "20", "--output", "o.csv"])
+    filled = pd.read_csv("o.csv")
+    assert (filled.age.tolist(), filled.x1.dtype) == (frame.age.tolist(), float)
 
 
 def test_stored_files_of_version_2():

@@ -367,6 +367,20 @@ def test_r_hat_against_its_definition(kind):
     assert (expected > 1.1) == (kind not in ("alike", "ties"))
 
 
+@pytest.mark.parametrize("shape", [(60, 50), (60, 10), (10, 60)])
+def test_the_running_mean_loses_nothing_of_a_low_rank(shape):
+    rng = np.random.default_rng(0)
+    left, right = (
+        rng.normal(size=(9, shape[0], 3)),
+        rng.normal(size=(shape[1], 4)) @ rng.normal(size=(9, 4, 3)),
+    )
+    mean = RunningMean(4, [np.ones(x) for x in shape], 1)
+    for pair in zip(left, right, strict=True):
+        mean.add(*pair, 2)
+    dense = mean.estimate(np.zeros(shape[1]), np.ones(shape[1])).of_rows(np.arange(shape[0]))
+    assert_allclose(dense, np.einsum("dic,djc->ij", left, right) / 9, atol=1e-7)
+
+
 def test_the_running_mean_and_the_variance_are_those_of_the_dense_draws():
     rng = np.random.default_rng(0)
     left, right = rng.normal(size=(9, 30, 3)), rng.normal(size=(9, 6, 3))

@@ -91,7 +91,12 @@ def _with_limits(table: Table, body: Grid, found: Numbers, places: list[Integers
     limits = by_code[:, body.codes[:, table.layout.values]]
     if places is None:
         assert table.sheet is not None
-        as_gaps = replace(table.sheet, numbers=found._replace(limits={}))
+        # A column without any number holds names such as <18, and is written as it came.
+        has_no_number = np.isnan(found.values).all(axis=0)
+        limits[:, :, has_no_number] = np.nan
+        names = body.codes[:, table.layout.values][:, has_no_number]
+        kept = {code: ends for code, ends in found.limits.items() if code in names}
+        as_gaps = replace(table.sheet, numbers=found._replace(limits=kept))
         return replace(table, sheet=as_gaps, limits=limits)
     by_cell = np.array([Triplets.empty(table.triplets.shape).dense()] * 2)
     by_cell[:, places[0], places[1]] = limits[:, :, 0]

@@ -42,7 +42,7 @@ class FactorSampler:
         self.shape = dataset.layout.shape
         self.width = rank + 1
         self.dtype = np.dtype(np.float32 if start.noise > FACTORS.single_noise else np.float64)
-        self.warm_up = FACTORS.warm_up * (3 if limits.size else 1)
+        self.warm_up = FACTORS.warm_up * (4 if limits.size else 1)
         self.draw_bytes = sum(self.shape) * self.width * self.dtype.itemsize
         self.work = (dataset.size + 4 * sum(self.shape)) * self.width**2
         need = 16.0 * dataset.size + (CHAIN.kept[0] + 24.0) * self.draw_bytes
