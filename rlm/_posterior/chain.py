@@ -7,6 +7,7 @@ import numpy as np
 
 from rlm._optimize.monitor import Halt, Session
 from rlm._optimize.report import Iteration, Report, Status, Stop
+from rlm._posterior.kept import KeptDraws, Snapshot
 from rlm._posterior.mixing import effective_draws, r_hats
 from rlm._posterior.policy import CHAIN
 from rlm._posterior.watch import Watch
@@ -24,8 +25,8 @@ class Chain(Protocol):
     def watched(self, watch: Watch) -> Floats:
         """The draw's predictions at those cells."""
 
-    def snapshot(self) -> Any:
-        """A copy of the draw."""
+    def snapshot(self) -> Snapshot:
+        """The arrays of the draw. They need not be copies."""
 
 
 class Sampler(Protocol):
@@ -36,7 +37,7 @@ class Sampler(Protocol):
 
     def new_chain(self, rng: np.random.Generator) -> Chain: ...
 
-    def belief(self, kept: list[Any]) -> Any:
+    def belief(self, kept: KeptDraws) -> Any:
         """From the chains' snapshots."""
 
 
@@ -46,7 +47,7 @@ class Mixing(NamedTuple):
 
 
 class Chains:
-    """A sweep advances each of them. `kept` are draws at even steps, of a bounded number."""
+    """A sweep advances each of them."""
 
     def __init__(
         self,
@@ -72,10 +73,9 @@ class Chains:
             self._least_warm_up = max(min(sampler.warm_up, sweeps // 4), sweeps // 10)
             self._most_warm_up = max(self._least_warm_up, sweeps // 2 * (sweeps > sampler.warm_up))
         room = np.clip(CHAIN.kept_bytes // max(1, sampler.draw_bytes), *CHAIN.kept)
-        self._room = max(2, int(room) // count) * count
-        self.kept: list[Any] = []
-        self._step = max(1, CHAIN.first_look * count // self._room) if sweeps is None else 1
-        """One sweep in so many is kept."""
+        kept_sweeps = max(3, int(room) // count)
+        step = max(1, CHAIN.first_look // kept_sweeps) if sweeps is None else 1
+        self.kept = KeptDraws(count, kept_sweeps, step)
         self._goal = CHAIN.enough if is_large else CHAIN.settled
         self._next_look = float(CHAIN.first_look)
         """The number of counted sweeps at which the mixing is next measured."""
@@ -93,7 +93,7 @@ class Chains:
                 self._sweep(self._is_warm())
         except Halt as halt:
             stop = halt.stop
-        while self._counted < 2:  # even at a limit, there must be a mean and a spread
+        while self.kept.count < 2 or self._counted < 2:  # even at a limit, there must be a spread
             self._sweep(True)
         mixing = self._mixing()
         status, message = self._verdict(stop, mixing)
@@ -125,7 +125,7 @@ class Chains:
         chains = self._chains
         cost = sum(x.sweep(counts) for x in chains) / len(chains)
         if counts:
-            self._keep()
+            self.kept.offer(self._counted, [x.snapshot for x in chains])
             self._follow()
             self._counted += 1
         else:
@@ -134,14 +134,6 @@ class Chains:
         self._history.append(record)
         stage = "sampling" if counts else "warming up"
         self._session.publish_draw(record, len(self._history), stage)
-
-    def _keep(self) -> None:
-        if self._counted % self._step == 0 and len(self.kept) >= self._room:
-            count = len(self._chains)
-            self.kept = [x for place, x in enumerate(self.kept) if place // count % 2 == 0]
-            self._step *= 2
-        if self._counted % self._step == 0:
-            self.kept += [x.snapshot() for x in self._chains]
 
     def _follow(self) -> None:
         """Adds to the trace, which is thinned as it grows."""

@@ -4,38 +4,55 @@ A `trace` has the axes draw, chain and quantity. The measures are those of Vehta
 Carpenter and Bürkner (Bayesian Analysis, 2021).
 """
 
+from collections.abc import Callable
+
 import numpy as np
 from scipy.special import ndtri
 
 from rlm._typing import Floats
 
+_BLOCK = 1 << 14  # numbers
 _UNKNOWN = 99.0  # the R-hat of too few draws to tell; a file cannot hold infinity
 
 
 def effective_draws(trace: Floats) -> float:
-    """The lower quartile over the quantities. What sets the chains apart counts as correlation.
+    """The lower quartile over the quantities."""
+    count, chains, _ = trace.shape
+    times = _in_blocks(_correlation_times, trace) if count >= 4 else np.zeros(0)
+    return float(count * chains / max(1.0, np.quantile(times, 0.75) if len(times) else 1.0))
+
+
+def r_hats(trace: Floats) -> Floats:
+    """Each quantity's rank-normalised split R-hat: the larger of its bulk's and its tails'."""
+    if len(trace) < 4:
+        return np.full(trace.shape[2], _UNKNOWN)
+    return _in_blocks(_split_r_hats, trace)
+
+
+def _in_blocks(measure: Callable[[Floats], Floats], trace: Floats) -> Floats:
+    """A few quantities at a time, which keeps the temporaries small."""
+    width = max(1, _BLOCK // (trace.shape[0] * trace.shape[1]))
+    firsts = range(0, trace.shape[2], width)
+    return np.concatenate([measure(trace[:, :, x : x + width]) for x in firsts])
+
+
+def _correlation_times(trace: Floats) -> Floats:
+    """Of the quantities that vary. What sets the chains apart counts as correlation.
 
     Autocorrelations are summed in pairs for as long as those are positive and fall (Geyer, 1992).
     """
     trace = trace[:, :, np.ptp(trace, axis=(0, 1)) > 0]
-    count, chains, _ = trace.shape
-    if count < 4 or not trace.size:
-        return float(count * chains)
-    means = trace.mean(axis=0)
+    (count, chains, _), means = trace.shape, trace.mean(axis=0)
     power = np.abs(np.fft.rfft(trace - means, 2 * count, axis=0)) ** 2
     covariances = np.fft.irfft(power.mean(axis=1), axis=0)[: count // 2 * 2] / count
     if chains > 1:
         covariances += means.var(axis=0, ddof=1)
     pairs = (covariances[::2] + covariances[1::2]) / covariances[0]
-    times = 2 * np.minimum.accumulate(np.maximum(pairs, 0)).sum(axis=0) - 1
-    return float(count * chains / max(1.0, np.quantile(times, 0.75)))
+    return np.asarray(2 * np.minimum.accumulate(np.maximum(pairs, 0)).sum(axis=0) - 1)
 
 
-def r_hats(trace: Floats) -> Floats:
-    """Each quantity's rank-normalised split R-hat: the larger of its bulk's and its tails'."""
+def _split_r_hats(trace: Floats) -> Floats:
     half = len(trace) // 2
-    if half < 2:
-        return np.full(trace.shape[2], _UNKNOWN)
     split = np.concatenate([trace[:half], trace[-half:]], axis=1)
     folded = np.abs(split - np.median(split, axis=(0, 1)))
     return np.maximum(_r_hats(_normal_scores(split)), _r_hats(_normal_scores(folded)))

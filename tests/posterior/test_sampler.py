@@ -25,6 +25,7 @@ from rlm._lowrank.priors.regression import (
     draw_regression,
 )
 from rlm._posterior.factors.mean import RunningMean
+from rlm._posterior.kept import KeptDraws
 from rlm._posterior.mixing import effective_draws, r_hats
 from rlm._posterior.policy import FACTORS, TABLE
 from rlm._posterior.tables import mixture
@@ -342,6 +343,13 @@ def test_effective_draws_of_an_autoregression(correlation):
     assert effective_draws(trace) == pytest.approx(
         20_000 * (1 - correlation) / (1 + correlation), rel=0.15
     )
+
+
+def test_the_kept_draws_are_evenly_spaced():
+    kept = KeptDraws(chains=2, sweeps=5, step=1)
+    for sweep in range(37):
+        kept.offer(sweep, [lambda x=x: [np.array(x)] for x in (sweep, -sweep)])
+    assert kept.stacked()[0].tolist() == [0, 0, 8, -8, 16, -16, 24, -24, 32, -32]
 
 
 def test_chains_that_stay_apart_are_worth_few_draws():

@@ -8,7 +8,8 @@ import numpy as np
 
 from rlm._data.triplets import Triplets
 from rlm._posterior.factors.belief import FactorBelief
-from rlm._posterior.factors.sampler import Draw, FactorSampler
+from rlm._posterior.factors.sampler import FactorSampler
+from rlm._posterior.kept import KeptDraws
 from rlm._posterior.limits import Limits
 from rlm._storage import archive
 from rlm._typing import Floats, Integers
@@ -28,7 +29,7 @@ def _logarithms(limits: Limits) -> Limits:
 
 
 class LogSampler(FactorSampler):
-    def belief(self, kept: list[Draw]) -> Any:
+    def belief(self, kept: KeptDraws) -> Any:
         return LogBelief(super().belief(kept))
 
 

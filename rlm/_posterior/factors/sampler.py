@@ -17,6 +17,7 @@ from rlm._posterior.factors.belief import FactorBelief, design, in_units
 from rlm._posterior.factors.mean import RunningMean
 from rlm._posterior.factors.pattern_features import pattern_features
 from rlm._posterior.factors.start import ChainStart
+from rlm._posterior.kept import KeptDraws
 from rlm._posterior.limits import Limits
 from rlm._posterior.policy import CHAIN, FACTORS
 from rlm._posterior.watch import Watch
@@ -80,11 +81,11 @@ class FactorSampler:
         self._variance_sum += noise.variance
         self._counted += 1
 
-    def belief(self, kept: list[Draw]) -> FactorBelief:
-        """It empties `kept`, and ends the chains."""
+    def belief(self, kept: KeptDraws) -> FactorBelief:
+        """It ends the chains."""
         while self._chains:
             self._chains.pop().end_batch()
-        draws, units = _stack(kept), self.start.dataset.units
+        draws, units = Draw(*kept.stacked()), self.start.dataset.units
         return FactorBelief(
             estimate=self.mean.estimate(units.column_centres, units.column_scales),
             rows=draws.rows,
@@ -185,7 +186,7 @@ class FactorChain:
         return np.asarray(np.sum(products, axis=1, dtype=np.float64))
 
     def snapshot(self) -> Draw:
-        rows, cols = (x.draw[:, : self._shared.width].copy() for x in self._sides)
+        rows, cols = (x.draw[:, : self._shared.width] for x in self._sides)
         return Draw(rows, cols, *self._row_prior)
 
 
@@ -212,12 +213,3 @@ def _first_draw(start: ChainStart, side: int, dtype: np.dtype, rng: np.random.Ge
     draw[:, :used] = factor + share * draw[:, :used]
     draw[:, rank] = start.offsets[side] + share * draw[:, rank]
     return draw
-
-
-def _stack(kept: list[Draw]) -> Draw:
-    """Each draw is freed once it is copied, so that they are never all held twice."""
-    stacked = Draw(*(np.empty((len(kept), *x.shape), x.dtype) for x in kept[0]))
-    while kept:
-        for whole, part in zip(stacked, kept.pop(), strict=True):
-            whole[len(kept)] = part
-    return stacked

@@ -4,6 +4,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from rlm._posterior.kept import KeptDraws
 from rlm._posterior.limits import Limits
 from rlm._posterior.policy import TABLE
 from rlm._posterior.tables.belief import TableBelief
@@ -53,8 +54,8 @@ class TableSampler:
         rows = Rows(self._columns, self._cells, self._threads)
         return TableChain(self._columns, self._cells, rows, self._tally, self._have_effects, rng)
 
-    def belief(self, kept: list[Mixture]) -> TableBelief:
-        draws = Mixture(*map(np.array, zip(*kept, strict=True)))
+    def belief(self, kept: KeptDraws) -> TableBelief:
+        draws = Mixture(*kept.stacked())
         tally = self._tally
         return TableBelief(self._columns, self._cells, tally.moments(), tally.likeliest(), draws)
 
