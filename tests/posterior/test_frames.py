@@ -90,7 +90,7 @@ def test_indicators_and_empty_columns_are_as_in_scikit_learn(imputer, keeps):
 def test_a_mixed_frame_gets_indicators(library):
     imputer = PosteriorImputer(add_indicator=True, keep_empty_features=False)
     filled = as_pandas(imputer.fit_transform(library(FRAME)))
-    assert filled.columns.tolist() == imputer.get_feature_names_out().tolist()
+    assert filled.columns.tolist() == imputer.get_feature_names_out(FRAME.columns).tolist()
     assert "empty" not in filled
     assert_array_equal(filled.missingindicator_kind, FRAME.kind.isna())
 
