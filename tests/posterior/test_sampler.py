@@ -263,25 +263,22 @@ def test_the_truths_rank_among_the_table_draws_is_uniform(monkeypatch):
 @pytest.mark.parametrize("limits", [(-8, -0.5), (0.2, 0.6), (1.5, 8), (-np.inf, 0), (0.5, np.inf)])
 def test_a_tables_row_agrees_with_rejection_sampling(limits):
     """Two latents are bounded, one is missing, and one is known. The category is missing."""
-    rng, covariance, count = np.random.default_rng(0), 0.5 * np.eye(4) + 0.5, 2_000_000
+    rng, covariance, count = np.random.default_rng(0), 0.5 * np.eye(4) + 0.5, 1_000_000
     effects, chances = (
         0.5 * rng.normal(size=(4, 4)),
         np.array([[0.3, 0.7, 0.9, 0.1], [0.3, 0.7, 0.2, 0.8]]),
     )
-    components = 1 * (rng.random(count) < 0.7)
-    levels = 2 + (rng.random(count) < chances[components, 3])
-    many = (
-        stats.multivariate_t.rvs(None, covariance, 6, count, rng)
-        + effects[components]
-        + effects[levels]
-    )
-    fits = (
-        (limits[0] < many[:, 0])
-        & (many[:, 0] < limits[1])
-        & (many[:, 1] < 1)
-        & (np.abs(many[:, 3] - 1) < 0.05)
-    )
-    many, levels, lines = many[fits], levels[fits], 10_000
+    found, lines = [], 10_000
+    while sum(map(len, found)) < 5000:  # a rare region needs more tries
+        components = 1 * (rng.random(count) < 0.7)
+        levels = 2 + (rng.random(count) < chances[components, 3])
+        many = rng.standard_normal((count, 4)) @ np.linalg.cholesky(covariance).T
+        many /= np.sqrt(rng.chisquare(6, (count, 1)) / 6)
+        many += effects[components] + effects[levels]
+        fits = (limits[0] < many[:, 0]) & (many[:, 0] < limits[1]) & (many[:, 1] < 1)
+        found.append(np.c_[many, levels][fits & (np.abs(many[:, 3] - 1) < 0.05)])
+    many = np.vstack(found)
+    levels = many[:, 4]
 
     bounds = np.tile(
         [[[limits[0], -np.inf, -np.inf, 1]], [[limits[1], 1, np.inf, 1]]], (1, lines, 1)
