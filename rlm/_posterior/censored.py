@@ -3,10 +3,10 @@
 from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Self
 
 import numpy as np
 
+from rlm._posterior.cellwise import Cellwise
 from rlm._posterior.factors.belief import FactorBelief
 from rlm._posterior.factors.logarithms import LogBelief
 from rlm._posterior.limits import Limits
@@ -19,7 +19,7 @@ Belief = FactorBelief | LogBelief | TableBelief
 
 
 @dataclass(frozen=True)
-class CensoredBelief:
+class CensoredBelief(Cellwise):
     """The `model` speaks of a cell's value as such. Where that is known to be within `limits`, the
     answers come from draws that keep to them."""
 
@@ -29,18 +29,14 @@ class CensoredBelief:
     """Of the table."""
 
     @property
-    def estimate(self) -> Self:
-        return self
+    def column_count(self) -> int:
+        return self.width
 
     def at(self, rows: Integers, cols: Integers, threads: int = 1) -> Floats:
         values = self.model.estimate.at(rows, cols, threads)
         found, places = self.limits.find(rows, cols, self.width)
         values[found] = self._draws[places].mean(axis=1)
         return values
-
-    def of_rows(self, rows: Integers) -> Floats:
-        cells = rows.repeat(self.width), np.tile(np.arange(self.width), len(rows))
-        return self.at(*cells).reshape(-1, self.width)
 
     def std(self, rows: Integers, cols: Integers, noise: bool, threads: int) -> Floats:
         values = self.model.std(rows, cols, noise, threads)

@@ -7,6 +7,7 @@ from typing import Any, Self
 import numpy as np
 
 from rlm._data.triplets import Triplets
+from rlm._posterior.cellwise import Cellwise
 from rlm._posterior.factors.belief import FactorBelief
 from rlm._posterior.factors.sampler import FactorSampler
 from rlm._posterior.kept import KeptDraws
@@ -34,14 +35,14 @@ class LogSampler(FactorSampler):
 
 
 @dataclass(frozen=True)
-class LogBelief:
+class LogBelief(Cellwise):
     """A cell is lognormal, with the mean and the spread that `inner` gives its logarithm."""
 
     inner: FactorBelief
 
     @property
-    def estimate(self) -> Self:
-        return self
+    def column_count(self) -> int:
+        return len(self.inner.centres)
 
     @property
     def draws(self) -> int:
@@ -63,10 +64,6 @@ class LogBelief:
         rows, cols = (np.ascontiguousarray(x, np.int64) for x in (rows, cols))
         spreads = self.inner.std(rows, cols, True, threads)
         return np.exp(self.inner.estimate.at(rows, cols, threads) + spreads**2 / 2)
-
-    def of_rows(self, rows: Integers) -> Floats:
-        width = len(self.inner.centres)
-        return self.at(rows.repeat(width), np.tile(np.arange(width), len(rows))).reshape(-1, width)
 
     def std(self, rows: Integers, cols: Integers, noise: bool, threads: int) -> Floats:
         spreads = self.inner.std(rows, cols, noise, threads)

@@ -10,6 +10,7 @@ import numpy as np
 
 from rlm._data.labels import UNSEEN
 from rlm._data.triplets import Triplets
+from rlm._posterior.cellwise import Cellwise
 from rlm._posterior.limits import Limits
 from rlm._posterior.policy import TABLE
 from rlm._posterior.tables.categories import Categories, Thresholds
@@ -23,7 +24,7 @@ _BATCH = 1 << 14  # cells
 
 
 @dataclass(frozen=True)
-class TableBelief:
+class TableBelief(Cellwise):
     columns: Columns
     cells: Cells
     moments: Floats
@@ -33,8 +34,8 @@ class TableBelief:
     """By draw."""
 
     @property
-    def estimate(self) -> Self:
-        return self
+    def column_count(self) -> int:
+        return len(self.columns.marginals)
 
     @property
     def draws(self) -> int:
@@ -67,10 +68,6 @@ class TableBelief:
 
     def at(self, rows: Integers, cols: Integers, threads: int = 1) -> Floats:
         return self._mapped(rows, cols, True, lambda x, *normal: x.mean(*normal))
-
-    def of_rows(self, rows: Integers) -> Floats:
-        width = len(self.columns.marginals)
-        return self.at(rows.repeat(width), np.tile(np.arange(width), len(rows))).reshape(-1, width)
 
     def std(self, rows: Integers, cols: Integers, noise: bool, threads: int) -> Floats:
         return self._mapped(rows, cols, noise, lambda x, *normal: x.std(*normal))
