@@ -124,6 +124,10 @@ class Chains:
     def _sweep(self, counts: bool) -> None:
         chains = self._chains
         cost = sum(x.sweep(counts) for x in chains) / len(chains)
+        if not math.isfinite(cost):
+            raise FloatingPointError(
+                "a chain has overflowed, which is a fault in rlm; rlm.complete may serve instead"
+            )
         if counts:
             self.kept.offer(self._counted, [x.snapshot for x in chains])
             self._follow()

@@ -23,6 +23,7 @@ from rlm._posterior.models import (
     linear_table,
     log_factor_model,
     mixture_table,
+    plain_table,
 )
 from rlm._posterior.policy import TRIAL
 from rlm._posterior.tables.kinds import has_few_levels
@@ -54,6 +55,8 @@ def candidates(data: Data, is_mixed: bool, is_table: bool) -> list[Model]:
     ends = np.r_[data.limits.low, data.limits.high]
     if data.limits.size and min(data.entries.values.min(), ends[np.isfinite(ends)].min()) > 0:
         return [*models, factor_model, log_factor_model]
+    if is_table and not data.limits.size:
+        return [*models, factor_model, plain_table]
     return [*models, factor_model]
 
 
@@ -77,7 +80,10 @@ def choose_model(data: Data, models: list[Model], session: Session, threads: int
         sureness = TRIAL.mixture_sureness if models[rival] is mixture_table else TRIAL.sureness
         is_likelier = gains.mean() > sureness * gains.std() / math.sqrt(len(gains))
         # The density forgives a few large misses, as in the huge rows of a skewed table.
-        if is_likelier or squares[rival].sum() < TRIAL.fewer_squares * squares[leader].sum():
+        own, leading = squares[rival].sum(), squares[leader].sum()
+        misses_less = own < TRIAL.fewer_squares * leading
+        misses_more = leading < TRIAL.fewer_squares * own
+        if misses_less or (is_likelier and not misses_more):
             leader = rival
     return models[leader]
 
@@ -87,13 +93,16 @@ class _Fold(NamedTuple):
     table: Floats
     held: Flags
     """The cells of the table that the training lacks."""
+    resolutions: Floats
+    deviations: Floats
+    """Those two are by column."""
 
 
 def _score(
     model: Model, fold: _Fold, session: Session, rng: np.random.Generator, threads: int
 ) -> Floats:
     """Each held-out cell's log density, and its squared error in its column's deviations."""
-    training, table, held = fold
+    training, table, held, resolutions, deviations = fold
     session.check()
     sampler, _ = model(training, session, threads)
     chains = Chains(sampler, 1, sampler.warm_up + TRIAL.sweeps, None, session, rng)
@@ -102,10 +111,8 @@ def _score(
     rows, cols = map(np.ascontiguousarray, np.nonzero(held))
     errors = belief.estimate.at(rows, cols, threads) - table[held]
     spreads = belief.std(rows, cols, True, threads)
-    least = _resolutions(table)[cols]
-    deviations = np.ma.masked_invalid(table).std(axis=0).filled(0)[cols]
-    squares = (errors / np.hypot(deviations, least)) ** 2
-    return np.array([_log_scores(errors, np.hypot(spreads, least)), squares])
+    squares = (errors / np.hypot(deviations, resolutions)[cols]) ** 2
+    return np.array([_log_scores(errors, np.hypot(spreads, resolutions[cols])), squares])
 
 
 def _folds(data: Data, rng: np.random.Generator) -> Iterator[_Fold]:
@@ -126,6 +133,7 @@ def _folds(data: Data, rng: np.random.Generator) -> Iterator[_Fold]:
         numbers[seen] = rng.permutation(np.count_nonzero(seen)) // size
         count = min(math.ceil(TRIAL.least_held / size), TRIAL.most_folds)
         held_by_fold = [numbers == x for x in range(count)]
+    by_column = _resolutions(table), np.ma.masked_invalid(table).std(axis=0).filled(0)
     for held in held_by_fold:
         held &= (seen & ~held).any(axis=0)
         if held.any() and min(table.shape) > 1:
@@ -137,7 +145,7 @@ def _folds(data: Data, rng: np.random.Generator) -> Iterator[_Fold]:
                 limits=Limits.of_gaps(rest, below, above),
                 features=features,
             )
-            yield _Fold(training, table, held)
+            yield _Fold(training, table, held, *by_column)
 
 
 def _some_rows(table: Floats, rng: np.random.Generator) -> Integers:

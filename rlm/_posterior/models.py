@@ -14,6 +14,7 @@ from rlm._posterior.factors.sampler import FactorSampler
 from rlm._posterior.factors.start import find_start
 from rlm._posterior.limits import Limits
 from rlm._posterior.tables.kinds import marginals_of
+from rlm._posterior.tables.linearity import on_their_own_scales
 from rlm._posterior.tables.rows import Marginal
 from rlm._posterior.tables.sampler import TableSampler
 from rlm._typing import Floats
@@ -48,6 +49,12 @@ def linear_table(data: Data, session: Session, threads: int) -> tuple[Sampler, l
     return TableSampler(
         data.marginals, data.table, data.limits, data.features[0], False, threads
     ), []
+
+
+def plain_table(data: Data, session: Session, threads: int) -> tuple[Sampler, list[str]]:
+    """The same with each column on its own scale. Normal scores flatten a table's giant rows."""
+    marginals = on_their_own_scales(data.marginals, data.table)
+    return TableSampler(marginals, data.table, data.limits, data.features[0], False, threads), []
 
 
 def mixture_table(data: Data, session: Session, threads: int) -> tuple[Sampler, list[str]]:

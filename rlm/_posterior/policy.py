@@ -57,8 +57,10 @@ class FactorPolicy(NamedTuple):
     unit_shape: float = 1.5
     """In its place for columns in units of their own."""
     single_noise: float = 1e-3
+    """Of the data's variance. A chain that starts with less noise works in float64."""
+    least_single_noise: float = 1e-5
     least_noise: float = 1e-10
-    """Of the data's variance. Below, a line's squares have too few digits in float32, or at all."""
+    """Below these, a line's squares have no digits left in float32, and in float64."""
     batch: int = 10
     lines_a_drift: int = 4
     """Factors are averaged over up to so many sweeps, if so many lines a component hold each."""
@@ -133,7 +135,7 @@ class TrialPolicy(NamedTuple):
     mixture_sureness: float = 2.0
     """Standard errors by which a model must beat the leader. The mixture is the slowest."""
     fewer_squares: float = 0.6
-    """A model also wins if it leaves less than this share of the other's squared errors."""
+    """A model that leaves less than this share of another's squared errors wins in any case."""
 
 
 CHAIN, FACTORS, FEATURES = ChainPolicy(), FactorPolicy(), FeaturePolicy()

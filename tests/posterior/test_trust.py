@@ -54,6 +54,28 @@ def test_a_product_of_skewed_factors_gets_the_factor_model():
     assert errors[0] < 1.3 * errors[1]
 
 
+@pytest.mark.filterwarnings(QUIET)
+def test_the_gaps_of_giant_rows_are_not_flattened():
+    """As in a table of countries, where one is far larger than the rest."""
+    rng = np.random.default_rng(0)
+    sizes = np.r_[300, rng.lognormal(size=149)][:, None]
+    truth = sizes * (1 + 0.1 * rng.normal(size=(150, 6)))
+    table = hide(truth, 0.15, rng)
+    table[0] = np.r_[np.nan, truth[0, 1:]]
+    assert rlm.posterior(table, draws=100).predict(0, 0) == pytest.approx(300, rel=0.25)
+
+
+@pytest.mark.filterwarnings(QUIET)
+def test_columns_that_others_determine_do_not_overflow_the_chain():
+    rng = np.random.default_rng(0)
+    free = rng.normal(size=(600, 6))
+    truth = np.c_[free, free[:, :2], free[:, :2]] * np.arange(1, 11) ** 2
+    table = hide(truth, 0.1, rng)
+    filled = rlm.posterior(table, 8, draws=300, chains=1).fill(table)
+    assert np.isfinite(filled).all()
+    assert np.median(np.abs(filled - truth)[np.isnan(table[:, 0]), 0]) < 0.02
+
+
 def test_the_order_of_the_rows_does_not_pick_the_model():
     rng = np.random.default_rng(0)
     z = rng.normal(size=(4000, 1)) + 0.7 * rng.normal(size=(4000, 4))

@@ -54,6 +54,9 @@ class FactorSampler:
         self.cost_unit = float(np.median(units.column_scales[:999])) ** 2
         self.limits = in_units(limits, units.column_centres, units.column_scales)
         self.patterns = [dataset.with_all_lines(side) for side in SIDES]
+        resolved = FACTORS.least_single_noise if self.dtype == np.float32 else FACTORS.least_noise
+        self.rounding = resolved * self.patterns[COLUMNS].counts
+        """The least squares that the arithmetic can tell in each column."""
         self._of_pattern = pattern_features(self.patterns, np.random.default_rng(0))
         self.feature_counts = [0 if x is None else x.shape[1] for x in features]
         self.designs: list[Design] = [
@@ -136,6 +139,8 @@ class FactorChain:
             if is_due:
                 self._draw_prior(own)
             by_line = own.redraw(other.draw, noise, FACTORS.relax, int(rng.integers(1 << 63)))
+            if own.side == COLUMNS:  # or a column that others determine would lose all its noise
+                by_line += shared.rounding
             if is_due:
                 noise.draw_lines(own.side, own.pattern, by_line, rng)
             squares = float(noise.precisions[own.side] @ by_line)

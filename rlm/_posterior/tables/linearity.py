@@ -8,6 +8,16 @@ from rlm._posterior.tables.rows import Marginal
 from rlm._typing import Floats, Integers
 
 
+def on_their_own_scales(marginals: list[Marginal], table: Floats) -> list[Marginal]:
+    """All the columns of numbers but the ordinal ones."""
+    changed = list(marginals)
+    for column, (marginal, cells) in enumerate(zip(marginals, table.T, strict=True)):
+        if isinstance(marginal, Ordered) and not len(marginal.levels):
+            values = cells[~np.isnan(cells)]
+            changed[column] = Ordered.of(values, False, marginal.is_whole, keeps_scale=True)
+    return changed
+
+
 def with_linear_columns(
     marginals: list[Marginal], table: Floats, censored: Integers
 ) -> list[Marginal]:

@@ -13,6 +13,7 @@ from rlm._posterior.policy import TABLE
 from rlm._typing import Flags, Floats, Integers
 
 _END = 8.0  # of a latent's range, in standard deviations
+_FAR = 100.0  # times as far again
 _TAIL = np.array([_END, 4, 2, 1.4, 0.8, 0.4])
 _NODES = ndtri((np.arange(32) + 0.5) / 32)
 _NODES /= _NODES.std()
@@ -66,19 +67,25 @@ class Ordered:
         keeps_scale: bool = False,
         censored: tuple[int, int] = (0, 0),
     ) -> Self:
-        """So many `censored` cells lie under the values, and so many over them."""
+        """So many `censored` cells lie under the values, and so many over them.
+
+        A latent that `keeps_scale` is linear in the values, if they have no spike but the lowest.
+        """
         distinct, counts = np.unique(values, return_counts=True)
         ranks, total = censored[0] + np.r_[0, np.cumsum(counts)], len(values) + sum(censored)
         edges = np.clip(ndtri(ranks / total), -_END, _END)
         is_heavy = _spikes(counts) | is_ordinal | (len(distinct) == 1)
         middles = ndtri((ranks[1:] - counts / 2) / total)
-        if not is_heavy.any():
+        has_floor = keeps_scale and is_heavy[0] and len(distinct) > 1 and not is_heavy[1:].any()
+        if has_floor or not is_heavy.any():
             share = 0.0 if keeps_scale else _share_of_scores(values, censored)
             scaled = (distinct - distinct[0]) / np.ptp(distinct)
             both = np.repeat([scaled, middles], counts, axis=1)
             means, deviations = both.mean(axis=1), both.std(axis=1)
             linear = means[1] + (scaled - means[0]) * deviations[1] / deviations[0]
             middles = share * middles + (1 - share) * linear
+        if has_floor:  # as in Tobin's (1958) model
+            edges[:2] = middles[0] - _END, middles[0]
         steps = np.floor(middles * TABLE.knots / 6)
         is_knot = is_heavy | np.r_[True, np.diff(steps) > 0]
         is_knot[-1] = True
@@ -91,6 +98,11 @@ class Ordered:
         if not is_heavy[-1] or censored[1]:
             end, value = _continued(-latents[::-1], knots[::-1])
             latents, knots = np.r_[latents, -end], np.r_[knots, value]
+        if keeps_scale:  # a giant row's gap may lie far beyond all that its column has shown
+            for ends in (latents, knots):
+                ends[-1] += _FAR * (ends[-1] - ends[-2])
+                if distinct[0] < 0:
+                    ends[0] += _FAR * (ends[0] - ends[1])
         return cls(latents, knots, distinct if is_ordinal else distinct[:0], is_whole)
 
     def bounds(self, values: Floats) -> tuple[Floats, Floats]:
