@@ -26,6 +26,7 @@ if importlib.util.find_spec(f"{__name__}._core.dispatch") is None:
 from rlm import _old_pickles  # noqa: F401
 from rlm._data.entries import Entries
 from rlm._lowrank.api import complete
+from rlm._lowrank.click_api import complete_implicit
 from rlm._lowrank.model.low_rank_model import LowRankModel
 from rlm._lowrank.model.predictor import UnseenIdWarning
 from rlm._optimize.report import (
@@ -95,6 +96,7 @@ __all__ = [
     "check_jacobian",
     "check_manifold",
     "complete",
+    "complete_implicit",
     "cp",
     "datasets",
     "evaluate",

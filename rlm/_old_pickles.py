@@ -15,6 +15,7 @@ from rlm._lowrank.model.estimate import Estimate, Offsets
 from rlm._lowrank.model.fold_in import RowModel
 from rlm._lowrank.model.low_rank_model import LowRankModel
 from rlm._lowrank.model.predictor import Predictor, UnseenIdWarning
+from rlm._lowrank.model.schema import with_column_factor
 from rlm._lowrank.problem.hyperparameters import Hyperparameters, RidgeScaling
 from rlm._pickles import Picklable
 from rlm._runtime.communicator import Communicator
@@ -29,14 +30,19 @@ class _OldModel(Predictor, Picklable):
     def __setstate__(self, state: dict[str, Any]) -> None:
         rank, ridge, biases, bias_ridge, by_count, standardize = state["_choices"]
         scaling = RidgeScaling("count" if by_count else "none")
+        estimate, balance, is_svd = state["_estimate"], None, True
+        if state["_column_factor"] is not None:
+            point, balance, is_svd = with_column_factor(estimate.point, state["_column_factor"])
+            estimate = Estimate(point, estimate.offsets, estimate.scales)
         model = LowRankModel(
-            state["_estimate"],
+            estimate,
             state["_labels"],
             Hyperparameters(rank, ridge, biases, bias_ridge, scaling, standardize),
             state["report"],
             state["validation_rmse"],
             state["_curve"],
-            RowModel(state["_column_factor"], (0.0, 1.0) if by_count else (1.0, 0.0)),
+            RowModel(balance, (0.0, 1.0) if by_count else (1.0, 0.0)),
+            _is_svd=is_svd,
         )
         vars(self).update(vars(model))
         object.__setattr__(self, "__class__", LowRankModel)

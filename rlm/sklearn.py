@@ -1,4 +1,4 @@
-"""scikit-learn transformers that fill missing values."""
+"""scikit-learn transformers for tables with gaps."""
 
 from collections.abc import Mapping, Sequence
 from typing import Any, Literal, Self
@@ -23,16 +23,11 @@ from rlm._typing import Flags, Floats, Integers
 require("sklearn", "sklearn", "rlm.sklearn")
 
 from sklearn.base import BaseEstimator, OneToOneFeatureMixin, TransformerMixin  # noqa: E402
-from sklearn.utils import check_random_state  # noqa: E402
 from sklearn.utils.validation import check_is_fitted, validate_data  # noqa: E402
 
-__all__ = ["LowRankImputer", "PosteriorImputer"]
+from rlm._pca import IncompletePCA, seed_of  # noqa: E402
 
-
-def _seed(random_state: Any) -> Any:
-    if random_state is None or isinstance(random_state, np.random.RandomState):
-        return int(check_random_state(random_state).randint(2**31 - 1))
-    return random_state
+__all__ = ["IncompletePCA", "LowRankImputer", "PosteriorImputer"]
 
 
 class _Imputer(OneToOneFeatureMixin, TransformerMixin, BaseEstimator):  # type: ignore[misc]
@@ -206,7 +201,7 @@ class LowRankImputer(_Imputer):
         table = self._checked(X, reset=True)
         self._learn_gaps(np.isnan(table))
         table, arguments = self._without_dropped(table), self._model_arguments()
-        seed = _seed(arguments.pop("random_state"))
+        seed = seed_of(arguments.pop("random_state"))
         require_valid_clip(arguments.pop("clip"), self._columns())
         self.means_ = np.zeros(table.shape[1])
         self.model_ = complete(table, seed=seed, **arguments)
@@ -380,7 +375,7 @@ class PosteriorImputer(_Imputer):
         self._learn_gaps(_gaps(table))
         _checks.flag("sample_posterior", arguments.pop("sample_posterior"))
         require_valid_clip(arguments.pop("clip"), self._columns())
-        self._rng = _checks.generator(_seed(arguments.pop("random_state")))
+        self._rng = _checks.generator(seed_of(arguments.pop("random_state")))
         for name in ("below", "above"):
             if np.ndim(arguments[name]) > 1:
                 raise ValueError(f"{name} must hold for new rows too, so give one limit a column")

@@ -77,7 +77,7 @@ declarations = run_command(
 # An edit translates its group again. A new module may join any group.
 groups = [
   ['supernodal', 'compressed', 'colouring', 'stacks', 'segre', 'contraction', 'streams'],
-  ['blas', 'dispatch', 'memory', 'rlm_pool', 'columns', 'scan', 'sorting', 'vocabulary'],
+  ['blas', 'dispatch', 'memory', 'rlm_pool', 'columns', 'scan', 'sorting', 'vocabulary', 'ranking'],
   ['blocks', 'connectivity', 'factors', 'losses', 'pattern', 'refit', 'sampling', 'inference'],
   ['assembly', 'cg', 'cholesky', 'gauge', 'reduced', 'tangent', 'copula', 'gibbs', 'variances'],
 ]

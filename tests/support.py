@@ -1,6 +1,7 @@
 """Small problems and dense reference formulas that the tests share."""
 
 import numpy as np
+import scipy.sparse as sp
 
 PLAIN = {"ridge": 0, "biases": False}
 QUIET = "ignore::rlm.UnderdeterminedWarning"
@@ -14,6 +15,16 @@ def holed(shape, rank, seen=0.6, noise=0.0, offsets=0.0, seed=0):
     truth += offsets * (3 + rng.standard_normal((m, 1)) + rng.standard_normal(n))
     table = truth + noise * rng.standard_normal(shape)
     return truth, np.where(rng.random(shape) < seen, table, np.nan)
+
+
+def planted_clicks(shape, seed=0):
+    """Clicks as a COO array, and their chances. Each row likes one of six groups of columns."""
+    rng, (m, n) = np.random.default_rng(seed), shape
+    is_liked = np.arange(m)[:, None] % 6 == np.arange(n) % 6
+    chances = np.where(is_liked, 0.5, 0.02) * rng.uniform(0.3, 1, n)
+    clicks = (rng.random(shape) < chances) | np.eye(m, n, dtype=bool)
+    clicks[np.arange(m), np.arange(m) % 6] = True
+    return sp.coo_array(clicks, dtype=float), chances
 
 
 def triplets(table):

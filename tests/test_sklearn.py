@@ -2,16 +2,18 @@ import numpy as np
 import pandas as pd
 import pytest
 from sklearn.datasets import load_breast_cancer, load_wine
+from sklearn.decomposition import PCA
 from sklearn.linear_model import LinearRegression
 from sklearn.pipeline import make_pipeline
 from sklearn.utils.estimator_checks import parametrize_with_checks
 from support import holed, relative
 
 import rlm
-from rlm.sklearn import LowRankImputer
+from rlm.sklearn import IncompletePCA, LowRankImputer
 
 
-@parametrize_with_checks([LowRankImputer()])
+@parametrize_with_checks([LowRankImputer(), IncompletePCA(draws=20)])
+@pytest.mark.filterwarnings("ignore::rlm.ConvergenceWarning")
 def test_conventions(estimator, check):
     check(estimator)
 
@@ -43,3 +45,36 @@ def test_tables_in_their_raw_units(load, limit):
     hidden = np.random.default_rng(0).random(truth.shape) < 0.2
     filled = LowRankImputer().fit_transform(np.where(hidden, np.nan, truth))
     assert np.sqrt(np.mean(((filled - truth) / truth.std(axis=0))[hidden] ** 2)) < limit
+
+
+@pytest.mark.parametrize("wanted", [None, 3, 0.9])
+@pytest.mark.parametrize("shape", [(60, 8), (7, 20)])
+def test_without_gaps_the_components_are_scikit_learns(shape, wanted):
+    table = holed(shape, 4, seen=1, noise=0.5, offsets=2)[1]
+    ours, theirs = IncompletePCA(wanted).fit(table), PCA(wanted, svd_solver="full").fit(table)
+    determined = slice(shape[0] - 1)  # centring leaves a wide table's last axis to chance
+    for name in ("components_", "explained_variance_", "explained_variance_ratio_"):
+        np.testing.assert_allclose(
+            getattr(ours, name)[determined], getattr(theirs, name)[determined], atol=1e-10
+        )
+    for name in ("singular_values_", "mean_", "noise_variance_", "n_components_", "n_samples_"):
+        np.testing.assert_allclose(getattr(ours, name), getattr(theirs, name), atol=1e-10)
+    scores = theirs.transform(table)
+    np.testing.assert_allclose(ours.transform(table), scores, atol=1e-10)
+    np.testing.assert_allclose(ours.inverse_transform(scores), theirs.inverse_transform(scores))
+    assert list(ours.get_feature_names_out()[:2]) == ["incompletepca0", "incompletepca1"]
+
+
+def test_gaps_do_not_shrink_the_components():
+    rng = np.random.default_rng(0)
+    whole = rng.normal(size=(800, 2)) * [1, 0.6] @ rng.normal(size=(2, 12)) + rng.normal(
+        size=(800, 12)
+    )
+    table = np.where(rng.random(whole.shape) < np.linspace(0.2, 0.7, 12), np.nan, whole)
+    ours, theirs = IncompletePCA(2).fit(table), PCA(2).fit(whole)
+    of_filled = PCA(2).fit(LowRankImputer().fit_transform(table))
+    np.testing.assert_allclose(ours.explained_variance_, theirs.explained_variance_, rtol=0.08)
+    assert ours.noise_variance_ == pytest.approx(theirs.noise_variance_, rel=0.05)
+    assert of_filled.noise_variance_ < 0.7 * theirs.noise_variance_
+    assert (np.abs(np.sum(ours.components_ * theirs.components_, axis=1)) > 0.97).all()
+    np.testing.assert_allclose(ours.transform(table[:3]), ours.transform(table)[:3], atol=1e-9)

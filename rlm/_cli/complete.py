@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 import rlm
-from rlm._cli import arguments, output, posterior
+from rlm._cli import arguments, implicit, output, posterior
 from rlm._cli.inputs import read_share
 from rlm._data.duplicates import POLICIES, without_duplicates
 from rlm._data.ids import id_list
@@ -114,6 +114,7 @@ def register(commands: Any) -> None:
     group.add_argument(
         "--mpi", action="store_true", help="under mpiexec: the processes divide the inputs and rows"
     )
+    implicit.add_flags(parser)
     posterior.add_flags(parser)
     arguments.add_solver_flags(parser, METHODS)
     arguments.add_reader_flags(parser)
@@ -132,6 +133,7 @@ def run(options: argparse.Namespace) -> int:
 
 
 def _run(options: argparse.Namespace, comm: Any, communicator: Communicator) -> int:
+    implicit.check_flags(options)
     if options.mpi and options.output:
         raise ValueError("--output does not go with --mpi; write --model, and use rlm predict")
     if options.clip and not options.output:
@@ -147,6 +149,8 @@ def _run(options: argparse.Namespace, comm: Any, communicator: Communicator) -> 
             output.plot_format(options.plot)
         if options.outliers:
             checked_format(options.outliers, TABLES)
+    if options.implicit:
+        return implicit.run(options, comm, communicator)
     reading = arguments.reader_options(options)
     # Several files, or a given shape, would move the cells from where their limits are noted.
     fits_limits = options.posterior and len(options.inputs) == 1 and not options.shape

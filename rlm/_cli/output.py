@@ -38,6 +38,8 @@ def conclude(result: Any, facts: dict[str, Any], as_json: bool) -> int:
             k: v for k, v in vars(result.report).items() if k != "history" and v is not None
         }
         print(json.dumps({name: _finite(value) for name, value in facts.items()}))
+    elif "rmse" not in facts:
+        print(result)
     else:
         print(f"{result}\nRMSE {facts['rmse']:.7g} on the {facts['entries']:,} observed entries")
     return 0 if result.report.converged else _NOT_CONVERGED

@@ -11,4 +11,5 @@ def refit(
     steps: int,
     frozen: int = ...,
     line_weights: Floats | None = ...,
-) -> float: ...
+    common_shift: Floats | float = ...,
+) -> tuple[float, float]: ...

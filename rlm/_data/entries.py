@@ -9,6 +9,7 @@ from numpy.typing import ArrayLike, NDArray
 from rlm._data.frames import as_frame, as_numbers
 from rlm._data.ids import id_list, label_array
 from rlm._data.labels import UNSEEN, Labels
+from rlm._data.row_lists import RowLists
 from rlm._data.triplets import Triplets, checked_triplets
 from rlm._pickles import Picklable, State
 from rlm._typing import Floats, Integers
@@ -59,6 +60,8 @@ class Entries(Picklable):
 
     source = ""
     """For entries from `rlm.read`: how the file was understood."""
+    _lists: tuple[tuple[Labels, Labels], bool, RowLists] | None = None
+    """For the last model that excluded these: its labels, whether it skips zeros, the lists."""
 
     def __init__(
         self,
@@ -79,7 +82,9 @@ class Entries(Picklable):
             warnings.warn(doubt, stacklevel=2)
 
     @classmethod
-    def from_frame(cls, frame: Any, row: Any, col: Any, value: Any, *, weight: Any = None) -> Self:
+    def from_frame(
+        cls, frame: Any, row: Any, col: Any, value: Any = None, *, weight: Any = None
+    ) -> Self:
         """The entries of a long DataFrame, which has one line an entry.
 
         A line without a value is left out, but its ids still name a row and a column.
@@ -89,7 +94,8 @@ class Entries(Picklable):
         frame : DataFrame of pandas or polars, or Arrow table
         row, col : column name
             The columns of ids. A level of a pandas index may be named too.
-        value : column name
+        value : column name, optional
+            Without it each line counts 1, as for `complete_implicit`.
         weight : column name, optional
 
         Returns
@@ -108,7 +114,7 @@ class Entries(Picklable):
             raise TypeError(
                 f"frame must be a DataFrame or an Arrow table, not {type(frame).__name__}"
             )
-        names = [row, col, value, *[weight] * (weight is not None)]
+        names = [row, col, *(x for x in (value, weight) if x is not None)]
         columns = [table.named(name) for name in names]
         for name, column in zip(names, columns, strict=True):
             if column is None or getattr(column, "ndim", 1) > 1 or names.count(name) > 1:
@@ -119,7 +125,8 @@ class Entries(Picklable):
         (rows, i), (cols, j) = (
             _encoded(f"the column {names[x]!r}", columns[x], "", None) for x in (0, 1)
         )
-        values, *weights = map(as_numbers, names[2:], columns[2:])
+        measured = list(map(as_numbers, names[2:], columns[2:]))
+        values, *weights = [np.ones(len(i)), *measured] if value is None else measured
         kept, labels = ~np.isnan(values), (rows, cols)
         for doubt in filter(None, map(Labels.near_twins, labels)):
             warnings.warn(doubt, stacklevel=2)

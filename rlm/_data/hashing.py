@@ -39,7 +39,7 @@ def row_hashes(entries: Triplets, salt: int) -> Hashes:
     return mixed(rows.astype(np.uint64) + np.uint64(salt))
 
 
-def _cell_hashes(entries: Triplets, of_rows: Hashes) -> Hashes:
+def cell_hashes(entries: Triplets, of_rows: Hashes) -> Hashes:
     return mixed(of_rows.take(entries.rows) + entries.cols.astype(np.uint64))
 
 
@@ -48,17 +48,17 @@ def lowest_hashes(entries: Triplets, count: int, salt: int) -> Integers:
     bound = np.uint64(min(2**64 - 1, 2**64 * (count * 9 // 8 + 100) // entries.whole_size))
     of_rows, places, first = row_hashes(entries, salt), [np.zeros(0, np.int64)], 0
     for batch in entries.batches():
-        places.append(first + np.flatnonzero(_cell_hashes(batch, of_rows) <= bound))
+        places.append(first + np.flatnonzero(cell_hashes(batch, of_rows) <= bound))
         first += len(batch.rows)
     low = np.concatenate(places)
-    hashes = _cell_hashes(entries.take(low), of_rows)
+    hashes = cell_hashes(entries.take(low), of_rows)
     return low.compress(hashes <= np.sort(entries.comm.joined(hashes))[:count].max(initial=0))
 
 
 def fingerprint(entries: Triplets) -> str:
     total, of_rows = 0, row_hashes(entries, 0)
     for batch in entries.batches():
-        hashes = _cell_hashes(batch, of_rows)
+        hashes = cell_hashes(batch, of_rows)
         for numbers in (batch.values, batch.weights):
             if numbers is not None:
                 hashes = mixed(hashes + numbers.astype(np.float64).view(np.uint64))

@@ -81,20 +81,22 @@ def aligned(name: str, data: Any, labels: BothLabels, weights: Any = None) -> Tr
     return Triplets(rows, cols, listed.values, listed.weights, (labels[0].size, labels[1].size))
 
 
-def new_rows(
-    data: Any, weights: Any, columns: Labels, levels: Coding | None = None
-) -> tuple[Triplets, Labels]:
-    """The entries of `data` at its own rows and our columns, and the labels of those rows."""
+def new_lines(
+    side: int, data: Any, weights: Any, known: Labels, levels: Coding | None = None
+) -> tuple[Triplets, BothLabels]:
+    """The entries of `data` at its own lines of `side`, and the `known` ones that cross them."""
     if levels and (frame := as_frame(data)):
-        levels = {x: levels[y] for x, y in enumerate(columns.lookup(frame.names)) if y in levels}
+        levels = {x: levels[y] for x, y in enumerate(known.lookup(frame.names)) if y in levels}
     listed, theirs = labelled(data, None, weights, True, levels)
-    if listed.shape[0] == 0:
-        raise ValueError("the data has no rows; give at least one")
-    cols = _translated("the data", 1, listed, theirs[1], columns, data).astype(np.int64)
-    shape = theirs[0].size, columns.size
-    return Triplets(
-        listed.rows.astype(np.int64), cols, listed.values, listed.weights, shape
-    ), theirs[0]
+    if listed.shape[side] == 0:
+        raise ValueError(f"the data has no {('rows', 'columns')[side]}; give at least one")
+    crossing = _translated("the data", 1 - side, listed, theirs[1 - side], known, data)
+    if side == 0:
+        rows, cols, labels = listed.rows, crossing, (theirs[0], known)
+    else:
+        rows, cols, labels = crossing, listed.cols, (known, theirs[1])
+    places, shape = (rows.astype(np.int64), cols.astype(np.int64)), (labels[0].size, labels[1].size)
+    return Triplets(*places, listed.values, listed.weights, shape), labels
 
 
 def seen_only(triplets: Triplets) -> Triplets:

@@ -56,6 +56,9 @@ class Triplets:
         table[self.rows, self.cols] = self.values
         return table
 
+    def transposed(self) -> "Triplets":
+        return replace(self, rows=self.cols, cols=self.rows, shape=self.shape[::-1])
+
     def batches(self) -> Iterator["Triplets"]:
         """Views, small enough that temporaries stay in cache."""
         return (self.take(slice(x, x + _BATCH)) for x in range(0, len(self.values), _BATCH))
@@ -161,7 +164,7 @@ def _from_tuple(data: tuple[Any, ...], weights: object) -> _Listed:
     if len(data) != 3:
         raise ValueError(
             f"a tuple must be (rows, cols, values), but this one has {len(data)} items; "
-            "pass a matrix as a NumPy array"
+            "pass a matrix as a NumPy array, and pairs of clicks to rlm.complete_implicit"
         )
     parts = dict(zip(("rows", "cols", "values"), data, strict=True))
     if weights is not None:

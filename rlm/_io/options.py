@@ -31,6 +31,8 @@ class Options:
     variable: str | None = None
     fits_limits: bool = False
     """Whether cells such as <0.5 will be fitted, and so need no warning."""
+    of_clicks: bool = False
+    """Whether the entries are clicks, so that pairs may repeat and need no value."""
 
 
 def checked_options(

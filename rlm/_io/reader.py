@@ -72,8 +72,8 @@ def read(
     layout : {"auto", "long", "wide"}, default "auto"
         "long" has a line an entry; "wide" has a line a row.
     columns : iterable of str or int, optional
-        Columns by name, or by position from 0. Long: the row, column, value and perhaps weight.
-        Wide: the columns to fit.
+        Columns by name, or by position from 0. Long: the row, column, value and perhaps weight;
+        with `layout` "long" and no value, each line counts 1. Wide: the columns to fit.
     skip_columns : str, int or iterable of them, optional
         Columns not to fit.
     header : bool, optional
@@ -280,10 +280,8 @@ def _sheet(data: bytes, options: Options) -> tuple[Grid, str]:
 
 
 def _matrix(matrix: Any, description: str, options: Options) -> Table:
-    if (
-        replace(options, missing_values=(), encoding=None, variable=None, fits_limits=False)
-        != Options()
-    ):
+    allowed: dict[str, Any] = {"missing_values": (), "encoding": None, "variable": None}
+    if replace(options, **allowed, fits_limits=False, of_clicks=False) != Options():
         raise ValueError(f"it is {description}, which takes no table options but a numeric missing")
     triplets = arrays.as_triplets(matrix, list(options.missing_values))
     return Table(triplets, (Labels(triplets.shape[0]), Labels(triplets.shape[1])), description)

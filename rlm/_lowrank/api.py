@@ -15,7 +15,7 @@ from rlm._data.hashing import fingerprint
 from rlm._data.inputs import labelled
 from rlm._data.moments import column_ranges
 from rlm._data.triplets import Triplets
-from rlm._lowrank.checkpoint import Checkpoint
+from rlm._lowrank.checkpoint import Checkpoint, CheckpointFile, checked_interval
 from rlm._lowrank.distributed import RowPartition, require_agreement
 from rlm._lowrank.fit.context import Context
 from rlm._lowrank.fit.starts import METHODS
@@ -26,6 +26,7 @@ from rlm._lowrank.model.schema import keyed, keyed_loss
 from rlm._lowrank.pipeline import complete_matrix
 from rlm._lowrank.problem.hyperparameters import checked_hyperparameters
 from rlm._lowrank.selection.policy import LEARNING
+from rlm._lowrank.selection.refit import learnt_by
 from rlm._lowrank.selection.task import Task
 from rlm._optimize.monitor import Session
 from rlm._optimize.report import ConvergenceWarning
@@ -119,7 +120,8 @@ def complete(
     validation : same forms as `data`, optional
         Further entries, on which to judge the model. They are not fitted.
     init : LowRankModel or tuple, optional
-        A start: an earlier model, or ``(U, s, Vt)``.
+        A start: an earlier model, or ``(U, s, Vt)``. What a large model has learnt is kept, if it
+        fits these entries well and they have not grown by a quarter since.
     starts : int or "auto", default 1
         How many starts to run, of which the best is kept. Those after the first are random,
         or with "auto" may perturb the best so far.
@@ -222,7 +224,7 @@ def complete(
         starts = checked_starts(starts)
         threads = thread_count(threads, communicator.neighbours)
         rng = communicator.allgather(_checks.generator(seed))[0]
-        interval = _interval(checkpoint, checkpoint_interval)
+        interval = checked_interval(checkpoint, checkpoint_interval)
         triplets, labels = labelled(data, shape, weights, allow_empty=communicator.size > 1)
 
         # What identifies the problem to a checkpoint. All processes must agree on it, and on more.
@@ -247,6 +249,7 @@ def complete(
             validation=_validation_entries(validation, partition),
             init=None if init is None else partition.start(init),
             noisy_tol=LEARNING.tol if tol is None else settings.tol,
+            learnt=learnt_by(init, partition.labels),
         )
 
         stack.enter_context(solving())
@@ -261,10 +264,8 @@ def complete(
                 "entries": triplets.whole_size,
                 "the data's hash": fingerprint(triplets),
             }
-            ranges = column_ranges(triplets)
-            keeper = Checkpoint(
-                checkpoint, interval, identity | data_identity, partition, ranges, began
-            )
+            file = CheckpointFile(checkpoint, interval, identity | data_identity, partition)
+            keeper = Checkpoint(file, partition, column_ranges(triplets), began)
             context = replace(context, in_turn=True, observer=keeper, resumption=keeper.resumption)
 
         model, found = complete_matrix(task, context)
@@ -285,14 +286,6 @@ def _validation_entries(validation: Any, partition: RowPartition) -> Triplets | 
     if entries.whole_size == 0:
         raise ValueError("validation has no entry in a row and a column of the data; check its ids")
     return entries
-
-
-def _interval(checkpoint: object, interval: object) -> float | None:
-    if checkpoint is not None and not isinstance(checkpoint, str | os.PathLike):
-        raise TypeError(f"checkpoint must be a file's path, not {checkpoint!r}")
-    if checkpoint is None and interval is not None:
-        raise ValueError("checkpoint_interval needs a checkpoint; name its file")
-    return None if interval is None else _checks.number("checkpoint_interval", interval)
 
 
 def require_enough(triplets: Triplets, rank: int | None) -> None:

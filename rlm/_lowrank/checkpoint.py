@@ -5,10 +5,11 @@ import os
 import warnings
 from collections.abc import Callable
 from time import perf_counter
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 
+from rlm import _checks
 from rlm._lowrank.distributed import RowPartition, gathered
 from rlm._lowrank.fit.findings import Findings, FitWarning
 from rlm._lowrank.fit.observer import Observer, Place, Resumption, SavedRun, Snapshot
@@ -20,6 +21,7 @@ from rlm._typing import Floats
 
 _LEAST_INTERVAL = 0.5  # seconds
 _WORK_A_SAVE = 20  # by default, the work between two saves takes so many times as long as one
+_Saved = TypeVar("_Saved")
 
 
 def _optional(kind: Callable[[Any], Any]) -> Callable[[Any], Any]:
@@ -48,11 +50,16 @@ _LEARNING: dict[str, Callable[[Any], Any]] = {
 }
 
 
-class Checkpoint(Observer):
-    """Writes a run's snapshots to a file. What that held before is in `resumption`.
+def checked_interval(checkpoint: object, interval: object) -> float | None:
+    if checkpoint is not None and not isinstance(checkpoint, str | os.PathLike):
+        raise TypeError(f"checkpoint must be a file's path, not {checkpoint!r}")
+    if checkpoint is None and interval is not None:
+        raise ValueError("checkpoint_interval needs a checkpoint; name its file")
+    return None if interval is None else _checks.number("checkpoint_interval", interval)
 
-    `problem` describes the data and the arguments. A file from any other problem is refused.
-    """
+
+class CheckpointFile:
+    """`problem` describes the data and the arguments. A file from any other problem is refused."""
 
     def __init__(
         self,
@@ -60,27 +67,71 @@ class Checkpoint(Observer):
         interval: float | None,
         problem: dict[str, Any],
         partition: RowPartition,
-        ranges: Floats,
-        began: float,
     ) -> None:
         self._path = path
         self._interval = interval
         self._problem = problem
         self._partition = partition
-        self._ranges = ranges
-        self._call_began = began
         self._due = -math.inf
         self._save_began = 0.0
-        self._saved_cost = math.inf
         self._has_failed = False
-        self._is_closed = False
-        self.resumption = Resumption()
-        is_first = partition.comm.number == 0
-        if is_first:
+        if partition.comm.number == 0:
             require_writable(path)
-        if partition.comm.any(is_first and os.path.exists(path)):
-            formats = {schema.FORMAT: archive.Format(schema.VERSION, self._read)}
-            self.resumption = Resumption(archive.read(path, formats))
+
+    def read(self, build: Callable[[LowRankModel, dict[str, Any]], _Saved]) -> _Saved | None:
+        """`build` gets the model and its place in the run, if the file exists."""
+
+        def checked(header: dict[str, Any], arrays: archive.Arrays) -> _Saved:
+            remedy = "delete it, or name another checkpoint"
+            if (stored := header.get("checkpoint")) is None:
+                raise ValueError(f"it is a model, but no checkpoint; pass it as init, or {remedy}")
+            for name, value in self._problem.items():
+                if (theirs := schema.upgraded(stored["problem"])[name]) != value:
+                    raise ValueError(
+                        f"it is from a run with {name} = {theirs}, and this has {value}; {remedy}"
+                    )
+            return build(LowRankModel(*schema.read(header, arrays)), stored)
+
+        comm = self._partition.comm
+        if not comm.any(comm.number == 0 and os.path.exists(self._path)):
+            return None
+        saved: _Saved = archive.read(
+            self._path, {schema.FORMAT: archive.Format(schema.VERSION, checked)}
+        )
+        return saved
+
+    def is_due(self) -> bool:
+        self._save_began = perf_counter()
+        return self._partition.comm.any(self._save_began >= self._due)
+
+    def save(self, model: LowRankModel, place: dict[str, Any]) -> None:
+        """A failure, such as a full disk, leaves the last checkpoint whole and the run going."""
+        if whole := gathered(model, self._partition.given[0], self._partition.comm):
+            try:
+                schema.write(self._path, whole, checkpoint={"problem": self._problem, **place})
+            except OSError as error:
+                if not self._has_failed:
+                    message = f"The checkpoint could not be written, and stays as it was: {error}"
+                    warnings.warn(message, RuntimeWarning, stacklevel=1)
+                self._has_failed = True
+        now = perf_counter()
+        usual = max(_LEAST_INTERVAL, _WORK_A_SAVE * (now - self._save_began))
+        self._due = now + (usual if self._interval is None else self._interval)
+
+
+class Checkpoint(Observer):
+    """Writes the snapshots of `complete` to a file. What that held before is in `resumption`."""
+
+    def __init__(
+        self, file: CheckpointFile, partition: RowPartition, ranges: Floats, began: float
+    ) -> None:
+        self._file = file
+        self._partition = partition
+        self._ranges = ranges
+        self._call_began = began
+        self._saved_cost = math.inf
+        self._is_closed = False
+        self.resumption = Resumption(file.read(self._saved_run))
 
     @property
     def is_watching(self) -> bool:
@@ -96,8 +147,7 @@ class Checkpoint(Observer):
     def wants(self, cost: float | None = None) -> bool:
         if not self.is_watching or (cost is not None and not cost < self._saved_cost):
             return False
-        self._save_began = perf_counter()
-        is_due = self._partition.comm.any(self._save_began >= self._due)
+        is_due = self._file.is_due()
         if is_due and cost is not None:
             self._saved_cost = cost
         return is_due
@@ -107,47 +157,25 @@ class Checkpoint(Observer):
             self.write(snapshot)
 
     def write(self, snapshot: Snapshot) -> None:
-        """A failure, such as a full disk, leaves the last checkpoint whole and the run going."""
-        (problem, winner, findings, place), partition = snapshot, self._partition
-        report = winner.report(perf_counter() - self._call_began)
+        problem, winner, findings, place = snapshot
         model = build_model(
             problem,
             winner.run.point,
-            partition.labels,
-            report,
+            self._partition.labels,
+            winner.report(perf_counter() - self._call_began),
             findings.rmse,
             findings.curve,
             findings.column_rmse,
             self._ranges,
         )
-        if whole := gathered(model, partition.given[0], partition.comm):
-            stored = place._asdict() | {"doubts": [x.message for x in findings.warnings]}
-            try:
-                schema.write(self._path, whole, checkpoint={"problem": self._problem, **stored})
-            except OSError as error:
-                if not self._has_failed:
-                    message = f"The checkpoint could not be written, and stays as it was: {error}"
-                    warnings.warn(message, RuntimeWarning, stacklevel=1)
-                self._has_failed = True
-        now = perf_counter()
-        usual = max(_LEAST_INTERVAL, _WORK_A_SAVE * (now - self._save_began))
-        self._due = now + (usual if self._interval is None else self._interval)
+        self._file.save(model, place._asdict() | {"doubts": [x.message for x in findings.warnings]})
 
-    def _read(self, header: dict[str, Any], arrays: archive.Arrays) -> SavedRun:
-        remedy = "delete it, or name another checkpoint"
-        if (stored := header.get("checkpoint")) is None:
-            raise ValueError(f"it is a model, but no checkpoint; pass it as init, or {remedy}")
-        for name, value in self._problem.items():
-            if (theirs := schema.upgraded(stored["problem"])[name]) != value:
-                raise ValueError(
-                    f"it is from a run with {name} = {theirs}, and this has {value}; {remedy}"
-                )
+    def _saved_run(self, model: LowRankModel, stored: dict[str, Any]) -> SavedRun:
         learning = stored.get("learning")  # version 1 lacks this key, and "doubts"
         if learning is not None:
             learning = {key: kind(learning[key]) for key, kind in _LEARNING.items()}
         level = None if stored["level"] is None else abs(float(stored["level"]))
         place = Place(bool(stored["settled"]), abs(int(stored["entropy"])), level, learning)
-        model = LowRankModel(*schema.read(header, arrays))
         found = tuple(FitWarning(str(text)) for text in stored.get("doubts", ()))
         findings = Findings(model.validation_rmse, model._curve, found, model.column_rmse)
         return SavedRun(model, self._partition.start(model), findings, place)

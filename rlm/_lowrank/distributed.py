@@ -10,7 +10,9 @@ from rlm._data.hashing import label_keys
 from rlm._data.inputs import aligned, seen_only
 from rlm._data.labels import UNSEEN, BothLabels, Labels
 from rlm._data.routing import owners
+from rlm._data.row_lists import RowLists
 from rlm._data.triplets import Triplets
+from rlm._lowrank.model.click_side import set_empty_rows
 from rlm._lowrank.model.estimate import Estimate
 from rlm._lowrank.model.low_rank_model import LowRankModel
 from rlm._lowrank.model.warm_start import checked_init
@@ -74,20 +76,31 @@ def gathered(model: LowRankModel, given: Labels, comm: Communicator) -> LowRankM
     """On process 0, one model of all the rows. `given` tells whether those have ids."""
     if comm.size == 1:
         return model
-    estimate, own = model._estimate, (model.row_ids, model.U, model.row_offsets)
+    estimate, clicks = model._estimate, model._clicks
+    own: tuple[Any, ...] = model.row_ids, estimate.point.U, model.row_offsets
+    if clicks:
+        own += (clicks.seen.counts, clicks.seen.columns)
     parts = comm.alltoall([own, *[None] * (comm.size - 1)])
     size, named = max(comm.allgather(given.size)), comm.any(given.ids is not None)
     if comm.number:
         return None
-    ids, left, offsets = map(
+    ids, left, offsets, *of_clicks = map(
         np.concatenate, zip(*(x for x in parts if x and len(x[0])), strict=True)
     )
     rows, places = Labels.found_in("the row ids", ids) if named else (Labels(size), ids)
-    U, row_offsets = np.zeros((rows.size, model.rank)), np.zeros(rows.size)
+    U, row_offsets = np.zeros((rows.size, left.shape[1]), left.dtype), np.zeros(rows.size)
     U[places], row_offsets[places] = left, offsets
-    live = fixed_rank.truncated(estimate.point._replace(U=U), int(U.any(axis=0).sum()))
-    point = fixed_rank.extended(live, model.rank)
-    estimate = Estimate(point, estimate.offsets._replace(rows=row_offsets), estimate.scales)
+    point = estimate.point._replace(U=U)
+    if clicks:
+        counts, columns = of_clicks
+        seen = RowLists.of_pairs(np.repeat(places, counts), columns, (rows.size, model.shape[1]))
+        assert estimate.newcomer is not None
+        set_empty_rows(U, seen.counts == 0, estimate.newcomer)
+        model = replace(model, _clicks=clicks._replace(seen=seen), _whole_svd=None)
+    else:
+        live = fixed_rank.truncated(point, int(U.any(axis=0).sum()))
+        point = fixed_rank.extended(live, model.rank)
+    estimate = replace(estimate, point=point, offsets=estimate.offsets._replace(rows=row_offsets))
     return replace(model, _estimate=estimate, _labels=(rows, model._labels[1]))
 
 

@@ -18,7 +18,7 @@ import numpy as np
 
 from rlm._core.blocks import Blocks
 from rlm._core.dispatch import padded
-from rlm._core.factors import combined
+from rlm._core.factors import combined, transformed
 from rlm._core.gibbs import draw_lines
 from rlm._core.inference import infer_lines
 from rlm._core.pattern import Pattern
@@ -44,6 +44,8 @@ class DataTerms(NamedTuple):
     """Entries to take out of every sum. They have their weights negated."""
     line_precisions: tuple[Floats, Floats] | None = None
     """Two more factors of τ: one for each own line, one for each other. For `draw` and `infer`."""
+    of_all_cells: Floats | None = None
+    """A further matrix in each line's system. For `gradient`, and if diagonal for `improve`."""
 
 
 class DiagonalTerms(NamedTuple):
@@ -140,6 +142,7 @@ class LineSystem(Generic[PriorTerms]):
         fit: bool,
         counts: Floats | None,
     ) -> Blocks:
+        assert self.data.of_all_cells is None
         return Blocks(
             self._weighted_pattern,
             self.other,
@@ -163,10 +166,23 @@ class LineSystem(Generic[PriorTerms]):
         """Takes steps of CG on each line of `own`, in place.
 
         The other factor's `mean_squares` and the lines' total weights make the preconditioner.
-        Returns Σ w τ (x·p − y)² + Σ xᵀ Λ x at the end.
+        Returns Σ w τ (x·p − y)² + Σ xᵀ Λ x at the end, with any term of all cells.
         """
+        return self._refit(own, mean_squares, masses, steps)[0]
+
+    def measure(self: "LineSystem[DiagonalTerms]", own: Factor) -> tuple[float, float]:
+        """The sum that `improve` lowers, and the squared norm of `gradient`, which is not formed."""
+        return self._refit(own, np.ones(len(self.prior.diagonal)), np.ones(len(own)), 0)
+
+    def _refit(
+        self: "LineSystem[DiagonalTerms]",
+        own: Factor,
+        mean_squares: Floats,
+        masses: Floats,
+        steps: int,
+    ) -> tuple[float, float]:
         assert self.data.held_out is None
-        prior = self.prior
+        prior, of_all_cells = self.prior, self.data.of_all_cells
         return refit(
             self._weighted_pattern,
             own,
@@ -177,6 +193,7 @@ class LineSystem(Generic[PriorTerms]):
             steps,
             prior.frozen,
             prior.line_weights,
+            0.0 if of_all_cells is None else np.diag(of_all_cells),
         )
 
     def gradient(
@@ -189,6 +206,8 @@ class LineSystem(Generic[PriorTerms]):
             fewer_squares, of_held = residual_gradient(data.held_out, own, self.other)
             squares += fewer_squares
             of_data += of_held
+        if data.of_all_cells is not None:
+            of_data += transformed(own, data.of_all_cells, data.pattern.threads)
         if prior.offset_ridge is None and not prior.ridges.any() and of_data.dtype == precision:
             return squares, of_data
         threads = data.pattern.threads

@@ -10,7 +10,7 @@ from rlm._lowrank.diagnostics.columns import (
 )
 from rlm._lowrank.diagnostics.gross_errors import warn_of_gross_errors
 from rlm._lowrank.diagnostics.pattern import warn_of_pattern
-from rlm._lowrank.diagnostics.values import has_two_values
+from rlm._lowrank.diagnostics.values import has_two_values, warn_of_clicks
 from rlm._lowrank.fit.context import Context
 from rlm._lowrank.fit.findings import FitWarning
 from rlm._lowrank.fit.plan import Fit, Plan
@@ -45,8 +45,9 @@ def _export_model(fit: Fit, task: Task, context: Context) -> LowRankModel:
     report = fit.winner.report(context.session.seconds)
     report = replace(report, als_steps=report.als_steps + fit.earlier_steps)
     ranges = column_ranges(fit.inliers, context.threads)
-    rmse, curve, _, by_column = fit.findings
+    rmse, curve, _, by_column, learnt_on = fit.findings
     model = build_model(fit.problem, fit.state, task.labels, report, rmse, curve, by_column, ranges)
+    model = replace(model, _learnt_on=learnt_on)
     if task.validation is None:
         return model
     rmse = validation_rmse(model._estimate, task.validation, context.threads)
@@ -58,6 +59,7 @@ def _diagnose(fit: Fit, task: Task, context: Context) -> list[FitWarning]:
     found = [*warn_of_pattern(fit.problem, columns), *fit.findings.warnings]
     found += warn_of_unpredictable_columns(dataset, fit.state, fit.findings.column_rmse, columns)
     found += warn_of_barely_seen_columns(dataset, columns)
+    found += warn_of_clicks(dataset)
     is_plain = isinstance(fit.problem.likelihood, Squares)
     is_known = any(x.category is OutlierWarning for x in found)
     if is_plain and not is_known and context.session.settings.method == "rlm":

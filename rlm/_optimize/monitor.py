@@ -97,8 +97,9 @@ class Session:
             self._bar.update(record, error)
             self._call_back(record)
 
-    def publish_draw(self, record: Iteration, number: int, stage: str) -> None:
-        self._bar.show_draw(number, stage, record.seconds)
+    def publish_sweep(self, record: Iteration, stage: str, count: str) -> None:
+        """For a step that has no gradient to show. `count` is such as "draw 7"."""
+        self._bar.show_sweep(stage, count, record.seconds)
         self._call_back(record)
 
     def _call_back(self, record: Iteration) -> None:

@@ -26,10 +26,10 @@ class ProgressBar:
         self._count += 1
         self.show(error, record.seconds, f"cost {record.cost:.6g}, gradient {record.grad_norm:.2g}")
 
-    def show_draw(self, number: int, stage: str, seconds: float) -> None:
+    def show_sweep(self, stage: str, count: str, seconds: float) -> None:
         self.stage = stage
         self._count = 0
-        self.show(None, seconds, f"draw {number}")
+        self.show(None, seconds, count)
 
     def show(self, error: float | None, seconds: float, *facts: str) -> None:
         if not self._enabled or seconds < self._delay:

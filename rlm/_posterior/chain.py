@@ -137,7 +137,7 @@ class Chains:
         record = Iteration(cost, 0.0, 0.0, 1.0, 0.0, True, 0, self._session.seconds)
         self._history.append(record)
         stage = "sampling" if counts else "warming up"
-        self._session.publish_draw(record, len(self._history), stage)
+        self._session.publish_sweep(record, stage, f"draw {len(self._history)}")
 
     def _follow(self) -> None:
         """Adds to the trace, which is thinned as it grows."""

@@ -12,16 +12,19 @@ import numpy as np
 from rlm import _checks
 from rlm._data.frames import Levels
 from rlm._data.labels import BothLabels, Labels
+from rlm._data.moments import column_ranges
 from rlm._data.stored_ids import encoded, without_object_ids
 from rlm._data.triplets import Triplets
+from rlm._lowrank.data.layout import COLUMNS, ROWS
 from rlm._lowrank.model.clipping import Bounds
 from rlm._lowrank.model.filling import Holes, holes_of
-from rlm._lowrank.model.predictor import Predictor
+from rlm._lowrank.model.predictor import Predictor, side_of
 from rlm._optimize.report import Report
 from rlm._pickles import Picklable, State
 from rlm._posterior import schema
 from rlm._posterior.censored import Belief, CensoredBelief, within_limits
 from rlm._posterior.columns import with_new_levels, without_idle_columns, without_new_levels
+from rlm._posterior.factors.belief import FactorBelief
 from rlm._posterior.features import Encoding, as_table, keyed, with_their_lines
 from rlm._posterior.limits import Limits
 from rlm._runtime.threads import solving, thread_count
@@ -151,7 +154,7 @@ class Posterior(Predictor, Picklable):
             samples = self._within_limits.samples(gaps, draws, rng, thread_count())
             return [holes.filled(bounds.applied(x, holes.cols) if bounds else x) for x in samples]
 
-    def fold_in(self, data: Any, *, row_features: Any = None) -> "Posterior":
+    def fold_in(self, data: Any, *, axis: str = "rows", row_features: Any = None) -> "Posterior":
         """The posterior of new rows, with the columns and the rows' prior held as they are.
 
         Parameters
@@ -160,6 +163,9 @@ class Posterior(Predictor, Picklable):
             None serves for rows that have features alone. A category that the fit did not see
             is kept, with a warning, and says nothing of its row. Gaps get the limits that
             the fit had for whole columns.
+        axis : {"rows", "columns"}, default "rows"
+            "columns" gives the posterior of new columns of numbers, with the rows held. That needs
+            a posterior of factors.
         row_features : same forms as for `rlm.posterior`, optional
             They need the columns that they had in the fit.
 
@@ -168,6 +174,8 @@ class Posterior(Predictor, Picklable):
         Posterior
             Of the rows in `data` and `row_features`. It keeps this one's `report`.
         """
+        if side_of(axis) == COLUMNS:
+            return self._fold_in_columns(data, row_features)
         encoding, cols, row_features = self._row_encoding, self._labels[1], as_table(row_features)
         if row_features is not None and encoding is None:
             raise ValueError("this posterior was fitted without row_features; leave them out")
@@ -177,7 +185,7 @@ class Posterior(Predictor, Picklable):
         else:
             data = without_idle_columns(data, cols)
             levels = with_new_levels(data, cols, levels)
-            entries, rows = self._new_rows(data, None, "error", levels)
+            entries, (rows, _) = self._new_lines(ROWS, data, None, "error", levels)
             entries = without_new_levels(entries, self._levels)
         features = None
         if encoding and row_features is None:
@@ -202,6 +210,30 @@ class Posterior(Predictor, Picklable):
             rng = np.random.default_rng(0)
             belief = self._belief.folded(entries, limits, features, rng, thread_count())
         return replace(self, _belief=belief, _labels=(rows, cols), _levels=levels, _limits=limits)
+
+    def _fold_in_columns(self, data: Any, row_features: Any) -> "Posterior":
+        if row_features is not None:
+            raise ValueError("row_features go with new rows; leave them out")
+        if not isinstance(self._belief, FactorBelief):
+            raise ValueError(
+                "only a posterior of factors can take new columns; fit it with a rank, or fit "
+                "again with these columns"
+            )
+        entries, labels = self._new_lines(COLUMNS, data, None, "error")
+        with solving():
+            belief = self._belief.with_new_columns(
+                entries, np.random.default_rng(0), thread_count()
+            )
+        return Posterior(
+            belief,
+            labels,
+            {},
+            column_ranges(entries),
+            self._row_encoding,
+            self.report,
+            Limits.none(),
+            None,
+        )
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write a file for `rlm.load`.

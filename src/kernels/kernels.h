@@ -25,6 +25,7 @@ typedef struct {
     /* Where a job has no `values`, they are (singles - origin) * factor. */
     const float *singles;
     double origin, factor;
+    int of_clicks; /* for sweeps alone: the singles are the weights, and every value is 1 */
 } rlm_pattern;
 
 /* With a, b own rows and p, q other rows, a sweep finds one number t an entry, and then
@@ -74,8 +75,8 @@ typedef struct {
 /* The state of CG on the same blocks, which are not formed. The last four are own factors. */
 typedef struct {
     int stride;
-    /* Four rows: the components' shift, the offsets' shift, the mean square of each column of the
-     * other factor, and 1 for each column that may move. */
+    /* Four rows: the shift that a line's weight multiplies, the rest of the shift, the mean square
+     * of each column of the other factor, and 1 for each column that may move. */
     const void *columns;
     const double *line_weights, *mass; /* mass is each line's total weight */
     void *x, *residual, *direction;

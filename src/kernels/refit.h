@@ -3,13 +3,13 @@
 
 typedef struct {
     vec *x, *residual, *direction;
-    const vec *product, *shift, *offset_shift, *metric, *moves;
+    const vec *product, *shift, *common_shift, *metric, *moves;
     real weight, mass;
 } refit_line;
 
 INLINE vec penalty_at(const refit_line *line, int v)
 {
-    return line->weight * line->shift[v] + line->offset_shift[v];
+    return line->weight * line->shift[v] + line->common_shift[v];
 }
 
 INLINE vec preconditioned(const refit_line *line, int v)

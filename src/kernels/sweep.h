@@ -88,6 +88,7 @@ INLINE double sweep_lines(const rlm_pattern *pattern, const rlm_sweep *job, int6
     const float *curvature = plain || mode < RLM_CROSS ? NULL : job->curvature;
     double *samples = plain || mode == RLM_SPREAD ? NULL : job->samples;
     float *weighted = plain || mode != RLM_RESIDUAL ? NULL : job->weighted;
+    const float *clicks = !plain && pattern->of_clicks ? pattern->singles : NULL;
     const rlm_pattern data = *pattern; /* a copy, which no store can alias */
     const vec *p = job->p, *q = job->q;
     double squares = 0;
@@ -131,9 +132,11 @@ INLINE double sweep_lines(const rlm_pattern *pattern, const rlm_sweep *job, int6
             UNROLL for (int e = 0; e < BATCH; e += SLOTS) {
                 slots t = mode == RLM_SPREAD ? values_at(&data, values, first + e)
                                              : lane_sums(products + e);
-                if (mode == RLM_RESIDUAL) t -= values_at(&data, values, first + e);
+                if (mode == RLM_RESIDUAL && clicks) t -= 1;
+                if (mode == RLM_RESIDUAL && !clicks) t -= values_at(&data, values, first + e);
                 slots wt = t * *(const slots *)(mask + e);
                 if (weights) wt *= LOAD_DOUBLES(weights + first + e);
+                if (clicks) wt *= LOAD_FLOATS(clicks + first + e);
                 if (mode == RLM_RESIDUAL) recent_squares += wt * t;
                 if (samples) *(slots *)(raw + e) = t;
                 *(slots *)(scale + e) = wt;
@@ -158,7 +161,8 @@ INLINE double sweep_lines(const rlm_pattern *pattern, const rlm_sweep *job, int6
 INLINE double sweep_in_mode(const rlm_pattern *pattern, const rlm_sweep *job, int64_t panel,
                             int64_t begin, int64_t end, const rlm_mode mode)
 {
-    const int plain = !pattern->weights && !job->curvature && !job->samples && !job->weighted;
+    const int plain = !pattern->weights && !pattern->of_clicks && !job->curvature &&
+                      !job->samples && !job->weighted;
 #define WITH_VECTORS(fixed)                                               \
     (plain ? sweep_lines(pattern, job, panel, begin, end, mode, fixed, 1) \
            : sweep_lines(pattern, job, panel, begin, end, mode, fixed, 0))

@@ -86,6 +86,12 @@ CASES = {
 }
 
 
+CLICK_SHAPE = 150, 140
+_IS_LIKED = np.arange(150)[:, None] % 4 == np.arange(140) % 4
+CLICKS = np.nonzero(np.random.default_rng(0).random(CLICK_SHAPE) < 0.03 + 0.3 * _IS_LIKED)
+CLICK_CASES = {"clicks": {}, "clicks, to the optimum": {"rank": 5, "tol": 1e-13}}
+
+
 def predictions(model, data):
     rows = np.unique(data[0])
     return rows, model.predict(rows[:, None], np.arange(model.shape[1]))
@@ -156,6 +162,17 @@ def run(comm, folder):
     found["resumed"] = solved(noisy, checkpoint=path, **plain)
     found["init"] = solved(noisy, init=early, **plain)
     found["whole init"] = solved(noisy, init=rlm.load(path), **plain)
+
+    clicks, path = own(CLICKS), os.path.join(folder, "clicks.rlm")
+    for name, named in CLICK_CASES.items():
+        model = rlm.complete_implicit(clicks, comm=comm, shape=CLICK_SHAPE, **named)
+        found["replicated"].append([zlib.crc32(x.tobytes()) for x in (model.Vt, model.s)])
+        found[name] = predictions(model, clicks), model.report, model.ridge
+    for limit in (4, None):
+        with warnings.catch_warnings(action="ignore"):
+            rlm.complete_implicit(clicks, 5, comm=comm, checkpoint=path, max_iter=limit)
+    comm.Barrier()
+    found["stored clicks"] = rlm.load(path).top(np.arange(CLICK_SHAPE[0]), 3)[1]
 
     def bad(data=mine, **named):
         return failure(lambda: rlm.complete(data, comm=comm, **plain | named))

@@ -12,7 +12,7 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 import pytest
-from mpi_cases import CASES, PLAIN, SHORT, entries, predictions
+from mpi_cases import CASES, CLICK_CASES, CLICKS, PLAIN, SHORT, entries, predictions
 
 import rlm
 
@@ -101,6 +101,19 @@ def test_predictions_agree(everyones, case):
         )
         limit = (1e-6 if learnt else 1e-8) * np.abs(expected).max()
         assert np.abs(values - expected[rows]).max(initial=0) <= limit
+
+
+@pytest.mark.parametrize("case", CLICK_CASES)
+def test_models_of_clicks_agree(everyones, case):
+    model = rlm.complete_implicit(CLICKS, **CLICK_CASES[case])
+    for (rows, values), report, ridge in (found[case] for found in everyones):
+        assert (report.cost, ridge) == pytest.approx((model.report.cost, model.ridge), rel=1e-5)
+        np.testing.assert_allclose(values, model.to_dense()[rows], atol=1e-4)
+
+
+def test_a_checkpoint_of_clicks_has_the_rows_of_all(everyones):
+    expected = rlm.complete_implicit(CLICKS, 5).top(np.arange(150), 3)[1]
+    np.testing.assert_allclose(everyones[0]["stored clicks"], expected, atol=0.02)
 
 
 def test_all_stop_together(everyones):

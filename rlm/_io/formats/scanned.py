@@ -88,7 +88,7 @@ class _Lines:
         return self.block
 
     def keep_block(self) -> None:
-        absent = np.isnan(self.block[2])
+        absent = np.isnan(self.block[2]) if len(self.block) > 2 else self.block[0] < 0
         kept = len(absent) - int(np.count_nonzero(absent))
         if kept < len(absent):
             self.valueless += int(np.count_nonzero(self.block[0][absent] >= 0))

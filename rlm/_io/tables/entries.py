@@ -121,7 +121,9 @@ def long_table(
     sides: Sequence[tuple[Labels, Integers]], measured: Sequence[Floats], layout: Layout
 ) -> Table:
     """From the ids, the values and perhaps the weights. There may be no value: it may be a part."""
-    (rows, cols), values, weights = sides, measured[0], measured[1] if measured[1:] else None
+    rows, cols = sides
+    values = measured[0] if len(measured) else np.ones(len(rows[1]), np.float32)
+    weights = measured[1] if len(measured) > 1 else None
     labels, listed = (rows[0], cols[0]), (rows[1], cols[1], values)
     if (absent := np.isnan(values)).any():
         listed = rows[1][~absent], cols[1][~absent], values[~absent]

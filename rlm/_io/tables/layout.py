@@ -3,12 +3,13 @@
 from collections.abc import Sequence
 from dataclasses import dataclass
 
-from rlm._data.names import by_role
+from rlm._data.names import by_role, names_labels
 from rlm._io.options import Options
 from rlm._io.tables.cells import is_word
 from rlm._io.tables.grid import Grid
 from rlm._io.tables.header import has_header
-from rlm._io.tables.long import long_columns
+from rlm._io.tables.long import click_columns, long_columns
+from rlm._io.tables.profile import Profile
 from rlm._io.tables.survey import Survey
 from rlm._io.tables.wide import doubts_of_columns, label_columns, measurements
 
@@ -24,7 +25,7 @@ class Layout:
     ids: tuple[int, ...]
     """Long: the columns of the rows' and the columns' ids. Wide: those of the rows' labels."""
     values: tuple[int, ...]
-    """Long: the values and perhaps the weights. Wide: the columns to fit."""
+    """Long: the values and perhaps the weights, or none for clicks. Wide: the columns to fit."""
     doubts: tuple[str, ...] = ()
 
     def name(self, column: int) -> str:
@@ -65,20 +66,34 @@ def detect(grid: Grid, options: Options) -> Layout:
         layout == "auto" and (options.row_labels is not None or len(chosen) > 4)
     ):
         return _wide(survey, ())
-    if chosen and not 3 <= len(set(chosen)) == len(chosen) <= 4:
+    is_pairs = options.of_clicks or layout == "long"
+    if chosen and not (2 if is_pairs else 3) <= len(set(chosen)) == len(chosen) <= 4:
         raise ValueError(
             "columns must name the row, the column, the value and perhaps the weight; "
-            "for a wide table's columns, set layout to 'wide' too"
+            "for a wide table's columns, set layout to 'wide' too, and for pairs without values, "
+            "to 'long'"
         )
-    columns, doubts = (chosen, ()) if chosen else long_columns(survey, layout == "long")
+    columns, doubts = chosen, tuple[str, ...]()
+    if not chosen:
+        columns, doubts = (click_columns if options.of_clicks else long_columns)(
+            survey, layout == "long"
+        )
     if not columns:
         return _wide(survey, doubts)
     header = survey.header
-    if header is None:
+    if header is None and len(columns) == 2:
+        header = any(_heads_ids(survey.profiles[x], options) for x in columns)
+    elif header is None:
         header = is_word(survey.names[columns[2]], options.missing_texts)
     return Layout(
         True, survey.lines * header, survey.names, tuple(columns[:2]), tuple(columns[2:]), doubts
     )
+
+
+def _heads_ids(column: Profile, options: Options) -> bool:
+    """Whether its first cell is a name, and no id."""
+    is_above_numbers = is_word(column.name, options.missing_texts) and not column.is_text
+    return is_above_numbers or (bool(column.name) and names_labels(column.name))
 
 
 def _wide(survey: Survey, doubts: tuple[str, ...]) -> Layout:

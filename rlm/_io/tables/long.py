@@ -45,6 +45,20 @@ def long_columns(survey: Survey, insisted: bool) -> tuple[list[int], tuple[str, 
     return (ids + values, _qualifiers(survey, ids)) if insisted or not is_wide else ([], ())
 
 
+def click_columns(survey: Survey, insisted: bool) -> tuple[list[int], tuple[str, ...]]:
+    """The same for clicks, whose pairs repeat. Two columns alone mean that each line counts 1."""
+    named = by_role(survey.open_names, 2)
+    if len(survey.open) == 2:
+        return named or survey.open, ()
+    is_narrow = len(survey.open) <= _WIDEST_UNNAMED_LONG
+    columns, doubts = long_columns(survey, insisted or is_narrow or bool(named))
+    if columns:
+        value = survey.profiles[columns[2]]
+        if value.is_text or value.is_time or value.is_named_id:
+            return columns[:2], ()
+    return columns, doubts
+
+
 def _qualifiers(survey: Survey, ids: list[int]) -> tuple[str, ...]:
     """Laboratories put units and detection limits in columns of their own."""
     doubts = []

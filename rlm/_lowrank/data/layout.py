@@ -45,7 +45,7 @@ class Layout:
         """`side` is the user's, and `values` has an item for each of its lines that is kept."""
         if self.kept[side] is None:
             return np.ascontiguousarray(values)
-        full = np.zeros((self.shape[side], *values.shape[1:]))
+        full = np.zeros((self.shape[side], *values.shape[1:]), values.dtype)
         full[self.kept[side]] = values
         return full
 

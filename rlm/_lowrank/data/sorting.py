@@ -6,9 +6,10 @@ from dataclasses import replace
 import numpy as np
 
 from rlm._core.dispatch import padded_rank, panel_bytes
-from rlm._core.pattern import Pattern, occupied
+from rlm._core.pattern import ONE_PANEL, Pattern, occupied
 from rlm._data.moments import Columns, fits_single, mean, root_mean_square
 from rlm._data.triplets import Shape, Triplets
+from rlm._lowrank.data.clicks import click_pattern
 from rlm._lowrank.data.dataset import Dataset
 from rlm._lowrank.data.layout import Layout
 from rlm._lowrank.data.units import ColumnUnits, Units
@@ -61,13 +62,12 @@ def sort_entries(
     units = Units(columns, origin, spread or abs(origin) or 1.0, weight_unit, is_centred=centre)
     norm = math.sqrt(fitted.whole_size) if spread else 0.0
 
-    comm = entries.comm
-    seen_rows = occupied(fitted.rows, fitted.shape[0], threads)
-    seen_cols = comm.sum(occupied(fitted.cols, fitted.shape[1], threads).astype(np.int32)) > 0
+    seen_rows, seen_cols = _seen_lines(fitted, threads)
     m, n = int(seen_rows.sum()), int(seen_cols.sum())
-    layout = Layout(entries.shape, (_kept(seen_rows), _kept(seen_cols)), m < n and comm.size == 1)
+    is_transposed = m < n and entries.comm.size == 1
+    layout = Layout(entries.shape, (_kept(seen_rows), _kept(seen_cols)), is_transposed)
     if layout.transposed:
-        fitted = replace(fitted, rows=fitted.cols, cols=fitted.rows, shape=fitted.shape[::-1])
+        fitted = fitted.transposed()
     patterns = _sort_both_ways(
         fitted,
         layout.turned(m, n),
@@ -79,6 +79,24 @@ def sort_entries(
         narrow=fits_single(fitted),
     )
     return _dataset(entries, moments, layout, units, patterns, norm)
+
+
+def sort_clicks(entries: Triplets, threads: int) -> Dataset:
+    """Without empty lines, and otherwise in the user's own layout and units."""
+    seen_rows, seen_cols = _seen_lines(entries, threads)
+    shape = int(seen_rows.sum()), int(seen_cols.sum())
+    by_row = click_pattern(entries, shape, threads, (_numbering(seen_rows), _numbering(seen_cols)))
+    mass = entries.comm.sum(float(by_row.values[: by_row.size].sum(dtype=np.float64)))
+    layout = Layout(entries.shape, (_kept(seen_rows), _kept(seen_cols)))
+    units = Units(ColumnUnits.unchanged(entries.shape[1]))
+    patterns = by_row, by_row.transposed(ONE_PANEL)
+    dataset = _dataset(entries, None, layout, units, patterns, math.sqrt(mass))
+    return replace(dataset, density=mass / math.prod(dataset.shape))
+
+
+def _seen_lines(entries: Triplets, threads: int) -> tuple[Flags, Flags]:
+    cols = occupied(entries.cols, entries.shape[1], threads).astype(np.int32)
+    return occupied(entries.rows, entries.shape[0], threads), entries.comm.sum(cols) > 0
 
 
 def _dataset(

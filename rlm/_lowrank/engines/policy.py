@@ -123,3 +123,23 @@ BAYES = BayesPolicy()
 RELAXATION = RelaxationPolicy()
 LINEAR_SOLVE = LinearSolvePolicy()
 TRUST_REGION = TrustRegionPolicy()
+
+
+class ClickAlsPolicy(NamedTuple):
+    cg_steps: int = 2
+    """On each line, in a sweep. More gain less than further sweeps do."""
+    faintest: float = 1e-5
+    """Of the largest component's squares. A fainter one is stretched, or float32 would lose it."""
+    most_stretch: float = 30.0
+    """In one step. More would raise its rounding errors along with it."""
+
+
+class ClickNewtonPolicy(NamedTuple):
+    energy_shares: tuple[float, float] = (1e-4, 1e-2)
+    """The range of the share of the gradient's energy that CG may leave."""
+    most_cg_steps: int = 300
+    useful_cg_steps: int = 3
+    """If negative curvature shows sooner, Gauss-Newton's step is the better one."""
+
+
+CLICK_ALS, CLICK_NEWTON = ClickAlsPolicy(), ClickNewtonPolicy()

@@ -20,6 +20,8 @@ class Findings(NamedTuple):
     warnings: tuple[FitWarning, ...] = ()
     column_rmse: Floats | None = None
     """For each of the user's columns, or NaN for one without entries."""
+    learnt_on: int | None = None
+    """How many entries the hyperparameters were learnt from, if a refit may keep them."""
 
     def with_warnings(self, *more: FitWarning) -> "Findings":
         return self._replace(warnings=(*self.warnings, *more))

@@ -15,6 +15,8 @@ from rlm._lowrank.state.posterior import Posterior, outer_products, pack, unpack
 from rlm._typing import Floats
 
 _STEPS = 20  # a fixed number keeps a row's result from depending on the rows that come with it
+_VAGUE_SHAPE = 2.0  # of the priors on a new column's noise and scale
+_FREE_OFFSET = 1e-12  # its offset's precision
 
 
 class ColumnPosterior(NamedTuple):
@@ -51,6 +53,29 @@ class ColumnPosterior(NamedTuple):
             layout.with_empty_lines(COLUMNS, precisions),
             np.append(posterior.precisions, rows.offset_precision),
             np.array([noise.shape, noise.centre, scales.shape, scales.centre, noise.slope]),
+        )
+
+    def of_rows(self, left: Floats) -> "ColumnPosterior":
+        """Its twin for new columns. The rows count as certain, since only their means are kept."""
+        rank, in_use = self.means.shape[1], self.precisions > 0
+        variances = unpack(self.covariances, rank + 2).diagonal(0, 1, 2)[:, :rank]
+        squares = np.mean((self.means**2 + variances)[in_use], axis=0)
+        noise = self.row_variances[1] / np.median(self.precisions[in_use])
+        return ColumnPosterior(
+            self.unit,
+            left,
+            np.zeros((len(left), self.covariances.shape[1])),
+            np.ones(len(left)),
+            np.append(1 / np.maximum(squares, 1e-100), _FREE_OFFSET),
+            np.array([_VAGUE_SHAPE, noise, _VAGUE_SHAPE, 1.0, 0.0]),
+        )
+
+    def with_columns(self, means: Floats) -> "ColumnPosterior":
+        """For other columns, which count as certain, and as having the usual noise."""
+        usual = np.median(self.precisions[self.precisions > 0])
+        covariances = np.zeros((len(means), self.covariances.shape[1]))
+        return self._replace(
+            means=means, covariances=covariances, precisions=np.full(len(means), usual)
         )
 
     def fit_rows(self, pattern: Pattern) -> tuple[Floats, Floats]:

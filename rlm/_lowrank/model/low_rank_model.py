@@ -2,26 +2,33 @@
 
 import os
 from dataclasses import dataclass, field, replace
+from functools import cached_property
 from typing import Any, Self
 
 import numpy as np
 
+from rlm._data.clicks import checked_clicks, with_ones
 from rlm._data.entries import Entries
-from rlm._data.inputs import aligned
+from rlm._data.inputs import aligned, new_lines
 from rlm._data.labels import BothLabels
+from rlm._data.moments import column_ranges
+from rlm._data.row_lists import RowLists
+from rlm._data.triplets import Triplets
+from rlm._lowrank.data.layout import COLUMNS, ROWS, other_side
 from rlm._lowrank.likelihoods.robust import RobustLoss, Robustness
 from rlm._lowrank.model import schema
+from rlm._lowrank.model.click_side import LIST_LENGTH, ClickLines, ClickSide, set_empty_rows
 from rlm._lowrank.model.estimate import Estimate
 from rlm._lowrank.model.export import export_svd
 from rlm._lowrank.model.filling import Sample
-from rlm._lowrank.model.fold_in import RowModel, fold_in_rows
+from rlm._lowrank.model.fold_in import RowModel, fold_in_columns, fold_in_rows
 from rlm._lowrank.model.mismatch import warn_if_other_rows
 from rlm._lowrank.model.outliers import are_inliers, distances
-from rlm._lowrank.model.predictor import Predictor
+from rlm._lowrank.model.predictor import Predictor, side_of
 from rlm._lowrank.problem.hyperparameters import Hyperparameters
 from rlm._lowrank.problem.problem import Problem
 from rlm._lowrank.state.factors import State
-from rlm._manifolds.fixed_rank import extended
+from rlm._manifolds.fixed_rank import Point, extended, from_factors
 from rlm._optimize.report import Report
 from rlm._pickles import Picklable
 from rlm._runtime.memory import require_memory
@@ -33,7 +40,7 @@ _SCALINGS = {"none": "", "count": " by count", "blend": " (blended)", "bayes": "
 
 @dataclass(frozen=True, eq=False, repr=False)
 class LowRankModel(Predictor, Picklable):
-    """A fitted matrix, from `rlm.complete` or `rlm.load`.
+    """A fitted matrix, from `rlm.complete`, `rlm.complete_implicit` or `rlm.load`.
 
     With `X = U @ diag(s) @ Vt`, a thin SVD, the prediction for row i and column j is
     `(X[i, j] + offset + row_offsets[i] + col_offsets[j]) * col_scales[j]`. Components that the fit
@@ -42,7 +49,7 @@ class LowRankModel(Predictor, Picklable):
     Attributes
     ----------
     U, s, Vt : ndarray
-        The thin SVD of X.
+        The thin SVD of X. For principal components, use `rlm.sklearn.IncompletePCA`.
     offset : float
     row_offsets, col_offsets : ndarray
         Zero in a model without offsets.
@@ -58,6 +65,8 @@ class LowRankModel(Predictor, Picklable):
     loss : str
     f_scale : float
         These eight are the hyperparameters. Passed to `rlm.complete`, they pose the same problem.
+    unobserved_weight : float
+        The weight of every cell in a model of clicks, and 0 in any other.
     validation_rmse : float or None
         The error to expect in the missing cells, if any entries were held out to measure it.
     column_rmse : ndarray or None
@@ -90,18 +99,33 @@ class LowRankModel(Predictor, Picklable):
     """From `column_ranges`. Older models lack them."""
     _robustness: Robustness = field(default_factory=Robustness)
     column_rmse: Floats | None = None
+    _is_svd: bool = True
+    """Whether the estimate's point is one. If not, that is made on first use."""
+    _clicks: ClickSide | None = None
+    _learnt_on: int | None = None
+    """The number of entries from which the hyperparameters were learnt, if they all were."""
+    _whole_svd: Point | None = None
+    """In the place of that, where other processes have the other rows."""
+
+    @cached_property
+    def _svd(self) -> Point:
+        if self._is_svd or self._whole_svd:
+            return self._whole_svd or self._estimate.point
+        U, s, V = self._estimate.point
+        svd = from_factors(U[:, s > 0] * s[s > 0], V[:, s > 0].astype(np.float64))
+        return extended(svd, self.rank)
 
     @property
     def U(self) -> Floats:
-        return self._estimate.point.U
+        return self._svd.U
 
     @property
     def s(self) -> Floats:
-        return self._estimate.point.s
+        return self._svd.s
 
     @property
     def Vt(self) -> Floats:
-        return self._estimate.point.V.T
+        return self._svd.V.T
 
     @property
     def offset(self) -> float:
@@ -121,7 +145,12 @@ class LowRankModel(Predictor, Picklable):
 
     @property
     def rank(self) -> int:
-        return len(self.s)
+        width = len(self._estimate.point.s)
+        return width if self._is_svd or self._whole_svd else min(width, *self.shape)
+
+    @property
+    def unobserved_weight(self) -> float:
+        return self._clicks.unobserved_weight if self._clicks else 0.0
 
     @property
     def ridge(self) -> float:
@@ -169,41 +198,90 @@ class LowRankModel(Predictor, Picklable):
         Entries
             With the model's ids and the values given, in the order given. It may be empty.
         """
+        if self._clicks:
+            raise ValueError("a model of clicks has no noise level, and so no outliers")
         entries = self._seen(aligned("data", data, self._labels, weights))
         sizes = distances(self._estimate, entries, thread_count())
         inliers = are_inliers(self._estimate, entries, sizes, self._robustness)
         return Entries._of(entries.take(~inliers), self._labels)
 
     def fold_in(
-        self, data: Any, *, weights: Any = None, duplicates: str = "error"
+        self, data: Any, *, axis: str = "rows", weights: Any = None, duplicates: str = "error"
     ) -> "LowRankModel":
-        """A model of new rows, with the column side and the loss held as they are.
+        """A model of new rows or new columns, with the other side and the loss held as they are.
 
         Parameters
         ----------
-        data : same forms as for `rlm.complete`
+        data : same forms as for `rlm.complete`, or for `rlm.complete_implicit`
+            It is laid out as the training data was, whichever the axis.
+        axis : {"rows", "columns"}, default "rows"
+            Which are new.
         weights : array_like or sparse array, optional
         duplicates : {"error", "mean", "last"}, default "error"
+            A model of clicks takes neither of those two. It adds up repeated pairs.
 
         Returns
         -------
         LowRankModel
-            Of the rows in `data`. It keeps this model's `report`.
+            Of the new lines alone, and all that cross them. It keeps this model's `report`.
         """
-        known, rows = self._new_rows(data, weights, duplicates)
-        labels = rows, self._labels[1]
-        side = self._rows
-        if side.right is None and side.posterior is None:
-            side = side._replace(right=(self.Vt.T * np.sqrt(self.s))[:, self.s > 0])
-        require_memory(
-            8.0 * rows.size * (self.rank + 8) ** 2, "these rows", "fold in fewer at once"
-        )
+        side = side_of(axis)
+        if not self._clicks:
+            new, labels = self._new_lines(side, data, weights, duplicates)
+        elif weights is not None or duplicates != "error":
+            raise ValueError("clicks take no weights, and repeated pairs add up; leave both out")
+        else:
+            new, labels = new_lines(side, with_ones(data), None, self._labels[other_side(side)])
+            new = checked_clicks(self._seen(new), labels)
+        width = len(self._estimate.point.s) + 8
+        need = 8.0 * labels[side].size * width * (2 if self._clicks else width)
+        require_memory(need, f"these {axis}", "fold in fewer at once")
         with solving():
-            threads = threads_for(len(known.values) * self.rank, thread_count())
-            estimate = fold_in_rows(
-                self._estimate, side, self._hyperparameters, self._robustness, known, threads
-            )
-        return replace(self, _estimate=estimate, _labels=labels, _rows=side)
+            threads = threads_for(len(new.values) * width, thread_count())
+            changes = self._fold(side, new, threads)
+        if side == COLUMNS:
+            changes |= {"_ranges": column_ranges(new), "column_rmse": None, "validation_rmse": None}
+            changes["_robustness"] = self._robustness._replace(column_noise=())
+        folded = replace(self, _labels=labels, _is_svd=False, _whole_svd=None, **changes)
+        if side == ROWS:  # the columns are the same, and so is what has been prepared of them
+            vars(folded)["_catalogue"] = self._catalogue
+        return folded
+
+    def _fold(self, side: int, new: Triplets, threads: int) -> dict[str, Any]:
+        """The fields that new lines change."""
+        estimate, clicks = self._estimate, self._clicks
+        if clicks is None:
+            given = estimate, self._rows, self._hyperparameters, self._robustness, new, threads
+            if side == ROWS:
+                return {"_estimate": fold_in_rows(*given)}
+            return dict(zip(("_estimate", "_rows"), fold_in_columns(*given), strict=True))
+
+        U, s, V = estimate.point
+        if side not in self._click_lines:
+            terms = self.ridge, clicks.unobserved_weight, clicks.mean_counts[side]
+            self._click_lines[side] = ClickLines(V if side == ROWS else U, *terms, thread_count())
+        if side == ROWS:
+            U, seen = self._click_lines[side].fit(new, threads)
+            assert estimate.newcomer is not None
+            set_empty_rows(U, seen.counts == 0, estimate.newcomer)
+        else:
+            V = self._click_lines[side].fit(new.transposed(), threads)[0]
+            seen = RowLists.of_pairs(new.rows, new.cols, new.shape)
+        folded = Estimate.plain(Point(U, s, V), estimate.newcomer)
+        return {"_estimate": folded, "_clicks": clicks._replace(seen=seen)}
+
+    @cached_property
+    def _click_lines(self) -> dict[int, ClickLines]:
+        """By side, for those that have had new lines."""
+        return {}
+
+    @property
+    def _has_offsets(self) -> bool:
+        return self.biases
+
+    @property
+    def _own_clicks(self) -> RowLists | None:
+        return self._clicks.seen if self._clicks else None
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write a file for `rlm.load`.
@@ -216,7 +294,7 @@ class LowRankModel(Predictor, Picklable):
         schema.write(path, self)
 
     def _check_rows(self, sample: Sample) -> None:
-        if self.report.converged:
+        if self.report.converged and not self._clicks:
             warn_if_other_rows(self._estimate, sample, self.column_rmse)
 
     def _state(self) -> dict[str, Any]:
@@ -228,10 +306,28 @@ class LowRankModel(Predictor, Picklable):
         return cls(*schema.read(state["header"], state["arrays"]))
 
     def __repr__(self) -> str:
-        used = int(np.count_nonzero(self.s))
+        facts = self._facts_of_clicks(self._clicks) if self._clicks else self._facts()
+        size = f"{self.shape[0]:,} × {self.shape[1]:,}"
+        return f"LowRankModel: {', '.join([size, *facts])}\n{self.report}"
+
+    def _facts_of_clicks(self, clicks: ClickSide) -> list[str]:
+        facts = [
+            f"{len(clicks.seen.columns):,} clicks",
+            f"rank {self.rank}",
+            f"ridge {self.ridge:.3g}",
+            f"unobserved weight {clicks.unobserved_weight:.3g}",
+        ]
+        if clicks.ndcg is not None:
+            facts.append(
+                f"held-out NDCG@{LIST_LENGTH} {clicks.ndcg:.3f} "
+                f"(best sellers {clicks.best_seller_ndcg:.3f})"
+            )
+        return facts
+
+    def _facts(self) -> list[str]:
+        used = int(np.count_nonzero(self._estimate.point.s))
         rank = f"rank {self.rank} ({used} in use)" if used < self.rank else f"rank {self.rank}"
         facts = [
-            f"{self.shape[0]:,} × {self.shape[1]:,}",
             rank,
             f"ridge {self.ridge:.4g}" + _SCALINGS[self._hyperparameters.ridge_scaling.lines],
             f"offsets with ridge {self.bias_ridge:.4g}" if self.biases else "no offsets",
@@ -248,7 +344,7 @@ class LowRankModel(Predictor, Picklable):
             )
         elif self.validation_rmse is not None:
             facts.append(f"held-out RMSE {self.validation_rmse:.4g}")
-        return f"LowRankModel: {', '.join(facts)}\n{self.report}"
+        return facts
 
 
 def build_model(
@@ -265,7 +361,7 @@ def build_model(
     estimate = export_svd(problem.space, state)
     estimate = replace(estimate, point=extended(estimate.point, chosen.rank, problem.dataset.comm))
     robustness = likelihood.robustness if isinstance(likelihood, RobustLoss) else Robustness()
-    rows = RowModel.of(problem.space, state)
+    rows = RowModel.of(problem.space, state, estimate.point)
     return LowRankModel(
         estimate,
         labels,

@@ -5,11 +5,15 @@ import math
 from collections.abc import Iterable
 from typing import Any
 
+import numpy as np
+
+from rlm._data.row_lists import RowLists
 from rlm._data.stored_ids import encoded, stored_labels, without_object_ids
 from rlm._lowrank.likelihoods.robust import LossRequest, Robustness
 from rlm._lowrank.model.bayes_fold_in import ColumnPosterior
+from rlm._lowrank.model.click_side import ClickSide
 from rlm._lowrank.model.estimate import Estimate, Offsets
-from rlm._lowrank.model.fold_in import RowModel
+from rlm._lowrank.model.fold_in import RowModel, balance_of
 from rlm._lowrank.problem.hyperparameters import Hyperparameters, parsed_scaling
 from rlm._manifolds.fixed_rank import Point
 from rlm._optimize.losses import NAMES
@@ -19,7 +23,7 @@ from rlm._storage.files import PathLike
 from rlm._typing import Floats
 
 FORMAT = "rlm-completion"
-VERSION = 3
+VERSION = 4
 
 # The header's "choices": each key and its type, in the order of the fields of `Hyperparameters`.
 _CHOICES: dict[str, Any] = {
@@ -59,7 +63,10 @@ def upgraded(choices: dict[str, Any]) -> dict[str, Any]:
 
 def contents(model: Any) -> tuple[dict[str, Any], archive.Arrays]:
     """The header and the arrays of a `LowRankModel`."""
+    U, s, V = model._estimate.point
     header = {
+        "is_svd": model._is_svd,
+        "learnt_on": model._learnt_on,
         "offset": model.offset,
         "choices": keyed(model._hyperparameters),
         "robustness": model._robustness._asdict(),
@@ -69,9 +76,9 @@ def contents(model: Any) -> tuple[dict[str, Any], archive.Arrays]:
         "report": model.report._state(),
     }
     arrays = {
-        "U": model.U,
-        "s": model.s,
-        "V": model.Vt.T,
+        "U": U,
+        "s": s,
+        "V": V,
         "row_offsets": model.row_offsets,
         "col_offsets": model.col_offsets,
         "col_scales": model.col_scales,
@@ -79,13 +86,17 @@ def contents(model: Any) -> tuple[dict[str, Any], archive.Arrays]:
         "col_ids": model._labels[1].ids,
         "col_ranges": model._ranges,
         "curve": model._curve,
-        "column_factor": model._rows.right,
+        "balance": model._rows.balance,
+        "newcomer": model._estimate.newcomer,
         "constant_columns": model._rows.constant_columns,
         "column_rmse": model.column_rmse,
     }
     if posterior := model._rows.posterior:
         header["posterior_unit"] = posterior.unit
         arrays |= {f"posterior_{key}": getattr(posterior, key) for key in posterior._fields[1:]}
+    if clicks := model._clicks:
+        header["clicks"] = {key: x for key, x in clicks._asdict().items() if key != "seen"}
+        arrays |= {"click_starts": clicks.seen.starts, "click_columns": clicks.seen.columns}
     return header, {key: array for key, array in arrays.items() if array is not None}
 
 
@@ -101,13 +112,16 @@ def read(header: dict[str, Any], arrays: archive.Arrays) -> tuple[Any, ...]:
     labels = functools.partial(stored_labels, header, arrays)
     m, n, rank = len(arrays["U"]), len(arrays["V"]), len(arrays["s"])
     offsets = Offsets(float(header["offset"]), floats("row_offsets", m), floats("col_offsets", n))
-    point = Point(floats("U", m, rank), floats("s", rank), floats("V", n, rank))
+    dtype = np.float32 if "clicks" in header and arrays["U"].itemsize == 4 else np.float64
+    U, V = floats("U", m, rank, dtype=dtype), floats("V", n, rank, dtype=dtype)
+    point, is_svd = Point(U, floats("s", rank), V), bool(header.get("is_svd", True))
+    if point.s.min(initial=0) < 0:
+        raise ValueError("it is damaged: s has a negative number")
     choices = upgraded(header["choices"])
     base, slope = header.get("row_weight", (0, 1) if choices.get("by_count") else (1, 0))
     if not (min(base, slope) >= 0 and 0 < base + slope < math.inf):
         raise ValueError(f"it is damaged: row_weight cannot be {base}, {slope}")
-    right, curve = arrays.get("column_factor"), arrays.get("curve")
-    right = None if right is None else floats("column_factor", n, right.shape[1])
+    curve = arrays.get("curve")
     if (ranges := arrays.get("col_ranges")) is not None and (
         ranges.dtype.kind != "f" or ranges.shape != (3, n)
     ):
@@ -115,18 +129,63 @@ def read(header: dict[str, Any], arrays: archive.Arrays) -> tuple[Any, ...]:
     posterior = _column_posterior(header, arrays, n) if "posterior_unit" in header else None
     if curve is not None:  # older models have two columns
         curve = floats("curve", len(curve), 2) if curve.ndim > 1 else floats("curve", len(curve))
+    balance = None
+    if "balance" in arrays:
+        balance = floats("balance", rank, arrays["balance"].shape[1])
+    elif "column_factor" in arrays:
+        right = floats("column_factor", n, arrays["column_factor"].shape[1])
+        point, balance, is_svd = with_column_factor(point, right)
+    elif posterior:
+        point, balance, is_svd = with_column_factor(point, posterior.unit * posterior.means)
+    clicks = _click_side(header["clicks"], arrays, m, n) if "clicks" in header else None
+    learnt_on = header.get("learnt_on")
     return (
-        Estimate(point, offsets, floats("col_scales", n)),
+        Estimate(point, offsets, floats("col_scales", n), clicks and floats("newcomer", rank)),
         (labels("row_ids", m), labels("col_ids", n)),
         Hyperparameters(*(kind(choices[key]) for key, kind in _CHOICES.items())),
         Report._from_state(header["report"]),
         None if header["validation_rmse"] is None else float(header["validation_rmse"]),
         curve,
-        RowModel(right, (float(base), float(slope)), arrays.get("constant_columns"), posterior),
+        RowModel(balance, (float(base), float(slope)), arrays.get("constant_columns"), posterior),
         ranges,
         _robustness(header.get("robustness", Robustness()._asdict()), len(arrays["V"])),
         _column_rmse(arrays, n),
+        is_svd,
+        clicks,
+        None if learnt_on is None else int(learnt_on),
     )
+
+
+def with_column_factor(svd: Point, right: Floats) -> tuple[Point, Floats, bool]:
+    """Up to version 3 the fit's R was stored in the place of the balance.
+
+    A model of a few new rows had its own SVD then, whose V need not span R. It takes R for its
+    basis. Returns the point, the balance, and whether the point is still an SVD.
+    """
+    balance = balance_of(svd, right)
+    missed = right - svd.V * np.sqrt(svd.s) @ balance
+    if np.abs(missed).max(initial=0) <= 1e-9 * np.abs(right).max(initial=0):
+        return svd, balance, True
+    rank, left = right.shape[1], svd.U * svd.s @ np.linalg.lstsq(right, svd.V, rcond=None)[0].T
+    idle = (0, 0), (0, max(0, len(svd.s) - rank))
+    point = Point(np.pad(left, idle), np.pad(np.ones(rank), idle[1]), np.pad(right, idle))
+    return point, np.eye(len(point.s), rank), False
+
+
+def _click_side(stored: dict[str, Any], arrays: archive.Arrays, m: int, n: int) -> ClickSide:
+    starts = arrays["click_starts"].astype(np.int64, casting="safe")
+    columns = arrays["click_columns"].astype(np.int32, casting="safe")
+    ends_agree = starts.shape == (m + 1,) and starts[0] == 0 and columns.shape == (starts[-1],)
+    in_range = columns.min(initial=0) >= 0 and columns.max(initial=0) < n
+    if not (ends_agree and in_range and np.diff(starts).min(initial=0) >= 0):
+        raise ValueError("it is damaged: its clicks are out of range")
+    weight, of_rows, of_cols = map(float, (stored["unobserved_weight"], *stored["mean_counts"]))
+    if not all(0 < x < math.inf for x in (weight, of_rows, of_cols)):
+        raise ValueError(f"it is damaged: clicks cannot be {stored}")
+    scores: list[Any] = [None, None]
+    if stored["ndcg"] is not None:
+        scores = [float(stored["ndcg"]), float(stored["best_seller_ndcg"])]
+    return ClickSide(weight, (of_rows, of_cols), RowLists(starts, columns), *scores)
 
 
 def _column_rmse(arrays: archive.Arrays, columns: int) -> Floats | None:

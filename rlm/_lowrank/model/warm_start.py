@@ -6,6 +6,7 @@ import numpy as np
 
 from rlm import _checks
 from rlm._data.labels import UNSEEN, BothLabels, Labels
+from rlm._lowrank.data.layout import SIDES
 from rlm._lowrank.model.estimate import Estimate, Offsets
 from rlm._lowrank.model.low_rank_model import LowRankModel
 from rlm._manifolds.fixed_rank import Point
@@ -27,24 +28,33 @@ def checked_init(init: Any, labels: BothLabels) -> Estimate:
         )
     if not all(np.isfinite(part).all() for part in (U, s, Vt)):
         raise ValueError("init has NaN or infinite values; give a finite start, or none")
-    return Estimate(Point(U, s, Vt.T), Offsets(0.0, np.zeros(m), np.zeros(n)), np.ones(n))
+    return Estimate.plain(Point(U, s, Vt.T))
 
 
 def _matched(model: LowRankModel, labels: BothLabels) -> Estimate:
-    """By id, where both have ids. New rows and columns start at zero."""
-    shape = labels[0].size, labels[1].size
+    """New rows and columns start at zero."""
+    rows, cols = ((model._labels[side], labels[side]) for side in SIDES)
+    U, s, V = model._estimate.point
+    point = Point(moved(U, *rows), s, moved(V, *cols))
+    offsets = Offsets(
+        model.offset, moved(model.row_offsets, *rows), moved(model.col_offsets, *cols)
+    )
+    return Estimate(point, offsets, moved(model.col_scales, *cols, 1.0))
 
-    def moved(values: Floats, side: int, new: float = 0.0) -> Floats:
-        theirs: Labels = model._labels[side]
-        if theirs.ids is None or labels[side].ids is None:
-            if theirs.size != shape[side]:
-                raise ValueError(f"init must have the data's shape {shape}, not {model.shape}")
-            return values
-        positions = theirs.positions("the data", labels[side].ids)
-        result = np.full((len(positions), *values.shape[1:]), new)
-        result[positions != UNSEEN] = values[positions[positions != UNSEEN]]
-        return result
 
-    point = Point(moved(model.U, 0), model.s, moved(model.Vt.T, 1))
-    offsets = Offsets(model.offset, moved(model.row_offsets, 0), moved(model.col_offsets, 1))
-    return Estimate(point, offsets, moved(model.col_scales, 1, 1.0))
+def moved(values: Floats, theirs: Labels, ours: Labels, new: float = 0.0) -> Floats:
+    """From a model's lines to the data's: by id, or else with any new lines at the end."""
+    if theirs.ids is not None and ours.ids is not None:
+        positions = theirs.positions("the data", ours.ids)
+    elif theirs.size == ours.size:
+        return values
+    elif theirs.size < ours.size and theirs.ids is None and ours.ids is None:
+        positions = np.r_[np.arange(theirs.size), np.full(ours.size - theirs.size, UNSEEN)]
+    else:
+        raise ValueError(
+            f"init must have the data's shape, but has {theirs.size:,} lines on a side where the "
+            f"data has {ours.size:,}; give both ids, or pass the shape"
+        )
+    result = values[positions]
+    result[positions == UNSEEN] = new
+    return result

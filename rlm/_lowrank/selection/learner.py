@@ -189,7 +189,12 @@ class Learner:
                 self.fit = at._replace(bias_ridges=(crushing, crushing))
         else:
             rank = holdout.best_rank(errors, at.supported)
-        self.progress.rmse, _, warnings, self._column_rmse = holdout.findings(errors[rank])
+        found = holdout.findings(errors[rank])
+        self.progress.rmse, self._column_rmse, warnings = (
+            found.rmse,
+            found.column_rmse,
+            found.warnings,
+        )
         self.progress.doubt = warnings[0].message if warnings else None
         self._keep(rank)
         self.progress.stage = "all entries"

@@ -126,3 +126,41 @@ class ScreenPolicy(NamedTuple):
 
 LEARNING, TABLE, HOLDOUT, PROBE = LearningPolicy(), TablePolicy(), HoldoutPolicy(), ProbePolicy()
 SCREEN, WHOLE = ScreenPolicy(), WholePolicy()
+
+
+class ClickHoldoutPolicy(NamedTuple):
+    rows: int = 2000
+    share: float = 0.2
+    """So many rows each give this share of their clicks. Ranking for a row costs a whole factor."""
+    fewest_rows: int = 20
+    """With fewer, the NDCG would be chance, and the search's start is kept."""
+
+
+class ClickSearchPolicy(NamedTuple):
+    first_rank: int = 32
+    first_ridge: float = 0.08
+    """Times the clicks' mean weight. At about 1 it hides every component, whatever the data."""
+    first_odds: float = 16.0
+    """All the cells together weigh so many times the clicks."""
+    drifts: tuple[float, float] = (0.85, 1.2)
+    """How the best ridge, and the best weight of all cells, tend to move as the rank doubles."""
+    strides: tuple[float, float] = (1.6, 2.5)
+    """Factors by which a trial moves them. Near their best, smaller moves are lost in chance."""
+    most_strides: int = 6
+    trial_sweeps: int = 2
+    """After a first fit of the rows. They bring the NDCG to within a few per cent of its end."""
+    cheap_work: float = 1.5e10
+    """Multiply-adds of a sweep. Below, the ridge is searched again at the last rank."""
+    least_gain: float = 0.01
+    work_a_gain: float = 5e12
+    """The rank doubles again if that should add this share to the NDCG, plus the multiply-adds of
+    a sweep over `work_a_gain`. So a slow fit must gain more."""
+    tol: float = 5e-3
+    """Sweeps end at one that gains less than this share of the cost. The NDCG has settled then."""
+    handover: float = 3e-4
+    """With a tighter `tol`, Levenberg-Marquardt takes over from the sweeps here."""
+
+
+RENEWAL = 1.25
+"""What a model has learnt serves a refit from it, until the entries have grown by this factor."""
+CLICK_HOLDOUT, CLICK_SEARCH = ClickHoldoutPolicy(), ClickSearchPolicy()

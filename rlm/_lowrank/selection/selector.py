@@ -11,7 +11,7 @@ from rlm._lowrank.fit.plan import Fit, Plan
 from rlm._lowrank.likelihoods.base import Likelihood
 from rlm._lowrank.likelihoods.squares import Squares
 from rlm._lowrank.model.export import export_factors, import_state
-from rlm._lowrank.problem.hyperparameters import RidgeScaling
+from rlm._lowrank.problem.hyperparameters import PartialHyperparameters, RidgeScaling
 from rlm._lowrank.problem.memory import require_room
 from rlm._lowrank.problem.problem import Problem
 from rlm._lowrank.selection import choice, exact, units
@@ -19,6 +19,7 @@ from rlm._lowrank.selection.bayes_learner import BayesLearner
 from rlm._lowrank.selection.holdout import refitted_error
 from rlm._lowrank.selection.learner import Learner
 from rlm._lowrank.selection.policy import HOLDOUT, LEARNING, WHOLE
+from rlm._lowrank.selection.refit import refit_plan
 from rlm._lowrank.selection.task import Task, make_plan, pose
 from rlm._optimize.monitor import Halt
 
@@ -49,6 +50,8 @@ class Selector:
 def choose_plan(task: Task, context: Context) -> Plan:
     """The plan of a least-squares fit, with every hyperparameter settled."""
     task = _with_affordable_scaling(task)
+    if not _affords_whole_covariances(task) and (plan := refit_plan(task, context)):
+        return plan
     # Repeated pairs are rare, and the sort finds them at no cost.
     problem = _first_problem(task, context)
     if problem.dataset.has_repeats:
@@ -225,6 +228,9 @@ def _plan_from_learning(learner: Learner, task: Task, context: Context) -> Plan:
         state = import_state(problem.space, export_factors(learnt.space, state), chosen.biases)
     if asked.ridge is None:
         findings = findings.with_warnings(*warn_of_values(learnt.dataset, learner.fit.noise))
+
+    if asked._replace(rank=None) == PartialHyperparameters():
+        findings = findings._replace(learnt_on=task.entries.whole_size)
 
     sets_offsets = asked.biases is not False and asked.bias_ridge is not None
     is_overruled = asked.ridge_scaling is not None or sets_offsets

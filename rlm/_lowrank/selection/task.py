@@ -26,6 +26,13 @@ from rlm._lowrank.state.factors import State
 from rlm._lowrank.state.space import FactorSpace
 
 
+class Learnt(NamedTuple):
+    """What an earlier model has found out, which a refit from it may keep."""
+
+    hyperparameters: Hyperparameters
+    findings: Findings
+
+
 class Task(NamedTuple):
     """The checked arguments of a call. Under MPI, the entries are this process's."""
 
@@ -39,6 +46,8 @@ class Task(NamedTuple):
     init: Estimate | None = None
     noisy_tol: float = LEARNING.tol
     """The tolerance of a fit whose ridge we chose."""
+    learnt: Learnt | None = None
+    """By the model that is `init`."""
 
     def without_repeats(self) -> "Task":
         distinct = without_duplicates(self.entries, self.duplicates, self.labels)

@@ -14,7 +14,7 @@ from typing import NamedTuple, Self
 import numpy as np
 
 from rlm._core.dispatch import padded
-from rlm._core.factors import combined, inner, transformed
+from rlm._core.factors import combined, inner, symmetric_inner, transformed, turn
 from rlm._lowrank.data.dataset import Dataset
 from rlm._lowrank.data.layout import COLUMNS, ROWS, SIDES
 from rlm._lowrank.state.factors import Factors, LineOffsets, State, right_lengths
@@ -76,6 +76,12 @@ class FactorSpace:
             return cls(dataset, (cols / both, rows / both), (1 / both, 1 / both))
         return cls(dataset)
 
+    @classmethod
+    def for_clicks(cls, dataset: Dataset) -> Self:
+        """A line's weight is halfway between its own count and the mean of its side."""
+        rows, cols = (dataset.size / lines for lines in dataset.shape)
+        return cls(dataset, (rows / 2, cols / 2), (0.5, 0.5))
+
     @property
     def is_weighted(self) -> bool:
         return any(self.slope)
@@ -121,8 +127,14 @@ class FactorSpace:
 
     def gram_with(self, side: int, factor: Factor, width: int, weights: Floats | None) -> Floats:
         """Of the factor's first `width` columns, with any weights on its lines."""
-        gram = inner(factor, factor, width, self.dataset.threads, weights)
-        return self.dataset.total(gram) if side == ROWS else self.dataset.agreed(gram)
+        return self._whole(side, inner(factor, factor, width, self.dataset.threads, weights))
+
+    def plain_gram(self, side: int, factor: Factor, width: int) -> Floats:
+        """Without weights, by a routine that is quicker for a wide factor."""
+        return self._whole(side, symmetric_inner(factor, width, self.dataset.threads))
+
+    def _whole(self, side: int, own: Floats) -> Floats:
+        return self.dataset.total(own) if side == ROWS else self.dataset.agreed(own)
 
     def gram(self, side: int, factor: Factor, width: int, plain: bool = False) -> Floats:
         """With the lines' weights, unless `plain`."""
@@ -160,6 +172,12 @@ class FactorSpace:
     def times(self, side: int, factor: Factor, matrix: Floats) -> Factor:
         product = transformed(factor, matrix, self.dataset.threads)
         return product if side == ROWS else self.dataset.agreed(product)
+
+    def turn(self, side: int, factor: Factor, matrix: Floats) -> None:
+        """The same in place, for a square matrix."""
+        turn(factor, matrix, self.dataset.threads)
+        if side == COLUMNS:
+            self.dataset.agreed(factor)
 
     def mapped(self, factors: Factors, left_map: Floats, right_map: Floats) -> Factors:
         """Each whole factor times its matrix."""

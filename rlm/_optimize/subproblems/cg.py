@@ -3,7 +3,7 @@
 import math
 from collections.abc import Callable
 from time import perf_counter
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -22,15 +22,20 @@ class Krylov:
     """The recurrences of CG, from a solution of zero. Each caller has its own stopping rule."""
 
     def __init__(
-        self, product: Operator, rhs: Floats, precondition: Operator = lambda residual: residual
+        self,
+        product: Operator,
+        rhs: Floats,
+        precondition: Operator = lambda residual: residual,
+        dot: Callable[[Floats, Floats], Any] = np.vdot,
     ) -> None:
+        self._dot = dot
         self._product = product
         self._precondition = precondition
         self._rhs = rhs
         self.solution = np.zeros_like(rhs)
         self._residual = rhs.copy()
         self.direction = precondition(self._residual).copy()
-        self.energy = float(np.vdot(rhs, self.direction))
+        self.energy = float(self._dot(rhs, self.direction))
         """The residual's squared norm, in the preconditioner's metric."""
         self.iterations = 0
 
@@ -42,14 +47,14 @@ class Krylov:
     def curvature(self) -> float:
         """The curvature along `direction`. It must be called before each `advance`."""
         self._image = self._product(self.direction)
-        return float(np.vdot(self.direction, self._image))
+        return float(self._dot(self.direction, self._image))
 
     def advance(self, length: float) -> None:
         self.solution += length * self.direction
         self._residual -= length * self._image
         preconditioned = self._precondition(self._residual)
         previous = self.energy
-        self.energy = float(np.vdot(self._residual, preconditioned))
+        self.energy = float(self._dot(self._residual, preconditioned))
         self.direction *= self.energy / previous
         self.direction += preconditioned
         self.iterations += 1
@@ -57,7 +62,7 @@ class Krylov:
     @property
     def decrease(self) -> float:
         """How much `solution` lowers the quadratic that is being minimised."""
-        return float(np.vdot(self._rhs + self._residual, self.solution)) / 2
+        return float(self._dot(self._rhs + self._residual, self.solution)) / 2
 
 
 def conjugate_gradients(

@@ -12,18 +12,16 @@ from rlm._core.gibbs import variance_over_draws
 from rlm._core.pattern import ONE_PANEL, Pattern
 from rlm._core.streams import truncated_normals
 from rlm._data.labels import UNSEEN
+from rlm._data.moments import column_moments
 from rlm._data.triplets import Triplets
 from rlm._lowrank.data.layout import COLUMNS, ROWS
-from rlm._lowrank.engines.gibbs import GibbsSide, facing
 from rlm._lowrank.likelihoods.censoring import Censoring
-from rlm._lowrank.likelihoods.line_noise import LineNoise
 from rlm._lowrank.model.estimate import Estimate, Offsets
-from rlm._lowrank.priors.regression import Design, Regression, RegressionPrior
+from rlm._lowrank.priors.regression import Design, Regression
 from rlm._manifolds.fixed_rank import Point
-from rlm._posterior.factors.mean import RunningMean
+from rlm._posterior.factors.new_lines import HeldSide, LinePrior, draw_new_lines
 from rlm._posterior.factors.pattern_features import PatternFeatures
 from rlm._posterior.limits import Limits
-from rlm._posterior.policy import FACTORS
 from rlm._posterior.tables.belief import nearest_held, read_marginals, stored_marginals
 from rlm._posterior.tables.marginals import Ordered
 from rlm._posterior.tables.rows import Marginal
@@ -149,38 +147,61 @@ class FactorBelief:
         threads: int,
     ) -> Self:
         """New rows are drawn given each kept draw of the columns and of the rows' prior."""
-        count, _, width = self.cols.shape
         new = limits.added_to(new, self.mean_weight)
-        dtype, threads = self.cols.dtype, threads_for(len(new.values) * width, threads)
-        values = ((new.values - self.centres[new.cols]) / self.scales[new.cols]).astype(dtype)
-        weights = None if new.weights is None else new.weights / self.mean_weight
-        pattern = Pattern(new.rows, new.cols, values, weights, new.shape, ONE_PANEL, threads)
-        start = np.zeros((new.shape[ROWS], width), dtype)
-        censoring, sweeps = None, 1
+        pattern = self._pattern(new, self.centres[new.cols], self.scales[new.cols], threads)
+        censoring = None
         if limits.size:
             censoring = Censoring([pattern], *in_units(limits, self.centres, self.scales))
-            pattern, sweeps = censoring.patterns[ROWS], FACTORS.censored_sweeps
-        prior = RegressionPrior(design(self.of_pattern, pattern, features, dtype))
-        rows = GibbsSide(ROWS, pattern, prior, start)
-        noise = LineNoise(self.noise, new.shape, (FACTORS.noise_shape, FACTORS.noise_shape))
-        noise.precisions[COLUMNS] = 1 / self.col_noise
+            pattern = censoring.patterns[ROWS]
+        known = design(self.of_pattern, pattern, features, self.cols.dtype)
+        priors = [
+            LinePrior(Regression(*regression), bare)
+            for *regression, bare in zip(
+                self.slopes, self.precisions, self.bare_precisions, strict=True
+            )
+        ]
+        (_, s, V), (overall, _, col_offsets) = self.estimate.point, self.estimate.offsets
+        base = overall + col_offsets - self.centres / self.scales
+        held = HeldSide(self.cols, self.col_noise, self.noise, V, base)
+        rows = draw_new_lines(pattern, known, priors, held, censoring, rng)
+        offsets = Offsets(overall, rows.offsets, col_offsets)
+        estimate = Estimate(Point(rows.factor, s, V), offsets, self.scales)
+        return replace(self, estimate=estimate, rows=rows.draws, row_noise=rows.noise)
 
-        mean = RunningMean(width + 1 + FACTORS.mean_rank, [np.ones(x) for x in new.shape], threads)
-        draws, variances = np.empty((count, *start.shape), dtype), np.zeros(len(start))
-        for draw in [0, 0, *range(count)]:  # the first two find the rows' noise
-            regression = Regression(self.slopes[draw], self.precisions[draw])
-            rows.set_prior(regression, self.bare_precisions[draw])
-            right = self.cols[draw]
-            for sweep in range(sweeps):
-                if censoring and sweep > 0:  # by then the rows have the basis of this draw
-                    censoring.redraw(rows.draw, facing(right, width), noise, rng)
-                squares = rows.redraw(right, noise, 0.0, int(rng.integers(1 << 63)))
-                noise.draw_lines(ROWS, pattern, squares, rng)
-            draws[draw] = rows.draw[:, :width]
-            variances += noise.expected_variances[ROWS] / (count + 2)
-            mean.add(rows.mean[:, : width + 1], facing(self.cols[draw], width)[:, : width + 1])
-        estimate = mean.estimate(self.centres, self.scales)
-        return replace(self, estimate=estimate, rows=draws, row_noise=variances)
+    def with_new_columns(self, new: Triplets, rng: np.random.Generator, threads: int) -> Self:
+        """Likewise, where their prior is the normal that each draw's own columns suggest."""
+        count = new.shape[COLUMNS]
+        centres, scales = (np.full(count, np.median(x)) for x in (self.centres, self.scales))
+        if np.ptp(self.scales) > 0 and len(new.values):  # the columns have units of their own
+            moments = column_moments(new)
+            centres = np.where(moments.counts > 0, moments.means, centres)
+            scales = np.where(moments.deviations > 0, moments.deviations, scales)
+        pattern = self._pattern(new.transposed(), centres[new.cols], scales[new.cols], threads)
+        known = Design(np.ones((count, 1)), pattern.counts > 0, self.cols.dtype, pattern.threads)
+        (U, s, _), (overall, row_offsets, _) = self.estimate.point, self.estimate.offsets
+        usual_noise = float(np.median(self.col_noise))
+        held = HeldSide(self.rows, self.row_noise, self.noise * usual_noise, U, row_offsets)
+        priors = [LinePrior.like(x) for x in self.cols]
+        cols = draw_new_lines(pattern, known, priors, held, None, rng)
+        offsets = Offsets(overall, row_offsets, cols.offsets + centres / scales - overall)
+        embedding = np.zeros((count, self.of_pattern.embedding.shape[1]), np.float32)
+        return replace(
+            self,
+            estimate=Estimate(Point(U, s, cols.factor), offsets, scales),
+            cols=cols.draws,
+            col_noise=cols.noise * usual_noise,
+            centres=centres,
+            scales=scales,
+            of_pattern=self.of_pattern._replace(embedding=embedding),
+            marginals=(),
+        )
+
+    def _pattern(self, new: Triplets, centres: Floats, scales: Floats, threads: int) -> Pattern:
+        """By rows, in the units of the draws. There is a centre and a scale for each entry."""
+        values = ((new.values - centres) / scales).astype(self.cols.dtype)
+        weights = None if new.weights is None else new.weights / self.mean_weight
+        threads = threads_for(len(values) * self.cols.shape[2], threads)
+        return Pattern(new.rows, new.cols, values, weights, new.shape, ONE_PANEL, threads)
 
     def contents(self) -> tuple[dict[str, Any], archive.Arrays]:
         left, _, right = self.estimate.point

@@ -6,6 +6,8 @@ from libc.stdint cimport int64_t
 cdef void gemm(bint single, const char *forms, int64_t m, int64_t n, int64_t k, const void *a,
                int64_t lda, const void *b, int64_t ldb, bint accumulate, void *c,
                int64_t ldc) noexcept nogil
+cdef void add_gram(bint single, int64_t n, int64_t k, const void *a, int64_t lda, void *c,
+                   int64_t ldc) noexcept nogil
 cdef void syrk(const char *forms, int64_t n, int64_t k, const double *a, int64_t lda, double *c,
                int64_t ldc) noexcept nogil
 cdef void trsm(const char *forms, int64_t m, int64_t n, const double *a, int64_t lda, double *b,

@@ -42,6 +42,7 @@ cdef void *routine(module, name) except NULL:
 
 cdef Gemm sgemm = <Gemm>routine(cython_blas, "sgemm")
 cdef Gemm dgemm = <Gemm>routine(cython_blas, "dgemm")
+cdef Syrk ssyrk = <Syrk>routine(cython_blas, "ssyrk")
 cdef Syrk dsyrk = <Syrk>routine(cython_blas, "dsyrk")
 cdef Trsm dtrsm = <Trsm>routine(cython_blas, "dtrsm")
 cdef Trsv dtrsv = <Trsv>routine(cython_blas, "dtrsv")
@@ -63,6 +64,16 @@ cdef void gemm(bint single, const char *forms, int64_t m, int64_t n, int64_t k, 
     else:
         dgemm(forms, forms + 1, &i[0], &i[1], &i[2], &DOUBLES[1], a, &i[3], b, &i[4],
               &DOUBLES[accumulate], c, &i[5])
+
+
+cdef void add_gram(bint single, int64_t n, int64_t k, const void *a, int64_t lda, void *c,
+                   int64_t ldc) noexcept nogil:
+    """Adds a aᵀ to the lower triangle of c."""
+    cdef Integer[4] i = [n, k, lda, ldc]
+    if single:
+        ssyrk(b"L", b"N", &i[0], &i[1], &SINGLES[1], a, &i[2], &SINGLES[1], c, &i[3])
+    else:
+        dsyrk(b"L", b"N", &i[0], &i[1], &DOUBLES[1], a, &i[2], &DOUBLES[1], c, &i[3])
 
 
 cdef void syrk(const char *forms, int64_t n, int64_t k, const double *a, int64_t lda, double *c,

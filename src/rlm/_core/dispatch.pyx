@@ -93,5 +93,14 @@ cdef void *factor_address(array, like, int64_t lines) except? NULL:
     return data
 
 
+cdef const void *rows_address(array, dtype, int64_t width, int64_t *stride) except? NULL:
+    """The data of a matrix whose rows are each contiguous, and the items from one to the next."""
+    is_contiguous = width < 2 or len(array) == 0 or array.strides[1] == array.itemsize
+    if array.dtype != dtype or array.shape[1] != width or not is_contiguous:
+        raise ValueError(f"expected contiguous rows of {width} items of {np.dtype(dtype)}")
+    stride[0] = array.strides[0] // array.itemsize
+    return <const void *><uintptr_t>array.__array_interface__["data"][0]
+
+
 if os.environ.get("RLM_VECTOR_PATH"):
     set_vector_path(os.environ["RLM_VECTOR_PATH"])

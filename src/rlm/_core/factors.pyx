@@ -4,8 +4,9 @@ import numpy as np
 
 from cython cimport floating
 from libc.stdint cimport int64_t
+from libc.string cimport memcpy
 
-from rlm._core.blas cimport gemm
+from rlm._core.blas cimport add_gram, gemm
 from rlm._core.dispatch cimport address, factor_address
 from rlm._core.rlm_pool cimport for_each, for_ranges
 
@@ -88,6 +89,52 @@ def cross(a, int a_rank, b, int b_rank, int threads, line_weights=None):
     with nogil:
         for_each(inner_part, &job, job.parts, threads)
     return sums.sum(axis=0, dtype=np.float64)
+
+
+cdef void gram_part(void *context, int64_t part, int thread) noexcept nogil:
+    cdef Product *job = <Product *>context
+    cdef int64_t first = job.lines * part // job.parts, end = job.lines * (part + 1) // job.parts
+    add_gram(job.item == 4, job.rank, end - first, job.x + first * job.stride * job.item,
+             job.stride, job.out + part * job.rank * job.rank * job.item, job.rank)
+
+
+def symmetric_inner(a, int rank, int threads):
+    """aᵀ a over the first `rank` columns, in float64. It has half the work of `inner`."""
+    cdef Product job
+    if not 0 < rank <= a.shape[1]:
+        raise ValueError(f"the factor does not have {rank} columns")
+    job.lines, job.rank, job.stride, job.item = len(a), rank, a.shape[1], a.itemsize
+    job.parts = min(<int64_t>MAX_PARTS, 2 + 2 * (job.lines // (32 * rank)))
+    sums = np.zeros((job.parts, rank, rank), a.dtype)
+    job.x, job.out = <char *>factor_address(a, a, job.lines), <char *>address(sums, a.dtype, 0)
+    with nogil:
+        for_each(gram_part, &job, job.parts, threads)
+    half = sums.sum(axis=0, dtype=np.float64)
+    return half + np.triu(half, 1).T
+
+
+cdef void turn_chunk(void *context, int64_t chunk, int thread) noexcept nogil:
+    cdef Product *job = <Product *>context
+    cdef int64_t first = chunk * CHUNK_LINES, row_bytes = job.stride * job.item
+    cdef int64_t count = min(<int64_t>CHUNK_LINES, job.lines - first)
+    cdef char *copy = job.scratch + thread * CHUNK_LINES * row_bytes
+    memcpy(copy, job.out + first * row_bytes, count * row_bytes)
+    gemm(job.item == 4, "NN", job.rank, count, job.rank, job.y, job.rank, copy, job.stride, False,
+         job.out + first * row_bytes, job.stride)
+
+
+def turn(a, matrix, int threads):
+    """Multiplies the factor's first columns by a square matrix, in place."""
+    cdef Product job
+    job.lines, job.rank, job.stride, job.item = len(a), len(matrix), a.shape[1], a.itemsize
+    if job.rank > job.stride or matrix.shape[1] != job.rank:
+        raise ValueError("the matrix is not square, or is wider than the factor")
+    square = np.ascontiguousarray(matrix, a.dtype)
+    copies = aligned_empty(threads * CHUNK_LINES, job.stride, a.dtype)
+    job.y, job.scratch = <char *>address(square, a.dtype, 0), <char *>address(copies, a.dtype, 0)
+    job.out = <char *>factor_address(a, a, job.lines)
+    with nogil:
+        for_each(turn_chunk, &job, (job.lines + CHUNK_LINES - 1) // CHUNK_LINES, threads)
 
 
 cdef void transform_chunk(void *context, int64_t chunk, int thread) noexcept nogil:

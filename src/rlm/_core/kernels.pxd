@@ -15,6 +15,7 @@ cdef extern from "kernels.h" nogil:
         const float *singles
         double origin
         double factor
+        bint of_clicks
 
     ctypedef enum rlm_phase:
         RLM_WHOLE

@@ -1,4 +1,4 @@
-from libc.stdint cimport int64_t
+from libc.stdint cimport int32_t, int64_t
 
 from rlm._core.kernels cimport rlm_kernels, rlm_pattern, rlm_sweep
 
@@ -18,3 +18,15 @@ cdef class Pattern:
     cdef double sweep(self, const rlm_kernels *kernels, const rlm_sweep *job) noexcept nogil
     cdef allocate(self, int64_t size, shape, int panel_bits, dtype, bint weighted, room)
     cdef cut(self)
+
+
+cdef inline int64_t first_not_below(const int32_t *ascending, int64_t begin, int64_t end,
+                                    int64_t value) noexcept nogil:
+    cdef int64_t middle
+    while begin < end:
+        middle = (begin + end) // 2
+        if ascending[middle] < value:
+            begin = middle + 1
+        else:
+            end = middle
+    return begin

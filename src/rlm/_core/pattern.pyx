@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from libc.float cimport FLT_MAX
 from libc.stdint cimport int32_t, int64_t, uint32_t
 
 from rlm._core.chunks cimport MAX_CHUNKS, sum_in_order
@@ -116,6 +117,7 @@ cdef class Pattern:
         cdef Sort job
         result.threads = self.threads
         result.c.origin, result.c.factor = self.c.origin, self.c.factor
+        result.c.of_clicks = self.c.of_clicks
         result.allocate(self.size, (self.others, self.lines), panel_bits, self.values.dtype,
                         self.weights is not None, room)
         job.own, job.other = column_of(self.index, "i", self.size), column_of(None, "i", 0)
@@ -161,6 +163,44 @@ cdef class Pattern:
             result.c.lines = result.lines
             result.cut()
         return result
+
+    def add_up_repeats(self):
+        """In place, for float32 values without weights."""
+        cdef int64_t *starts = <int64_t *>self.c.starts
+        cdef int32_t *index = <int32_t *>self.c.index
+        cdef float *values = <float *>address(self.values, np.float32, self.size)
+        cdef int64_t segment, e = 0, kept = 0
+        cdef double total
+        with nogil:
+            for segment in range(self.c.panels * self.lines):
+                starts[segment] = kept
+                while e < starts[segment + 1]:
+                    index[kept], total = index[e], 0
+                    while e < starts[segment + 1] and index[e] == index[kept]:
+                        total += values[e]
+                        e += 1
+                    values[kept] = <float>min(total, FLT_MAX)
+                    kept += 1
+            starts[self.c.panels * self.lines] = kept
+        self.size = kept
+        self.cut()
+
+    def as_clicks(self):
+        """A view for sweeps alone, in which the float32 values are the weights of values of 1."""
+        if self.value_data != NULL or self.weights is not None:
+            raise ValueError("clicks must have float32 values, and no other weights")
+        cdef Pattern result = view_of(self)
+        result.c.of_clicks = True
+        return result
+
+    def places_of(self, const int64_t[::1] own, const int64_t[::1] other):
+        """Where these entries are stored. They must be there, and in one panel."""
+        cdef int64_t[::1] places = np.empty(own.shape[0], np.int64)
+        cdef int64_t e
+        for e in range(own.shape[0]):
+            places[e] = first_not_below(self.c.index, self.c.starts[own[e]],
+                                        self.c.starts[own[e] + 1], other[e])
+        return np.asarray(places)
 
     def scaled_values(self):
         """The values as the kernels see them, in a new array like those of `new_per_entry`."""
@@ -213,10 +253,12 @@ cdef class Pattern:
 
     def masses(self):
         """Each line's total weight, over all processes."""
-        if self.weights is None:
+        weights = self.values if self.c.of_clicks else self.weights
+        if weights is None:
             sums = self.counts.astype(np.float64)
         else:
-            sums = np.add.reduceat(self.weights, self.starts)[:self.c.panels * self.lines]
+            sums = np.add.reduceat(weights, self.starts)[:self.c.panels * self.lines]
+            sums = sums.astype(np.float64, copy=False)
             sums *= np.diff(self.starts) > 0
             sums = sums.reshape(self.c.panels, self.lines).sum(axis=0)
         return self.comm.sum(sums) if self.shared else sums

@@ -2,13 +2,15 @@
 
 import numpy as np
 
+from cython cimport floating
 from libc.stdint cimport int64_t
 from libc.string cimport memset
 
-from rlm._core.dispatch cimport address, factor_address, kernels_for
+from rlm._core.dispatch cimport address, factor_address, kernels_for, rows_address
 from rlm._core.kernels cimport RLM_OVERREAD, RLM_RESIDUAL, RLM_SPREAD, rlm_kernels, rlm_sweep
 from rlm._core.pattern cimport Pattern
 from rlm._core.rlm_pool cimport for_ranges
+from rlm._core.scaled_dot cimport scaled_dot
 
 from rlm._core.memory import aligned_empty
 
@@ -54,37 +56,46 @@ def multiply(Pattern pattern, values, other):
 
 
 cdef struct Pairs:
-    const double *left
+    const void *left
     const double *scales
-    const double *right
+    const void *right
     const int64_t *rows
     const int64_t *cols
     double *out
-    int64_t rank
+    int64_t rank, left_stride, right_stride
+    bint single
+
+
+cdef void sample_pairs(Pairs job, const floating *left, const floating *right, int64_t begin,
+                       int64_t end) noexcept nogil:
+    cdef int64_t e
+    for e in range(begin, end):
+        job.out[e] = scaled_dot(left + job.rows[e] * job.left_stride, job.scales,
+                                right + job.cols[e] * job.right_stride, job.rank)
 
 
 cdef void sample_range(void *context, int64_t begin, int64_t end, int thread) noexcept nogil:
     cdef Pairs job = (<Pairs *>context)[0]
-    cdef int64_t e, c
-    cdef const double *u
-    cdef const double *v
-    cdef double total
-    for e in range(begin, end):
-        u, v, total = job.left + job.rows[e] * job.rank, job.right + job.cols[e] * job.rank, 0
-        for c in range(job.rank):
-            total += u[c] * job.scales[c] * v[c]
-        job.out[e] = total
+    if job.single:
+        sample_pairs(job, <const float *>job.left, <const float *>job.right, begin, end)
+    else:
+        sample_pairs(job, <const double *>job.left, <const double *>job.right, begin, end)
 
 
 def sample(left, scales, right, rows, cols, int threads):
-    """left diag(scales) rightᵀ at the pairs (rows, cols), which must be in range. No padding."""
+    """left diag(scales) rightᵀ at the pairs (rows, cols), which must be in range.
+
+    Both factors are float32, or both float64. Their rows may have padding.
+    """
     cdef int64_t count = len(rows)
     cdef Pairs job
     result = np.empty(count)
     job.rank, job.out = len(scales), <double *>address(result, np.float64, count)
-    job.left = <double *>address(left, np.float64, len(left) * job.rank)
+    job.single = left.dtype == np.float32
+    dtype = np.float32 if job.single else np.float64
+    job.left = rows_address(left, dtype, job.rank, &job.left_stride)
     job.scales = <double *>address(scales, np.float64, job.rank)
-    job.right = <double *>address(right, np.float64, len(right) * job.rank)
+    job.right = rows_address(right, dtype, job.rank, &job.right_stride)
     job.rows = <int64_t *>address(rows, np.int64, count)
     job.cols = <int64_t *>address(cols, np.int64, count)
     with nogil:
