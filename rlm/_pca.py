@@ -98,7 +98,7 @@ class IncompletePCA(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstim
         seed = seed_of(self.random_state)
         # Without gaps, the model's doubts do not touch the components.
         with warnings.catch_warnings(action=None if gaps.any() else "ignore"):
-            self.model_ = complete(table, seed=seed)
+            self.model_ = complete(table[~gaps.all(axis=1)], seed=seed)
         if gaps.any():
             self.mean_, axes, variances, total = _expected_axes(table, self.draws, seed)
         else:

@@ -39,10 +39,14 @@ def convergence(result: Any, ax: Any = None) -> Any:
     ['cost', 'gradient norm']
     """
     ax, history = titled_axes(ax, "Convergence", "iteration", ""), result.report.history
+    if getattr(result, "unobserved_weight", 0):
+        ax.set_xlabel("sweep (early ones try other settings)")
     if not history:
         return _say(ax, "the start was the answer")
     for name, label in (("cost", "cost"), ("grad_norm", "gradient norm")):
         values = np.array([getattr(record, name) for record in history])
+        if name == "grad_norm" and not values.any():
+            continue  # sweeps do not measure it
         ax.plot(range(1, len(values) + 1), np.where(values > 0, values, np.nan), ".-", label=label)
     if any(record.cost > 0 for record in history):
         ax.set_yscale("log")

@@ -13,17 +13,23 @@ import rlm
 from rlm._cli import main
 
 ROOT = Path(__file__).parents[1]
-PAGES = [
-    ROOT / "README.md",
-    *(
-        ROOT / "docs" / f"{x}.md"
-        for x in ("completion", "cp", "least-squares", "files", "scale", "paper", "posterior")
-    ),
+GUIDES = [
+    "completion",
+    "cp",
+    "least-squares",
+    "files",
+    "scale",
+    "paper",
+    "posterior",
+    "recommending",
 ]
+PAGES = [ROOT / "README.md", *(ROOT / "docs" / f"{x}.md" for x in GUIDES)]
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
-def test_examples(page, tmp_path, monkeypatch):
+def test_examples(page, tmp_path, monkeypatch, request):
+    if page.stem == "recommending":
+        shutil.copy(request.getfixturevalue("data") / "clicks" / "retail-november.csv.gz", tmp_path)
     monkeypatch.chdir(tmp_path)
     shutil.copytree(ROOT / "examples", "examples")
     text, names = page.read_text("utf-8"), {}

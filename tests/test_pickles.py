@@ -70,6 +70,13 @@ def test_a_stored_model_and_its_entries_go_on_working(folder, tmp_path):
     assert again.report.cost == pytest.approx(rlm.load(tmp_path / "m").report.cost)
 
 
+@pytest.mark.parametrize("folder", FOLDERS, ids=lambda folder: folder.name)
+def test_a_stored_model_of_one_new_row_takes_further_rows(folder):
+    entries = rlm.Entries(["other"] * 3, [5, 15, 55], [1.0, -4.0, 9.0])
+    found, expected = (stored(x, folder).fold_in(entries) for x in ("folded", "model"))
+    np.testing.assert_allclose(found.to_dense(), expected.to_dense(), rtol=1e-7)
+
+
 def test_an_old_pickle_loads_before_rlm_is_imported(tmp_path):
     path = FILES / "pickles-9f61cac" / "model.pickle"
     code = f"import pickle; assert pickle.load(open({str(path)!r}, 'rb')).shape == (14, 6)"

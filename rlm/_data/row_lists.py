@@ -9,6 +9,8 @@ from rlm._data.labels import UNSEEN
 from rlm._data.triplets import Shape
 from rlm._typing import Integers
 
+_FEW_PAIRS = 1000  # NumPy sorts so many before our own sort has started
+
 
 class Spans(NamedTuple):
     """Some rows' columns: those of row i are `columns[begins[i]:ends[i]]`, in ascending order."""
@@ -36,6 +38,10 @@ class RowLists(NamedTuple):
     @classmethod
     def of_pairs(cls, rows: Integers, cols: Integers, shape: Shape, threads: int = 1) -> Self:
         """A pair that is repeated is listed once."""
+        if len(rows) < _FEW_PAIRS:
+            keys = np.unique((rows.astype(np.int64) << 32) + cols)
+            starts = np.searchsorted(keys, np.arange(shape[0] + 1) << 32)
+            return cls(starts.astype(np.int64), keys.astype(np.int32))
         ones = np.broadcast_to(np.float32(1), len(rows))
         pattern = Pattern(rows, cols, ones, None, shape, ONE_PANEL, threads)
         pattern.add_up_repeats()

@@ -171,7 +171,7 @@ class LineSystem(Generic[PriorTerms]):
         return self._refit(own, mean_squares, masses, steps)[0]
 
     def measure(self: "LineSystem[DiagonalTerms]", own: Factor) -> tuple[float, float]:
-        """The sum that `improve` lowers, and the squared norm of `gradient`, which is not formed."""
+        """The sum that `improve` lowers, and the gradient's squared norm. That is not formed."""
         return self._refit(own, np.ones(len(self.prior.diagonal)), np.ones(len(own)), 0)
 
     def _refit(

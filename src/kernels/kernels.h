@@ -11,6 +11,7 @@
 
 enum {
     RLM_OVERREAD = 32, /* per-entry arrays are readable, and valid, this far past their end */
+    RLM_COARSE_BLOCK = 32, /* a coarse vector's length is a multiple of this */
     RLM_GROUP = 16     /* ranges of blocks begin at a multiple of this many lines */
 };
 
@@ -135,6 +136,9 @@ typedef struct {
     void (*draw)(const rlm_pattern *, const rlm_draw *, int64_t begin, int64_t end, void *scratch);
     /* `scratch` holds 3 stride + 2 packed_stride vectors. */
     void (*infer)(const rlm_inference *, int64_t begin, int64_t end, void *scratch);
+    /* Of `count` items with one query, each of so many `blocks`. */
+    void (*coarse_products)(const int8_t *items, const int16_t *query, int64_t blocks,
+                            int64_t count, int32_t *products);
 } rlm_kernels;
 
 static inline int64_t rlm_scratch_bytes(int64_t stride)

@@ -3,6 +3,7 @@
 
 #include "vector.h"
 
+#include "coarse.h"
 #include "dense.h"
 #include "factor.h"
 #include "draw.h"
@@ -10,4 +11,6 @@
 #include "refit.h"
 #include "sweep.h"
 
-const rlm_kernels VARIANT = {sweep, factor, solve, refit, combine, shift, scatter, draw, infer};
+const rlm_kernels VARIANT = {
+    sweep, factor, solve, refit, combine, shift, scatter, draw, infer, coarse_products,
+};

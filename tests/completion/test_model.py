@@ -181,7 +181,7 @@ def test_a_warm_start_is_matched_by_id():
     assert rlm.complete(FRAME, init=model, **POSED).report.iterations <= 1
 
 
-@pytest.mark.parametrize("version", [1, 2, 3])
+@pytest.mark.parametrize("version", [1, 2, 3, 4])
 def test_every_format_version_still_opens(version):
     path = Path(__file__).parents[1] / "files" / f"completion-v{version}.rlm"
     model, expected = rlm.load(path), json.loads(path.with_suffix(".json").read_text())

@@ -310,7 +310,7 @@ def test_two_steps_of_refit_minimise_over_their_krylov_space(case, offsets):
 
     own, masses = case.pad(case.L), case.by_row.masses()
     extra = (k - 1, scales) if offsets else ()
-    cost = refit(case.by_row, own, case.pad(case.R), shift, typical, masses, 2, *extra)
+    cost = refit(case.by_row, own, case.pad(case.R), shift, typical, masses, 2, *extra)[0]
     case.check(own, expected)
     errors = expected @ case.R.T - case.A
     case.check(cost, np.sum(case.W * errors**2) + np.sum(shifts * expected**2))

@@ -22,7 +22,7 @@ from rlm._lowrank.model.ranking import Catalogue, Restrictions, largest_of_cells
 from rlm._lowrank.model.restrictions import listed_lines, restrictions_of
 from rlm._manifolds.fixed_rank import Point
 from rlm._runtime.memory import require_memory
-from rlm._runtime.threads import solving, thread_count
+from rlm._runtime.threads import thread_count
 from rlm._typing import Flags, Floats, Integers
 
 _AXES = ("rows", "columns")
@@ -197,10 +197,9 @@ class Predictor:
         itself = RowLists(np.arange(len(lines) + 1), lines.astype(np.int32))
         restrictions = Restrictions(allowed, [itself.spans(np.arange(len(lines)))])
         require_memory(24.0 * len(lines) * count, "these lists", "ask for fewer at once")
-        with solving():
-            found, cosines = catalogue.largest(
-                directions, lines, count, restrictions, None, thread_count()
-            )
+        found, cosines = catalogue.largest(
+            directions, lines, count, restrictions, None, thread_count()
+        )
         cosines = np.where(cosines > -np.inf, cosines.clip(-1, 1), cosines)
         return _as_lists(found, cosines, labels, positions.shape)
 
@@ -273,13 +272,12 @@ class Predictor:
         count = min(count, width)
         require_memory(24.0 * len(rows) * count, "these lists", "ask for fewer rows at once")
         restrictions = restrictions_of(exclude, allowed, rows, self._labels, self._own_clicks)
-        with solving():
-            if isinstance(estimate, Estimate):
-                return self._catalogue.largest(
-                    estimate, rows, count, restrictions, bounds, thread_count()
-                )
-            self._require_order(np.arange(width))
-            return largest_of_cells(estimate.of_rows, width, rows, count, restrictions, bounds)
+        if isinstance(estimate, Estimate):
+            return self._catalogue.largest(
+                estimate, rows, count, restrictions, bounds, thread_count()
+            )
+        self._require_order(np.arange(width))
+        return largest_of_cells(estimate.of_rows, width, rows, count, restrictions, bounds)
 
     @property
     def _has_offsets(self) -> bool:

@@ -5,6 +5,7 @@ further components of both.
 """
 
 from collections.abc import Callable, Sequence
+from contextlib import nullcontext
 from functools import cached_property
 from typing import NamedTuple
 
@@ -14,7 +15,7 @@ from rlm._core import ranking
 from rlm._data.row_lists import Spans
 from rlm._lowrank.model.clipping import Bounds
 from rlm._lowrank.model.estimate import Estimate
-from rlm._runtime.threads import threads_for
+from rlm._runtime.threads import solving, threads_for
 from rlm._typing import Factor, Flags, Floats, Integers
 
 _BLOCK_CELLS = 1 << 17  # of a temporary array
@@ -82,12 +83,13 @@ class Catalogue:
         if not len(items.order):
             return columns, values
         threads = threads_for(len(rows) * items.vectors.size, threads)
-        for block in _blocks(len(rows), _QUERIES_A_THREAD * threads):
-            queries = self._queries(estimate, rows[block])
-            lists = [x.take(block) for x in restrictions.lists]
-            columns[block], values[block] = ranking.largest(
-                queries, items, coarse, model, count, bounds, allowed, lists, threads
-            )
+        with solving() if coarse is None else nullcontext():  # the coarse scan calls no BLAS
+            for block in _blocks(len(rows), _QUERIES_A_THREAD * threads):
+                queries = self._queries(estimate, rows[block])
+                lists = [x.take(block) for x in restrictions.lists]
+                columns[block], values[block] = ranking.largest(
+                    queries, items, coarse, model, count, bounds, allowed, lists, threads
+                )
         return columns, values
 
     def _components(self, estimate: Estimate, left: Factor, offsets: Floats) -> Floats:

@@ -60,6 +60,12 @@ class Trial(NamedTuple):
     ndcg: float
 
 
+def _outdoes(later: Trial, earlier: Trial) -> bool:
+    """A higher rank makes a larger and slower model, so it must win by a margin."""
+    margin = CLICK_SEARCH.least_gain if later.rank > earlier.rank else 0.0
+    return later.ndcg > (1 + margin) * earlier.ndcg
+
+
 class ClickSearch:
     """Between trials, and at the end, the fit has the factors of the best one so far.
 
@@ -77,7 +83,11 @@ class ClickSearch:
     @property
     def best(self) -> Trial:
         """A rank that was asked for goes before any other."""
-        return max(self.trials, key=lambda x: (x.rank == self._asked.rank, x.ndcg))
+        best = self.trials[0]
+        for trial in self.trials:
+            if best.rank != trial.rank == self._asked.rank or _outdoes(trial, best):
+                best = trial
+        return best
 
     def run(self) -> Strengths:
         asked, dataset = self._asked, self._dataset
@@ -94,8 +104,9 @@ class ClickSearch:
         return high.strengths
 
     def _work(self, rank: int) -> int:
-        """The multiply-adds of a sweep. One over the clicks counts thrice, for it is so much slower."""
-        return rank * (3 * rank * sum(self._dataset.shape) + 36 * self._dataset.size)
+        """A sweep's time, in multiply-adds of BLAS: turns, eigenvectors, and the clicks."""
+        dataset = self._dataset
+        return rank * (3 * rank * sum(dataset.shape) + 20 * rank**2 + 36 * dataset.size)
 
     def _double_while_it_pays(self, at: Trial) -> Trial:
         """A doubling is expected to gain half as much as the one before."""
@@ -107,7 +118,7 @@ class ClickSearch:
             if self._work(at.rank) < CLICK_SEARCH.cheap_work <= work:
                 at = self._search(at, _RIDGE)
             higher = self._trial(rank, self._drifted(at, rank))
-            if higher.ndcg <= at.ndcg:
+            if not _outdoes(higher, at):
                 break
             expected, at = (1 - at.ndcg / higher.ndcg) / 2, higher
         return at
@@ -143,15 +154,17 @@ class ClickSearch:
             if trial.rank == rank and np.allclose(trial.strengths, strengths, 1e-9, 0):
                 return trial
         fit = self._fit
-        before, is_best = (fit.factors, fit.strengths, fit.cost), not self.trials
+        is_sure = not self.trials or self.best.rank != rank == self._asked.rank
+        before = None if is_sure else (fit.factors, fit.strengths, fit.cost)
         try:
             fit.restart(rank, strengths)
             for _ in range(CLICK_SEARCH.trial_sweeps):
                 fit.sweep("tuning")
             self.trials.append(Trial(rank, strengths, self._holdout.ndcg(fit.factors)))
-            is_best = self.best is self.trials[-1]
+            if self.best is self.trials[-1]:
+                before = None
         finally:
-            if not is_best:
+            if before is not None:
                 fit.factors, fit.strengths, fit.cost = before
         self.after_trial()
         return self.trials[-1]

@@ -31,6 +31,8 @@ class Learnt(NamedTuple):
 
     hyperparameters: Hyperparameters
     findings: Findings
+    mean_cost: float
+    """Its cost over the number of its entries."""
 
 
 class Task(NamedTuple):

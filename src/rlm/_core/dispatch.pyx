@@ -68,6 +68,11 @@ cdef const rlm_kernels *kernels_for(factor) except NULL:
     return rlm_variant(path, factor.itemsize, factor.shape[1])
 
 
+cdef const rlm_kernels *widest_kernels() noexcept:
+    """For those that take no factor."""
+    return rlm_variant(path, 4, ALIGNMENT // 4)
+
+
 cdef void *address(array, dtype, int64_t count) except? NULL:
     """The data of a C-contiguous array of at least `count` items; NULL for None."""
     cdef Py_buffer view

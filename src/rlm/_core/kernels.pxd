@@ -1,9 +1,10 @@
-from libc.stdint cimport int32_t, int64_t, uint64_t
+from libc.stdint cimport int8_t, int16_t, int32_t, int64_t, uint64_t
 
 
 cdef extern from "kernels.h" nogil:
     enum:
         RLM_OVERREAD
+        RLM_COARSE_BLOCK
         RLM_GROUP
 
     ctypedef struct rlm_pattern:
@@ -119,6 +120,9 @@ cdef extern from "kernels.h" nogil:
         ) noexcept nogil
         void (*draw)(const rlm_pattern *, const rlm_draw *, int64_t, int64_t, void *) noexcept nogil
         void (*infer)(const rlm_inference *, int64_t, int64_t, void *) noexcept nogil
+        void (*coarse_products)(
+            const int8_t *, const int16_t *, int64_t, int64_t, int32_t *
+        ) noexcept nogil
 
     int64_t rlm_scratch_bytes(int64_t stride)
 

@@ -18,7 +18,8 @@ from libc.stdint cimport int8_t, int16_t, int32_t, int64_t, uint8_t
 from libc.string cimport memcpy
 
 from rlm._core.blas cimport gemm
-from rlm._core.dispatch cimport address, rows_address
+from rlm._core.dispatch cimport address, rows_address, widest_kernels
+from rlm._core.kernels cimport RLM_COARSE_BLOCK, rlm_kernels
 from rlm._core.pattern cimport first_not_below
 from rlm._core.rlm_pool cimport for_each
 from rlm._core.scaled_dot cimport scaled_dot
@@ -61,6 +62,9 @@ cdef struct Job:
     const float *steps
     const float *slacks
     int16_t *coarse_queries
+    const rlm_kernels *kernels
+    int64_t parts
+    int64_t *heap_sizes
     # The model itself.
     int64_t rank, left_stride, right_stride
     bint single
@@ -77,7 +81,7 @@ cdef struct Job:
     const uint8_t *allowed
     int list_count
     Lists[MOST_LISTS] lists
-    # Each thread has its own part of these two.
+    # Each thread, or each coarse task, has its own part of these two.
     float *scores
     Candidate *heaps
     int64_t *best_columns
@@ -145,6 +149,13 @@ cdef void replace_worst(const Job *job, Row *row, Candidate candidate) noexcept 
     row.heap[place] = candidate
 
 
+cdef void keep_if_better(const Job *job, Row *row, Candidate candidate) noexcept nogil:
+    if row.size < job.count:
+        add(job, row, candidate)
+    elif is_worse(job, row.number, row.heap, &candidate):
+        replace_worst(job, row, candidate)
+
+
 cdef bint is_left_out(const Job *job, int64_t row, int32_t column) noexcept nogil:
     cdef const Lists *lists
     cdef int64_t place
@@ -162,17 +173,12 @@ cdef bint is_left_out(const Job *job, int64_t row, int32_t column) noexcept nogi
 cdef void offer(const Job *job, Row *row, int64_t item, float product) noexcept nogil:
     cdef int32_t column = job.order[item]
     cdef double unit = job.units[row.number], least
-    cdef Candidate candidate
+    cdef double doubt = unit * (job.rounding * job.lengths[item] + FLT_MIN)
     if is_left_out(job, row.number, column):
         return
-    candidate = Candidate(clipped(job, unit * product, column),
-                          unit * (job.rounding * job.lengths[item] + FLT_MIN), 0, column)
-    if row.size < job.count:
-        add(job, row, candidate)
-    elif is_worse(job, row.number, row.heap, &candidate):
-        replace_worst(job, row, candidate)
+    keep_if_better(job, row, Candidate(clipped(job, unit * product, column), doubt, 0, column))
     # Later items are no longer, so their doubt is no larger. Twice that covers this line's own.
-    least = row.heap.value - row.heap.doubt - 2 * unit * (job.rounding * job.lengths[item] + FLT_MIN)
+    least = row.heap.value - row.heap.doubt - 2 * doubt
     if row.size == job.count and least > job.highest_low:
         row.threshold = <float>max(-2.0, min(least / unit, 2.0))
 
@@ -233,41 +239,51 @@ cdef void rank_tile(void *context, int64_t tile, int thread) noexcept nogil:
                     memcpy(queries + place * width, queries + active * width, 4 * width)
 
 
-cdef inline int32_t coarse_dot(const int8_t *item, const int16_t *query,
-                               int64_t width) noexcept nogil:
-    cdef int64_t c
-    cdef int32_t total = 0
-    for c in range(width):
-        total += <int16_t>item[c] * query[c]
-    return total
-
-
-cdef void rank_coarsely(void *context, int64_t number, int thread) noexcept nogil:
+cdef void scan_coarsely(void *context, int64_t task, int thread) noexcept nogil:
+    """Several tasks share a row. They take its tiles in turn, and each has a heap of its own."""
     cdef Job *job = <Job *>context
-    cdef int64_t c, item, width = job.width
+    cdef int64_t number = task // job.parts, first = task % job.parts * TILE_COLUMNS
+    cdef int64_t c, item, count, width = job.width, stride = coarse_width(width)
     cdef const float *query = job.queries + number * width
-    cdef int16_t *coarse = job.coarse_queries + number * width
-    cdef Row row = Row(number, 0, job.heaps + thread * job.count, -INFINITY)
+    cdef int16_t *coarse = job.coarse_queries + task * stride
+    cdef int32_t[TILE_COLUMNS] products
+    cdef Row row = Row(number, 0, job.heaps + task * job.count, -INFINITY)
     cdef double rough, product, query_slack = sqrt(width) / QUERY_STEPS + job.rounding
     for c in range(width):
         coarse[c] = <int16_t>lround(<double>query[c] * QUERY_STEPS)
-    for item in range(job.columns):
-        if job.lengths[item] < row.threshold:
-            break
-        rough = coarse_dot(job.coarse_items + item * width, coarse, width)
-        rough *= job.steps[item] * (1.0 / QUERY_STEPS)
-        if rough + job.slacks[item] + query_slack * job.lengths[item] >= row.threshold:
-            product = 0
-            for c in range(width):
-                product += <double>query[c] * job.items[item * width + c]
-            offer(job, &row, item, <float>product)
+    while first < job.columns and not job.lengths[first] < row.threshold:
+        count = min(<int64_t>TILE_COLUMNS, job.columns - first)
+        job.kernels.coarse_products(job.coarse_items + first * stride, coarse,
+                                    stride // RLM_COARSE_BLOCK, count, products)
+        for item in range(first, first + count):
+            rough = products[item - first] * (job.steps[item] * (1.0 / QUERY_STEPS))
+            if rough + job.slacks[item] + query_slack * job.lengths[item] >= row.threshold:
+                product = 0
+                for c in range(width):
+                    product += <double>query[c] * job.items[item * width + c]
+                offer(job, &row, item, <float>product)
+        first += job.parts * TILE_COLUMNS
+    job.heap_sizes[task] = row.size
+
+
+cdef void merge_parts(const Job *job, int64_t number) noexcept nogil:
+    cdef int64_t task, place, first = number * job.parts
+    cdef Row row = Row(number, job.heap_sizes[first], job.heaps + first * job.count, 0)
+    for task in range(first + 1, first + job.parts):
+        for place in range(job.heap_sizes[task]):
+            keep_if_better(job, &row, job.heaps[task * job.count + place])
     write_out(job, &row)
+
+
+cdef inline int64_t coarse_width(int64_t width) noexcept nogil:
+    return (width + RLM_COARSE_BLOCK - 1) // RLM_COARSE_BLOCK * RLM_COARSE_BLOCK
 
 
 def coarsened(const float[:, ::1] items):
     """Each one's coarse copy, its step and its slack."""
     cdef int64_t item, c, count = items.shape[0], width = items.shape[1]
-    result = aligned_empty(count, width, np.int8)
+    result = aligned_empty(count, coarse_width(width), np.int8)
+    result[:, width:] = 0
     cdef int8_t[:, ::1] coarse = result
     cdef float[::1] steps = np.empty(count, np.float32), slacks = np.empty(count, np.float32)
     cdef double step, squares, rounded
@@ -285,6 +301,33 @@ def coarsened(const float[:, ::1] items):
     return result, np.asarray(steps), np.asarray(slacks)
 
 
+cdef rank_in_tiles(Job job, int threads):
+    job.tile_rows = max(1, min(<int64_t>TILE_ROWS, (job.rows + threads - 1) // threads))
+    scores = aligned_empty(threads * job.tile_rows, TILE_COLUMNS, np.float32)
+    heaps = aligned_empty(threads * job.tile_rows, job.count * sizeof(Candidate), np.uint8)
+    job.scores = <float *>address(scores, np.float32, 0)
+    job.heaps = <Candidate *>address(heaps, np.uint8, 0)
+    with nogil:
+        for_each(rank_tile, &job, (job.rows + job.tile_rows - 1) // job.tile_rows, threads)
+
+
+cdef rank_coarsely(Job job, coarse, int threads):
+    job.parts = max(1, threads // max(1, job.rows))
+    cdef int64_t number, tasks = job.rows * job.parts, stride = coarse_width(job.width)
+    queries, sizes = np.zeros((tasks, stride), np.int16), np.empty(tasks, np.int64)
+    heaps = aligned_empty(tasks, job.count * sizeof(Candidate), np.uint8)
+    job.kernels, job.heaps = widest_kernels(), <Candidate *>address(heaps, np.uint8, 0)
+    job.coarse_queries = <int16_t *>address(queries, np.int16, 0)
+    job.heap_sizes = <int64_t *>address(sizes, np.int64, 0)
+    job.coarse_items = <int8_t *>address(coarse[0], np.int8, job.columns * stride)
+    job.steps = <float *>address(coarse[1], np.float32, job.columns)
+    job.slacks = <float *>address(coarse[2], np.float32, job.columns)
+    with nogil:
+        for_each(scan_coarsely, &job, tasks, threads)
+        for number in range(job.rows):
+            merge_parts(&job, number)
+
+
 def largest(queries, catalogue, coarse, model, int64_t count, bounds, allowed, lists,
             int threads):
     """Each query's best columns and their values. Where too few are left, the values end in −∞.
@@ -296,9 +339,8 @@ def largest(queries, catalogue, coarse, model, int64_t count, bounds, allowed, l
     cdef int which
     job.rows, job.width, job.count = len(queries.units), queries.vectors.shape[1], count
     job.columns, job.rank = len(catalogue.order), len(model.point.s)
-    job.tile_rows = max(1, min(<int64_t>TILE_ROWS, (job.rows + threads - 1) // threads))
     job.rounding = (job.width + 4) * FLT_EPSILON / 2
-    cdef int64_t n = len(model.scales), tiles = (job.rows + job.tile_rows - 1) // job.tile_rows
+    cdef int64_t n = len(model.scales)
     if count < 1 or job.columns < 1 or len(lists) > MOST_LISTS:
         raise ValueError("there must be a column to rank, and at most two lists")
     job.queries = <float *>address(queries.vectors, np.float32, job.rows * job.width)
@@ -328,22 +370,11 @@ def largest(queries, catalogue, coarse, model, int64_t count, bounds, allowed, l
                                  <int64_t *>address(ends, np.int64, job.rows),
                                  <int32_t *>address(listed, np.int32, 0))
 
-    scores = aligned_empty(threads * job.tile_rows, TILE_COLUMNS, np.float32)
-    heaps = aligned_empty(threads * job.tile_rows, count * sizeof(Candidate), np.uint8)
     columns, values = np.empty((job.rows, count), np.int64), np.empty((job.rows, count))
-    job.scores = <float *>address(scores, np.float32, 0)
-    job.heaps = <Candidate *>address(heaps, np.uint8, 0)
     job.best_columns = <int64_t *>address(columns, np.int64, 0)
     job.best_values = <double *>address(values, np.float64, 0)
     if coarse is None:
-        with nogil:
-            for_each(rank_tile, &job, tiles, threads)
-        return columns, values
-    coarse_queries = np.empty((job.rows, job.width), np.int16)
-    job.coarse_queries = <int16_t *>address(coarse_queries, np.int16, 0)
-    job.coarse_items = <int8_t *>address(coarse[0], np.int8, job.columns * job.width)
-    job.steps = <float *>address(coarse[1], np.float32, job.columns)
-    job.slacks = <float *>address(coarse[2], np.float32, job.columns)
-    with nogil:
-        for_each(rank_coarsely, &job, job.rows, threads)
+        rank_in_tiles(job, threads)
+    else:
+        rank_coarsely(job, coarse, threads)
     return columns, values
