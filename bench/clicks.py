@@ -4,6 +4,8 @@ python bench/clicks.py [accuracy] [speed] [refit] [counts] [scale] [--sets A,B]
 """
 
 import argparse
+import contextlib
+import io
 import tracemalloc
 from typing import Any
 
@@ -59,9 +61,10 @@ def with_irspack(train: sp.csr_matrix, alpha: float, ridge: float) -> Any:
 
     weight = 1 / alpha
     scale = train.nnz / np.sqrt(np.prod(train.shape)) + weight * np.sqrt(np.prod(train.shape))
-    return IALSRecommender(
-        train, RANK, weight, ridge / scale, train_epochs=SWEEPS, n_threads=THREADS
-    ).learn()
+    with contextlib.redirect_stdout(io.StringIO()):  # its progress bar
+        return IALSRecommender(
+            train, RANK, weight, ridge / scale, train_epochs=SWEEPS, n_threads=THREADS
+        ).learn()
 
 
 def irspack_lists(model: Any, train: sp.csr_matrix) -> np.ndarray:
@@ -75,13 +78,14 @@ def irspack_lists(model: Any, train: sp.csr_matrix) -> np.ndarray:
 
 def tuned(fit: Any, lists: Any, train: Any, test: Any, start: tuple[float, float]) -> str:
     """Climbs on the test part by factors of 2, until no neighbour in either setting is better."""
-    found: dict[tuple[int, int], tuple[float, float]] = {}
+    found: dict[tuple[int, int], float] = {}
 
     def score(place: tuple[int, int]) -> float:
         if place not in found:
-            model, seconds = timed(fit, train, *(start * 2.0 ** np.array(place)))
-            found[place] = ndcg_of(lists(model, train), test), seconds
-        return found[place][0]
+            found[place] = ndcg_of(
+                lists(fit(train, *(start * 2.0 ** np.array(place))), train), test
+            )
+        return found[place]
 
     best, last = (0, 0), None
     while best != last:
@@ -91,8 +95,7 @@ def tuned(fit: Any, lists: Any, train: Any, test: Any, start: tuple[float, float
         ]
         best = max(neighbours, key=score)
     alpha, ridge = start * 2.0 ** np.array(best)
-    ndcg, seconds = found[best]
-    return f"{ndcg:.4f} in {seconds:.1f} s ({alpha:.3g}, {ridge:.3g}; best of {len(found)})"
+    return f"{found[best]:.4f} ({alpha:.3g}, {ridge:.3g}; best of {len(found)})"
 
 
 def accuracy(sets: list[str], peers: list[str]) -> None:
@@ -101,10 +104,8 @@ def accuracy(sets: list[str], peers: list[str]) -> None:
     for name in sets:
         (train, test), cells = parts(name), []
         for rank in ("auto", RANK):
-            model, seconds = timed(rlm.complete_implicit, train, rank)
-            cells.append(
-                f"{ndcg_of(our_lists(model), test):.4f} in {seconds:.1f} s, rank {model.rank}"
-            )
+            model = rlm.complete_implicit(train, rank)
+            cells.append(f"{ndcg_of(our_lists(model), test):.4f} at rank {model.rank}")
         # Our choices, in the peers' terms, are where their search begins.
         alpha, usual_count = 1 / model.unobserved_weight, train.nnz / np.sqrt(np.prod(train.shape))
         ridge = model.ridge * usual_count

@@ -28,7 +28,7 @@ from rlm._data.entries import Entries
 from rlm._lowrank.api import complete
 from rlm._lowrank.click_api import complete_implicit
 from rlm._lowrank.model.low_rank_model import LowRankModel
-from rlm._lowrank.model.predictor import UnseenIdWarning
+from rlm._lowrank.model.unseen import UnseenIdWarning
 from rlm._optimize.report import (
     ConvergenceWarning,
     Iteration,

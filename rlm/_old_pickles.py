@@ -14,8 +14,9 @@ from typing import Any
 from rlm._lowrank.model.estimate import Estimate, Offsets
 from rlm._lowrank.model.fold_in import RowModel
 from rlm._lowrank.model.low_rank_model import LowRankModel
-from rlm._lowrank.model.predictor import Predictor, UnseenIdWarning
+from rlm._lowrank.model.predictor import Predictor
 from rlm._lowrank.model.schema import with_column_factor
+from rlm._lowrank.model.unseen import UnseenIdWarning
 from rlm._lowrank.problem.hyperparameters import Hyperparameters, RidgeScaling
 from rlm._pickles import Picklable
 from rlm._runtime.communicator import Communicator
@@ -62,7 +63,7 @@ _PRIVATE_CLASSES: dict[str, dict[str, type]] = {
 _MOVED_MODULES = {
     "rlm._completion.api": "rlm._lowrank.api",
     "rlm._completion.model.low_rank_model": "rlm._lowrank.model.low_rank_model",
-    "rlm._completion.model.predictor": "rlm._lowrank.model.predictor",
+    "rlm._completion.model.predictor": "rlm._lowrank.model.unseen",
     "rlm._config": "rlm._runtime.config",
     "rlm._fitting.api": "rlm._least_squares.api",
     "rlm._fitting.checkers": "rlm._least_squares.checkers",

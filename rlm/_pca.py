@@ -11,6 +11,7 @@ from sklearn.utils.validation import check_is_fitted, validate_data
 
 from rlm import _checks
 from rlm._lowrank.api import Auto, complete
+from rlm._optimize.report import UnderdeterminedWarning
 from rlm._posterior.api import posterior
 from rlm._typing import Floats
 
@@ -21,6 +22,11 @@ def seed_of(random_state: Any) -> Any:
     if random_state is None or isinstance(random_state, np.random.RandomState):
         return int(check_random_state(random_state).randint(2**31 - 1))
     return random_state
+
+
+def unmasked(X: Any) -> Any:
+    """scikit-learn would drop a mask, and use the numbers under it."""
+    return np.ma.filled(X.astype(np.float64), np.nan) if isinstance(X, np.ma.MaskedArray) else X
 
 
 class IncompletePCA(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator):  # type: ignore[misc]
@@ -109,6 +115,13 @@ class IncompletePCA(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstim
 
         shares = variances / (total or 1.0)
         if isinstance(wanted, float):
+            if 0 < shares.sum() < wanted:
+                warnings.warn(
+                    f"All {most} components explain only {shares.sum():.0%} of the variance. The "
+                    "rest lies in the gaps, in directions that so few rows cannot show.",
+                    UnderdeterminedWarning,
+                    stacklevel=2,
+                )
             wanted = min(most, int(np.searchsorted(np.cumsum(shares), wanted, "right")) + 1)
         axes = axes[:wanted]
         signs = np.sign(axes[np.arange(wanted), np.abs(axes).argmax(axis=1)])
@@ -172,7 +185,7 @@ class IncompletePCA(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstim
 
     def _checked(self, X: Any, **more: Any) -> Floats:
         table: Floats = validate_data(
-            self, X, dtype=np.float64, ensure_all_finite="allow-nan", **more
+            self, unmasked(X), dtype=np.float64, ensure_all_finite="allow-nan", **more
         )
         return table
 

@@ -25,7 +25,7 @@ require("sklearn", "sklearn", "rlm.sklearn")
 from sklearn.base import BaseEstimator, OneToOneFeatureMixin, TransformerMixin  # noqa: E402
 from sklearn.utils.validation import check_is_fitted, validate_data  # noqa: E402
 
-from rlm._pca import IncompletePCA, seed_of  # noqa: E402
+from rlm._pca import IncompletePCA, seed_of, unmasked  # noqa: E402
 
 __all__ = ["IncompletePCA", "LowRankImputer", "PosteriorImputer"]
 
@@ -71,7 +71,12 @@ class _Imputer(OneToOneFeatureMixin, TransformerMixin, BaseEstimator):  # type: 
 
     def _checked(self, X: Any, reset: bool) -> Floats:
         checked: Floats = validate_data(
-            self, X, reset=reset, dtype=np.float64, ensure_all_finite="allow-nan", copy=True
+            self,
+            unmasked(X),
+            reset=reset,
+            dtype=np.float64,
+            ensure_all_finite="allow-nan",
+            copy=True,
         )
         return checked
 

@@ -78,3 +78,11 @@ def test_gaps_do_not_shrink_the_components():
     assert of_filled.noise_variance_ < 0.7 * theirs.noise_variance_
     assert (np.abs(np.sum(ours.components_ * theirs.components_, axis=1)) > 0.97).all()
     np.testing.assert_allclose(ours.transform(table[:3]), ours.transform(table)[:3], atol=1e-9)
+
+
+@pytest.mark.filterwarnings("ignore::rlm.ConvergenceWarning")
+@pytest.mark.parametrize("estimator", [LowRankImputer(), IncompletePCA(2, draws=40)])
+def test_masked_cells_are_gaps(estimator):
+    table = holed((40, 6), 2, seen=0.9, noise=0.1)[1]
+    masked = np.ma.masked_equal(np.nan_to_num(table, nan=-999), -999)
+    np.testing.assert_array_equal(estimator.fit_transform(masked), estimator.fit_transform(table))

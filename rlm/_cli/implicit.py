@@ -5,12 +5,15 @@ import warnings
 from dataclasses import replace
 from typing import Any
 
+import numpy as np
+
 import rlm
 from rlm._cli import arguments, output
 from rlm._cli.inputs import read_share
 from rlm._lowrank.distributed import gathered
 from rlm._runtime.communicator import Communicator
 
+_LEAST_DATE = 1e5  # written as digits
 _SHARED = (
     "rank",
     "ridge",
@@ -77,6 +80,12 @@ def run(options: argparse.Namespace, comm: Any, communicator: Communicator) -> i
     table = read_share(options.inputs, reading, options.shape, communicator)
     if communicator.number:
         warnings.simplefilter("ignore")  # process 0 gives the same ones
+    if (least := table.triplets.values.min(initial=np.inf)) > _LEAST_DATE and least < np.inf:
+        warnings.warn(
+            f"the least of the counts is {least:,.0f}. If they are dates or codes, name the two "
+            "columns of ids alone with --columns.",
+            stacklevel=1,
+        )
     model = rlm.complete_implicit(
         rlm.Entries._of(table.triplets, table.labels),
         init=options.init and arguments.loaded(options.init, rlm.LowRankModel),

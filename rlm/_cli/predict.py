@@ -208,7 +208,10 @@ def _listed(source: Any, known: Labels, reading: Options) -> Any:
         return None
     first = grid.row(0)[0]
     is_header = known.lookup([unguarded(first)])[0] == UNSEEN and not is_number(first)
-    return _ids(grid.below(int(is_header and len(grid.lines) > 1)), 0, known)
+    if is_header and len(grid.lines) > 1:
+        print(f"rlm: took {first!r} for the list's header, as it is no known id", file=sys.stderr)
+        grid = grid.below(1)
+    return _ids(grid, 0, known)
 
 
 def _interval(result: Any, rows: Any, cols: Any, options: argparse.Namespace) -> list[Cells]:

@@ -1,13 +1,17 @@
 """Any form of `data`, as clicks: the entries whose values are above 0."""
 
+import warnings
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
+from rlm._data.entries import Entries
 from rlm._data.inputs import labelled
 from rlm._data.labels import BothLabels
 from rlm._data.triplets import Triplets
+
+_WIDEST_LOG = 5  # columns of a table that may be a log of clicks
 
 
 def with_ones(data: Any) -> Any:
@@ -21,7 +25,15 @@ def labelled_clicks(
     data: Any, shape: Any = None, allow_empty: bool = False
 ) -> tuple[Triplets, BothLabels]:
     entries, labels = labelled(with_ones(data), shape, None, allow_empty)
-    clicks = checked_clicks(entries, labels)
+    clicks, (m, n) = checked_clicks(entries, labels), entries.shape
+    is_full = 2 <= n <= _WIDEST_LOG < m and len(clicks.values) > 0.8 * m * n
+    if is_full and clicks.values.max() > _WIDEST_LOG and not isinstance(data, tuple | Entries):
+        warnings.warn(
+            f"The data is taken as a matrix of {m:,} × {n}, in which nearly every cell is a click. "
+            "If it has a line for each click, pass rlm.Entries.from_frame(frame, row, col), or a "
+            "tuple (rows, cols).",
+            stacklevel=3,
+        )
     if not (len(clicks.values) or allow_empty):
         raise ValueError("the data has no clicks: all of its values are 0")
     return clicks, labels

@@ -25,8 +25,8 @@ class Entries(Picklable):
     ----------
     rows, cols : array_like of shape (n_entries,)
         Each entry's labels: strings, integers with gaps, or anything hashable but None and NaN.
-    values : array_like of shape (n_entries,)
-        Each entry's value, which must be finite.
+    values : array_like of shape (n_entries,), optional
+        Each entry's value, which must be finite. Without them each counts 1, as a click does.
     weights : array_like of shape (n_entries,), optional
         Each entry's weight, 0 or more. An entry of weight 0 is left out.
     row_ids, col_ids : array_like, optional
@@ -67,7 +67,7 @@ class Entries(Picklable):
         self,
         rows: Any,
         cols: Any,
-        values: ArrayLike,
+        values: ArrayLike | None = None,
         *,
         weights: ArrayLike | None = None,
         row_ids: Any = None,
@@ -77,6 +77,7 @@ class Entries(Picklable):
         col_labels, j = _encoded("cols", cols, "col_ids", col_ids)
         self._labels = row_labels, col_labels
         shape = (row_labels.size, col_labels.size) if len(i) and len(j) else None
+        values = np.ones(len(i)) if values is None else values
         self._triplets = checked_triplets((i, j, values), shape, weights, self._labels)
         for doubt in filter(None, map(Labels.near_twins, self._labels)):
             warnings.warn(doubt, stacklevel=2)

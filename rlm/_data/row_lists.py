@@ -7,7 +7,7 @@ import numpy as np
 from rlm._core.pattern import ONE_PANEL, Pattern
 from rlm._data.labels import UNSEEN
 from rlm._data.triplets import Shape
-from rlm._typing import Integers
+from rlm._typing import Factor, Integers
 
 _FEW_PAIRS = 1000  # NumPy sorts so many before our own sort has started
 
@@ -28,6 +28,11 @@ class Spans(NamedTuple):
         rows = np.repeat(np.arange(len(counts)), counts)
         return rows, np.arange(len(rows)) + (self.ends - np.cumsum(counts))[rows]
 
+    def keys(self) -> Integers:
+        """Ascending, one for each entry: its row among these times 2³², plus its column."""
+        rows, places = self.places()
+        return np.asarray((rows << 32) + self.columns[places])
+
 
 class RowLists(NamedTuple):
     """As in a CSR matrix without values. `starts` is int64, and `columns` is int32."""
@@ -42,7 +47,7 @@ class RowLists(NamedTuple):
             keys = np.unique((rows.astype(np.int64) << 32) + cols)
             starts = np.searchsorted(keys, np.arange(shape[0] + 1) << 32)
             return cls(starts.astype(np.int64), keys.astype(np.int32))
-        ones = np.broadcast_to(np.float32(1), len(rows))
+        ones: Factor = np.broadcast_to(np.float32(1), len(rows))
         pattern = Pattern(rows, cols, ones, None, shape, ONE_PANEL, threads)
         pattern.add_up_repeats()
         return cls.of_pattern(pattern)

@@ -10,10 +10,13 @@ from rlm import _checks
 from rlm._data.clicks import with_ones
 from rlm._data.inputs import aligned, labelled
 from rlm._data.labels import UNSEEN
-from rlm._data.row_lists import RowLists
-from rlm._lowrank.model.predictor import Predictor, UnseenIdWarning
+from rlm._data.row_lists import RowLists, Spans
+from rlm._lowrank.model.predictor import Predictor
 from rlm._lowrank.model.ranking_metrics import find_hits, row_scores
+from rlm._lowrank.model.restrictions import restrictions_of
+from rlm._lowrank.model.unseen import UnseenIdWarning
 from rlm._pickles import Picklable, State
+from rlm._typing import Integers
 
 
 @dataclass(frozen=True)
@@ -107,9 +110,30 @@ def ranking(model: Any, test: Any, n: int = 20, *, exclude: Any = None) -> Ranki
     positions[own.rows] = ours.rows
     shape = len(counts), model.shape[1]
     wanted = RowLists.of_pairs(own.rows[is_known], ours.cols[is_known], shape).spans(tested)
+    _warn_of_excluded(model, positions[tested], wanted, exclude)
     columns, values = model._largest(positions[tested], length, exclude, None, None)
     scores = row_scores(find_hits(columns, values, wanted), counts[tested], length)
     listed = np.bincount(columns[values > -np.inf])
     return RankingScores(
-        *(float(x.mean()) for x in scores), float(np.count_nonzero(listed) / model.shape[1])
+        recall=float(scores.recall.mean()),
+        ndcg=float(scores.ndcg.mean()),
+        precision=float(scores.precision.mean()),
+        map=float(scores.average_precision.mean()),
+        coverage=float(np.count_nonzero(listed) / model.shape[1]),
     )
+
+
+def _warn_of_excluded(model: Predictor, rows: Integers, wanted: Spans, exclude: Any) -> None:
+    with warnings.catch_warnings(action="ignore"):  # the ranking gives them again
+        lists = restrictions_of(exclude, None, rows, model._labels, model._own_clicks).lists
+    keys = wanted.keys()
+    is_excluded = np.zeros(len(keys), bool)
+    for spans in lists:
+        is_excluded |= np.isin(keys, spans.keys())
+    if count := np.count_nonzero(is_excluded):
+        warnings.warn(
+            f"{count:,} of {len(keys):,} test pairs are in the training data or in exclude, so no "
+            "list can have them, and they count as missed. Remove them from test, or to score "
+            "repeats too, pass exclude=False",
+            stacklevel=3,
+        )

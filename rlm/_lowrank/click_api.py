@@ -21,6 +21,7 @@ from rlm._optimize.monitor import Session
 from rlm._optimize.report import ConvergenceWarning
 from rlm._optimize.settings import DEFAULT_TOL, Callback, checked_settings
 from rlm._runtime.communicator import SERIAL, MpiCommunicator
+from rlm._runtime.memory import require_memory
 from rlm._runtime.signals import handling
 from rlm._runtime.threads import solving, thread_count
 from rlm._typing import Seed
@@ -133,6 +134,9 @@ def complete_implicit(
             | {f"whether {name} is given": x is not None for name, x in optional.items()},
             communicator,
         )
+        need = 100.0 * sum(entries.shape)
+        remedy = "if its indices are ids with gaps, pass them as rlm.Entries"
+        require_memory(need, "a matrix of {:,} × {:,}".format(*entries.shape), remedy)
         partition, entries = RowPartition.of(entries, labels, communicator)
         require_enough(entries, asked.rank)
         if entries.row_keys is None:  # so that one process holds out the same clicks as several

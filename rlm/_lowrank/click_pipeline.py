@@ -28,6 +28,7 @@ from rlm._runtime.memory import require_memory
 from rlm._runtime.threads import threads_for
 
 _BYTES_A_CLICK = 17.0
+_NOTHING = 1e-4  # of the cost at zero; a model that gains less has learnt nothing
 
 
 class Earlier(NamedTuple):
@@ -103,6 +104,8 @@ class ClickRun:
             stop = halt.stop
         model = self._model(self._report(stop, *fit.measure()), is_final=True)
         self._save(model)
+        if model.report.cost > (1 - _NOTHING) * self._dataset.data_norm**2 / 2:
+            self.warnings.append(_ALL_ZERO)
         return model
 
     def _inherits(self) -> bool:
@@ -118,13 +121,20 @@ class ClickRun:
         learnt_on, size = model._learnt_on, self._dataset.size
         if learnt_on is None or max(size / learnt_on, learnt_on / size) > RENEWAL:
             return False
-        theirs = Strengths(model.ridge, clicks.unobserved_weight)
+        usual, theirs = self._fit.strengths, Strengths(model.ridge, clicks.unobserved_weight)
         rank = asked.rank or min(len(earlier.estimate.point.s), *self._task.entries.whole_shape)
         self._fit.strengths = asked.strengths(theirs)
         self._fit.start_from(earlier.estimate, rank)
-        self._learnt_on = learnt_on
         if (rank, self._fit.strengths) == (model.rank, theirs):
+            count = len(clicks.seen.columns)
+            if model._whole_svd:  # it has only this process's rows
+                count = self._dataset.total(count)
+            change = self._fit.cost / size * count / model.report.cost - 1
+            if self._dataset.anywhere(not abs(change) < CLICK_SEARCH.same_cost):
+                self._fit.strengths = usual  # the values have another unit, or another meaning
+                return False
             self._scores = clicks.ndcg, clicks.best_seller_ndcg
+        self._learnt_on = learnt_on
         return True
 
     def _search(self) -> None:
@@ -213,6 +223,12 @@ class ClickRun:
 _TOO_FEW = FitWarning(
     f"Fewer than {CLICK_HOLDOUT.fewest_rows} rows have two clicks or more. That is too few to "
     "choose the rank and the weights by, so they have their usual values."
+)
+
+
+_ALL_ZERO = FitWarning(
+    "Every score is next to 0, so the lists mean little. Lower the ridge or the unobserved weight, "
+    "or leave them out."
 )
 
 

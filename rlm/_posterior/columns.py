@@ -11,7 +11,7 @@ from rlm._data.ids import objects
 from rlm._data.labels import UNSEEN, Labels
 from rlm._data.selected_frame import SelectedFrame
 from rlm._data.triplets import Triplets
-from rlm._lowrank.model.predictor import UnseenIdWarning
+from rlm._lowrank.model.unseen import UnseenIdWarning
 from rlm._optimize.report import UnderdeterminedWarning
 from rlm._posterior.policy import TABLE
 

@@ -31,6 +31,7 @@ def predicted(capsys, flags):
     [
         (lambda path: LOG.to_csv(path, index=False), ""),
         (lambda path: LOG.to_csv(path, index=False, header=False, sep="\t"), ""),
+        (lambda path: LOG.to_csv(path), ""),
         (lambda path: LOG.to_parquet(path), ""),
         (lambda path: LOG.assign(event="view").to_csv(path, index=False), ""),
         (lambda path: LOG.assign(timestamp=LOG.index + 10**9).to_csv(path, index=False), ""),
@@ -49,6 +50,12 @@ def test_a_large_file_of_pairs(tmp_path):
     pd.concat([LOG] * 300).to_csv(tmp_path / "log.csv", index=False)
     entries = rlm.read(tmp_path / "log.csv", layout="long", columns=["user", "item"])
     assert (len(entries), entries.shape, set(entries.values)) == (300 * len(LOG), (100, 40), {1})
+
+
+def test_a_total_below_pairs_is_noticed(tmp_path):
+    (tmp_path / "log.csv").write_text(LOG.to_csv(index=False) + "All users,i00\n")
+    with pytest.warns(UserWarning, match="'All users' stands among numbers"):
+        rlm.read(tmp_path / "log.csv", layout="long", columns=["user", "item"])
 
 
 def test_lists_neighbours_and_vectors(model, capsys):

@@ -139,6 +139,39 @@ def test_a_refit_keeps_the_choices_and_takes_in_new_lines():
     assert rlm.complete_implicit(clicks, 16, init=small).ridge == fresh.ridge
 
 
+@pytest.mark.parametrize("are_rows_new", [False, True])
+def test_a_refit_learns_a_new_range_of_items(are_rows_new):
+    rng, old = np.random.default_rng(0), planted_clicks((600, 120))[0].coords
+    who = 600 * are_rows_new + rng.integers(30, size=300)
+    both = np.r_[old[0], who], np.r_[old[1], 120 + rng.integers(20, size=300)]
+    earlier = rlm.complete_implicit(old, 16)
+    again = rlm.complete_implicit(both, init=earlier)
+    fresh = rlm.complete_implicit(
+        both, 16, ridge=again.ridge, unobserved_weight=again.unobserved_weight
+    )
+    assert again.ridge == earlier.ridge
+    assert again.to_dense()[who, 120:].mean() > 0.8 * fresh.to_dense()[who, 120:].mean()
+
+
+def test_a_refit_chooses_afresh_after_a_change_of_units():
+    clicks = planted_clicks((300, 200))[0]
+    again = rlm.complete_implicit(clicks / 60, 8, init=rlm.complete_implicit(clicks, 8))
+    assert_allclose(again.to_dense(), rlm.complete_implicit(clicks / 60, 8).to_dense(), atol=1e-3)
+
+
+def test_useless_fits_are_named():
+    clicks = planted_clicks((100, 60))[0]
+    with pytest.warns(rlm.UnderdeterminedWarning, match="next to 0"):
+        rlm.complete_implicit(clicks, 4, ridge=100, unobserved_weight=1)
+    with pytest.warns(UserWarning, match="a line for each click"):
+        rlm.complete_implicit(np.transpose(clicks.coords), 1, **GIVEN)
+
+
+def test_repeats_of_huge_counts_stay_finite():
+    rows, cols = (np.tile(x, 2) for x in planted_clicks((100, 60))[0].coords)
+    assert np.isfinite(rlm.complete_implicit((rows, cols, np.full(len(rows), 1e40)), 4).report.cost)
+
+
 @pytest.mark.parametrize("sweeps", [0, 1, 5, 12])
 def test_a_run_that_is_cut_short_resumes_to_the_same_choices(sweeps, tmp_path):
     clicks, path = planted_clicks((300, 200))[0], tmp_path / "run.rlm"
@@ -202,7 +235,7 @@ def test_bad_input_is_named(data, options, words):
         rlm.complete_implicit(data, **options)
 
 
-@pytest.mark.filterwarnings(QUIET)
+@pytest.mark.filterwarnings(QUIET, "ignore:The data is taken as a matrix")
 @settings(max_examples=60)
 @given(
     shape=st.tuples(st.integers(1, 40), st.integers(1, 12)),

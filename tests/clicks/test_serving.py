@@ -118,6 +118,18 @@ def test_among_and_barred_columns():
         model.top(4, among=values > 0)
 
 
+def test_what_cannot_take_effect_is_named():
+    entries = rlm.Entries(["a", "a", "b"], ["x", "y", "x"], [2, 1, 3])
+    model = rlm.complete(entries, 1, **PLAIN)
+    for exclude in (["X"], rlm.Entries(entries.cols, entries.rows)):
+        with pytest.warns(rlm.UnseenIdWarning, match="leaves nothing out"):
+            model.top("a", exclude=exclude)
+    with pytest.raises(ValueError, match="one list of ids"):
+        fitted("plain").top(0, among=[[1, 2], [3, 4]])
+    with pytest.warns(UserWarning, match="3 of 3 test pairs"):
+        rlm.evaluate.ranking(model, entries, exclude=entries)
+
+
 def test_a_posterior_of_a_table_ranks_too():
     result = rlm.posterior(TABLE[:, :3])
     values = result.to_dense()[:, 1:]

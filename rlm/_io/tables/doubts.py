@@ -5,6 +5,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from rlm._data.labels import Labels
 from rlm._io.tables.entries import Table
 from rlm._typing import Floats
 
@@ -14,6 +15,7 @@ _CODE = re.compile(
     r"-?9+(\.9+)?|-?9+[78]|-?88+|-?77+|-1|-[1-9]00+|-32768|-?32767|65535|-?(1|9\.96921|3\.40282\d*)e\+[23]\d"
 )
 _MOST_COLUMNS_APART = 200
+_MOST_STRAYS = 3
 
 
 def doubts_of(table: Table) -> Iterator[str]:
@@ -29,6 +31,8 @@ def doubts_of(table: Table) -> Iterator[str]:
                 yield f"the {kind} {label!r} is fitted as data; remove it if it is a summary."
         if twins := side.near_twins():
             yield twins
+        if table.layout and not table.layout.values:
+            yield from _stray_ids(side, kind)
     sample = table.triplets.take(slice(None, None, 1 + len(table.triplets.values) // 100_000))
     groups = [sample.values]
     if sample.shape[1] <= _MOST_COLUMNS_APART:
@@ -38,6 +42,18 @@ def doubts_of(table: Table) -> Iterator[str]:
             f"{100 * np.mean(sample.values == code):.3g}% of the values are {code:g}, far from the "
             "rest. "
             f"If that means 'missing', set the option missing to {code:g}."
+        )
+
+
+def _stray_ids(side: Labels, kind: str) -> Iterator[str]:
+    """Among pairs without values, nothing else would show that a line is a note or a total."""
+    if side.ids is None or side.ids.dtype != object:
+        return
+    words = [x for x in map(str, side.ids) if not (x.isascii() and x.isdigit())]
+    if 0 < len(words) <= min(_MOST_STRAYS, side.size // 5):
+        yield (
+            f"the {kind} id {words[0]!r} stands among numbers, so all are read as text. Remove its "
+            "line if it is a heading, a total or a mark."
         )
 
 

@@ -108,7 +108,8 @@ def _wide(survey: Survey, doubts: tuple[str, ...]) -> Layout:
         raise ValueError(
             "it has neither three columns of row, column and value, nor two or more columns of "
             f"numbers; line {survey.grid.lines[0]} was read as {survey.names[:6]!s:.300}, and line "
-            f"{survey.grid.lines[-1]} as {survey.grid.row(-1)[:6]!s:.300}"
+            f"{survey.grid.lines[-1]} as {survey.grid.row(-1)[:6]!s:.300}. If it lists "
+            "clicks, use --implicit, or set layout to 'long' and name its two columns"
         )
     return Layout(False, survey.lines * header, survey.names, tuple(labels), tuple(values), doubts)
 

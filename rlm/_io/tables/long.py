@@ -47,16 +47,33 @@ def long_columns(survey: Survey, insisted: bool) -> tuple[list[int], tuple[str, 
 
 def click_columns(survey: Survey, insisted: bool) -> tuple[list[int], tuple[str, ...]]:
     """The same for clicks, whose pairs repeat. Two columns alone mean that each line counts 1."""
+    first = survey.profiles[survey.open[0]]
+    if len(survey.open) > 2 and not first.name and first.is_counter:  # a DataFrame's index
+        survey.open, survey.header = survey.open[1:], survey.header is not False
     named = by_role(survey.open_names, 2)
     if len(survey.open) == 2:
         return named or survey.open, ()
     is_narrow = len(survey.open) <= _WIDEST_UNNAMED_LONG
-    columns, doubts = long_columns(survey, insisted or is_narrow or bool(named))
-    if columns:
-        value = survey.profiles[columns[2]]
-        if value.is_text or value.is_time or value.is_named_id:
-            return columns[:2], ()
-    return columns, doubts
+    try:
+        columns, doubts = long_columns(survey, insisted or is_narrow or bool(named))
+    except ValueError:
+        raise ValueError(
+            f"it is not clear which of {survey.names[:12]} hold the clicks; set the option columns "
+            "to ROW,COLUMN, or to ROW,COLUMN,COUNT"
+        ) from None
+    if not columns:
+        return columns, doubts
+    value = survey.profiles[columns[2]]
+    if {x.lower() for x in value.cells} & {"false", "no"}:
+        raise ValueError(
+            f"the column {value.name!r} says that some lines are no clicks; write it as 1 and 0, "
+            "or remove those lines"
+        )
+    return (
+        (columns[:2], ())
+        if value.is_text or value.is_time or value.is_named_id
+        else (columns, doubts)
+    )
 
 
 def _qualifiers(survey: Survey, ids: list[int]) -> tuple[str, ...]:

@@ -26,6 +26,7 @@ from rlm._typing import Factor, Integers
 _SCRATCH_COPIES = 2.0  # of the factors: themselves, and those of an earlier trial
 _NEWTON_COPIES = 32.0  # likewise in Newton's steps, which are in float64
 _FIRST_SIZE = 0.2  # the range of a random component, in a column with the mean count
+_SETTLED = 1.02  # the most that a sweep may add to the squares of new columns
 _BLOCK = 1 << 20  # random numbers
 
 
@@ -46,6 +47,8 @@ class ClickFit:
         self.factors = space.without_components(None, np.float32)
         self.cost = math.inf
         self.after_sweep: Callable[[], None] = lambda: None
+        self._new_columns = np.zeros(0, np.int64)
+        """Those that a start lacked, and that several rows have."""
         self._seed = seed
         self._rng = np.random.default_rng(seed)
 
@@ -76,7 +79,8 @@ class ClickFit:
             factor[:, : len(s)] *= np.sqrt(s).astype(np.float32)
         # At zero, new rows and the new columns that only they have would stay there.
         new = np.flatnonzero(~right.any(axis=1))
-        right[new, : len(s)] = 0.1 * self._random_rows(new, len(s))
+        right[new, : len(s)] = self._random_rows(new, len(s))
+        self._new_columns = new[self.space.dataset.counts[COLUMNS][new] > 1]
         self.factors = Factors(left, right, len(s))
         self._grow(rank)
 
@@ -99,7 +103,8 @@ class ClickFit:
         """Of R, about as long as fitted ones. Uniform numbers are several times quicker to draw."""
         counts = self.space.dataset.counts[COLUMNS]
         sizes = (_FIRST_SIZE * np.sqrt(counts[columns] / counts.mean())).astype(np.float32)
-        return (self._rng.random((len(columns), width), np.float32) - 0.5) * sizes[:, None]
+        numbers = self._rng.random((len(columns), width), np.float32) - 0.5
+        return np.asarray(numbers * sizes[:, None])
 
     def sweep(self, stage: str) -> float:
         """Returns the share of the cost that its second half gained."""
@@ -115,8 +120,13 @@ class ClickFit:
         return 1 - self.cost / halfway
 
     def settle(self, tol: float) -> Stop:
-        while self.sweep("fitting") > tol:
-            pass
+        """A new range of columns may need a component of its own. That grows for some sweeps
+        before the cost shows it, so their lengths must settle too."""
+        squares, is_settled = 0.0, False
+        while not is_settled:
+            gain, before = self.sweep("fitting"), squares
+            squares = float(np.sum(self.factors.right[self._new_columns] ** 2, dtype=np.float64))
+            is_settled = gain <= tol and squares <= _SETTLED * before
         message = f"The last step lowered the cost by less than {tol:.2g} of itself."
         return Stop(Status.STATIONARY, message)
 

@@ -10,7 +10,6 @@ from rlm._core.pattern import Pattern
 from rlm._lowrank.data.layout import other_side
 from rlm._lowrank.likelihoods.base import Likelihood
 from rlm._lowrank.line_system import DataTerms
-from rlm._lowrank.priors.ridge import dot
 from rlm._lowrank.state.factors import Factors
 from rlm._lowrank.state.space import FactorSpace
 from rlm._typing import Floats
@@ -34,7 +33,5 @@ class Clicks(Likelihood):
 
     def cost(self, by_row: Pattern, at: Factors) -> float:
         grams = self.space.grams(at, plain=True)
-        return super().cost(by_row, at) + self.cost_of_all_cells(*grams)
-
-    def cost_of_all_cells(self, left_gram: Floats, right_gram: Floats) -> float:
-        return self.unobserved_weight * dot(left_gram.ravel(), right_gram.ravel()) / 2
+        of_all_cells = self.unobserved_weight * float((grams[0] * grams[1]).sum()) / 2
+        return super().cost(by_row, at) + of_all_cells

@@ -1,6 +1,5 @@
 """What a fitted model and a posterior both do with their predictions."""
 
-import warnings
 from functools import cached_property
 from typing import Any
 
@@ -10,6 +9,7 @@ from numpy.typing import NDArray
 from rlm import _checks
 from rlm._data.duplicates import POLICIES, without_duplicates
 from rlm._data.frames import Coding
+from rlm._data.ids import id_list, label_array
 from rlm._data.inputs import new_lines, seen_only
 from rlm._data.labels import UNSEEN, BothLabels, Labels
 from rlm._data.row_lists import RowLists
@@ -20,6 +20,7 @@ from rlm._lowrank.model.estimate import Estimate
 from rlm._lowrank.model.filling import Holes, Sample, holes_of
 from rlm._lowrank.model.ranking import Catalogue, Restrictions, largest_of_cells
 from rlm._lowrank.model.restrictions import listed_lines, restrictions_of
+from rlm._lowrank.model.unseen import warn_unseen
 from rlm._manifolds.fixed_rank import Point
 from rlm._runtime.memory import require_memory
 from rlm._runtime.threads import thread_count
@@ -27,22 +28,6 @@ from rlm._typing import Flags, Floats, Integers
 
 _AXES = ("rows", "columns")
 _NO_DIRECTION = 1e-10  # of the largest number in a factor; a shorter line has had no entries
-
-
-class UnseenIdWarning(UserWarning):
-    """A model was asked about rows or columns that it was not fitted on.
-
-    Examples
-    --------
-    >>> import warnings
-    >>> import rlm
-    >>> data = rlm.Entries(["ann", "ann", "bo"], ["tea", "jam", "tea"], [1, 2, 3])
-    >>> model = rlm.complete(data, 1, ridge=0.1, biases=False)
-    >>> with warnings.catch_warnings(record=True, action="always") as caught:
-    ...     value = model.predict("cy", "tea")
-    >>> caught[0].category is rlm.UnseenIdWarning
-    True
-    """
 
 
 class Predictor:
@@ -157,7 +142,7 @@ class Predictor:
         count, bounds = _checks.integer("n", n, 1), self._bounds(clip)
         positions = self._labels[ROWS].positions("rows", rows)
         unseen = np.count_nonzero(positions == UNSEEN)
-        _warn_unseen(unseen, positions.size, "rows", 3, self._fate_of_unseen)
+        warn_unseen(unseen, positions.size, "rows", 3, self._fate_of_unseen)
         allowed = self._allowed(among, COLUMNS)
         found = self._largest(positions.ravel(), count, exclude, allowed, bounds)
         return _as_lists(*found, self._labels[COLUMNS], positions.shape)
@@ -185,12 +170,18 @@ class Predictor:
         """
         side = side_of(axis)
         labels = self._labels[side]
-        count = min(_checks.integer("n", n, 1), max(1, labels.size - 1))
+        count = min(_checks.integer("n", n, 1), labels.size - 1)
         positions = labels.positions("ids", ids)
-        if unseen := np.count_nonzero(positions == UNSEEN):
+        if np.any(positions == UNSEEN):
+            first = id_list(label_array("ids", ids).ravel()[positions.ravel() == UNSEEN])[0]
             raise ValueError(
-                f"{unseen:,} of the ids are not among the model's {axis}; check the axis, or fit "
-                "again with their entries"
+                f"{first!r} is not among the model's {axis}; check the axis, or fit again with "
+                "its entries"
+            )
+        if labels.size == 1:
+            raise ValueError(
+                f"the model has no other {axis}. For one from fold_in, compare its embeddings with "
+                "those of the first model"
             )
         lines, allowed = positions.ravel().astype(np.int64), self._allowed(among, side)
         directions, catalogue = self._directions(side)
@@ -212,7 +203,8 @@ class Predictor:
         Returns
         -------
         row_vectors, col_vectors : ndarray
-            In the order of `row_ids` and `col_ids`.
+            In the order of `row_ids` and `col_ids`. Those of clicks are float32, unless `tol` was
+            tight.
         """
         estimate, left, right = self._factored, self._factor(ROWS), self._factor(COLUMNS)
         if self._has_offsets:
@@ -261,7 +253,7 @@ class Predictor:
             return None
         allowed, unseen = listed_lines("among", among, self._labels[side])
         total = unseen + int(np.count_nonzero(allowed))
-        _warn_unseen(unseen, total, f"{_AXES[side]} in among", 4, "are left out")
+        warn_unseen(unseen, total, f"{_AXES[side]} in among", 4, "are left out")
         return allowed
 
     def _largest(
@@ -291,7 +283,7 @@ class Predictor:
     def _fate_of_unseen(self) -> str:
         if self._own_clicks is None:
             return "get the offsets alone"
-        return "count as the average row, or as a column that nobody has"
+        return "get the average row's scores; an unknown column scores 0"
 
     def _bounds(self, clip: Any) -> Bounds | None:
         return checked_bounds(clip, self._ranges, self._labels[1])
@@ -310,7 +302,7 @@ class Predictor:
         )
         i, j = (np.broadcast_to(x.astype(np.int64), shape).ravel() for x in (i, j))
         unseen = np.count_nonzero((i == UNSEEN) | (j == UNSEEN))
-        _warn_unseen(unseen, len(i), "pairs", 4, self._fate_of_unseen)
+        warn_unseen(unseen, len(i), "pairs", 4, self._fate_of_unseen)
         return i, j, shape
 
     def _new_lines(
@@ -323,7 +315,7 @@ class Predictor:
 
     def _seen(self, entries: Triplets, depth: int = 4) -> Triplets:
         known, count = seen_only(entries), len(entries.values)
-        _warn_unseen(count - len(known.values), count, "entries", depth, "are left out")
+        warn_unseen(count - len(known.values), count, "entries", depth, "are left out")
         return known
 
     def _holes(self, table: Any) -> Holes:
@@ -331,7 +323,7 @@ class Predictor:
 
     def _counted(self, holes: Holes) -> Holes:
         unseen = np.count_nonzero((holes.rows == UNSEEN) | (holes.cols == UNSEEN))
-        _warn_unseen(unseen, len(holes.rows), "gaps", 5, self._fate_of_unseen)
+        warn_unseen(unseen, len(holes.rows), "gaps", 5, self._fate_of_unseen)
         return holes
 
     def _check_rows(self, sample: Sample) -> None:
@@ -357,18 +349,11 @@ def _as_lists(
     lines: Integers, values: Floats, labels: Labels, shape: tuple[int, ...]
 ) -> tuple[NDArray[Any], Floats]:
     """With ids, and a list for each item of an array of this shape."""
-    ids, is_filled = lines if labels.ids is None else labels.ids[lines], values > -np.inf
+    ids: NDArray[Any] = lines if labels.ids is None else labels.ids[lines]
+    is_filled = values > -np.inf
     if not shape:
         return ids[is_filled], values[is_filled]
     if not is_filled.all():
         ids = ids.astype(object)
         ids[~is_filled] = None
     return ids.reshape(*shape, lines.shape[1]), values.reshape(*shape, lines.shape[1])
-
-
-def _warn_unseen(count: Any, total: int, what: str, depth: int, fate: str) -> None:
-    if count:
-        message = (
-            f"{count:,} of {total:,} {what} have an id that the model has not seen, and {fate}"
-        )
-        warnings.warn(message, UnseenIdWarning, stacklevel=depth)

@@ -96,7 +96,7 @@ class Catalogue:
         components: Floats = left * estimate.point.s
         if not self._has_offsets:
             return components
-        return np.c_[components, offsets, np.full(len(left), self._largest_offset)]
+        return np.column_stack([components, offsets, np.full(len(left), self._largest_offset)])
 
     @cached_property
     def _largest_offset(self) -> float:
@@ -131,7 +131,7 @@ class Catalogue:
             if self._has_offsets:
                 offsets = estimate.offsets.cols[columns] / (self._largest_offset or 1.0)
                 vectors = np.c_[vectors, np.ones(len(vectors)), offsets]
-            return vectors * shares.astype(vectors.dtype)
+            return np.asarray(vectors * shares.astype(vectors.dtype))
 
         blocks = _blocks(len(V), 1 + _BLOCK_CELLS // len(shares))
         lengths = np.concatenate([_lengths(vectors_of(x)) for x in blocks]) * scales

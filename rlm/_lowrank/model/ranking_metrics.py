@@ -22,8 +22,7 @@ class RowScores(NamedTuple):
 
 def find_hits(columns: Integers, values: Floats, wanted: Spans) -> Flags:
     """Which places of each row's list hold a wanted column. A value of −∞ marks an empty place."""
-    rows, places = wanted.places()
-    keys = np.append((rows << 32) + wanted.columns[places], np.iinfo(np.int64).max)
+    keys = np.append(wanted.keys(), np.iinfo(np.int64).max)
     listed = (np.arange(len(columns))[:, None] << 32) + columns
     return np.asarray((keys[np.searchsorted(keys, listed)] == listed) & (values > -np.inf))
 

@@ -1,5 +1,7 @@
 """The arguments `among` and `exclude`, as what each row may have."""
 
+import warnings
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
@@ -12,6 +14,7 @@ from rlm._data.labels import UNSEEN, BothLabels, Labels
 from rlm._data.row_lists import RowLists, Spans
 from rlm._data.triplets import is_sparse
 from rlm._lowrank.model.ranking import Restrictions
+from rlm._lowrank.model.unseen import UnseenIdWarning
 from rlm._typing import Flags, Integers
 
 
@@ -24,7 +27,11 @@ def listed_lines(name: str, ids: Any, labels: Labels) -> tuple[Flags, int]:
         return is_listed, 0
     if getattr(ids, "dtype", None) == np.bool_:
         raise TypeError(f"{name} must list ids, and not be a mask; pick the ids by it first")
-    positions = labels.positions(name, ids).ravel()
+    if isinstance(ids, Mapping):
+        raise TypeError(f"{name} must be one list of ids for all rows, not a dict")
+    positions = labels.positions(name, ids)
+    if positions.ndim > 1 and positions.shape[1:] != (1,):
+        raise ValueError(f"{name} must be one list of ids, not of shape {positions.shape}")
     is_listed[positions[positions != UNSEEN]] = True
     return is_listed, int(np.count_nonzero(positions == UNSEEN))
 
@@ -40,9 +47,21 @@ def restrictions_of(
     if exclude is None or is_switch:
         return Restrictions(allowed, lists)
     if _lists_columns(exclude):
-        is_free = ~listed_lines("exclude", exclude, labels[1])[0]
+        is_barred, unknown = listed_lines("exclude", exclude, labels[1])
+        is_free = ~is_barred
+        if unknown and is_free.all():
+            _warn_of_no_match()
         return Restrictions(is_free if allowed is None else allowed & is_free, lists)
     return Restrictions(allowed, [*lists, _spans(exclude, rows, labels, seen is not None)])
+
+
+def _warn_of_no_match() -> None:
+    warnings.warn(
+        "exclude names no column that the model has, so it leaves nothing out. Check the ids' "
+        "spelling, and that rows and columns are not swapped",
+        UnseenIdWarning,
+        stacklevel=5,
+    )
 
 
 def _lists_columns(exclude: Any) -> bool:
@@ -91,7 +110,11 @@ def _stored_in(matrix: Any, rows: Integers) -> tuple[Integers, Integers, Any]:
 
 
 def _all_lists(data: Any, labels: BothLabels, skips_zeros: bool) -> RowLists:
-    entries = seen_only(aligned("exclude", with_ones(data), labels))
+    given = aligned("exclude", with_ones(data), labels)
+    entries = seen_only(given)
+    # A model of new rows lacks the old ones, and may well be passed their entries.
+    if len(given.values) and np.all(given.cols == UNSEEN):
+        _warn_of_no_match()
     if skips_zeros:
         entries = entries.take(entries.values != 0)
     return RowLists.of_pairs(entries.rows, entries.cols, entries.shape)

@@ -157,6 +157,8 @@ class ClickSearchPolicy(NamedTuple):
     a sweep over `work_a_gain`. So a slow fit must gain more."""
     tol: float = 5e-3
     """Sweeps end at one that gains less than this share of the cost. The NDCG has settled then."""
+    same_cost: float = 0.08
+    """A refit keeps a model's choices only if its cost a click is within this share of before."""
     handover: float = 3e-4
     """With a tighter `tol`, Levenberg-Marquardt takes over from the sweeps here."""
 

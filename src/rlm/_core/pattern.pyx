@@ -182,6 +182,7 @@ cdef class Pattern:
                     values[kept] = <float>min(total, FLT_MAX)
                     kept += 1
             starts[self.c.panels * self.lines] = kept
+        self.values[kept:kept + RLM_OVERREAD] = 0
         self.size = kept
         self.cut()
 

@@ -6,8 +6,8 @@ are too close to tell apart are they formed again in float64.
 The columns come longest first. So a row is done once its length times theirs cannot reach the last
 score that it has kept (Teflioudi, Gemulla and Mykytiuk, SIGMOD 2015).
 
-For a single row, the time goes into reading the columns. So a few rows read a *coarse* copy of 8 bits
-a number, whose scores have a bound too, and turn to float32 only for the columns that may count.
+For a single row, the time goes into reading the columns. So a few rows read a *coarse* copy, of 8
+bits a number. Its scores have a bound too, and only the columns that may count are read in float32.
 """
 
 import numpy as np

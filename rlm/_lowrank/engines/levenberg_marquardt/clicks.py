@@ -19,7 +19,6 @@ from rlm._lowrank.data.layout import ROWS, SIDES, other_side
 from rlm._lowrank.engines.click_als import weighted_squares
 from rlm._lowrank.engines.policy import CLICK_NEWTON
 from rlm._lowrank.likelihoods.clicks import Clicks
-from rlm._lowrank.line_system import LineSystem
 from rlm._lowrank.problem.objective import Objective
 from rlm._lowrank.state.factors import Factors
 from rlm._optimize.iterate import Step
@@ -41,14 +40,10 @@ class ClickIterate:
         self.point = point
         self._objective, self._likelihood, self._check = objective, likelihood, check
         self._grams = [objective.space.plain_gram(x, point.on(x), point.rank) for x in SIDES]
-        self._gradients = []
-        for side in SIDES:
-            data = likelihood.terms_given(dataset.patterns[side], self._grams[other_side(side)])
-            system = LineSystem(point.opposite(side), data, prior.terms(side))
-            squares, gradient = system.gradient(point.on(side))
-            self._gradients.append(gradient if side == ROWS else dataset.agreed(gradient))
+        in_left, in_right = (objective.system(x, point).gradient(point.on(x))[1] for x in SIDES)
+        self._gradients = [in_left, dataset.agreed(in_right)]
         penalty = float(prior.ridges[0]) * sum(weighted_squares(objective, x, point) for x in SIDES)
-        self.cost = (squares + penalty) / 2 + likelihood.cost_of_all_cells(*self._grams)
+        self.cost = objective.misfit(point) + penalty / 2
         self.stated_cost = self.cost
         self.residual_norm = math.sqrt(2 * self.cost)
         self.data_norm = dataset.data_norm
@@ -143,7 +138,7 @@ class ClickIterate:
         """Copies that the kernels can use."""
         sides = []
         for part in np.split(step, [len(self.point.left)]):
-            sides.append(aligned_empty(*part.shape, np.float64))
+            sides.append(aligned_empty(len(part), part.shape[1], np.float64))
             sides[-1][:] = part
         return sides
 
