@@ -19,8 +19,8 @@ from threadpoolctl import threadpool_limits
 import rlm
 
 RANK, SWEEPS, LENGTH = 256, 15, 20
-# The best that the search below has found for `implicit` on Gowalla: its alpha and its ridge.
-GOWALLA_SETTINGS = 60.0, 100.0
+# The best that the search below has found on Gowalla: each peer's alpha and ridge.
+FOR_IMPLICIT, FOR_IRSPACK = (44.6, 157.0), (87.2, 3.59)
 
 
 def parts(name: str) -> tuple[sp.csr_matrix, sp.csr_matrix]:
@@ -115,9 +115,9 @@ def accuracy(sets: list[str], peers: list[str]) -> None:
 
 def speed_and_serving() -> None:
     train, test = parts("gowalla")
-    theirs, their_seconds = timed(with_implicit, train, *GOWALLA_SETTINGS)
+    theirs, their_seconds = timed(with_implicit, train, *FOR_IMPLICIT)
     ours, our_seconds = fastest(2, rlm.complete_implicit, train, RANK)
-    header("Gowalla", "implicit", "rlm", "ours over theirs")
+    header("Gowalla", "the peer", "rlm", "ours over theirs")
 
     def compare(name: str, their_time: float, our_time: float, unit: str = "s") -> None:
         row(
@@ -127,7 +127,9 @@ def speed_and_serving() -> None:
             f"{our_time / their_time:.2f}",
         )
 
-    compare("the fit", their_seconds, our_seconds)
+    compare(f"the fit at rank {RANK}", their_seconds, our_seconds)
+    compare("the same beside irspack", timed(with_irspack, train, *FOR_IRSPACK)[1], our_seconds)
+    compare("our fit with no option", their_seconds, timed(rlm.complete_implicit, train)[1])
     their_lists, their_seconds = timed(implicit_lists, theirs, train)
     lists, our_seconds = timed(our_lists, ours)
     compare("all users' lists", their_seconds, our_seconds)

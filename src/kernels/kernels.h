@@ -81,7 +81,7 @@ typedef struct {
     const void *columns;
     const double *line_weights, *mass; /* mass is each line's total weight */
     void *x, *residual, *direction;
-    const void *product; /* the misfit's gradient at x at first, then sum(w p p') direction */
+    void *product; /* the misfit's gradient at x at first, then sum(w p p') direction */
 } rlm_refit;
 
 /* A draw of each line's `own` row x, whose last component is held at 1. An entry's value is normal

@@ -2,8 +2,8 @@
  * make the products; this is what lies between them. See rlm_refit. */
 
 typedef struct {
-    vec *x, *residual, *direction;
-    const vec *product, *shift, *common_shift, *metric, *moves;
+    vec *x, *residual, *direction, *product;
+    const vec *shift, *common_shift, *metric, *moves;
     real weight, mass;
 } refit_line;
 
@@ -46,11 +46,12 @@ static double step_line(const refit_line *line, int vectors)
         line->x[v] += length * direction;
         line->residual[v] -=
             length * line->moves[v] * (line->product[v] + penalty_at(line, v) * direction);
-        after += line->residual[v] * preconditioned(line, v);
+        line->product[v] = preconditioned(line, v); /* it has served, and division is slow */
+        after += line->residual[v] * line->product[v];
     }
     const real beta = total(after) / energy;
     for (int v = 0; v < vectors; v++)
-        line->direction[v] = preconditioned(line, v) + beta * line->direction[v];
+        line->direction[v] = line->product[v] + beta * line->direction[v];
     return -length * energy;
 }
 
@@ -62,7 +63,7 @@ static double refit(const rlm_refit *job, int started, int64_t begin, int64_t en
     for (int64_t i = begin, at = begin * vectors; i < end; i++, at += vectors) {
         const refit_line line = {
             (vec *)job->x + at, (vec *)job->residual + at, (vec *)job->direction + at,
-            (const vec *)job->product + at,
+            (vec *)job->product + at,
             columns, columns + vectors, columns + 2 * vectors, columns + 3 * vectors,
             job->line_weights ? job->line_weights[i] : 1, job->mass[i],
         };

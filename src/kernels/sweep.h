@@ -119,7 +119,9 @@ INLINE double sweep_lines(const rlm_pattern *pattern, const rlm_sweep *job, int6
             else
                 UNROLL for (int e = 0; e < BATCH; e++)
                     prefetch_row(row_at(p, index[first + e + SWEEP_AHEAD], vectors), fixed ?: 3);
-            add_scaled_rows(vectors, waiting_out, scale, p, waiting_index);
+            /* Nothing waits at first, which matters to a call that has one short line. */
+            if (plain || first > starts[begin])
+                add_scaled_rows(vectors, waiting_out, scale, p, waiting_index);
             waiting_index = index + first, waiting_out = out;
 
             if (curvature) {

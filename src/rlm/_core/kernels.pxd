@@ -68,7 +68,7 @@ cdef extern from "kernels.h" nogil:
         void *x
         void *residual
         void *direction
-        const void *product
+        void *product
 
     ctypedef struct rlm_draw:
         int rank
