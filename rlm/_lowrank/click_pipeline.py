@@ -1,27 +1,25 @@
 """All of `complete_implicit` after its checks: sort, search, fit, and describe the result."""
 
+from dataclasses import replace
 from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 
 from rlm._data.labels import BothLabels
-from rlm._data.row_lists import RowLists
 from rlm._data.triplets import Triplets
-from rlm._lowrank.data.layout import COLUMNS, ROWS, SIDES
 from rlm._lowrank.data.sorting import sort_clicks
 from rlm._lowrank.fit.click_fit import ClickFit, Strengths
 from rlm._lowrank.fit.findings import FitWarning
 from rlm._lowrank.fit.observer import UNDER_WAY
-from rlm._lowrank.model.click_side import ClickSide, set_empty_rows
+from rlm._lowrank.model.click_export import ClickSolution
 from rlm._lowrank.model.estimate import Estimate
 from rlm._lowrank.model.low_rank_model import LowRankModel
-from rlm._lowrank.problem.hyperparameters import Hyperparameters, RidgeScaling
 from rlm._lowrank.selection import click_search
 from rlm._lowrank.selection.click_holdout import ClickHoldout
 from rlm._lowrank.selection.click_search import ClickRequest, ClickSearch, Trial
 from rlm._lowrank.selection.policy import CLICK_HOLDOUT, CLICK_SEARCH, RENEWAL
 from rlm._lowrank.state.space import FactorSpace
-from rlm._manifolds.fixed_rank import Point, from_factors
+from rlm._manifolds.fixed_rank import from_factors
 from rlm._optimize.monitor import Halt, Monitor, Session
 from rlm._optimize.report import Report, Stop
 from rlm._runtime.memory import require_memory
@@ -92,21 +90,31 @@ class ClickRun:
         self.warnings: list[FitWarning] = []
 
     def run(self) -> LowRankModel:
+        """It ends the run."""
+        report = self._report(self._minimise(), *self._fit.measure())
+        if report.cost > (1 - _NOTHING) * self._dataset.data_norm**2 / 2:
+            self.warnings.append(_ALL_ZERO)
+        solution, comm = self._solution(), self._dataset.comm
+        del self._fit, self._dataset
+        model = solution.model(self._task.labels, report, self._scores, self._learnt_on)
+        self._save(model)
+        if comm.size == 1:
+            return model
+        left, _, right = (x.astype(np.float64) for x in model._estimate.point)
+        return replace(model, _whole_svd=from_factors(left, right, comm))
+
+    def _minimise(self) -> Stop:
         fit, tol = self._fit, self._task.tol
         try:
             if not self._inherits():
                 self._search()
             fit.after_sweep = self._save_if_due
-            stop = fit.settle(CLICK_SEARCH.tol if tol is None else max(tol, CLICK_SEARCH.handover))
-            if tol is not None and tol < CLICK_SEARCH.handover:
-                stop = fit.minimise()
+            if tol is None or tol >= CLICK_SEARCH.handover:
+                return fit.settle(tol or CLICK_SEARCH.tol)
+            fit.settle(CLICK_SEARCH.handover)
+            return fit.minimise()
         except Halt as halt:
-            stop = halt.stop
-        model = self._model(self._report(stop, *fit.measure()), is_final=True)
-        self._save(model)
-        if model.report.cost > (1 - _NOTHING) * self._dataset.data_norm**2 / 2:
-            self.warnings.append(_ALL_ZERO)
-        return model
+            return halt.stop
 
     def _inherits(self) -> bool:
         """Starts from an earlier model with its choices, if it has made them on much this data.
@@ -167,7 +175,8 @@ class ClickRun:
 
     def _save_if_due(self) -> None:
         if self._keeper and self._keeper.is_due():
-            self._save(self._model(self._report(UNDER_WAY, self._fit.cost, 0.0), is_final=False))
+            report, labels = self._report(UNDER_WAY, self._fit.cost, 0.0), self._task.labels
+            self._save(self._solution().model(labels, report, self._scores, self._learnt_on))
 
     def _save(self, model: LowRankModel) -> None:
         if self._keeper:
@@ -190,34 +199,8 @@ class ClickRun:
             history=tuple(monitor.history),
         )
 
-    def _model(self, report: Report, is_final: bool) -> LowRankModel:
-        """It shares the fit's memory where it can."""
-        dataset, at, layout = self._dataset, self._fit.factors, self._dataset.layout
-        newcomer = dataset.total(at.components(ROWS).sum(axis=0, dtype=np.float64))
-        newcomer /= dataset.shape[ROWS]
-        left, right = (
-            at.components(x)
-            if layout.kept[x] is None
-            else layout.with_empty_lines(x, at.components(x))
-            for x in SIDES
-        )
-        seen = RowLists.of_pattern(dataset.with_all_lines(ROWS))
-        set_empty_rows(left, seen.counts == 0, newcomer)
-        ridge, unobserved_weight = self._fit.strengths
-        means = dataset.size / dataset.shape[ROWS], dataset.size / dataset.shape[COLUMNS]
-        svd = None
-        if is_final and dataset.is_distributed:
-            svd = from_factors(left.astype(np.float64), right.astype(np.float64), dataset.comm)
-        return LowRankModel(
-            Estimate.plain(Point(left, np.ones(at.rank), right), newcomer),
-            self._task.labels,
-            Hyperparameters(at.rank, ridge, False, 0.0, RidgeScaling("blend"), False),
-            report,
-            _is_svd=False,
-            _clicks=ClickSide(unobserved_weight, means, seen, *self._scores),
-            _learnt_on=self._learnt_on,
-            _whole_svd=svd,
-        )
+    def _solution(self) -> ClickSolution:
+        return ClickSolution.of(self._dataset, self._fit.factors, *self._fit.strengths)
 
 
 _TOO_FEW = FitWarning(
