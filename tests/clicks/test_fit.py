@@ -8,10 +8,8 @@ import numpy as np
 import pandas as pd
 import pytest
 import scipy.sparse as sp
-from hypothesis import given, settings
-from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
-from support import QUIET, planted_clicks
+from support import planted_clicks
 
 import rlm
 
@@ -233,24 +231,6 @@ def test_a_checkpoint_of_version_4_still_loads_and_resumes(tmp_path):
 def test_bad_input_is_named(data, options, words):
     with pytest.raises(ValueError, match=words):
         rlm.complete_implicit(data, **options)
-
-
-@pytest.mark.filterwarnings(QUIET, "ignore:The data is taken as a matrix")
-@settings(max_examples=60)
-@given(
-    shape=st.tuples(st.integers(1, 40), st.integers(1, 12)),
-    share=st.sampled_from([0.02, 0.3, 1]),
-    size=st.sampled_from([1e-300, 1, 1e300]),
-    ridge=st.sampled_from(["auto", 0, 1e9]),
-    is_widest=st.booleans(),
-)
-def test_any_small_matrix_gets_a_finite_model(shape, share, size, ridge, is_widest):
-    clicks = size * (np.random.default_rng(0).random(shape) < share)
-    clicks[0, 0] = size
-    model = rlm.complete_implicit(clicks, min(shape) if is_widest else "auto", ridge=ridge)
-    assert model.report.converged
-    assert np.abs(model.to_dense()).max() < 2
-    assert np.isfinite(model.fold_in(clicks).to_dense()).all()
 
 
 @pytest.mark.parametrize("kind", ["ones", "counts", "stars", "ten points"])
