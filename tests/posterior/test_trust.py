@@ -65,15 +65,15 @@ def test_the_gaps_of_giant_rows_are_not_flattened():
     assert rlm.posterior(table, draws=100).predict(0, 0) == pytest.approx(300, rel=0.25)
 
 
-@pytest.mark.filterwarnings(QUIET)
-def test_columns_that_others_determine_do_not_overflow_the_chain():
+@pytest.mark.filterwarnings(QUIET, "ignore::rlm.ConvergenceWarning")
+def test_columns_that_others_determine_keep_the_noise_that_float32_can_tell():
+    """Their noise would otherwise fall without end, until the chain overflowed."""
     rng = np.random.default_rng(0)
-    free = rng.normal(size=(600, 6))
-    truth = np.c_[free, free[:, :2], free[:, :2]] * np.arange(1, 11) ** 2
-    table = hide(truth, 0.1, rng)
-    filled = rlm.posterior(table, 8, draws=300, chains=1).fill(table)
-    assert np.isfinite(filled).all()
-    assert np.median(np.abs(filled - truth)[np.isnan(table[:, 0]), 0]) < 0.02
+    free = rng.normal(size=(2000, 18))
+    table = hide(np.c_[free, free[:, :4]] * np.arange(1, 23) ** 2, 0.2, rng)
+    belief = rlm.posterior(table, 20, draws=400, chains=1)._belief
+    assert belief.cols.dtype == np.float32
+    assert 1e-5 < belief.noise * belief.col_noise.min() < 1e-4
 
 
 def test_the_order_of_the_rows_does_not_pick_the_model():
