@@ -104,3 +104,10 @@ def positions(name: str, value: object, size: int | None) -> tuple[Integers, int
             "positions start at 0"
         )
     return array, largest + 1
+
+
+def is_auto(name: str, value: object, kind: str) -> bool:
+    """Any other text is refused. `kind` is what else the value may be, such as "a number"."""
+    if isinstance(value, str) and value != "auto":
+        raise ValueError(f"{name} must be 'auto' or {kind}, not {value!r}")
+    return isinstance(value, str)

@@ -1,7 +1,6 @@
 """Any form of `data`, as clicks: the entries whose values are above 0."""
 
 import warnings
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -55,4 +54,4 @@ def checked_clicks(entries: Triplets, labels: BothLabels) -> Triplets:
             f"{labels[1].name(entries.cols[first])!r}. A click's value is a count or a strength, "
             "so remove such entries, as for returned goods; for ratings, use rlm.complete"
         )
-    return entries.take(entries.values > 0) if least == 0 else replace(entries)
+    return entries.take(entries.values > 0) if least == 0 else entries

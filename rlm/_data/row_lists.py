@@ -41,14 +41,14 @@ class RowLists(NamedTuple):
     columns: Integers
 
     @classmethod
-    def of_pairs(cls, rows: Integers, cols: Integers, shape: Shape, threads: int = 1) -> Self:
+    def of_pairs(cls, rows: Integers, cols: Integers, shape: Shape) -> Self:
         """A pair that is repeated is listed once."""
         if len(rows) < _FEW_PAIRS:
             keys = np.unique((rows.astype(np.int64) << 32) + cols)
             starts = np.searchsorted(keys, np.arange(shape[0] + 1) << 32)
             return cls(starts.astype(np.int64), keys.astype(np.int32))
         ones: Factor = np.broadcast_to(np.float32(1), len(rows))
-        pattern = Pattern(rows, cols, ones, None, shape, ONE_PANEL, threads)
+        pattern = Pattern(rows, cols, ones, None, shape, ONE_PANEL, 1)
         pattern.add_up_repeats()
         return cls.of_pattern(pattern)
 
@@ -60,10 +60,6 @@ class RowLists(NamedTuple):
     @property
     def counts(self) -> Integers:
         return np.diff(self.starts)
-
-    def pairs(self) -> tuple[Integers, Integers]:
-        counts = self.counts
-        return np.repeat(np.arange(len(counts), dtype=np.int32), counts), self.columns
 
     def spans(self, rows: Integers) -> Spans:
         """An UNSEEN row has no columns."""

@@ -116,7 +116,7 @@ def complete_implicit(
             progress=progress,
         )
         asked = ClickRequest(
-            None if _is_auto("rank", rank) else _checks.integer("rank", rank, 1),
+            None if _checks.is_auto("rank", rank, "a number") else _checks.integer("rank", rank, 1),
             _strength("ridge", ridge, may_be_zero=True),
             _strength("unobserved_weight", unobserved_weight, may_be_zero=False),
         )
@@ -166,14 +166,8 @@ def complete_implicit(
     return model
 
 
-def _is_auto(name: str, value: object) -> bool:
-    if isinstance(value, str) and value != "auto":
-        raise ValueError(f"{name} must be 'auto' or a number, not {value!r}")
-    return isinstance(value, str)
-
-
 def _strength(name: str, value: object, may_be_zero: bool) -> float | None:
-    if _is_auto(name, value):
+    if _checks.is_auto(name, value, "a number"):
         return None
     number, (low, high) = _checks.number(name, value, positive=not may_be_zero), _STRENGTHS
     if number > high or (number < low and not may_be_zero):

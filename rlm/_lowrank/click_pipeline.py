@@ -17,11 +17,13 @@ from rlm._lowrank.model.low_rank_model import LowRankModel
 from rlm._lowrank.selection import click_search
 from rlm._lowrank.selection.click_holdout import ClickHoldout
 from rlm._lowrank.selection.click_search import ClickRequest, ClickSearch, Trial
-from rlm._lowrank.selection.policy import CLICK_HOLDOUT, CLICK_SEARCH, RENEWAL
+from rlm._lowrank.selection.policy import CLICK_HOLDOUT, CLICK_SEARCH
+from rlm._lowrank.selection.refit import is_of_like_size
 from rlm._lowrank.state.space import FactorSpace
 from rlm._manifolds.fixed_rank import from_factors
 from rlm._optimize.monitor import Halt, Monitor, Session
 from rlm._optimize.report import Report, Stop
+from rlm._optimize.restarts import Run, Winner
 from rlm._runtime.memory import require_memory
 from rlm._runtime.threads import threads_for
 
@@ -127,7 +129,7 @@ class ClickRun:
         model, clicks = earlier.model, earlier.model._clicks
         assert clicks is not None
         learnt_on, size = model._learnt_on, self._dataset.size
-        if learnt_on is None or max(size / learnt_on, learnt_on / size) > RENEWAL:
+        if learnt_on is None or not is_of_like_size(size, learnt_on):
             return False
         usual, theirs = self._fit.strengths, Strengths(model.ridge, clicks.unobserved_weight)
         rank = asked.rank or min(len(earlier.estimate.point.s), *self._task.entries.whole_shape)
@@ -147,7 +149,6 @@ class ClickRun:
 
     def _search(self) -> None:
         fit, dataset, (_, _, asked, _, earlier) = self._fit, self._dataset, self._task
-        holdout = ClickHoldout(dataset, self._salt)
         if earlier is not None and earlier.trials:
             assert earlier.model is not None
             self._trials = earlier.trials
@@ -157,6 +158,7 @@ class ClickRun:
             self._learnt_on = dataset.size
             return
 
+        holdout = ClickHoldout(dataset, self._salt)
         if holdout.row_count < CLICK_HOLDOUT.fewest_rows:
             fit.restart(asked.rank or click_search.first_rank(asked, dataset), fit.strengths)
             if None in asked:
@@ -186,18 +188,10 @@ class ClickRun:
 
     def _report(self, stop: Stop, cost: float, grad_norm: float) -> Report:
         monitor = self._fit.monitor
-        return Report(
-            converged=stop.converged,
-            status=stop.status,
-            message=stop.message,
-            cost=cost,
-            grad_norm=grad_norm,
-            iterations=len(monitor.history),
-            seconds=monitor.session.seconds,
-            starts=1,
-            starts_agreeing=1,
-            history=tuple(monitor.history),
+        run = Run(
+            point=None, stop=stop, cost=cost, grad_norm=grad_norm, history=tuple(monitor.history)
         )
+        return Winner(run, starts=1, agreeing=1).report(monitor.session.seconds)
 
     def _solution(self) -> ClickSolution:
         return ClickSolution.of(self._dataset, self._fit.factors, *self._fit.strengths)

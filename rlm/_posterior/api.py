@@ -181,9 +181,9 @@ def posterior(
 
 
 def _count(name: str, value: object, lowest: int) -> int | None:
-    if isinstance(value, str) and value != "auto":
-        raise ValueError(f"{name} must be 'auto' or an integer, not {value!r}")
-    return None if isinstance(value, str) else _checks.integer(name, value, lowest)
+    if _checks.is_auto(name, value, "an integer"):
+        return None
+    return _checks.integer(name, value, lowest)
 
 
 def _distinct(entries: Triplets, policy: str, labels: BothLabels, threads: int) -> Triplets:

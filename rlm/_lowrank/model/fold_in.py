@@ -66,13 +66,14 @@ class RowModel(NamedTuple):
 
     def to_right(self, s: Floats) -> Floats:
         """The matrix that turns V into the fit's R."""
-        balance = np.eye(len(s))[:, s > 0] if self.balance is None else self.balance
-        return np.asarray(np.sqrt(s)[:, None] * balance)
+        return np.asarray(np.sqrt(s)[:, None] * self._balance_at(s))
 
     def to_left(self, s: Floats) -> Floats:
         """The matrix that turns U into the fit's L."""
-        balance = np.eye(len(s))[:, s > 0] if self.balance is None else self.balance
-        return np.asarray(np.sqrt(s)[:, None] * np.linalg.pinv(balance).T)
+        return np.asarray(np.sqrt(s)[:, None] * np.linalg.pinv(self._balance_at(s)).T)
+
+    def _balance_at(self, s: Floats) -> Floats:
+        return np.eye(len(s))[:, s > 0] if self.balance is None else self.balance
 
     @property
     def column_weight(self) -> tuple[float, float]:

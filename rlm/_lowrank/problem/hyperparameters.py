@@ -93,9 +93,8 @@ class PartialHyperparameters(NamedTuple):
 
 def checked_hyperparameters(method: str, **given: Any) -> PartialHyperparameters:
     def checked(name: str, kind: str, check: Any, *limits: int) -> Any:
-        if isinstance(value := given[name], str) and value != "auto":
-            raise ValueError(f"{name} must be 'auto' or {kind}, not {value!r}")
-        return None if isinstance(value, str) else check(name, value, *limits)
+        value = given[name]
+        return None if _checks.is_auto(name, value, kind) else check(name, value, *limits)
 
     scaling = given["ridge_scaling"]
     if scaling is None or scaling is False:

@@ -23,6 +23,10 @@ _SAMPLE = 5000  # entries
 _FITS = 0.4, 1.1
 
 
+def is_of_like_size(entries: int, learnt_on: int) -> bool:
+    return max(entries / learnt_on, learnt_on / entries) <= RENEWAL
+
+
 def learnt_by(init: Any, labels: BothLabels) -> Learnt | None:
     if not isinstance(init, LowRankModel) or init._learnt_on is None or init._ranges is None:
         return None
@@ -42,7 +46,7 @@ def refit_plan(task: Task, context: Context) -> Plan | None:
     (chosen, findings, mean_cost), size = task.learnt, task.entries.whole_size
     assert findings.learnt_on is not None
     is_as_asked = all(x is None or x == y for x, y in zip(task.asked, chosen, strict=True))
-    is_alike = max(size / findings.learnt_on, findings.learnt_on / size) <= RENEWAL
+    is_alike = is_of_like_size(size, findings.learnt_on)
     if context.resumption.saved or not (is_as_asked and is_alike):
         return None
     if not _FITS[0] < _mean_misfit(task.init, task.entries) / mean_cost < _FITS[1]:

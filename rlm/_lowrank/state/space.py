@@ -127,13 +127,14 @@ class FactorSpace:
 
     def gram_with(self, side: int, factor: Factor, width: int, weights: Floats | None) -> Floats:
         """Of the factor's first `width` columns, with any weights on its lines."""
-        return self._whole(side, inner(factor, factor, width, self.dataset.threads, weights))
+        return self.whole(side, inner(factor, factor, width, self.dataset.threads, weights))
 
     def plain_gram(self, side: int, factor: Factor, width: int) -> Floats:
         """Without weights, by a routine that is quicker for a wide factor."""
-        return self._whole(side, symmetric_inner(factor, width, self.dataset.threads))
+        return self.whole(side, symmetric_inner(factor, width, self.dataset.threads))
 
-    def _whole(self, side: int, own: Floats) -> Floats:
+    def whole(self, side: int, own: Floats) -> Floats:
+        """Of this process's sum of products over the lines of one side."""
         return self.dataset.total(own) if side == ROWS else self.dataset.agreed(own)
 
     def gram(self, side: int, factor: Factor, width: int, plain: bool = False) -> Floats:

@@ -11,11 +11,11 @@ from typing import Self
 
 import numpy as np
 
+from rlm._core.dispatch import padded
 from rlm._core.factors import combined, inner
-from rlm._core.memory import aligned_empty
 from rlm._core.sampling import multiply
 from rlm._core.tangent import normal_product
-from rlm._lowrank.data.layout import ROWS, SIDES, other_side
+from rlm._lowrank.data.layout import SIDES, other_side
 from rlm._lowrank.engines.click_als import weighted_squares
 from rlm._lowrank.engines.policy import CLICK_NEWTON
 from rlm._lowrank.likelihoods.clicks import Clicks
@@ -101,8 +101,7 @@ class ClickIterate:
             own, other = at.on(side), at.on(held)
             part = normal_product(pattern, own, moves[side], other, moves[held])
             part = dataset.totals_by_line(side, part)
-            change = inner(moves[held], other, at.rank, dataset.threads)
-            change = dataset.total(change) if held == ROWS else dataset.agreed(change)
+            change = space.whole(held, inner(moves[held], other, at.rank, dataset.threads))
             if is_newton:
                 part += multiply(pattern, self._residuals[side], moves[held])
                 change = change + change.T
@@ -136,11 +135,7 @@ class ClickIterate:
 
     def _sides(self, step: Floats) -> list[Factor]:
         """Copies that the kernels can use."""
-        sides = []
-        for part in np.split(step, [len(self.point.left)]):
-            sides.append(aligned_empty(len(part), part.shape[1], np.float64))
-            sides[-1][:] = part
-        return sides
+        return [padded(part) for part in np.split(step, [len(self.point.left)])]
 
     def _dot(self, a: Floats, b: Floats) -> float:
         rows = len(self.point.left)
