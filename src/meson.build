@@ -40,6 +40,15 @@ foreach path, spec : vector_paths
       pic: true,
     )
   endforeach
+  if path != 'avx512'
+    variants += static_library(
+      path + '_series',
+      'kernels/series/variant.c',
+      c_args: math_flags + spec[1] + ['-DVARIANT=rlm_@0@_series'.format(path)],
+      override_options: ['optimization=' + optimization],
+      pic: true,
+    )
+  endif
 endforeach
 kernels = static_library(
   'kernels', 'kernels/dispatch.c', c_args: dispatch_flags, link_whole: variants, pic: true,
@@ -80,6 +89,7 @@ groups = [
   ['blas', 'dispatch', 'memory', 'rlm_pool', 'columns', 'scan', 'sorting', 'vocabulary', 'ranking'],
   ['blocks', 'connectivity', 'factors', 'losses', 'pattern', 'refit', 'sampling', 'inference'],
   ['assembly', 'cg', 'cholesky', 'gauge', 'reduced', 'tangent', 'copula', 'gibbs', 'variances'],
+  ['filters', 'smoothing'],
 ]
 foreach group : groups
   sources = []

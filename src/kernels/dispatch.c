@@ -1,11 +1,14 @@
 /* Chooses among the compiled variants at run time. */
 #include "kernels.h"
+#include "series/series.h"
 
 extern const rlm_kernels rlm_portable_f32, rlm_portable_f64;
+extern const rlm_series_kernels rlm_portable_series;
 #ifdef RLM_X86
 #include <cpuid.h> /* __builtin_cpu_supports needs a library that clang-cl does not link */
 
 extern const rlm_kernels rlm_avx2_f32, rlm_avx2_f64, rlm_avx512_f32, rlm_avx512_f64;
+extern const rlm_series_kernels rlm_avx2_series;
 #endif
 
 rlm_path rlm_best_path(void)
@@ -50,4 +53,13 @@ const rlm_kernels *rlm_variant(rlm_path path, int item_bytes, int stride)
         return single ? &rlm_avx2_f32 : &rlm_avx2_f64;
 #endif
     return single ? &rlm_portable_f32 : &rlm_portable_f64;
+}
+
+/* A bundle fills one of AVX2's vectors, so wider ones would gain nothing. */
+const rlm_series_kernels *rlm_series_variant(rlm_path path)
+{
+#ifdef RLM_X86
+    if (path >= RLM_AVX2) return &rlm_avx2_series;
+#endif
+    return &rlm_portable_series;
 }

@@ -8,6 +8,7 @@ from cpython.buffer cimport PyBUF_C_CONTIGUOUS, PyBuffer_Release, PyObject_GetBu
 from libc.stdint cimport int64_t, uintptr_t
 
 from rlm._core.kernels cimport rlm_best_path, rlm_kernels, rlm_panel_bytes, rlm_path, rlm_variant
+from rlm._core.series_kernels cimport rlm_series_kernels, rlm_series_variant
 
 from rlm._core.memory import aligned_empty
 
@@ -71,6 +72,10 @@ cdef const rlm_kernels *kernels_for(factor) except NULL:
 cdef const rlm_kernels *widest_kernels() noexcept:
     """For those that take no factor."""
     return rlm_variant(path, 4, ALIGNMENT // 4)
+
+
+cdef const rlm_series_kernels *series_kernels() noexcept:
+    return rlm_series_variant(path)
 
 
 cdef void *address(array, dtype, int64_t count) except? NULL:

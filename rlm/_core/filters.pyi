@@ -1,0 +1,29 @@
+from numpy.typing import ArrayLike
+
+from rlm._typing import Field, Floats
+
+BUNDLE: int
+WIDE_TERM: int
+
+def empty_field(bundles: int, length: int) -> Field: ...
+def padded_side(side: int) -> int: ...
+def symmetric(grams: Floats, side: int) -> Floats: ...
+
+class Filter:
+    def __init__(
+        self, memories: ArrayLike, terms: ArrayLike, starts: ArrayLike, term_counts: ArrayLike
+    ) -> None: ...
+    def whiten(self, coefficients: Field, x: Field, threads: int) -> Field: ...
+    def colour(self, coefficients: Field, x: Field, first: int, threads: int) -> None: ...
+    def moments(self, x: Field, weights: Field, threads: int) -> Floats: ...
+    def summed_squares(self, innovations: Field, usual: Field, count: int, cap: float) -> Field: ...
+    def local_precisions(
+        self,
+        innovations: Field,
+        usual: Field,
+        common: Field,
+        decay: float,
+        prior: float,
+        out: Field,
+        threads: int,
+    ) -> None: ...

@@ -1,0 +1,246 @@
+"""All of `complete_series` and of `fold_in` after their checks."""
+
+import functools
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from rlm._data.labels import Labels
+from rlm._lowrank.fit.findings import FitWarning
+from rlm._optimize.monitor import Halt, Session
+from rlm._optimize.report import ConvergenceWarning, OutlierWarning, Report, Status, Stop
+from rlm._runtime.threads import solving, thread_count
+from rlm._series import learning, spreads
+from rlm._series.belief import Belief, Learnt, settled
+from rlm._series.blend import Partner, partners_of
+from rlm._series.dynamics import Dynamics
+from rlm._series.fields import by_lane
+from rlm._series.lags import Lags
+from rlm._series.periods import find_periods
+from rlm._series.policy import SEARCH, SOLVING
+from rlm._series.scales import Scales
+from rlm._series.screening import ranges_of, spikes_of
+from rlm._series.search import Fold, Search, Sweeps, Trial, unexplained, window_of
+from rlm._series.spreads import Calibration
+from rlm._series.stretch import Effort, Stretch
+from rlm._typing import Floats, Integers
+
+_FEWEST_VALUES = 3  # with fewer, a series may be constant by chance
+_POOLED_CELLS = 30  # the weight of all series' held-out error in that of one
+_DONE = Stop(Status.STATIONARY, "The held-out error has settled.")
+_UNSOLVED = Stop(
+    Status.STALLED,
+    "The fill of the longest gaps has not settled. Leave out series that are nearly empty, or set a "
+    "lower rank.",
+)
+
+
+class Task(NamedTuple):
+    """The checked arguments of a call. None stands for "auto"."""
+
+    table: Floats
+    """A row for every time, with NaN in the gaps. It may be the caller's."""
+    labels: tuple[Labels, Labels]
+    rank: int | None
+    periods: tuple[int, ...] | None
+    calendar: tuple[int, ...]
+    """The periods that the times suggest."""
+
+
+class Outcome(NamedTuple):
+    belief: Belief
+    ranges: Floats
+    validation_rmse: float | None
+    report: Report
+    warnings: list[FitWarning]
+
+
+class _Fit(NamedTuple):
+    scales: Scales
+    stretch: Stretch
+    stop: Stop
+    partners: list[Partner]
+    search: Search | None = None
+    predictions: Floats | None = None
+    """Of the search's held-out cells."""
+
+
+def complete_table(task: Task, session: Session, effort: Effort) -> Outcome:
+    table, found = _without_spikes(task.table, task.labels)
+    ranges = ranges_of(table)
+    modelled = np.flatnonzero(ranges[0] < ranges[1])
+    found += _warn_of_idle(ranges, task.labels[1])
+    table = _columns(table, modelled)
+    sweeps = Sweeps(session, replace(effort, check=session.check))
+    fit = _fitted(table, task, sweeps) if len(modelled) else _without_series(table)
+    stop = _solve_for_mean(fit.stretch, fit.stop, sweeps.effort)
+
+    calibration, rmse = functools.cache(Calibration.normal), None
+    if fit.search and fit.search.best and fit.predictions is not None and len(fit.predictions):
+        held_out = fit.search.best, _cells_of(fit.search.folds), fit.predictions
+        calibration = functools.cache(functools.partial(_calibrated, *held_out))
+        rmse = _expected_rmse(fit.search, fit.predictions, len(table) - ranges[2, modelled])
+    learnt = Learnt(
+        fit.stretch.dynamics,
+        fit.scales,
+        modelled,
+        ranges[0],
+        _idle_spreads(ranges),
+        fit.partners,
+        calibration,
+    )
+    belief = Belief.of(learnt, fit.stretch, task.table, [x.fitted() for x in fit.partners])
+    report = Report(
+        converged=stop.converged,
+        status=stop.status,
+        message=stop.message,
+        cost=unexplained(fit.stretch) if len(modelled) else 0.0,
+        grad_norm=0.0,
+        iterations=len(sweeps.history),
+        seconds=session.seconds,
+        starts=1,
+        starts_agreeing=1,
+        history=tuple(sweeps.history),
+    )
+    return Outcome(belief, ranges, rmse, report, found)
+
+
+def folded_in(
+    learnt: Learnt, table: Floats, labels: tuple[Labels, Labels], first: int
+) -> tuple[Belief, list[FitWarning]]:
+    """The belief of another table, whose rows before `first` only lead in."""
+    effort = Effort(np.random.default_rng(0), thread_count())
+    screened, found = _without_spikes(table, labels, first)
+    screened = _columns(screened, learnt.modelled)
+    stretch = settled(learnt.dynamics, learnt.scales.field(screened), effort)
+    if not (stop := _solve_for_mean(stretch, _DONE, effort)).converged:
+        found.append(FitWarning(stop.message, ConvergenceWarning))
+    if np.isnan(screened).all():
+        learnt = learnt._replace(partners=[])
+    others = [x.folded_in(screened) for x in learnt.partners]
+    return Belief.of(learnt, stretch, table, others, first), found
+
+
+def _columns(table: Floats, chosen: Integers) -> Floats:
+    return table if len(chosen) == table.shape[1] else table[:, chosen]
+
+
+def _fitted(table: Floats, task: Task, sweeps: Sweeps) -> _Fit:
+    periods = find_periods(table, task.calendar) if task.periods is None else task.periods
+    window = window_of(np.isnan(table), periods)
+    search, effort = Search(table, window, sweeps), sweeps.effort
+    partners: list[Partner] = []
+    stretch, predictions, stop = None, None, _DONE
+    try:
+        search.run(task.rank, periods, may_drop_periods=task.periods is None)
+        assert search.best is not None
+        partners, predictions = partners_of(table, search, search.best, sweeps)
+        stretch = _on_all_cells(table, search.best, effort)
+        sweeps.run(stretch, SEARCH.last_sweeps, "fitting")
+    except Halt as halt:
+        stop = halt.stop
+    unlimited = Effort(effort.rng, effort.threads)
+    if search.best is None:
+        lags = Lags.for_table(len(table), periods)
+        stretch = learning.started(search.plain.field(table), table.shape[1], lags, unlimited)
+        return _Fit(search.plain, stretch, stop, [])
+    if stretch is None:
+        dynamics = search.best.stretches[0].dynamics
+        stretch = Stretch.of(dynamics, search.best.scales.field(table))
+    if predictions is None:
+        predictions = search.best.predictions
+    return _Fit(search.best.scales, stretch, stop, partners, search, predictions)
+
+
+def _on_all_cells(table: Floats, trial: Trial, effort: Effort) -> Stretch:
+    searched, z = trial.stretches[0], trial.scales.field(table)
+    if searched.length < len(table):
+        return Stretch.of(searched.dynamics, z)
+    z -= by_lane(searched.dynamics.offsets)[:, None]
+    start = searched.copy()
+    return Stretch(searched.dynamics, z, start.state, start.precisions)
+
+
+def _without_series(table: Floats) -> _Fit:
+    scales = Scales.learnt(table, "none")
+    stretch = Stretch.of(Dynamics.initial(0, Lags.for_table(len(table), ())), scales.field(table))
+    return _Fit(scales, stretch, Stop(Status.EXACT_FIT, "No series ever changes."), [])
+
+
+def _solve_for_mean(stretch: Stretch, stop: Stop, effort: Effort) -> Stop:
+    """After a limit it still takes a few steps, so that there is an answer."""
+    if stop.converged:
+        try:
+            return stop if stretch.mean(SOLVING.final, effort, stretch.state) else _UNSOLVED
+        except Halt as halt:
+            stop = halt.stop
+    hurried = SOLVING.final[0], SOLVING.hurried_steps
+    stretch.mean(hurried, Effort(effort.rng, effort.threads), stretch.state)
+    return stop
+
+
+def _cells_of(folds: list[Fold]) -> list[tuple[Integers, Integers, Floats]]:
+    return [(x.rows, x.cols, x.truth) for x in folds]
+
+
+def _calibrated(
+    trial: Trial, cells: list[tuple[Integers, Integers, Floats]], predictions: Floats
+) -> Calibration:
+    effort = Effort(np.random.default_rng(0), thread_count())
+    with solving():
+        variances = [
+            spreads.variances(stretch, effort)[rows, cols]
+            for stretch, (rows, cols, _) in zip(trial.stretches, cells, strict=True)
+        ]
+    _, cols, truth = map(np.concatenate, zip(*cells, strict=True))
+    errors = trial.scales.inward(truth, cols) - trial.scales.inward(predictions, cols)
+    return Calibration.of(errors, np.sqrt(np.concatenate(variances), dtype=np.float64))
+
+
+def _expected_rmse(search: Search, predictions: Floats, gaps: Floats) -> float:
+    """Each series' held-out error counts as often as that series has gaps."""
+    squares = search.standard_errors(predictions) ** 2
+    sums, counts = (np.bincount(search.cols, x, len(gaps)) for x in (squares, None))
+    by_series = (sums + _POOLED_CELLS * squares.mean()) / (counts + _POOLED_CELLS)
+    spreads = search.plain.units * search.plain.spreads
+    largest, weights = spreads.max(), gaps if gaps.any() else None
+    return float(largest * np.sqrt(np.average(by_series * (spreads / largest) ** 2, 0, weights)))
+
+
+def _idle_spreads(ranges: Floats) -> Floats:
+    """A series with too few values to be known as constant may lie anywhere that the others do."""
+    whole = np.nanmax(ranges[1]) / 4 - np.nanmin(ranges[0]) / 4
+    return np.where(ranges[2] < _FEWEST_VALUES, whole, 0)
+
+
+def _warn_of_idle(ranges: Floats, columns: Labels) -> list[FitWarning]:
+    low, high, counts = ranges
+    unknown = np.flatnonzero((counts < _FEWEST_VALUES) & ~(low < high))
+    if not len(unknown):
+        return []
+    message = (
+        f"{len(unknown):,} of the series, such as {columns.name(unknown[0])!r}, have too few values "
+        "to learn from. One that has none gets the mean of the others, and the rest keep their one "
+        "value. Leave them out."
+    )
+    return [FitWarning(message)]
+
+
+def _without_spikes(
+    table: Floats, labels: tuple[Labels, Labels], first: int = 0
+) -> tuple[Floats, list[FitWarning]]:
+    spikes = spikes_of(table)
+    if not spikes.any():
+        return table, []
+    rows, cols = np.nonzero(spikes[first:])
+    found = []
+    if len(rows):
+        message = (
+            f"{len(rows):,} of the values are wild spikes, such as "
+            f"{table[first + rows[0], cols[0]]:.6g} in {labels[1].name(cols[0])!r} at "
+            f"{labels[0].name(first + rows[0])}. They stay in the table, but nothing is learnt or "
+            "filled from them. If they are faults, make them gaps."
+        )
+        found.append(FitWarning(message, OutlierWarning))
+    return np.where(spikes, np.nan, table), found

@@ -1,0 +1,102 @@
+"""The constants that steer the fit of series, each with what it trades."""
+
+from typing import NamedTuple
+
+
+class LagPolicy(NamedTuple):
+    shortest_for_recent_lags: int = 20
+    """A shorter table has lag 1 alone. Others also have lags 2 to 5."""
+    level_spans: tuple[int, ...] = (8, 64)
+    """Of the moving means that give a series its long memory, in rows."""
+    spans_in_table: int = 4
+    """A moving mean is left out unless the table is this many times as long."""
+    cycle_span: int = 6
+    """The cycles that a period's moving mean covers: less noise, against a shape that changes."""
+    fading: int = 4
+    """After this many of the longest span, the past no longer matters."""
+
+
+class LearningPolicy(NamedTuple):
+    coefficient_spread: float = 0.3
+    level_spread: float = 0.1
+    """The prior's standard deviations about a random walk: for each further lag, and for the pull
+    back to the mean. They matter in short tables, where least squares overrates that pull."""
+    least_own_share: float = 1e-4
+    """Of a series' innovation variance, which its own part keeps. float32 can solve with no less."""
+    least_variance: float = 1e-10
+    most_growth: float = 3.0
+    """Of an impulse's response, from the first half of a horizon to the second. A trend has 2."""
+    new_loading_share: float = 0.8
+    """Of what a new factor could explain. With all of it, the own parts could not grow back."""
+    pooling: float = 1.0
+    draw: int = 1
+    mean: int = 1
+
+
+class VolatilityPolicy(NamedTuple):
+    decay: float = 0.875
+    common_decay: float = 0.5
+    """Of the weights in a series' own moving mean of squares, and in that over all series."""
+    prior: float = 3.0
+    """The weight, in cells, of the usual size in both."""
+    cap: float = 25.0
+    """On one series' square in the common mean, so that its spike leaves the others alone."""
+
+
+class SolvingPolicy(NamedTuple):
+    """A tolerance is the energy left for each unknown, where a draw has 1."""
+
+    learning: tuple[float, int] = (1e-2, 25)
+    judging: tuple[float, int] = (1e-3, 60)
+    drawing: tuple[float, int] = (1e-3, 200)
+    final: tuple[float, int] = (3e-5, 1000)
+    """Each is a tolerance and the most steps of CG."""
+    hurried_steps: int = 10
+    """For the answer after a limit has been reached."""
+    settling_draws: int = 3
+    """That find the volatility of a new stretch."""
+    draws: tuple[int, int] = (12, 400)
+    draw_cells: float = 4e7
+    """As many draws give the spreads as have these cells in all: their accuracy against time."""
+    forecast_draws: int = 48
+    """At most. They give only what is not known of the past, and the rest is exact."""
+
+
+class SearchPolicy(NamedTuple):
+    most_cells: int = 2_000_000
+    fewest_rows: int = 1000
+    """A larger table is searched on a window with so many cells, but at least so many rows."""
+    held_out_share: float = 0.1
+    enough_held_out: int = 3000
+    most_folds: int = 4
+    """A small table is searched on several copies with different gaps, to hold out enough."""
+    ranks: tuple[int, ...] = (1, 2, 4, 8, 16, 32, 64)
+    first_rank: int = 2
+    """At which transforms and periods are compared."""
+    sweeps: int = 2
+    """Between two looks at the held-out error."""
+    gain: float = 0.01
+    """By which that error must fall, for a further rank or further sweeps to be tried."""
+    most_rounds: int = 8
+    period_loss: float = 0.02
+    """A period that was found is dropped if it raises the error by more."""
+    last_sweeps: int = 2
+    """On all the cells."""
+
+
+class BlendPolicy(NamedTuple):
+    longest: int = 400
+    weak_order: float = 0.5
+    """`complete` is tried on a table of up to so many rows, where its fuller Bayesian model may
+    win; and wherever the past explains less than this share of the variance."""
+    sharpness: float = 6.0
+    """A model's weight falls with this power of its held-out error."""
+    least_weight: float = 0.1
+
+
+LAGS = LagPolicy()
+LEARNING = LearningPolicy()
+VOLATILITY = VolatilityPolicy()
+SOLVING = SolvingPolicy()
+SEARCH = SearchPolicy()
+BLEND = BlendPolicy()

@@ -1,0 +1,218 @@
+"""Chooses the transform, the periods and the rank, by the errors in held-out gaps."""
+
+import math
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+import numpy as np
+
+from rlm._optimize.monitor import Halt, Session
+from rlm._optimize.report import Iteration, Status, Stop
+from rlm._series import learning
+from rlm._series.fields import joined
+from rlm._series.holdout import held_out, kinds_of
+from rlm._series.lags import Lags
+from rlm._series.policy import SEARCH, SOLVING
+from rlm._series.scales import TRANSFORMS, Scales
+from rlm._series.stretch import Effort, Stretch
+from rlm._typing import Flags, Floats, Integers
+
+_EXACT = 1e-12  # of a standard deviation
+DEBUG=0
+
+
+class Sweeps:
+    """Runs and records the sweeps of one call."""
+
+    def __init__(self, session: Session, effort: Effort) -> None:
+        self.session = session
+        self.effort = effort
+        self.history: list[Iteration] = []
+
+    def run(self, stretch: Stretch, count: int, stage: str) -> None:
+        for _ in range(count):
+            self.session.check()
+            if len(self.history) >= (most := self.session.settings.max_iter):
+                message = f"Stopped at the limit of {most} sweeps. Raise max_iter."
+                raise Halt(Stop(Status.MAX_ITER, message))
+            steps = learning.sweep(stretch, self.effort)
+            cost = unexplained(stretch)
+            record = Iteration(cost, 0.0, 0.0, 1.0, 0.0, True, steps, self.session.seconds)
+            self.history.append(record)
+            self.session.publish_sweep(record, stage, f"sweep {len(self.history)}")
+
+
+def unexplained(stretch: Stretch) -> float:
+    """The mean variance of what the past leaves open, in standard units."""
+    dynamics = stretch.dynamics
+    shared = dynamics.loadings**2 @ dynamics.factors.variances[:, -1]
+    return float(np.mean(dynamics.own.variances[:, -1] + shared))
+
+
+class Fold(NamedTuple):
+    """A copy of the table in which these cells are hidden."""
+
+    table: Floats
+    rows: Integers
+    cols: Integers
+    truth: Floats
+    kinds: Integers
+    """Of their gaps."""
+
+
+def folds_of(table: Floats, rng: np.random.Generator) -> list[Fold]:
+    is_gap = np.isnan(table)
+    folds: list[Fold] = []
+    while len(folds) < SEARCH.most_folds:
+        hidden = held_out(is_gap, rng)
+        rows, cols = np.nonzero(hidden)
+        kinds = kinds_of(is_gap | hidden)[rows, cols]
+        folds.append(Fold(np.where(hidden, np.nan, table), rows, cols, table[rows, cols], kinds))
+        if sum(len(x.truth) for x in folds) >= SEARCH.enough_held_out:
+            break
+    return folds
+
+
+def window_of(is_gap: Flags, periods: tuple[int, ...]) -> slice:
+    """The rows on which to search: all, or of a large table the stretch with the fewest gaps."""
+    length, width = is_gap.shape
+    rows = max(SEARCH.most_cells // width, SEARCH.fewest_rows, 8 * max(periods, default=0))
+    if rows >= length:
+        return slice(0, length)
+    gaps = np.cumsum(np.r_[0, np.count_nonzero(is_gap, axis=1)])
+    first = int(np.argmin(gaps[rows:] - gaps[:-rows]))
+    return slice(first, first + rows)
+
+
+@dataclass(frozen=True)
+class Trial:
+    """One candidate, learnt on each fold."""
+
+    scales: Scales
+    stretches: list[Stretch]
+    predictions: Floats | None = None
+    """Of the held-out cells of all folds, in the user's units."""
+    error: float = math.inf
+
+    @property
+    def rank(self) -> int:
+        return self.stretches[0].dynamics.rank
+
+    @property
+    def periods(self) -> tuple[int, ...]:
+        return self.stretches[0].dynamics.lags.periods
+
+
+class Search:
+    """`best` is the best candidate so far, also after a limit has stopped the search."""
+
+    def __init__(self, table: Floats, window: slice, sweeps: Sweeps) -> None:
+        self._table = table
+        self._sweeps = sweeps
+        self._effort = sweeps.effort
+        self.plain = Scales.learnt(table, "none")
+        self.folds = folds_of(table[window], sweeps.effort.rng)
+        self.cols = np.concatenate([x.cols for x in self.folds])
+        self.truth = np.concatenate([x.truth for x in self.folds])
+        self._kinds = np.concatenate([x.kinds for x in self.folds])
+        self.best: Trial | None = None
+        # Rivals get the same random numbers, so that chance decides less between them.
+        self._seed = sweeps.effort.key()
+
+    def standard_errors(self, predictions: Floats) -> Floats:
+        """Of the held-out cells, each over its series' standard deviation."""
+        spreads = self.plain.units * self.plain.spreads
+        return np.asarray((predictions - self.truth) / spreads[self.cols])
+
+    def error_of(self, predictions: Floats, among: Flags | slice = slice(None)) -> float:
+        """A geometric mean over the kinds of gap, so that a few hard gaps cannot rule it.
+
+        Within a kind it lies between the root mean square and the mean size, for the same reason.
+        """
+        errors, kinds = self.standard_errors(predictions)[among], self._kinds[among]
+        if not len(errors):
+            return 0.0
+        counts = np.bincount(kinds)
+        squares, sizes = (
+            np.bincount(kinds, x) / np.maximum(counts, 1) for x in (errors**2, np.abs(errors))
+        )
+        logs = np.log(np.sqrt(squares) * sizes + _EXACT**2) / 2
+        return math.exp(np.average(logs, weights=counts))
+
+    def run(self, rank: int | None, periods: tuple[int, ...], may_drop_periods: bool) -> None:
+        length, width = self.folds[0].table.shape
+        most = min(width - 1, length // 3) if rank is None else min(rank, width, length)
+        first = min(SEARCH.first_rank, most)
+        best = self.best = self._tried(self.plain, periods, first)
+        for transform in TRANSFORMS[1:] if self.plain.never_negative.any() else ():
+            rival = self._tried(Scales.learnt(self._table, transform), periods, first)
+            if rival.error >= best.error:
+                break
+            best = self.best = rival
+        while may_drop_periods and best.periods:
+            rival = self._tried(best.scales, best.periods[:-1], first)
+            if rival.error >= best.error * (1 - SEARCH.period_loss):
+                break
+            best = self.best = rival
+        ranks = sorted({min(x, most) for x in (*SEARCH.ranks, rank or 0) if min(x, most) > first})
+        if rank is None:
+            self._choose_rank(ranks)
+        else:
+            for larger in ranks:
+                best = self.best = self._advanced(best, larger)
+        self._sweep_on()
+
+    def _choose_rank(self, ranks: list[int]) -> None:
+        assert self.best is not None
+        first = self.best
+        for rank in ranks:
+            if not self._improves(self._advanced(self.best, rank)):
+                break
+        if self.best.error > first.error * (1 - SEARCH.gain):
+            for rank in reversed(range(first.rank)):
+                if not self._improves(self._tried(first.scales, first.periods, rank), 0.0):
+                    break
+
+    def _sweep_on(self) -> None:
+        for _ in range(SEARCH.most_rounds):
+            assert self.best is not None
+            if not self._improves(self._advanced(self.best, self.best.rank)):
+                break
+
+    def _improves(self, rival: Trial, gain: float = SEARCH.gain) -> bool:
+        """Keeps a better rival, and says whether it is better by the `gain`."""
+        assert self.best is not None
+        is_clear = rival.error < self.best.error * (1 - gain)
+        if rival.error < self.best.error:
+            self.best = rival
+        return is_clear
+
+    def _tried(self, scales: Scales, periods: tuple[int, ...], rank: int) -> Trial:
+        self._effort.rng.bit_generator.state = np.random.PCG64(self._seed).state
+        length, width = self.folds[0].table.shape
+        lags = Lags.for_table(length, periods)
+        stretches = [
+            learning.started(scales.field(x.table), width, lags, self._effort) for x in self.folds
+        ]
+        for stretch in stretches:
+            self._sweeps.run(stretch, 1, "searching")
+        return self._advanced(Trial(scales, stretches), rank)
+
+    def _advanced(self, trial: Trial, rank: int) -> Trial:
+        """A copy, after some sweeps at this rank."""
+        stretches, predictions = [], []
+        for fold, earlier in zip(self.folds, trial.stretches, strict=True):
+            grows = rank > trial.rank
+            stretch = learning.grown(earlier, rank, self._effort) if grows else earlier.copy()
+            self._sweeps.run(stretch, SEARCH.sweeps, "searching")
+            mean, dynamics = joined(stretch.state), stretch.dynamics
+            stretch.mean(SOLVING.judging, self._effort, mean)
+            z = dynamics.sum_of_parts(mean)[fold.rows, fold.cols] + dynamics.offsets[fold.cols]
+            values = trial.scales.outward(z, fold.cols)
+            is_bounded = trial.scales.never_negative[fold.cols]
+            predictions.append(np.where(is_bounded, np.maximum(values, 0), values))
+            stretches.append(stretch)
+        together = np.concatenate(predictions)
+        error = self.error_of(together)
+        if DEBUG: print(rank, trial.scales.transform, trial.periods, round(error,4), round(float(np.sqrt(np.mean(self.standard_errors(together)**2))),4))
+        return replace(trial, stretches=stretches, predictions=together, error=error)

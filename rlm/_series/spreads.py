@@ -1,0 +1,118 @@
+"""The posterior's draws and standard deviations, in standard units, and their calibration."""
+
+from collections.abc import Iterator
+from typing import NamedTuple, Self
+
+import numpy as np
+from scipy.special import ndtri
+
+from rlm._core.filters import empty_field
+from rlm._series.autoregression import impulse_responses
+from rlm._series.fields import as_table, by_lane
+from rlm._series.policy import SOLVING
+from rlm._series.stretch import Effort, Stretch
+from rlm._typing import Field, Floats
+
+_LEVELS = np.array([0.5, 0.8, 0.9, 0.95, 0.99])
+_NORMAL_REACHES = ndtri((1 + _LEVELS) / 2)
+_PRIOR_CELLS = 5  # beyond a level, that count for the normal distribution's shape
+_LARGEST_SCORE = 10.0
+
+
+def carried_on(stretch: Stretch, state: Field, steps: int, shocks: Field | None = None) -> Field:
+    """The state at the next times. Without `shocks`, their innovations are 0."""
+    length, dynamics = stretch.length, stretch.dynamics
+    longer = empty_field(len(state), length + steps)
+    longer[:, :length] = state
+    longer[:, length:] = 0 if shocks is None else shocks
+    dynamics.lags.filter(length + steps).colour(dynamics.coefficients, longer, length, 1)
+    return longer[:, length:].copy()
+
+
+def _future_variances(stretch: Stretch, steps: int) -> Field:
+    """Of the innovations at the next times, which have the mean volatility of the recent past."""
+    lags, usual = stretch.dynamics.lags, stretch.dynamics.usual_precisions
+    recent = np.arange(max(stretch.length - lags.reach, 0), stretch.length)
+    future = stretch.length + np.arange(steps)
+    before, after = (np.searchsorted(lags.starts, x, side="right") - 1 for x in (recent, future))
+    volatility = (usual[:, before] / stretch.precisions[:, recent]).mean(axis=1, keepdims=True)
+    return np.asarray(volatility / usual[:, after])
+
+
+def deviations(stretch: Stretch, steps: int, count: int, effort: Effort) -> Iterator[Field]:
+    """Draws of z less its mean: on the stretch or, if there are `steps`, at so many next times."""
+    smoother = stretch.smoother(effort)
+    for _ in range(count):
+        state = stretch.deviation(smoother, effort)
+        if steps:
+            variances = _future_variances(stretch, steps)
+            shocks = effort.rng.standard_normal(variances.shape, np.float32) * np.sqrt(variances)
+            state = carried_on(stretch, state, steps, shocks)
+        yield stretch.dynamics.sum_of_parts(state)
+
+
+def _draw_count(stretch: Stretch) -> int:
+    return int(np.clip(SOLVING.draw_cells / max(stretch.state.size, 1), *SOLVING.draws))
+
+
+def variances(stretch: Stretch, effort: Effort) -> Field:
+    """Of z on the stretch, as a table."""
+    count = _draw_count(stretch)
+    total = np.zeros((stretch.length, stretch.dynamics.width), np.float32)
+    for deviation in deviations(stretch, 0, count, effort):
+        total += np.square(deviation, out=deviation)
+    total /= count
+    return total
+
+
+def forecast_variances(stretch: Stretch, steps: int, effort: Effort) -> Field:
+    """What the innovations to come add is exact. What is not known of the past is drawn."""
+    dynamics = stretch.dynamics
+    first = min(stretch.length, dynamics.lags.starts[-1] + dynamics.lags.reach)
+    responses = impulse_responses(dynamics.coefficients, dynamics.lags, first, steps)
+    of_state = np.cumsum(responses**2, axis=1) * _future_variances(stretch, steps)
+    total = as_table(of_state[: dynamics.own_bundles], dynamics.width).copy()
+    total += dynamics.factors_of(of_state) @ dynamics.loadings.T**2
+    count, smoother = min(_draw_count(stretch), SOLVING.forecast_draws), stretch.smoother(effort)
+    for _ in range(count):
+        state = carried_on(stretch, stretch.deviation(smoother, effort), steps)
+        total += dynamics.sum_of_parts(state) ** 2 / count
+    return total
+
+
+def noise_variances(stretch: Stretch) -> Floats:
+    """For each series, roughly: what would stay unknown of a cell if all else were known."""
+    own = stretch.dynamics.own
+    return np.asarray(own.variances[:, -1] / (1 + np.sum(own.coefficients[:, -1] ** 2, axis=1)))
+
+
+class Calibration(NamedTuple):
+    """How the errors in held-out gaps compared with the model's standard deviations."""
+
+    scale: float
+    """The root mean square of their ratio."""
+    reaches: Floats
+    """The ratio's size, at each of a few levels of probability."""
+
+    @classmethod
+    def normal(cls) -> Self:
+        return cls(1.0, _NORMAL_REACHES)
+
+    @classmethod
+    def of(cls, errors: Floats, deviations: Floats) -> Self:
+        if not len(errors):
+            return cls.normal()
+        scores = np.abs(errors) / np.maximum(deviations, np.finfo(np.float32).tiny)
+        squares = np.sum(np.minimum(scores, _LARGEST_SCORE) ** 2)
+        scale = float(np.sqrt((squares + 1) / (len(scores) + 1)))
+        beyond = len(scores) * (1 - _LEVELS)
+        trust = beyond / (beyond + _PRIOR_CELLS)
+        reaches = trust * np.quantile(scores, _LEVELS) + (1 - trust) * scale * _NORMAL_REACHES
+        return cls(scale, np.maximum.accumulate(reaches))
+
+    def reach(self, level: float) -> float:
+        """How many of the model's standard deviations hold an error with this probability."""
+        normal = ndtri((1 + level) / 2)
+        if normal > _NORMAL_REACHES[-1]:
+            return float(normal * self.reaches[-1] / _NORMAL_REACHES[-1])
+        return float(np.interp(normal, np.r_[0, _NORMAL_REACHES], np.r_[0, self.reaches]))
