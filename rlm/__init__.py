@@ -51,6 +51,8 @@ if TYPE_CHECKING:
     from rlm._load import load
     from rlm._posterior.api import posterior
     from rlm._posterior.result import Posterior
+    from rlm._series.api import complete_series
+    from rlm._series.result import SeriesModel
     from rlm._tensors.api import cp
     from rlm._tensors.fit.degeneracy import DegeneracyWarning
     from rlm._tensors.result import CPDecomposition
@@ -71,6 +73,8 @@ _HOMES = {
     "load": "_load",
     "posterior": "_posterior.api",
     "Posterior": "_posterior.result",
+    "complete_series": "_series.api",
+    "SeriesModel": "_series.result",
     "cp": "_tensors.api",
     "DegeneracyWarning": "_tensors.fit.degeneracy",
     "CPDecomposition": "_tensors.result",
@@ -90,6 +94,7 @@ __all__ = [
     "OutlierWarning",
     "Posterior",
     "Report",
+    "SeriesModel",
     "Status",
     "UnderdeterminedWarning",
     "UnseenIdWarning",
@@ -97,6 +102,7 @@ __all__ = [
     "check_manifold",
     "complete",
     "complete_implicit",
+    "complete_series",
     "cp",
     "datasets",
     "evaluate",

@@ -30,6 +30,13 @@ def number(name: str, value: object, *, positive: bool = False, finite: bool = T
     return result
 
 
+def level(value: object) -> float:
+    """The probability of an interval."""
+    if not 0 < (probability := number("level", value)) < 1:
+        raise ValueError(f"level must lie between 0 and 1, such as 0.9, not {value}")
+    return probability
+
+
 def flag(name: str, value: object) -> bool:
     if not isinstance(value, bool | np.bool_):
         raise TypeError(f"{name} must be True or False, not {value!r}")

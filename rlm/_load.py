@@ -6,6 +6,8 @@ from rlm._lowrank.model import schema
 from rlm._lowrank.model.low_rank_model import LowRankModel
 from rlm._posterior import schema as posterior_schema
 from rlm._posterior.result import Posterior
+from rlm._series import schema as series_schema
+from rlm._series.result import SeriesModel
 from rlm._storage import archive
 from rlm._storage.files import PathLike
 from rlm._tensors import result
@@ -16,6 +18,9 @@ _FORMATS = {
     ),
     posterior_schema.FORMAT: archive.Format(
         posterior_schema.VERSION, lambda *content: Posterior(*posterior_schema.read(*content))
+    ),
+    series_schema.FORMAT: archive.Format(
+        series_schema.VERSION, lambda *content: SeriesModel(*series_schema.read(*content))
     ),
     result.FORMAT: archive.Format(result.VERSION, result.read),
 }
@@ -33,7 +38,7 @@ def load(path: PathLike) -> Any:
 
     Returns
     -------
-    LowRankModel, Posterior or CPDecomposition
+    LowRankModel, Posterior, SeriesModel or CPDecomposition
         Whichever was saved, with its report.
 
     Raises

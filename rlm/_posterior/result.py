@@ -119,8 +119,7 @@ class Posterior(Predictor, Picklable):
         -------
         low, high : float or ndarray
         """
-        if not 0 < _checks.number("level", level) < 1:
-            raise ValueError(f"level must lie between 0 and 1, such as 0.9, not {level}")
+        level = _checks.level(level)
         i, j, shape = self._pairs(rows, cols)
         self._require_order(j)
         ends = self._within_limits.interval(

@@ -16,7 +16,7 @@ from rlm._lowrank.problem.hyperparameters import checked_hyperparameters
 from rlm._lowrank.selection.task import Task
 from rlm._optimize.settings import DEFAULT_MAX_ITER
 from rlm._series.policy import BLEND
-from rlm._series.search import Search, Sweeps, Trial, unexplained
+from rlm._series.search import Search, Sweeps, Trial
 from rlm._typing import Floats
 
 _FEWEST_SERIES = 3
@@ -47,7 +47,7 @@ def partners_of(
     is_short = length <= BLEND.longest
     # A row without any value is the dynamic model's alone.
     can_help = np.concatenate([~np.isnan(x.table).all(axis=1)[x.rows] for x in search.folds])
-    may_win = is_short or unexplained(trial.stretches[0]) > 1 - BLEND.weak_order
+    may_win = is_short or trial.stretches[0].dynamics.unexplained > 1 - BLEND.weak_order
     if width < _FEWEST_SERIES or not (may_win and can_help.any()):
         return [], trial.predictions
     turns = [False, True] if is_short else [False]

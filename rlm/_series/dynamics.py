@@ -62,6 +62,17 @@ class Dynamics:
         """In a state, the factors' bundles follow these."""
         return bundles_for(self.width)
 
+    @property
+    def innovation_variances(self) -> Floats:
+        """Of each series: what is left open by the past of all."""
+        shared = self.loadings**2 @ self.factors.variances[:, -1]
+        return np.asarray(self.own.variances[:, -1] + shared)
+
+    @property
+    def unexplained(self) -> float:
+        """The share of the variance that the past leaves open."""
+        return float(self.innovation_variances.mean())
+
     @cached_property
     def coefficients(self) -> Field:
         """Of all bundles, for the kernels."""

@@ -19,7 +19,7 @@ _FALSE_ALARMS = 1e-3  # in one table
 _CLIP = 4.0  # standard deviations
 _LARGEST_MULTIPLE = 12
 _WEAK, _STRONG = 0.01, 0.15  # shares of the variance
-_EXACT = 1e-9  # of the variance; what is left below that is rounding
+_EXACT = 1e-6  # what is left below this share is rounding
 _SMALL_MULTIPLE = 3  # a period needs no lags of its own if so few cycles of it make another
 
 
@@ -40,7 +40,9 @@ def find_periods(table: Floats, likely: tuple[int, ...]) -> tuple[int, ...]:
         # must be a few cycles of the last, as a week is of a day, or else be strong.
         multiples = np.arange(2, _LARGEST_MULTIPLE + 1) * (max(found) if found else longest)
         multiples = multiples[multiples <= longest]
-        searches = [(multiples, _WEAK), (np.arange(2, longest + 1), _STRONG if found else 0.0)]
+        searches = [(np.arange(2, longest + 1), 0.0)]
+        if found:
+            searches = [(multiples, _WEAK), (np.arange(2, longest // 2 + 1), _STRONG)]
         for candidates, least_share in searches:
             period = int(candidates[scores[candidates].argmax()]) if len(candidates) else 0
             if period and folding.removes(period, len(candidates), least_share):
@@ -56,13 +58,42 @@ def _is_overtone(period: int, others: list[int]) -> bool:
 
 
 class _Folding:
-    """The series' changes, less the profiles of the periods that have been found."""
+    """The series, less the profiles of the periods that have been found. Each is a row."""
 
     def __init__(self, table: Floats) -> None:
-        self._series, self._is_seen = _whitened(table)
-        self._pairs = np.maximum(_autocovariance(self._is_seen.astype(np.float32)), 0)
-        self._covariance = _autocovariance(self._series)
-        self._total = self._covariance[0]
+        self._is_seen = ~np.isnan(table.T)
+        levels = np.where(self._is_seen, table.T, 0)
+        levels /= np.abs(levels).max(axis=1, keepdims=True)
+        levels -= levels.sum(axis=1, keepdims=True) / self._is_seen.sum(axis=1, keepdims=True)
+        self._levels = levels * self._is_seen
+        self._floors = _EXACT * np.abs(self._levels).max(axis=1)
+        self._has_change = self._is_seen & (np.arange(len(table)) > 0)
+        self._pairs = np.maximum(_autocovariance(self._has_change.astype(np.float32)), 0)
+        self._removed: list[int] = []
+        self._find_changes()
+
+    def _find_changes(self) -> None:
+        """Standardised innovations of an autoregression of order 1, in which trends are gone."""
+        changes = np.zeros(self._levels.shape, np.float32)
+        times = np.arange(changes.shape[1])
+        for levels, seen, floor, out in zip(
+            self._levels, self._is_seen, self._floors, changes, strict=True
+        ):
+            x = np.interp(times, times[seen], levels[seen])
+            slope = np.clip(x[1:] @ x[:-1] / (x @ x + floor**2), 0, 1)
+            own = (x[1:] - slope * x[:-1])[seen[1:]]
+            own -= own.mean()
+            if own.std() > floor:
+                own = np.clip(own / own.std(), -_CLIP, _CLIP)
+                out[1:][seen[1:]] = own - own.mean()
+        for period in self._removed:
+            changes, _ = _without_profile(changes, self._has_change, period)
+        self._changes, self._covariance = changes, _autocovariance(changes)
+        for period in self._removed:  # a profile's removal lowers the covariance at its multiples
+            pairs = self._pairs[period::period]
+            self._covariance[period::period] -= (
+                pairs * self._covariance[period::period].sum() / (pairs.sum() + 1)
+            )
 
     def scores(self, longest: int) -> Floats:
         """For each period up to the longest: how far its phases agree, over that by chance."""
@@ -74,32 +105,18 @@ class _Folding:
         multiples = slice(period, None, period)
         share = self._covariance[multiples].sum() / (self._pairs[multiples].sum() + 1)
         variance = self._covariance[0] / (self._pairs[0] + 1)
-        if self._covariance[0] <= _EXACT * self._total or share <= least_share * variance:
+        if variance <= _EXACT or share <= least_share * variance:
             return False
-        rest, freedom = _without_profile(self._series, self._is_seen, period)
-        covariance = _autocovariance(rest)
-        chance = _chance(self._covariance[0], covariance, rest, self._is_seen, period, freedom)
-        if chance * rivals >= _FALSE_ALARMS:
+        rest, means = _without_profile(self._changes, self._has_change, period)
+        nested = max((x for x in self._removed if period % x == 0), default=1)
+        freedom = means * (1 - nested / period)
+        left = np.count_nonzero(self._has_change) - means
+        if _chance(self._covariance[0], rest, period, freedom, left) * rivals >= _FALSE_ALARMS:
             return False
-        self._series, self._covariance = rest, covariance
+        self._removed.append(period)
+        self._levels, _ = _without_profile(self._levels, self._is_seen, period)
+        self._find_changes()
         return True
-
-
-def _whitened(table: Floats) -> tuple[Floats, Flags]:
-    """A row for each series: its standardised changes, with 0 in the gaps. Trends are gone."""
-    is_seen = ~np.isnan(table.T)
-    series, times = np.zeros(is_seen.shape, np.float32), np.arange(len(table))
-    for values, seen, out in zip(table.T, is_seen, series, strict=True):
-        known = values[seen] / np.abs(values[seen]).max()
-        x = np.interp(times, times[seen], known - known.mean())
-        slope = np.clip(x[1:] @ x[:-1] / (x @ x), 0, 1)
-        seen[0] = False
-        changes = (x[1:] - slope * x[:-1])[seen[1:]]
-        for _ in range(2):  # the second time without the spikes
-            changes -= changes.mean()
-            changes = np.clip(changes / (changes.std() + 1e-12), -_CLIP, _CLIP)
-        out[seen] = changes
-    return series, is_seen
 
 
 def _autocovariance(series: Floats) -> Floats:
@@ -128,20 +145,18 @@ def _without_profile(series: Floats, is_seen: Flags, period: int) -> tuple[Float
     count, length = series.shape
     padding = ((0, 0), (0, -length % period))
     sums, counts = (
-        np.pad(x, padding).reshape(count, -1, period).sum(axis=1, dtype=np.float32)
+        np.pad(x, padding).reshape(count, -1, period).sum(axis=1, dtype=series.dtype)
         for x in (series, is_seen)
     )
     profile = np.tile(sums / np.maximum(counts, 1), -(-length // period))[:, :length]
-    return (series - profile) * is_seen, np.count_nonzero(counts) - count
+    return (series - profile) * is_seen, int(np.count_nonzero(counts))
 
 
-def _chance(
-    total: float, covariance: Floats, rest: Floats, is_seen: Flags, period: int, freedom: int
-) -> float:
-    """That noise would have so strong a profile. `covariance` is that of the `rest`."""
-    left = np.count_nonzero(is_seen) - len(rest) - freedom
-    if freedom < 1 or left < 1 or total <= 0:
+def _chance(total: float, rest: Floats, period: int, freedom: float, left: int) -> float:
+    """That noise would have a profile which takes the sum of squares from `total` to the `rest`'s."""
+    if freedom < 1 or left < 1:
         return 1.0
+    covariance = _autocovariance(rest)
     if covariance[0] <= _EXACT * total:
         return 0.0
     # Values that move together, in time or across series, count for less (Bartlett, 1946).

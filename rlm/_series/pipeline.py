@@ -21,13 +21,13 @@ from rlm._series.periods import find_periods
 from rlm._series.policy import SEARCH, SOLVING
 from rlm._series.scales import Scales
 from rlm._series.screening import ranges_of, spikes_of
-from rlm._series.search import Fold, Search, Sweeps, Trial, unexplained, window_of
+from rlm._series.search import Fold, Search, Sweeps, Trial, window_of
 from rlm._series.spreads import Calibration
 from rlm._series.stretch import Effort, Stretch
 from rlm._typing import Floats, Integers
 
 _FEWEST_VALUES = 3  # with fewer, a series may be constant by chance
-_POOLED_CELLS = 30  # the weight of all series' held-out error in that of one
+_POOLED_CELLS = 5  # the weight of all series' held-out error in that of one
 _DONE = Stop(Status.STATIONARY, "The held-out error has settled.")
 _UNSOLVED = Stop(
     Status.STALLED,
@@ -77,8 +77,8 @@ def complete_table(task: Task, session: Session, effort: Effort) -> Outcome:
     stop = _solve_for_mean(fit.stretch, fit.stop, sweeps.effort)
 
     calibration, rmse = functools.cache(Calibration.normal), None
-    if fit.search and fit.search.best and fit.predictions is not None and len(fit.predictions):
-        held_out = fit.search.best, _cells_of(fit.search.folds), fit.predictions
+    if fit.search and fit.predictions is not None and len(fit.predictions):
+        held_out = fit.search.folds, fit.predictions, fit.stretch.dynamics, fit.scales
         calibration = functools.cache(functools.partial(_calibrated, *held_out))
         rmse = _expected_rmse(fit.search, fit.predictions, len(table) - ranges[2, modelled])
     learnt = Learnt(
@@ -95,7 +95,7 @@ def complete_table(task: Task, session: Session, effort: Effort) -> Outcome:
         converged=stop.converged,
         status=stop.status,
         message=stop.message,
-        cost=unexplained(fit.stretch) if len(modelled) else 0.0,
+        cost=fit.stretch.dynamics.unexplained if len(modelled) else 0.0,
         grad_norm=0.0,
         iterations=len(sweeps.history),
         seconds=session.seconds,
@@ -180,32 +180,35 @@ def _solve_for_mean(stretch: Stretch, stop: Stop, effort: Effort) -> Stop:
     return stop
 
 
-def _cells_of(folds: list[Fold]) -> list[tuple[Integers, Integers, Floats]]:
-    return [(x.rows, x.cols, x.truth) for x in folds]
-
-
 def _calibrated(
-    trial: Trial, cells: list[tuple[Integers, Integers, Floats]], predictions: Floats
+    folds: list[Fold], predictions: Floats, dynamics: Dynamics, scales: Scales
 ) -> Calibration:
-    effort = Effort(np.random.default_rng(0), thread_count())
+    """Compares the held-out errors with the spreads that the final model has in those gaps."""
+    effort, variances = Effort(np.random.default_rng(0), thread_count()), []
     with solving():
-        variances = [
-            spreads.variances(stretch, effort)[rows, cols]
-            for stretch, (rows, cols, _) in zip(trial.stretches, cells, strict=True)
-        ]
-    _, cols, truth = map(np.concatenate, zip(*cells, strict=True))
-    errors = trial.scales.inward(truth, cols) - trial.scales.inward(predictions, cols)
+        for fold in folds:
+            stretch = settled(dynamics, scales.field(fold.table), effort)
+            table = spreads.variances(stretch, effort, 1 / len(folds))
+            variances.append(table[fold.rows, fold.cols])
+    cols, truth = (np.concatenate(x) for x in zip(*((y.cols, y.truth) for y in folds), strict=True))
+    errors = scales.inward(truth, cols) - scales.inward(predictions, cols)
     return Calibration.of(errors, np.sqrt(np.concatenate(variances), dtype=np.float64))
 
 
 def _expected_rmse(search: Search, predictions: Floats, gaps: Floats) -> float:
-    """Each series' held-out error counts as often as that series has gaps."""
+    """Each series' held-out error counts as often as that series has gaps.
+
+    One with few held-out cells is taken to be like the others, for the size of its innovations.
+    """
+    assert search.best is not None
     squares = search.standard_errors(predictions) ** 2
+    usual = search.best.stretches[0].dynamics.innovation_variances
     sums, counts = (np.bincount(search.cols, x, len(gaps)) for x in (squares, None))
-    by_series = (sums + _POOLED_CELLS * squares.mean()) / (counts + _POOLED_CELLS)
-    spreads = search.plain.units * search.plain.spreads
-    largest, weights = spreads.max(), gaps if gaps.any() else None
-    return float(largest * np.sqrt(np.average(by_series * (spreads / largest) ** 2, 0, weights)))
+    typical = np.median((sums / usual)[counts > 0] / counts[counts > 0])
+    by_series = (sums + _POOLED_CELLS * typical * usual) / (counts + _POOLED_CELLS)
+    largest, weights = search.plain.deviations.max(), gaps if gaps.any() else None
+    by_series *= (search.plain.deviations / largest) ** 2
+    return float(largest * np.sqrt(np.average(by_series, weights=weights)))
 
 
 def _idle_spreads(ranges: Floats) -> Floats:

@@ -23,7 +23,7 @@ class LearningPolicy(NamedTuple):
     back to the mean. They matter in short tables, where least squares overrates that pull."""
     least_own_share: float = 1e-4
     """Of a series' innovation variance, which its own part keeps. float32 can solve with no less."""
-    least_variance: float = 1e-10
+    least_variance: float = 1e-8
     most_growth: float = 3.0
     """Of an impulse's response, from the first half of a horizon to the second. A trend has 2."""
     new_loading_share: float = 0.8
@@ -48,16 +48,17 @@ class SolvingPolicy(NamedTuple):
 
     learning: tuple[float, int] = (1e-2, 25)
     judging: tuple[float, int] = (1e-3, 60)
-    drawing: tuple[float, int] = (1e-3, 200)
+    drawing: tuple[float, int] = (3e-4, 200)
     final: tuple[float, int] = (3e-5, 1000)
     """Each is a tolerance and the most steps of CG."""
     hurried_steps: int = 10
     """For the answer after a limit has been reached."""
     settling_draws: int = 3
     """That find the volatility of a new stretch."""
-    draws: tuple[int, int] = (12, 400)
-    draw_cells: float = 4e7
-    """As many draws give the spreads as have these cells in all: their accuracy against time."""
+    draws: tuple[int, int] = (16, 256)
+    draw_work: float = 2.5e8
+    """So many draws give the spreads, as this many cells times steps of CG allow: their accuracy
+    against time."""
     forecast_draws: int = 48
     """At most. They give only what is not known of the past, and the rest is exact."""
 
@@ -70,17 +71,20 @@ class SearchPolicy(NamedTuple):
     enough_held_out: int = 3000
     most_folds: int = 4
     """A small table is searched on several copies with different gaps, to hold out enough."""
-    ranks: tuple[int, ...] = (1, 2, 4, 8, 16, 32, 64)
-    first_rank: int = 2
+    ranks: tuple[int, ...] = (0, 1, 2, 4, 8, 16, 32, 64)
+    first_rank: int = 4
     """At which transforms and periods are compared."""
     sweeps: int = 2
-    """Between two looks at the held-out error."""
-    gain: float = 0.01
-    """By which that error must fall, for a further rank or further sweeps to be tried."""
-    most_rounds: int = 8
+    """For each candidate."""
+    gain: float = 0.025
+    """By which the held-out error must fall, for a further rank to be tried."""
+    many_cycles: int = 50
     period_loss: float = 0.02
-    """A period that was found is dropped if it raises the error by more."""
-    last_sweeps: int = 2
+    """A period with fewer cycles is dropped if it raises the error by more."""
+    shrinking: float = 0.015
+    most_rounds: int = 10
+    """The winner gets further rounds while a sweep changes the own parts' variances by more."""
+    last_sweeps: int = 3
     """On all the cells."""
 
 

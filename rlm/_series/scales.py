@@ -44,6 +44,11 @@ class Scales(NamedTuple):
             scales.spreads[block] = np.maximum(spreads, np.finfo(np.float64).eps)
         return scales
 
+    @property
+    def deviations(self) -> Floats:
+        """Without a transform, these are the series' standard deviations."""
+        return self.units * self.spreads
+
     def _bent(self, x: Floats, cols: Any) -> Floats:
         if self.transform == "none":
             return x

@@ -1,7 +1,7 @@
 """Chooses the transform, the periods and the rank, by the errors in held-out gaps."""
 
 import math
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
@@ -18,7 +18,6 @@ from rlm._series.stretch import Effort, Stretch
 from rlm._typing import Flags, Floats, Integers
 
 _EXACT = 1e-12  # of a standard deviation
-DEBUG=0
 
 
 class Sweeps:
@@ -36,17 +35,14 @@ class Sweeps:
                 message = f"Stopped at the limit of {most} sweeps. Raise max_iter."
                 raise Halt(Stop(Status.MAX_ITER, message))
             steps = learning.sweep(stretch, self.effort)
-            cost = unexplained(stretch)
+            cost = stretch.dynamics.unexplained
             record = Iteration(cost, 0.0, 0.0, 1.0, 0.0, True, steps, self.session.seconds)
             self.history.append(record)
             self.session.publish_sweep(record, stage, f"sweep {len(self.history)}")
 
 
-def unexplained(stretch: Stretch) -> float:
-    """The mean variance of what the past leaves open, in standard units."""
-    dynamics = stretch.dynamics
-    shared = dynamics.loadings**2 @ dynamics.factors.variances[:, -1]
-    return float(np.mean(dynamics.own.variances[:, -1] + shared))
+def _own_size(stretch: Stretch) -> float:
+    return float(np.log(stretch.dynamics.own.variances[:, -1]).mean())
 
 
 class Fold(NamedTuple):
@@ -84,6 +80,20 @@ def window_of(is_gap: Flags, periods: tuple[int, ...]) -> slice:
     return slice(first, first + rows)
 
 
+def _typical_size(errors: Floats, kinds: Integers) -> float:
+    """A geometric mean over the kinds of gap, so that a few hard gaps cannot rule it.
+
+    Within a kind it lies between the root mean square and the mean size, for the same reason.
+    """
+    if not len(errors):
+        return _EXACT
+    counts = np.bincount(kinds)
+    squares, sizes = (
+        np.bincount(kinds, x) / np.maximum(counts, 1) for x in (errors**2, np.abs(errors))
+    )
+    return math.exp(np.average(np.log(np.sqrt(squares) * sizes + _EXACT**2) / 2, weights=counts))
+
+
 @dataclass(frozen=True)
 class Trial:
     """One candidate, learnt on each fold."""
@@ -93,6 +103,8 @@ class Trial:
     predictions: Floats | None = None
     """Of the held-out cells of all folds, in the user's units."""
     error: float = math.inf
+    shrinking: float = math.inf
+    """By which share the last sweep lowered the own parts' variances, as better factors do."""
 
     @property
     def rank(self) -> int:
@@ -121,65 +133,75 @@ class Search:
 
     def standard_errors(self, predictions: Floats) -> Floats:
         """Of the held-out cells, each over its series' standard deviation."""
-        spreads = self.plain.units * self.plain.spreads
-        return np.asarray((predictions - self.truth) / spreads[self.cols])
+        return np.asarray((predictions - self.truth) / self.plain.deviations[self.cols])
 
     def error_of(self, predictions: Floats, among: Flags | slice = slice(None)) -> float:
-        """A geometric mean over the kinds of gap, so that a few hard gaps cannot rule it.
-
-        Within a kind it lies between the root mean square and the mean size, for the same reason.
-        """
-        errors, kinds = self.standard_errors(predictions)[among], self._kinds[among]
-        if not len(errors):
-            return 0.0
-        counts = np.bincount(kinds)
-        squares, sizes = (
-            np.bincount(kinds, x) / np.maximum(counts, 1) for x in (errors**2, np.abs(errors))
-        )
-        logs = np.log(np.sqrt(squares) * sizes + _EXACT**2) / 2
-        return math.exp(np.average(logs, weights=counts))
+        return _typical_size(self.standard_errors(predictions)[among], self._kinds[among])
 
     def run(self, rank: int | None, periods: tuple[int, ...], may_drop_periods: bool) -> None:
         length, width = self.folds[0].table.shape
         most = min(width - 1, length // 3) if rank is None else min(rank, width, length)
+        ranks = sorted({min(x, most) for x in (*SEARCH.ranks, rank or 0)})
         first = min(SEARCH.first_rank, most)
-        best = self.best = self._tried(self.plain, periods, first)
-        for transform in TRANSFORMS[1:] if self.plain.never_negative.any() else ():
-            rival = self._tried(Scales.learnt(self._table, transform), periods, first)
-            if rival.error >= best.error:
-                break
-            best = self.best = rival
-        while may_drop_periods and best.periods:
-            rival = self._tried(best.scales, best.periods[:-1], first)
-            if rival.error >= best.error * (1 - SEARCH.period_loss):
-                break
-            best = self.best = rival
-        ranks = sorted({min(x, most) for x in (*SEARCH.ranks, rank or 0) if min(x, most) > first})
+        self.best = self._tried(self.plain, periods, first)
+        if self.plain.never_negative.any() and len(self.truth):
+            self._choose_transform()
+        if may_drop_periods:
+            self._choose_periods()
         if rank is None:
             self._choose_rank(ranks)
         else:
-            for larger in ranks:
-                best = self.best = self._advanced(best, larger)
-        self._sweep_on()
+            for larger in ranks[ranks.index(first) + 1 :]:
+                self.best = self._advanced(self.best, larger)
+        for _ in range(SEARCH.most_rounds):
+            if abs(self.best.shrinking) < SEARCH.shrinking:
+                break
+            self.best = self._advanced(self.best, self.best.rank)
+
+    def _choose_transform(self) -> None:
+        """One that evens out the errors' sizes gives better intervals, so it wins a close race."""
+        assert self.best is not None
+        for transform in TRANSFORMS[1:]:
+            best = self.best
+            rival = self._tried(Scales.learnt(self._table, transform), best.periods, best.rank)
+            is_more_even = self._likelihood_scale(rival) < self._likelihood_scale(best)
+            if rival.error >= best.error * (1 + SEARCH.gain * is_more_even):
+                return
+            self.best = rival
+
+    def _likelihood_scale(self, trial: Trial) -> float:
+        """The error of z, times the transform's mean slope. Box and Cox (1964) minimise this."""
+        assert trial.predictions is not None
+        truth, predictions = (
+            trial.scales.inward(x, self.cols) for x in (self.truth, trial.predictions)
+        )
+        step = self.error_of(trial.predictions) * self.plain.deviations[self.cols]
+        slopes = (trial.scales.inward(self.truth + step, self.cols) - truth) / step
+        return _typical_size(predictions - truth, self._kinds) / math.exp(np.log(slopes).mean())
+
+    def _choose_periods(self) -> None:
+        """With many cycles a needless period does no harm, so only those with few are tested."""
+        assert self.best is not None
+        length = len(self.folds[0].table)
+        while self.best.periods and length < SEARCH.many_cycles * self.best.periods[-1]:
+            rival = self._tried(self.best.scales, self.best.periods[:-1], self.best.rank)
+            if rival.error >= self.best.error * (1 - SEARCH.period_loss):
+                return
+            self.best = rival
 
     def _choose_rank(self, ranks: list[int]) -> None:
+        """Goes up while that clearly helps. If the first step does not, it goes down."""
         assert self.best is not None
         first = self.best
-        for rank in ranks:
-            if not self._improves(self._advanced(self.best, rank)):
+        for rank in ranks[ranks.index(first.rank) + 1 :]:
+            if not self._improves(self._advanced(self.best, rank), SEARCH.gain):
                 break
-        if self.best.error > first.error * (1 - SEARCH.gain):
-            for rank in reversed(range(first.rank)):
+        if self.best is first:
+            for rank in reversed(ranks[: ranks.index(first.rank)]):
                 if not self._improves(self._tried(first.scales, first.periods, rank), 0.0):
                     break
 
-    def _sweep_on(self) -> None:
-        for _ in range(SEARCH.most_rounds):
-            assert self.best is not None
-            if not self._improves(self._advanced(self.best, self.best.rank)):
-                break
-
-    def _improves(self, rival: Trial, gain: float = SEARCH.gain) -> bool:
+    def _improves(self, rival: Trial, gain: float) -> bool:
         """Keeps a better rival, and says whether it is better by the `gain`."""
         assert self.best is not None
         is_clear = rival.error < self.best.error * (1 - gain)
@@ -194,17 +216,18 @@ class Search:
         stretches = [
             learning.started(scales.field(x.table), width, lags, self._effort) for x in self.folds
         ]
-        for stretch in stretches:
-            self._sweeps.run(stretch, 1, "searching")
         return self._advanced(Trial(scales, stretches), rank)
 
     def _advanced(self, trial: Trial, rank: int) -> Trial:
         """A copy, after some sweeps at this rank."""
-        stretches, predictions = [], []
+        stretches, predictions, shrinking = [], [], 0.0
         for fold, earlier in zip(self.folds, trial.stretches, strict=True):
             grows = rank > trial.rank
             stretch = learning.grown(earlier, rank, self._effort) if grows else earlier.copy()
-            self._sweeps.run(stretch, SEARCH.sweeps, "searching")
+            self._sweeps.run(stretch, SEARCH.sweeps - 1, "searching")
+            before = _own_size(stretch)
+            self._sweeps.run(stretch, 1, "searching")
+            shrinking += (before - _own_size(stretch)) / len(self.folds)
             mean, dynamics = joined(stretch.state), stretch.dynamics
             stretch.mean(SOLVING.judging, self._effort, mean)
             z = dynamics.sum_of_parts(mean)[fold.rows, fold.cols] + dynamics.offsets[fold.cols]
@@ -214,5 +237,4 @@ class Search:
             stretches.append(stretch)
         together = np.concatenate(predictions)
         error = self.error_of(together)
-        if DEBUG: print(rank, trial.scales.transform, trial.periods, round(error,4), round(float(np.sqrt(np.mean(self.standard_errors(together)**2))),4))
-        return replace(trial, stretches=stretches, predictions=together, error=error)
+        return Trial(trial.scales, stretches, together, error, shrinking)

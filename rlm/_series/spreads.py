@@ -43,7 +43,7 @@ def deviations(stretch: Stretch, steps: int, count: int, effort: Effort) -> Iter
     """Draws of z less its mean: on the stretch or, if there are `steps`, at so many next times."""
     smoother = stretch.smoother(effort)
     for _ in range(count):
-        state = stretch.deviation(smoother, effort)
+        state, _ = stretch.deviation(smoother, effort)
         if steps:
             variances = _future_variances(stretch, steps)
             shocks = effort.rng.standard_normal(variances.shape, np.float32) * np.sqrt(variances)
@@ -51,18 +51,23 @@ def deviations(stretch: Stretch, steps: int, count: int, effort: Effort) -> Iter
         yield stretch.dynamics.sum_of_parts(state)
 
 
-def _draw_count(stretch: Stretch) -> int:
-    return int(np.clip(SOLVING.draw_cells / max(stretch.state.size, 1), *SOLVING.draws))
-
-
-def variances(stretch: Stretch, effort: Effort) -> Field:
-    """Of z on the stretch, as a table."""
-    count = _draw_count(stretch)
-    total = np.zeros((stretch.length, stretch.dynamics.width), np.float32)
-    for deviation in deviations(stretch, 0, count, effort):
-        total += np.square(deviation, out=deviation)
+def _mean_squares(stretch: Stretch, steps: int, most_draws: int, effort: Effort) -> Field:
+    """Of draws of z less its mean. Any next times get no innovations."""
+    smoother, count, work = stretch.smoother(effort), 0, 0
+    total = np.zeros((steps or stretch.length, stretch.dynamics.width), np.float32)
+    while count < SOLVING.draws[0] or (count < most_draws and work < SOLVING.draw_work):
+        state, iterations = stretch.deviation(smoother, effort)
+        table = stretch.dynamics.sum_of_parts(carried_on(stretch, state, steps) if steps else state)
+        total += np.square(table, out=table)
+        count += 1
+        work += (iterations + 1) * state.size
     total /= count
     return total
+
+
+def variances(stretch: Stretch, effort: Effort, share: float = 1.0) -> Field:
+    """Of z on the stretch, as a table. `share` is of the most draws."""
+    return _mean_squares(stretch, 0, int(share * SOLVING.draws[1]), effort)
 
 
 def forecast_variances(stretch: Stretch, steps: int, effort: Effort) -> Field:
@@ -71,12 +76,9 @@ def forecast_variances(stretch: Stretch, steps: int, effort: Effort) -> Field:
     first = min(stretch.length, dynamics.lags.starts[-1] + dynamics.lags.reach)
     responses = impulse_responses(dynamics.coefficients, dynamics.lags, first, steps)
     of_state = np.cumsum(responses**2, axis=1) * _future_variances(stretch, steps)
-    total = as_table(of_state[: dynamics.own_bundles], dynamics.width).copy()
+    total = _mean_squares(stretch, steps, SOLVING.forecast_draws, effort)
+    total += as_table(of_state[: dynamics.own_bundles], dynamics.width)
     total += dynamics.factors_of(of_state) @ dynamics.loadings.T**2
-    count, smoother = min(_draw_count(stretch), SOLVING.forecast_draws), stretch.smoother(effort)
-    for _ in range(count):
-        state = carried_on(stretch, stretch.deviation(smoother, effort), steps)
-        total += dynamics.sum_of_parts(state) ** 2 / count
     return total
 
 

@@ -96,12 +96,12 @@ class Stretch:
         limits = self._limits(accuracy)
         return self.smoother(effort).solve(start, self.values, 0, *limits, effort.check)[1]
 
-    def deviation(self, smoother: Smoother, effort: Effort) -> Field:
-        """A draw of the state, less its mean."""
+    def deviation(self, smoother: Smoother, effort: Effort) -> tuple[Field, int]:
+        """A draw of the state less its mean, and the steps of CG that it took."""
         state = empty_field(len(self.state), self.length)
         state[:] = 0
-        smoother.solve(state, None, effort.key(), *self._limits(SOLVING.drawing), effort.check)
-        return state
+        limits = self._limits(SOLVING.drawing)
+        return state, smoother.solve(state, None, effort.key(), *limits, effort.check)[0]
 
     def _limits(self, accuracy: tuple[float, int]) -> tuple[float, int]:
         tolerance, most_steps = accuracy

@@ -13,9 +13,10 @@
 
 enum {
     RLM_BUNDLE = 8,
-    RLM_WIDE_TERM = 4, /* a term has this many neighbouring lags, or a single one */
+    RLM_WIDE_TERM = 4,   /* a term has this many neighbouring lags, or a single one */
     RLM_GRAM_BLOCK = 32, /* the times whose products are summed in float32, and then in float64 */
-    RLM_GRAM_TILE = 4  /* the side of a Gram matrix is padded to a multiple of this */
+    RLM_GRAM_TILE = 4,   /* the side of a Gram matrix is padded to a multiple of this */
+    RLM_BLOCK_TILE = 4   /* and that of the factors' blocks to a multiple of this */
 };
 
 /* A moving mean of the same phase of earlier cycles: m[t] = m[t - period] + gain (x[t] - that).
@@ -98,11 +99,11 @@ typedef struct {
     void (*gather)(int64_t length, int64_t bundles, const float *x, int64_t outputs,
                    const float *mixing, int64_t begin, int64_t end, float *out, int64_t across,
                    int64_t along);
-    /* Factorises a block tridiagonal matrix in place. Each time has two square blocks of `side`:
-     * its own, and the one between it and the time before. `scratch` holds four in float64. */
+    /* Factorises a block tridiagonal matrix in place. Each time has two symmetric blocks: its own,
+     * and the one between it and the time before. Their rows are padded with zeros to whole
+     * bundles. `scratch` holds 4 side^2 numbers. */
     void (*factor_blocks)(int64_t length, int64_t side, float *blocks, double *scratch);
-    /* Solves with it in place, in a field of side / RLM_BUNDLE bundles. Returns rhs . solution.
-     * `scratch` holds `side` numbers. */
+    /* Solves with it in place, in a field. Returns rhs . solution. `scratch` holds one row. */
     double (*solve_blocks)(int64_t length, int64_t side, const float *blocks, float *x,
                            float *scratch);
 } rlm_series_kernels;

@@ -5,6 +5,7 @@
 
 #include "lanes.h"
 
+#include "blocks.h"
 #include "bridge.h"
 #include "coupling.h"
 #include "filter.h"

@@ -9,6 +9,7 @@ cdef extern from "series/series.h" nogil:
         RLM_WIDE_TERM
         RLM_GRAM_BLOCK
         RLM_GRAM_TILE
+        RLM_BLOCK_TILE
 
     ctypedef struct rlm_memory:
         int64_t period

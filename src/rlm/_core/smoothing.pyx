@@ -18,8 +18,8 @@ from rlm._core.chunks cimport sum_in_order
 from rlm._core.dispatch cimport address, series_kernels
 from rlm._core.filters cimport Filter
 from rlm._core.rlm_pool cimport Task, for_each
-from rlm._core.series_kernels cimport (RLM_BUNDLE, RLM_GRAM_BLOCK, rlm_bridge, rlm_lags,
-                                       rlm_series_kernels)
+from rlm._core.series_kernels cimport (RLM_BLOCK_TILE, RLM_BUNDLE, RLM_GRAM_BLOCK, rlm_bridge,
+                                       rlm_lags, rlm_series_kernels)
 
 from rlm._core.filters import empty_field, padded_side, symmetric
 from rlm._core.memory import aligned_empty
@@ -32,13 +32,14 @@ cdef struct Job:
     const rlm_series_kernels *kernels
     const rlm_lags *lags
     int64_t length, size  # a bundle's times, and its numbers
-    int64_t series, bundles, rank, side  # the first `series` bundles are own parts
+    int64_t series, bundles  # the first `series` bundles are own parts
+    int64_t rank, side, lanes  # the factors; as padded in their blocks; as padded in their bundles
     const float *coefficients
     const float *precisions
     const float *slopes
     const float *scales
     const float *gaps  # a field with NaN in the gaps
-    const float *loadings  # (series, side) vectors
+    const float *loadings  # (series, lanes) vectors
     const float *mixing  # for `gather`
     float *links
     float *pivots
@@ -69,7 +70,7 @@ cdef inline const float *taps_of(Job *job, int64_t bundle) noexcept nogil:
 cdef inline void spread(Job *job, int64_t bundle, const float *factors, float *out) noexcept nogil:
     """out = -W f."""
     job.kernels.spread(job.length, job.rank, factors,
-                       job.loadings + bundle * job.side * RLM_BUNDLE, out)
+                       job.loadings + bundle * job.lanes * RLM_BUNDLE, out)
 
 
 cdef void factor_bundle(void *context, int64_t bundle, int thread) noexcept nogil:
@@ -85,19 +86,20 @@ cdef void factor_bundle(void *context, int64_t bundle, int thread) noexcept nogi
 cdef void form_blocks(void *context, int64_t chunk, int thread) noexcept nogil:
     cdef Job *job = <Job *>context
     cdef int64_t begin = chunk * TIMES_A_CHUNK, last = min(begin + TIMES_A_CHUNK, job.length)
-    cdef int64_t size = job.side * job.side, vectors = size // RLM_BUNDLE, end, t, k, at
+    cdef int64_t size = job.side * job.lanes, outputs = job.rank * job.lanes // RLM_BUNDLE
+    cdef int64_t along = 2 * size // RLM_BUNDLE, end, t, k, at
     while begin < last:  # a few blocks at a time, which stay in cache
         end = min(begin + RLM_BUNDLE, last)
         memset(job.blocks + 2 * begin * size, 0, 2 * (end - begin) * size * sizeof(float))
-        job.kernels.gather(job.length, job.series, job.direction, job.rank * job.side // RLM_BUNDLE,
-                           job.mixing, begin, end, job.blocks, 1, 2 * vectors)
-        job.kernels.gather(job.length, job.series, job.product, job.rank * job.side // RLM_BUNDLE,
-                           job.mixing, begin, end, job.blocks + size, 1, 2 * vectors)
+        job.kernels.gather(job.length, job.series, job.direction, outputs, job.mixing, begin, end,
+                           job.blocks, 1, along)
+        job.kernels.gather(job.length, job.series, job.product, outputs, job.mixing, begin, end,
+                           job.blocks + size, 1, along)
         for t in range(begin, end):
             for k in range(job.side):
                 at = (job.series + k // RLM_BUNDLE) * job.size + t * RLM_BUNDLE + k % RLM_BUNDLE
-                job.blocks[2 * t * size + k * (job.side + 1)] += job.direction[at]
-                job.blocks[(2 * t + 1) * size + k * (job.side + 1)] += job.product[at]
+                job.blocks[2 * t * size + k * (job.lanes + 1)] += job.direction[at]
+                job.blocks[(2 * t + 1) * size + k * (job.lanes + 1)] += job.product[at]
         begin = end
 
 
@@ -217,8 +219,9 @@ cdef class Smoother:
         cdef Job *job = &self.job
         job.kernels, job.lags, job.length = series_kernels(), &form.lags, form.lags.length
         job.size, job.series, job.rank = job.length * RLM_BUNDLE, len(gaps), loadings.shape[1]
-        job.side = (job.rank + RLM_BUNDLE - 1) // RLM_BUNDLE * RLM_BUNDLE
-        job.bundles = job.series + job.side // RLM_BUNDLE
+        job.side = (job.rank + RLM_BLOCK_TILE - 1) // RLM_BLOCK_TILE * RLM_BLOCK_TILE
+        job.lanes = (job.rank + RLM_BUNDLE - 1) // RLM_BUNDLE * RLM_BUNDLE
+        job.bundles = job.series + job.lanes // RLM_BUNDLE
         self.form, self.threads = form, threads
         job.coefficients = form.by_stage(coefficients, job.bundles, form.lags.taps)
         job.slopes = form.by_stage(slopes, job.bundles, 1)
@@ -233,7 +236,7 @@ cdef class Smoother:
         job.product = form.field(fields[4], job.bundles)
         energies = np.zeros(job.bundles)
         job.energies = <double *>address(energies, np.float64, 0)
-        blocks = aligned_empty(job.length, 2 * job.side * job.side, np.float32)
+        blocks = aligned_empty(job.length, 2 * job.side * job.lanes, np.float32)
         job.blocks = <float *>address(blocks, np.float32, 0)
         fields.append(empty_field(job.bundles - job.series, job.length))
         job.factor_step = form.field(fields[5], job.bundles - job.series)
@@ -246,9 +249,9 @@ cdef class Smoother:
 
     cdef tuple padded(self, loadings):
         """-W, with a row for each lane; and the same with a vector for each factor."""
-        negated = np.zeros((self.job.series * RLM_BUNDLE, self.job.side), np.float32)
+        negated = np.zeros((self.job.series * RLM_BUNDLE, self.job.lanes), np.float32)
         negated[:len(loadings), :self.job.rank] = -loadings
-        by_bundle = negated.reshape(self.job.series, RLM_BUNDLE, self.job.side).swapaxes(1, 2)
+        by_bundle = negated.reshape(self.job.series, RLM_BUNDLE, self.job.lanes).swapaxes(1, 2)
         return negated, by_bundle.copy()
 
     cdef void factorise(self, negated) except *:
@@ -257,7 +260,7 @@ cdef class Smoother:
         if job.rank == 0:
             return
         pairs = negated[:, :job.rank, None] * negated[:, None, :]
-        pairs = for_gather(pairs.reshape(len(pairs), job.rank * job.side))
+        pairs = for_gather(pairs.reshape(len(pairs), job.rank * job.lanes))
         job.mixing = <float *>address(pairs, np.float32, 0)
         scratch = np.empty(4 * job.side * job.side)
         cdef double *work = <double *>address(scratch, np.float64, 0)
@@ -322,7 +325,7 @@ cdef class Smoother:
             return 0
         with nogil:
             for_each(gather_chunk, job, self.chunks(), self.threads)
-            memcpy(job.factor_step, reduced, job.length * job.side * sizeof(float))
+            memcpy(job.factor_step, reduced, job.length * job.lanes * sizeof(float))
             return job.kernels.solve_blocks(job.length, job.side, job.blocks, job.factor_step,
                                             reduced)
 

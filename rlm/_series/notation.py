@@ -1,0 +1,151 @@
+"""Reads the labels of rows as times, and writes further times in the same way."""
+
+import datetime
+import itertools
+import numbers
+import sys
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from rlm._data.ids import objects
+from rlm._typing import Integers
+
+TICKS = "datetime64[us]"
+_EPOCH = datetime.datetime(1970, 1, 1)
+_TICK = datetime.timedelta(microseconds=1)
+_DATES = ("%Y-%m-%d", "%Y/%m/%d", "%Y.%m.%d", "%d/%m/%Y", "%m/%d/%Y", "%d.%m.%Y", "%d-%m-%Y")
+_HOURS = ("%H:%M:%S", "%H:%M", "%H:%M:%S.%f", "%H.%M.%S", "%I:%M %p", "%I:%M:%S %p")
+_TEXT_FORMATS = (
+    *_DATES,
+    *("%Y-%m", "%Y/%m", "%m/%Y", "%b %Y", "%B %Y", "%Y %b", "%d %b %Y", "%d-%b-%Y", "%Y"),
+    *map("".join, itertools.product(_DATES, " T", _HOURS, ("", "%z"))),
+)
+_DIGIT_FORMATS = {6: "%Y%m", 8: "%Y%m%d", 10: "%Y%m%d%H"}  # by their length
+_DIGIT_YEARS = range(1800, 2200)
+
+
+class Times(NamedTuple):
+    """Plain numbers, or else ticks: microseconds since 1970."""
+
+    elapsed: NDArray[Any]
+    clock: Integers | None
+    """The ticks that a local clock shows. None for plain numbers."""
+    labels: Callable[[NDArray[Any], bool], NDArray[Any]]
+    """Of other numbers or ticks, given whether those are the local clock's."""
+    ticks_in_one: float | None = None
+    """For plain numbers that are durations."""
+
+
+def times_of(ids: NDArray[Any]) -> Times | None:
+    """None if they are not times."""
+    if ids.dtype.kind in "Mm":
+        return _of_numpy(ids)
+    if ids.dtype.kind == "i":
+        return _of_digits(ids) or Times(ids, None, lambda x, _: x)
+    labels = ids.tolist()
+    if all(isinstance(x, numbers.Real) and not isinstance(x, bool) for x in labels):
+        values = np.array(labels, np.float64)
+        return Times(values, None, _written_numbers) if np.isfinite(values).all() else None
+    if len({type(x) for x in labels}) > 1:
+        return None
+    first = labels[0]
+    if isinstance(first, str):
+        return _of_text(labels)
+    if isinstance(first, datetime.datetime):
+        return _of_datetimes(labels, _like(first))
+    if isinstance(first, datetime.date):
+        midnights = [datetime.datetime(x.year, x.month, x.day) for x in labels]
+        return _of_datetimes(midnights, datetime.datetime.date)
+    if isinstance(first, datetime.timedelta):
+        ticks = np.array([x // _TICK for x in labels])
+        return Times(ticks, None, lambda x, _: objects([y * _TICK for y in x.tolist()]), 1)
+    if isinstance(first, getattr(sys.modules.get("pandas"), "Period", ())):
+        starts = [x.start_time.to_pydatetime() for x in labels]
+        return _of_datetimes(starts, lambda x: type(first)(x, freq=first.freq))
+    return None
+
+
+def _written_numbers(values: NDArray[Any], _: bool) -> NDArray[Any]:
+    return objects([float(f"{x:.12g}") for x in values.tolist()])
+
+
+def _of_numpy(ids: NDArray[Any]) -> Times:
+    if ids.dtype.kind == "M" and np.array_equal(ids.astype(TICKS), ids):
+        ticks = ids.astype(TICKS).astype(np.int64)
+        return Times(ticks, ticks, lambda x, _: x.astype(TICKS).astype(ids.dtype))
+    unit, count = np.datetime_data(ids.dtype)
+    one = None if unit in "YM" else float(np.timedelta64(count, unit) / np.timedelta64(1, "us"))  # type: ignore[call-overload]
+    return Times(ids.astype(np.int64), None, lambda x, _: x.astype(ids.dtype), one)
+
+
+def _like(example: Any) -> Callable[[datetime.datetime], Any]:
+    if hasattr(example, "as_unit"):  # pandas' Timestamp
+        return lambda x: type(example)(x).as_unit(example.unit)
+    return lambda x: x
+
+
+def _of_datetimes(moments: list[Any], written: Callable[[datetime.datetime], Any]) -> Times | None:
+    offsets = [x.utcoffset() for x in moments]
+    is_zoned = offsets[0] is not None
+    if any((x is not None) != is_zoned for x in offsets):
+        return None
+    # Made afresh, since arithmetic on pandas' own type is slow.
+    naive = (
+        datetime.datetime(x.year, x.month, x.day, x.hour, x.minute, x.second, x.microsecond)
+        for x in moments
+    )
+    clock = np.array([(x - _EPOCH) // _TICK for x in naive], np.int64)
+    elapsed = clock - np.array([x // _TICK for x in offsets], np.int64) if is_zoned else clock
+    zone = moments[int(elapsed.argmax())].tzinfo
+
+    def moment(ticks: int, is_local: bool) -> datetime.datetime:
+        time = _EPOCH + ticks * _TICK
+        if not is_zoned:
+            return time
+        if not is_local:
+            return time.replace(tzinfo=datetime.UTC).astimezone(zone)
+        return zone.localize(time) if hasattr(zone, "localize") else time.replace(tzinfo=zone)  # type: ignore[no-any-return]
+
+    def labels(ticks: NDArray[Any], is_local: bool) -> NDArray[Any]:
+        return objects([written(moment(x, is_local)) for x in ticks.tolist()])
+
+    return Times(elapsed, clock, labels)
+
+
+def _parsed(texts: list[str], form: str) -> list[datetime.datetime] | None:
+    try:
+        return [datetime.datetime.strptime(x.strip(), form) for x in texts]
+    except ValueError:
+        return None
+
+
+def _of_text(texts: list[str]) -> Times | None:
+    """Where the day and the month could be either way round, the more even spacing decides."""
+    readings = []
+    for form in _TEXT_FORMATS:
+        if moments := _parsed(texts, form):
+            readings.append(_of_datetimes(moments, lambda x, form=form: x.strftime(form)))  # type: ignore[misc]
+    return min(filter(None, readings), key=_unevenness, default=None)
+
+
+def _unevenness(times: Times) -> float:
+    steps = np.diff(np.unique(times.elapsed))
+    return float(steps.max() / steps.min()) if len(steps) else 1.0
+
+
+def _of_digits(ids: Integers) -> Times | None:
+    """Dates such as 20240131."""
+    first, last = str(ids.min()), str(ids.max())
+    form = _DIGIT_FORMATS.get(len(first))
+    if form is None or len(last) != len(first):
+        return None
+    if int(first[:4]) not in _DIGIT_YEARS or int(last[:4]) not in _DIGIT_YEARS:
+        return None
+    moments = _parsed([str(x) for x in ids.tolist()], form)
+    times = moments and _of_datetimes(moments, lambda x: int(x.strftime(form)))
+    if not times:
+        return None
+    return times._replace(labels=lambda x, is_local: times.labels(x, is_local).astype(np.int64))

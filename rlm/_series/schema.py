@@ -1,0 +1,184 @@
+"""What a series model's file holds. docs/files.md has the format."""
+
+import functools
+from typing import Any
+
+import numpy as np
+
+from rlm._data.stored_ids import stored_labels
+from rlm._lowrank.model import schema as completion_schema
+from rlm._lowrank.model.low_rank_model import LowRankModel
+from rlm._optimize.report import Report
+from rlm._series.belief import Belief, Learnt
+from rlm._series.blend import Partner
+from rlm._series.dynamics import Autoregressions, Dynamics
+from rlm._series.fields import as_field, as_table, joined
+from rlm._series.grid import SCALES, Grid
+from rlm._series.lags import Lags, Memory, Term
+from rlm._series.scales import TRANSFORMS, Scales
+from rlm._series.spreads import Calibration
+from rlm._series.stretch import Stretch
+from rlm._series.timeline import Timeline
+from rlm._storage import archive
+from rlm._typing import Field, Flags, Floats
+
+FORMAT = "rlm-series"
+VERSION = 1
+
+
+def contents(model: Any) -> tuple[dict[str, Any], archive.Arrays]:
+    """The header and the arrays of a `SeriesModel`."""
+    belief, grid = model._belief, model._timeline.grid
+    learnt, stretch, dynamics = belief.learnt, belief.stretch, belief.learnt.dynamics
+    calibration = learnt.calibration()
+    header = {
+        "lags": dynamics.lags._asdict(),
+        "transform": learnt.scales.transform,
+        "error_scale": calibration.scale,
+        "grid": grid and grid._asdict(),
+        "first": belief.first,
+        "validation_rmse": model.validation_rmse,
+        "numbered": ["col_ids"] if model._columns.numbered else [],
+        "partners": [],
+        "report": model.report._state(),
+    }
+    arrays = {
+        "history": belief.history,
+        "is_gap": belief.is_gap,
+        "ahead": belief.ahead,
+        "row_ids": model._timeline.labels.ids,
+        "col_ids": model._columns.ids,
+        "col_ranges": model._ranges,
+        "modelled": learnt.modelled,
+        "idle_spreads": learnt.idle_spreads,
+        "never_negative": learnt.scales.never_negative,
+        "scales": np.array(learnt.scales[2:]),
+        "loadings": dynamics.loadings,
+        "offsets": dynamics.offsets,
+        "coefficients": np.r_[dynamics.own.coefficients, dynamics.factors.coefficients],
+        "variances": np.r_[dynamics.own.variances, dynamics.factors.variances],
+        "state": _unbundled(stretch.state, dynamics),
+        "precisions": _unbundled(stretch.precisions, dynamics),
+        "is_unused": np.isnan(as_table(stretch.values, dynamics.width)),
+        "error_reaches": calibration.reaches,
+    }
+    for number, partner in enumerate(learnt.partners):
+        own_header, own_arrays = completion_schema.contents(partner.model)
+        facts = {"weight": partner.weight, "is_turned": partner.is_turned, "model": own_header}
+        header["partners"].append(facts)
+        arrays |= {f"partner{number}_{key}": x for key, x in own_arrays.items()}
+    return header, {key: array for key, array in arrays.items() if array is not None}
+
+
+def _unbundled(field: Field, dynamics: Dynamics) -> Field:
+    own = as_table(field[: dynamics.own_bundles], dynamics.width)
+    return np.concatenate([own, dynamics.factors_of(field)], axis=1)
+
+
+def read(header: dict[str, Any], arrays: archive.Arrays) -> tuple[Any, ...]:
+    """The arguments of `SeriesModel`."""
+    length, columns = arrays["history"].shape
+    ranges = arrays["col_ranges"].astype(np.float64, casting="safe").reshape(3, columns)
+    learnt = _read_learnt(header, arrays, ranges)
+    ahead = archive.floats(arrays, "ahead", len(arrays["ahead"]), columns)
+    first = int(header["first"])
+    _require((length if len(ahead) else 0) <= first < length + len(ahead), "its first row")
+    belief = Belief(
+        learnt,
+        _read_stretch(arrays, learnt.dynamics, length),
+        archive.floats(arrays, "history", length, columns),
+        _flags(arrays, "is_gap", length, columns),
+        ahead,
+        first,
+    )
+    rmse = header["validation_rmse"]
+    return (
+        belief,
+        Timeline(stored_labels(header, arrays, "row_ids", length), _read_grid(header["grid"])),
+        stored_labels(header, arrays, "col_ids", columns),
+        ranges,
+        None if rmse is None else float(rmse),
+        Report._from_state(header["report"]),
+    )
+
+
+def _require(condition: object, what: str) -> None:
+    if not condition:
+        raise ValueError(f"it is damaged: {what} cannot be right")
+
+
+def _flags(arrays: archive.Arrays, name: str, *shape: int) -> Flags:
+    _require(arrays[name].dtype == bool and arrays[name].shape == shape, name)
+    return arrays[name]
+
+
+def _read_grid(stored: dict[str, Any] | None) -> Grid | None:
+    if stored is None:
+        return None
+    weekdays, hours = (tuple(map(int, stored[x])) for x in ("weekdays", "hours"))
+    _require(stored["scale"] in SCALES and 0 < stored["step"] < np.inf, "its times' spacing")
+    return Grid(stored["scale"], stored["step"], weekdays, hours)
+
+
+def _read_learnt(header: dict[str, Any], arrays: archive.Arrays, ranges: Floats) -> Learnt:
+    floats = functools.partial(archive.floats, arrays)
+    dynamics, columns = _read_dynamics(header["lags"], arrays), ranges.shape[1]
+    modelled = arrays["modelled"].astype(np.int64, casting="safe").reshape(dynamics.width)
+    _require(np.all(np.diff(np.r_[-1, modelled, columns]) > 0), "its list of series")
+    units, centres, spreads = floats("scales", 3, dynamics.width)
+    _require(header["transform"] in TRANSFORMS and np.all(np.r_[units, spreads] > 0), "its scales")
+    never_negative = _flags(arrays, "never_negative", dynamics.width)
+    reaches = floats("error_reaches", len(Calibration.normal().reaches))
+    calibration = Calibration(float(header["error_scale"]), reaches)
+    partners = []
+    for number, stored in enumerate(header["partners"]):
+        prefix = f"partner{number}_"
+        own = {key.removeprefix(prefix): x for key, x in arrays.items() if key.startswith(prefix)}
+        model = LowRankModel(*completion_schema.read(stored["model"], own))
+        partners.append(Partner(float(stored["weight"]), bool(stored["is_turned"]), model))
+    return Learnt(
+        dynamics,
+        Scales(header["transform"], never_negative, units, centres, spreads),
+        modelled,
+        ranges[0],
+        floats("idle_spreads", columns),
+        partners,
+        lambda: calibration,
+    )
+
+
+def _read_dynamics(stored: dict[str, Any], arrays: archive.Arrays) -> Dynamics:
+    floats = functools.partial(archive.floats, arrays)
+    lags = Lags(
+        tuple(Memory(*map(int, x)) for x in stored["memories"]),
+        tuple(Term(*map(int, x)) for x in stored["terms"]),
+        tuple(map(int, stored["starts"])),
+        tuple(map(int, stored["term_counts"])),
+    )
+    lags.filter(lags.starts[-1] + 1)  # which checks them
+    (width, rank), stages = arrays["loadings"].shape, len(lags.starts)
+    coefficients = floats("coefficients", width + rank, stages, sum(x.width for x in lags.terms))
+    variances = floats("variances", width + rank, stages)
+    _require(np.all(variances > 0), "its variances")
+    return Dynamics(
+        lags,
+        Autoregressions(coefficients[:width], variances[:width]),
+        Autoregressions(coefficients[width:], variances[width:]),
+        floats("loadings", width, rank),
+        floats("offsets", width),
+    )
+
+
+def _read_stretch(arrays: archive.Arrays, dynamics: Dynamics, length: int) -> Stretch:
+    """Its values only tell where the gaps are, which is all that draws about the mean need."""
+    width, shape = dynamics.width, (length, dynamics.width + dynamics.rank)
+    state = archive.floats(arrays, "state", *shape, dtype=np.float32)
+    precisions = archive.floats(arrays, "precisions", *shape, dtype=np.float32)
+    _require(np.all(precisions > 0), "its precisions")
+    is_unused = _flags(arrays, "is_unused", length, width)
+    return Stretch(
+        dynamics,
+        as_field(np.where(is_unused, np.float32(np.nan), np.float32(0))),
+        joined(as_field(state[:, :width]), as_field(state[:, width:])),
+        joined(as_field(precisions[:, :width], 1), as_field(precisions[:, width:], 1)),
+    )
