@@ -8,8 +8,17 @@ import numpy as np
 from rlm._data.inputs import aligned, seen_only
 from rlm._io.charts import new_figure, titled_axes
 from rlm._lowrank.model.low_rank_model import LowRankModel
+from rlm._series.chart import axis_of, draw_series, shown_part
 
-__all__ = ["convergence", "factors", "held_out", "intervals", "singular_values", "summary"]
+__all__ = [
+    "convergence",
+    "factors",
+    "held_out",
+    "intervals",
+    "series",
+    "singular_values",
+    "summary",
+]
 
 _MOST_TERMS = 10  # as many as there are colours
 _MOST_INTERVALS = 150
@@ -132,7 +141,7 @@ def intervals(result: Any, data: Any, ax: Any = None, *, level: float = 0.9) -> 
     >>> ax.get_ylabel()
     'value'
     """
-    if not hasattr(result, "interval"):
+    if not hasattr(result, "_within_limits"):
         raise TypeError(f"result must come from rlm.posterior, not be a {type(result).__name__}")
     held = seen_only(aligned("data", data, result._labels))
     held = held.take(~np.isin(held.cols, [*result._levels, *result._belief.unordered]))
@@ -158,6 +167,60 @@ def intervals(result: Any, data: Any, ax: Any = None, *, level: float = 0.9) -> 
         ax.plot(places[chosen], values[chosen], style, markersize=4, label=label)
     ax.legend(frameon=False, ncols=4, loc="upper center", bbox_to_anchor=(0.5, -0.15))
     return ax
+
+
+def series(model: Any, cols: Any = None, *, forecast: int | None = None, level: float = 0.9) -> Any:
+    """Draw some series with their fills, forecasts and intervals: a panel for each.
+
+    It shows up to 300 times: the last ones before a forecast, or else a stretch that has gaps.
+
+    Parameters
+    ----------
+    model : SeriesModel
+        A result of `rlm.complete_series`.
+    cols : list of ids, optional
+        The series to draw. By default, up to four that have gaps.
+    forecast : int, optional
+        How many further times to draw.
+    level : float, default 0.9
+
+    Returns
+    -------
+    matplotlib.figure.Figure
+        A new figure. It needs no screen and pyplot does not manage it, so use its ``savefig``.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import rlm
+    >>> walk = np.random.default_rng(0).normal(size=(100, 2)).cumsum(axis=0)
+    >>> walk[40:50] = np.nan
+    >>> figure = rlm.plot.series(rlm.complete_series(walk), forecast=10)
+    >>> [line.get_label() for line in figure.axes[0].lines]
+    ['observed', 'filled', 'forecast']
+    """
+    if not hasattr(model, "forecast"):
+        raise TypeError(
+            f"model must come from rlm.complete_series, not be a {type(model).__name__}"
+        )
+    rows, columns = shown_part(model, cols, forecast is not None)
+    parts = [(model, model.row_ids[rows])]
+    if forecast is not None:
+        ahead = model.forecast(forecast)
+        parts.append((ahead, ahead.row_ids))
+    times = axis_of(np.concatenate([ids for _, ids in parts]))
+    figure = new_figure(len(columns), (10, 1.9), is_stacked=True)
+    for column, ax in zip(columns, figure.axes, strict=True):
+        name, known = model._labels[1].name(column), len(parts[0][1])
+        lines = np.hstack([[x.predict(y, name), *x.interval(y, name, level)] for x, y in parts])
+        is_gap = np.r_[model._belief.unknown[rows, column], np.ones(len(times) - known, bool)]
+        draw_series(titled_axes(ax, "", "", ""), times, lines, is_gap, known, level)
+        ax.set_title(str(name), loc="left", fontsize="medium", parse_math=False)
+    entries = {
+        y: x for ax in figure.axes for x, y in zip(*ax.get_legend_handles_labels(), strict=True)
+    }
+    figure.legend(entries.values(), entries, loc="outside lower center", ncols=5, frameon=False)
+    return figure
 
 
 def singular_values(model: LowRankModel, ax: Any = None) -> Any:

@@ -22,6 +22,7 @@ GUIDES = [
     "paper",
     "posterior",
     "recommending",
+    "series",
 ]
 PAGES = [ROOT / "README.md", *(ROOT / "docs" / f"{x}.md" for x in GUIDES)]
 

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 import rlm
-from rlm._cli import arguments, implicit, output, posterior
+from rlm._cli import arguments, implicit, output, posterior, series
 from rlm._cli.inputs import read_share
 from rlm._data.duplicates import POLICIES, without_duplicates
 from rlm._data.ids import id_list
@@ -116,6 +116,7 @@ def register(commands: Any) -> None:
     )
     implicit.add_flags(parser)
     posterior.add_flags(parser)
+    series.add_flags(parser)
     arguments.add_solver_flags(parser, METHODS)
     arguments.add_reader_flags(parser)
 
@@ -133,6 +134,7 @@ def run(options: argparse.Namespace) -> int:
 
 
 def _run(options: argparse.Namespace, comm: Any, communicator: Communicator) -> int:
+    series.check_flags(options)
     implicit.check_flags(options)
     if options.mpi and options.output:
         raise ValueError("--output does not go with --mpi; write --model, and use rlm predict")
@@ -151,6 +153,8 @@ def _run(options: argparse.Namespace, comm: Any, communicator: Communicator) -> 
             checked_format(options.outliers, TABLES)
     if options.implicit:
         return implicit.run(options, comm, communicator)
+    if options.series:
+        return series.run(options)
     reading = arguments.reader_options(options)
     # Several files, or a given shape, would move the cells from where their limits are noted.
     fits_limits = options.posterior and len(options.inputs) == 1 and not options.shape

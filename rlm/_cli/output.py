@@ -20,6 +20,13 @@ def plot_format(path: str) -> str:
     return suffix
 
 
+def beside(path: str, tag: str) -> str:
+    """The path with a tag before its suffix."""
+    packed = path[-3:] * path.lower().endswith(".gz")
+    stem, suffix = os.path.splitext(path.removesuffix(packed))
+    return f"{stem}-{tag}{suffix}{packed}"
+
+
 def figure_of(plot: Any, *arguments: Any) -> Any:
     figure = new_figure(1, (6.4, 4.4))
     plot(*arguments, ax=figure.axes[0])

@@ -1,7 +1,6 @@
 """`rlm complete --posterior`: fills a table from the posterior, with intervals and imputations."""
 
 import argparse
-import os
 import sys
 import warnings
 from collections.abc import Iterator
@@ -107,25 +106,21 @@ def _kinds(text: str) -> Any:
 
 
 def check_flags(options: argparse.Namespace) -> list[str]:
-    """Returns the further files that will be written."""
-    if not options.posterior:
+    """Returns the further files that will be written, as --series does too."""
+    if options.posterior:
+        refused = arguments.given(options, tuple(_OF_THE_OPTIMUM.split()))
+        for name in (*refused, *["mpi"] * options.mpi):
+            raise ValueError(f"--{name.replace('_', '-')} does not go with --posterior")
+    else:
         for name in arguments.given(options, _OWN):
-            raise ValueError(f"--{name.replace('_', '-')} needs --posterior")
-        return []
-    for name in (*arguments.given(options, tuple(_OF_THE_OPTIMUM.split())), *["mpi"] * options.mpi):
-        raise ValueError(f"--{name.replace('_', '-')} does not go with --posterior")
+            if not (options.series and name in ("interval", "imputations")):
+                raise ValueError(f"--{name.replace('_', '-')} needs --posterior")
     if (options.interval or options.imputations is not None) and not options.output:
         raise ValueError("--interval and --imputations write files beside --output; name that too")
     if options.imputations is not None and not 0 < options.imputations <= 10_000:
         raise ValueError(f"--imputations must be from 1 to 10,000, not {options.imputations}")
     tags = ["low", "high"] * bool(options.interval) + list(range(1, (options.imputations or 0) + 1))
-    return [_beside(options.output, str(x)) for x in tags]
-
-
-def _beside(path: str, tag: str) -> str:
-    packed = path[-3:] * path.lower().endswith(".gz")
-    stem, suffix = os.path.splitext(path.removesuffix(packed))
-    return f"{stem}-{tag}{suffix}{packed}"
+    return [output.beside(options.output, str(x)) for x in tags]
 
 
 def run(options: argparse.Namespace, table: Table, reading: Options) -> tuple[Any, int]:
@@ -184,13 +179,13 @@ def _write(
             for tag, values in zip(("low", "high"), ends, strict=True):
                 version = np.column_stack(filled[:width])
                 version[rows, cols] = bounds.applied(values, cols) if bounds else values
-                yield _beside(options.output, tag), [*version.T, *filled[width:]]
+                yield output.beside(options.output, tag), [*version.T, *filled[width:]]
         if options.imputations:
             draws = result.sample(
                 frame, options.imputations, seed=options.seed or 0, clip=options.clip
             )
             yield from (
-                (_beside(options.output, str(n)), x.columns) for n, x in enumerate(draws, 1)
+                (output.beside(options.output, str(n)), x.columns) for n, x in enumerate(draws, 1)
             )
 
     for path, columns in versions():

@@ -16,6 +16,7 @@ import numpy as np
 
 import rlm
 from rlm._cli import arguments
+from rlm._cli.series_inputs import read_series
 from rlm._data.ids import id_list, label_array
 from rlm._data.labels import UNSEEN, Labels
 from rlm._io.options import Options
@@ -67,19 +68,26 @@ def register(commands: Any) -> None:
         "--no-exclude", action="store_true", help="with --top: a row may get its own clicks"
     )
     arguments.add_clip_flag(parser)
-    arguments.add_interval_flag(parser, "with a posterior: add the columns low and high")
+    arguments.add_interval_flag(parser, "with a posterior or series: add the columns low and high")
     parser.add_argument("--output", metavar="FILE", help=" ".join(TABLES))
     arguments.add_reader_flags(parser)
 
 
 def run(options: argparse.Namespace) -> int:
     _check_flags(options)
-    model: Any = arguments.loaded(options.model, rlm.LowRankModel, rlm.Posterior)
-    if options.interval and not isinstance(model, rlm.Posterior):
-        raise ValueError("--interval needs a model from rlm complete --posterior")
-    reading = replace(arguments.reader_options(options), of_clicks=model._own_clicks is not None)
-    if options.fold_in:
-        model = model.fold_in(_entries(options.fold_in, reading), axis=options.axis or "rows")
+    model: Any = arguments.loaded(options.model, rlm.LowRankModel, rlm.Posterior, rlm.SeriesModel)
+    if options.interval and isinstance(model, rlm.LowRankModel):
+        raise ValueError("--interval needs a model from rlm complete --posterior, or --series")
+    reading = arguments.reader_options(options)
+    if isinstance(model, rlm.SeriesModel):
+        if options.embeddings or arguments.given(options, ("top", "similar", "axis")):
+            raise ValueError("a model of series predicts only pairs; give a file of those")
+        if options.fold_in:
+            model = model.fold_in(read_series([options.fold_in], reading, None).entries)
+    else:
+        reading = replace(reading, of_clicks=model._own_clicks is not None)
+        if options.fold_in:
+            model = model.fold_in(_entries(options.fold_in, reading), axis=options.axis or "rows")
 
     if options.embeddings:
         header, columns = _embeddings(model, options)
@@ -217,7 +225,8 @@ def _listed(source: Any, known: Labels, reading: Options) -> Any:
 def _interval(result: Any, rows: Any, cols: Any, options: argparse.Namespace) -> list[Cells]:
     """Categories get empty cells."""
     places = result._labels[1].lookup(cols)
-    ordered, ends = ~np.isin(places, result._belief.unordered), np.full((2, len(places)), None)
+    unordered = result._belief.unordered if isinstance(result, rlm.Posterior) else []
+    ordered, ends = ~np.isin(places, unordered), np.full((2, len(places)), None)
     with warnings.catch_warnings(action="ignore", category=rlm.UnseenIdWarning):  # given already
         found = result.interval(rows[ordered], cols[ordered], options.interval)
     if (bounds := result._bounds(options.clip)) and found[0].dtype != object:

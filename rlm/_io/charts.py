@@ -5,12 +5,13 @@ from typing import Any
 from rlm._runtime.optional import require
 
 
-def new_figure(panels: int, size: tuple[float, float] = (4, 3.2)) -> Any:
-    """`size` is a panel's, in inches. It needs no screen."""
+def new_figure(panels: int, size: tuple[float, float] = (4, 3.2), is_stacked: bool = False) -> Any:
+    """`size` is a panel's, in inches. It needs no screen. Stacked panels share their x axis."""
+    rows, columns = (panels, 1) if is_stacked else (1, panels)
     figure = require("matplotlib.figure", "plot", "plotting").Figure(
-        figsize=(size[0] * panels, size[1]), layout="constrained"
+        figsize=(size[0] * columns, size[1] * rows + 0.6 * is_stacked), layout="constrained"
     )
-    figure.subplots(1, panels)
+    figure.subplots(rows, columns, sharex=is_stacked)
     return figure
 
 

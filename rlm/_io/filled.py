@@ -1,7 +1,8 @@
 """A table or matrix with its gaps filled, as close to the way it came as the format allows."""
 
+import itertools
 from collections.abc import Iterator, Mapping
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -16,6 +17,14 @@ from rlm._typing import Floats
 
 _LEAST_DIGITS, _MOST_DIGITS = 8, 12  # significant ones, in a value of an exact fit
 _DIGITS_OF_SPREAD = 4
+
+
+class Further(NamedTuple):
+    """Rows to add below a table."""
+
+    labels: Mapping[int, Cells]
+    """By the column in which they stand."""
+    values: Floats
 
 
 def require_fillable(path: str, table: Table) -> None:
@@ -43,6 +52,7 @@ def write_filled(
     dense: Floats,
     is_exact: bool,
     categories: Mapping[int, Cells] | None = None,
+    further: Further | None = None,
 ) -> int:
     """Returns how many cells it filled from `dense`, the model's values, which it changes.
 
@@ -60,16 +70,21 @@ def write_filled(
             dense[codes == code] = dense[codes == code].clip(*allowed)
             limits += int(np.count_nonzero(codes == code))
     if suffix in writer.MATRICES:
-        writer.write_array(path, dense)
+        writer.write_array(path, np.r_[dense, further.values] if further else dense)
         return gaps
-    if suffix == ".parquet" and sheet and sheet.refilled and not categories:
+    if suffix == ".parquet" and sheet and sheet.refilled and not (categories or further):
         writer.write_arrow(path, sheet.refilled(dense))
         return gaps
     if is_text := suffix not in (".xlsx", ".parquet"):
         for values, is_seen in zip(dense.T, seen.T, strict=True):
             if observed.values.dtype == np.float32:
                 values[is_seen] = values[is_seen].astype(np.float32).astype(str).astype(float)
-            values[~is_seen] = _rounded(values[~is_seen], values[is_seen], is_exact)
+            is_filled = ~is_seen & ~np.isnan(values)
+            values[is_filled] = _rounded(values[is_filled], values[is_seen], is_exact)
+        if further:
+            by_column = zip(further.values.T, dense.T, seen.T, strict=True)
+            rounded = [_rounded(x, values[is_seen], False) for x, values, is_seen in by_column]
+            further = further._replace(values=np.column_stack(rounded))
     header: list[Cells] = []
     if sheet and layout:
         keeps_text = (
@@ -87,8 +102,20 @@ def write_filled(
     else:
         header, labels = [["", *id_list(table.labels[1].array)]], id_list(table.labels[0].array)
         rows = ([label, *row.tolist()] for label, row in zip(labels, dense, strict=True))
-    writer.write_rows(path, header, rows, table.style)
+    further_rows = _further_rows(further, table) if further else ()
+    writer.write_rows(path, header, itertools.chain(rows, further_rows), table.style)
     return gaps
+
+
+def _further_rows(further: Further, table: Table) -> Iterator[Cells]:
+    layout = table.layout if table.sheet else None
+    for position, values in enumerate(further.values.tolist()):
+        labels = {column: own[position] for column, own in further.labels.items()}
+        if layout:
+            cells = labels | dict(zip(layout.values, values, strict=True))
+            yield [cells.get(x) for x in range(len(layout.names))]
+        else:
+            yield values if table.labels[0].ids is None else [labels[0], *values]
 
 
 def _rounded(values: Floats, observed: Floats, is_exact: bool) -> Floats:

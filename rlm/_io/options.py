@@ -33,6 +33,8 @@ class Options:
     """Whether cells such as <0.5 will be fitted, and so need no warning."""
     of_clicks: bool = False
     """Whether the entries are clicks, so that pairs may repeat and need no value."""
+    of_series: bool = False
+    """Whether each row is a time, so that one column of values is enough."""
 
 
 def checked_options(

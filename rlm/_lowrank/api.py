@@ -177,7 +177,8 @@ def complete(
     ConvergenceWarning
         If the run met no stopping test.
     UnderdeterminedWarning
-        If the entries leave part of the matrix open, or `validation_rmse` cannot be trusted.
+        If the entries leave part of the matrix open, or `validation_rmse` cannot be trusted; or if
+        the rows seem to be times, for `complete_series`.
     OutlierWarning
         If a plain fit's residuals show gross errors.
 

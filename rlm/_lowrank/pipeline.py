@@ -9,6 +9,7 @@ from rlm._lowrank.diagnostics.columns import (
     warn_of_unpredictable_columns,
 )
 from rlm._lowrank.diagnostics.gross_errors import warn_of_gross_errors
+from rlm._lowrank.diagnostics.order import warn_of_order
 from rlm._lowrank.diagnostics.pattern import warn_of_pattern
 from rlm._lowrank.diagnostics.values import has_two_values, warn_of_clicks
 from rlm._lowrank.fit.context import Context
@@ -60,6 +61,8 @@ def _diagnose(fit: Fit, task: Task, context: Context) -> list[FitWarning]:
     found += warn_of_unpredictable_columns(dataset, fit.state, fit.findings.column_rmse, columns)
     found += warn_of_barely_seen_columns(dataset, columns)
     found += warn_of_clicks(dataset)
+    if (column_rmse := fit.findings.column_rmse) is not None:
+        found += warn_of_order(task.entries, lambda _, __, cols: column_rmse[cols])
     is_plain = isinstance(fit.problem.likelihood, Squares)
     is_known = any(x.category is OutlierWarning for x in found)
     if is_plain and not is_known and context.session.settings.method == "rlm":

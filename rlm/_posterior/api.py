@@ -28,6 +28,7 @@ from rlm._posterior.factors.belief import FactorBelief
 from rlm._posterior.features import Encoding, as_table, keyed, with_their_lines
 from rlm._posterior.limits import Limits, checked_limits
 from rlm._posterior.models import Data
+from rlm._posterior.order import messages_of_order
 from rlm._posterior.result import Posterior
 from rlm._posterior.tables.kinds import checked_kinds
 from rlm._posterior.watch import Watch
@@ -104,7 +105,8 @@ def posterior(
     ConvergenceWarning
         If the run was stopped, its chains disagree, or its draws are worth too few.
     UnderdeterminedWarning
-        If the values are all equal, or have too heavy a tail for normal noise.
+        If the values are all equal, or have too heavy a tail for normal noise; or if the rows seem
+        to be times, for `complete_series`.
 
     Examples
     --------
@@ -168,6 +170,8 @@ def posterior(
         belief = sampler.belief(running.kept)
         if is_table and isinstance(belief, FactorBelief):
             belief = replace(belief, marginals=checked.marginals)
+        if not limits.size:
+            messages = [*messages, *messages_of_order(checked.entries, belief, threads)]
         ranges = column_ranges(checked.entries)
         levels = levels if is_table else {}
         result = Posterior(

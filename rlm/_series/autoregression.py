@@ -63,8 +63,7 @@ def _regression(
         # chance cannot explain.
         difference = solution - solution.mean(axis=0)
         statistic = _quadratic(system, difference) / residual_variance(solution)
-        chance = LEARNING.pooling * taps
-        solution -= (chance / np.maximum(statistic, chance))[:, None] * difference
+        solution -= (taps / np.maximum(statistic, taps))[:, None] * difference
     return solution, residual_variance(solution)
 
 

@@ -10,11 +10,11 @@ import numpy as np
 from rlm._runtime.threads import solving, thread_count
 from rlm._series import spreads
 from rlm._series.blend import Partner
+from rlm._series.calibration import Calibration
 from rlm._series.dynamics import Dynamics
 from rlm._series.fields import column_blocks
-from rlm._series.policy import SOLVING
+from rlm._series.holdout import gap_lengths
 from rlm._series.scales import Scales
-from rlm._series.spreads import Calibration
 from rlm._series.stretch import Effort, Stretch
 from rlm._typing import Field, Flags, Floats, Integers
 
@@ -104,7 +104,7 @@ class Belief:
 
     def std(self, rows: Integers, cols: Integers, noise: bool) -> Floats:
         """Half the range that one standard deviation on either side of z makes."""
-        reach = self.learnt.calibration().scale * self._deviations(rows, cols, noise)
+        reach = self._deviations(rows, cols, noise)
         return (self._moved(rows, cols, reach) - self._moved(rows, cols, -reach)) / 2
 
     def interval(
@@ -117,14 +117,14 @@ class Belief:
     def samples(
         self, rows: Integers, cols: Integers, count: int, effort: Effort
     ) -> Iterator[Floats]:
-        places, scale = self._places[cols], self.learnt.calibration().scale
+        places, corrections = self._places[cols], self._corrections(rows, cols)
         is_modelled = places != NOT_MODELLED
         cells = self._table_rows(rows[is_modelled]), places[is_modelled]
         for table in spreads.deviations(self.stretch, len(self.ahead), count, effort):
             moves = np.empty(len(rows))
             moves[is_modelled] = table[cells]
             moves[~is_modelled] = effort.rng.standard_normal(len(rows) - len(cells[0]))
-            moves *= scale * self.unknown[rows, cols]
+            moves *= corrections
             yield np.maximum(self._moved(rows, cols, moves), self._floors[cols])
 
     def _table_rows(self, rows: Integers) -> Integers:
@@ -153,14 +153,26 @@ class Belief:
             return spreads.variances(self.stretch, effort)
 
     def _deviations(self, rows: Integers, cols: Integers, noise: bool) -> Floats:
-        """The model's standard deviations of z, and 1 in a column that it does not cover."""
+        """Calibrated standard deviations of z. Outside the model they are of `idle_spreads`."""
         places, variances = self._places[cols], np.ones(len(rows))
         is_modelled = places != NOT_MODELLED
         places = places[is_modelled]
         variances[is_modelled] = self._variances[self._table_rows(rows[is_modelled]), places]
         if not noise:
             variances[is_modelled] -= spreads.noise_variances(self.stretch)[places]
-        return np.sqrt(np.maximum(variances, 0)) * self.unknown[rows, cols]
+        return np.sqrt(np.maximum(variances, 0)) * self._corrections(rows, cols)
+
+    @cached_property
+    def _gap_lengths(self) -> Integers:
+        return gap_lengths(self.is_gap)
+
+    def _corrections(self, rows: Integers, cols: Integers) -> Floats:
+        """The calibration's factors, and 0 at an observed cell."""
+        if len(self.ahead):  # as far from the data as the middle of such a gap
+            lengths = 2 * self._table_rows(rows) + 1
+        else:
+            lengths = self._gap_lengths[self._table_rows(rows), cols]
+        return np.where(lengths > 0, self.learnt.calibration().factors(lengths), 0)
 
     def _moved(self, rows: Integers, cols: Integers, moves: Floats) -> Floats:
         """The values whose z is further by `moves`."""
@@ -186,12 +198,3 @@ def _fill_idle(table: Floats, learnt: Learnt) -> None:
     if empty:
         table[:, empty] = 0
         table[:, empty] = table.sum(axis=1, keepdims=True) / (table.shape[1] - len(empty))
-
-
-def settled(dynamics: Dynamics, z: Field, effort: Effort) -> Stretch:
-    """A new stretch, with its own volatility."""
-    stretch = Stretch.of(dynamics, z)
-    for _ in range(SOLVING.settling_draws):
-        stretch.draw(stretch.smoother(effort), effort)
-        stretch.update_volatility(effort)
-    return stretch

@@ -15,7 +15,8 @@ from rlm._series.fields import as_table, bundles_for, by_lane
 from rlm._series.lags import Lags
 from rlm._typing import Field, Floats
 
-_FREQUENCIES = np.pi * (np.arange(24) + 0.5) / 24
+# The golden ratio spreads them evenly, and in step with no period.
+_FREQUENCIES = np.pi * (np.arange(1, 90) * (np.sqrt(5) - 1) / 2 % 1)
 _SLOPES = np.r_[-0.6, -0.3, 1 - np.geomspace(1, 0.01, 20)]
 _FIRST_SLOPE = 0.9
 
@@ -101,21 +102,20 @@ class Dynamics:
 
 
 def _first_order(coefficients: Floats, lags: Lags) -> tuple[Floats, Floats]:
-    """Matches the spectra, without the seasonal terms, whose effect is in narrow bands."""
+    """The slopes and scales whose spectra are nearest to the actual ones, in the logarithm."""
     shift = np.exp(-1j * _FREQUENCIES)
     responses = []
     for channel, lag, width in lags.terms:
-        gain = np.full_like(shift, lag <= 2)
+        gain = np.ones_like(shift)
         if channel:
             period, span = lags.memories[channel - 1]
-            gain = (period == 1) / (span - (span - 1) * shift)
+            gain /= span - (span - 1) * shift**period
         responses += [gain * shift ** (lag + x) for x in range(width)]
     flat = coefficients.reshape(-1, len(responses))
-    actual = np.abs(1 - flat @ np.array(responses)) ** 2 + 1e-4
-    candidates = np.abs(1 - _SLOPES[:, None] * shift) ** 2
-    above, below = actual @ (1 / candidates).T, (1 / actual) @ candidates.T
-    best = below.argmin(axis=1)
-    scales = np.sqrt((above / below)[np.arange(len(best)), best]).reshape(coefficients.shape[:2])
-    slopes = _SLOPES[best].reshape(scales.shape)
-    slopes[:, 0], scales[:, 0] = 0, 1
-    return slopes, scales
+    actual = np.log(np.abs(1 - flat @ np.array(responses)) ** 2 + 1e-6)
+    candidates = np.log(np.abs(1 - _SLOPES[:, None] * shift) ** 2)
+    centred = candidates - candidates.mean(axis=1, keepdims=True)
+    best = ((centred**2).sum(axis=1) - 2 * actual @ centred.T).argmin(axis=1)
+    scales = np.exp(actual.mean(axis=1) - candidates.mean(axis=1)[best])
+    shape = coefficients.shape[:2]
+    return _SLOPES[best].reshape(shape), scales.reshape(shape)

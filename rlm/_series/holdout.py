@@ -8,10 +8,14 @@ from typing import NamedTuple
 
 import numpy as np
 
+from rlm._series.fields import column_blocks
 from rlm._series.policy import SEARCH
 from rlm._typing import Flags, Integers
 
 _OUTAGE = 0.9  # of the series
+_PLACES = 6
+_FEWEST_GROUPS = 20
+_NEVER_CUT = 24  # rows, for the sake of those
 _LONGEST = 1 / 3  # of the table
 _TYPICAL_LENGTHS = np.array([1] * 8 + [2, 2, 4, 8, 24])  # for a table without gaps
 
@@ -34,38 +38,66 @@ def runs_of(flags: Flags) -> Runs:
 
 def held_out(is_gap: Flags, rng: np.random.Generator) -> Flags:
     length, width = is_gap.shape
-    runs, groups = _shapes(is_gap)
     observed = length - is_gap.sum(axis=0)
-    # Some of the copies will fall into real gaps.
-    picks = _picked(np.bincount(groups, runs.lengths), SEARCH.held_out_share * is_gap.size, rng)
-    counts = np.bincount(groups)
-    firsts = np.cumsum(counts) - counts
-    copy = np.repeat(np.arange(len(picks)), counts[picks])
-    within = np.arange(len(copy)) - (np.cumsum(counts[picks]) - counts[picks])[copy]
-    series, starts, lengths = (x[firsts[picks][copy] + within] for x in runs)
+    cells = SEARCH.held_out_share * observed.sum()
+    runs, groups = _shapes(is_gap, cells)
+    picks = _picked(np.bincount(groups, runs.lengths), cells, rng)
+    sizes = np.bincount(groups)
+    firsts, sizes = (np.cumsum(sizes) - sizes)[picks], sizes[picks]
+    leaders = Runs(*(x[firsts] for x in runs))
+    is_at_end = (leaders.starts == 0) | (leaders.starts + leaders.lengths == length)
+    turns, shifts = _moves(leaders, is_at_end & (sizes == 1) & (width > 2), is_gap, rng)
 
-    anchors = runs.starts[firsts[picks]]
-    room = np.maximum(length - runs.lengths[firsts[picks]], 2)
-    shifts = rng.integers(1, room) - anchors
-    is_at_end = (starts == 0) | (starts + lengths == length)
-    stays = is_at_end & (counts[picks][copy] == 1) & (width > 2)
-    starts = np.where(stays, starts, starts + shifts[copy])
-    series = (series + rng.integers(width, size=len(picks))[copy]) % width
-
+    copy = np.repeat(np.arange(len(picks)), sizes)
+    members = firsts[copy] + np.arange(len(copy)) - (np.cumsum(sizes) - sizes)[copy]
+    series, starts = (
+        (runs.series[members] + turns[copy]) % width,
+        runs.starts[members] + shifts[copy],
+    )
     edges = np.zeros((length + 1, width), np.int32)
     np.add.at(edges, (starts.clip(0, length), series), 1)
-    np.add.at(edges, ((starts + lengths).clip(0, length), series), -1)
+    np.add.at(edges, ((starts + runs.lengths[members]).clip(0, length), series), -1)
     hidden: Flags = (np.cumsum(edges[:-1], axis=0, dtype=np.int32) > 0) & ~is_gap
     hidden[:, 2 * hidden.sum(axis=0) >= observed] = False
     return hidden
 
 
-def kinds_of(is_gap: Flags) -> Integers:
-    """A number for each cell of a gap, which tells its rough length, and whether it is an outage."""
-    lengths = runs_of(is_gap).lengths
-    kinds = np.zeros(is_gap.shape, np.int8)
-    kinds.T[is_gap.T] = np.repeat(2 * (np.log2(lengths) // 2).astype(np.int8), lengths)
-    return kinds + _outages(is_gap)
+def _moves(
+    runs: Runs, stays: Flags, is_gap: Flags, rng: np.random.Generator
+) -> tuple[Integers, Integers]:
+    """By how many series and rows to move each run.
+
+    A copy that touched a real gap would make a longer one, so it gets the freest of a few places.
+    """
+    length, width = is_gap.shape
+    shape = (_PLACES, len(stays))
+    turns = rng.integers(width, size=shape)
+    starts = rng.integers(1, np.maximum(length - runs.lengths, 2), shape)
+    starts = np.where(stays, runs.starts, starts)
+    gaps_before = np.zeros((length + 1, width), np.int32)
+    np.cumsum(is_gap, axis=0, out=gaps_before[1:])
+    series = (runs.series + turns) % width
+    first, last = np.maximum(starts - 1, 0), np.minimum(starts + runs.lengths + 1, length)
+    best = (
+        (gaps_before[last, series] - gaps_before[first, series]).argmin(axis=0),
+        np.arange(shape[1]),
+    )
+    return turns[best], starts[best] - runs.starts
+
+
+def gap_lengths(is_gap: Flags) -> Integers:
+    """For each cell, the length of its gap, or 0."""
+    result = np.zeros(is_gap.shape, np.int32)
+    for block in column_blocks(*is_gap.shape):
+        lengths = runs_of(is_gap[:, block]).lengths
+        result[:, block].T[is_gap[:, block].T] = np.repeat(lengths, lengths)
+    return result
+
+
+def kinds_of(is_gap: Flags, rows: Integers, cols: Integers) -> Integers:
+    """For these cells, a number that tells their gap's rough length, and whether it is an outage."""
+    powers_of_four = np.log2(gap_lengths(is_gap)[rows, cols]).astype(np.int64) // 2
+    return np.asarray(2 * powers_of_four + _outages(is_gap)[rows, 0])
 
 
 def _outages(is_gap: Flags) -> Flags:
@@ -73,9 +105,12 @@ def _outages(is_gap: Flags) -> Flags:
     return np.asarray(is_gap.sum(axis=1, keepdims=True) >= _OUTAGE * is_gap.shape[1])
 
 
-def _shapes(is_gap: Flags) -> tuple[Runs, Integers]:
-    """The real gaps, cut to a length that a series can spare, in the order of their groups."""
-    length = len(is_gap)
+def _shapes(is_gap: Flags, cells: float) -> tuple[Runs, Integers]:
+    """The real gaps, in the order of their groups, for so many held-out `cells`.
+
+    They are cut to a length that a series can spare, and that lets no single one rule the error.
+    """
+    length, width = is_gap.shape
     series, starts, lengths = runs_of(is_gap)
     longest = max(int(_LONGEST * length), 1)
     if not len(series):
@@ -85,7 +120,8 @@ def _shapes(is_gap: Flags) -> tuple[Runs, Integers]:
     following = np.searchsorted(outages.starts + outages.lengths, starts, side="right")
     has_outage = np.append(outages.starts, length)[following] < starts + lengths
     keys = np.where(has_outage, following, len(outages.starts) + np.arange(len(starts)))
-    excess = np.maximum(lengths - longest, 0)
+    room = (cells / _FEWEST_GROUPS / np.where(has_outage, width, 1)).astype(np.int64)
+    excess = np.maximum(lengths - np.minimum(np.maximum(room, _NEVER_CUT), longest), 0)
     starts = np.where(starts + lengths == length, starts + excess, starts)
     order = np.lexsort((lengths, keys))  # a group begins with its shortest gap
     groups = np.cumsum(np.diff(keys[order], prepend=-1) > 0) - 1

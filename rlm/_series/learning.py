@@ -18,6 +18,8 @@ from rlm._typing import Field, Floats
 
 _OVERSAMPLING = 4
 _POWER_STEPS = 2
+_SPARE_SERIES = 4  # beyond the rank, to learn the loadings' mean from
+_ROUNDING = 1e-5  # of a Gram matrix's diagonal, which was summed in float32
 
 
 def started(z: Field, width: int, lags: Lags, effort: Effort) -> Stretch:
@@ -64,7 +66,7 @@ def _fit_loadings(
     shared = ((dynamics.loadings @ (factors.T @ factors)) * dynamics.loadings).sum(axis=1)
     spreads = np.sqrt((own + shared) / stretch.length + LEARNING.least_variance)[:, None]
     typical = dynamics.loadings / spreads
-    mean = typical.mean(axis=0) * (width > rank + 4) * LEARNING.mean
+    mean = typical.mean(axis=0) if width > rank + _SPARE_SERIES else np.zeros(rank)
     variance = ((typical - mean) ** 2).mean(axis=0) + LEARNING.least_variance
     prior_mean = np.c_[mean * spreads, np.zeros(width)]
     prior_precision = np.c_[1 / (variance * spreads**2), np.ones(width)]
@@ -72,9 +74,9 @@ def _fit_loadings(
     current = np.c_[dynamics.loadings, dynamics.offsets]
     system, rhs = grams[:, :-1, :-1].copy(), grams[:, :-1, -1]
     diagonal = np.einsum("sii->si", system)
-    diagonal += prior_precision + 1e-5 * diagonal
+    diagonal += prior_precision + _ROUNDING * diagonal
     rhs = (rhs + prior_precision * (prior_mean - current))[..., None]
-    rhs += np.linalg.cholesky(system) @ rng.standard_normal(rhs.shape) * LEARNING.draw
+    rhs += np.linalg.cholesky(system) @ rng.standard_normal(rhs.shape)
     drawn = current + np.linalg.solve(system, rhs)[..., 0]
     return drawn[:, :-1], drawn[:, -1]
 
@@ -88,7 +90,7 @@ def _unmixing(grams: Floats) -> Floats:
     rank = len(grams)
     identity, turn = np.eye(rank), np.eye(rank)
     for k, gram in enumerate(grams):
-        gram = gram + 1e-5 * np.diag(np.diag(gram)) + LEARNING.least_variance * identity
+        gram = gram + _ROUNDING * np.diag(np.diag(gram)) + LEARNING.least_variance * identity
         row = np.linalg.solve(turn @ gram, identity[k])
         turn[k] = row / np.sqrt(row @ gram @ row)
     return turn

@@ -10,10 +10,11 @@ from rlm._data.labels import Labels
 from rlm._lowrank.fit.findings import FitWarning
 from rlm._optimize.monitor import Halt, Session
 from rlm._optimize.report import ConvergenceWarning, OutlierWarning, Report, Status, Stop
-from rlm._runtime.threads import solving, thread_count
-from rlm._series import learning, spreads
-from rlm._series.belief import Belief, Learnt, settled
+from rlm._runtime.threads import thread_count
+from rlm._series import learning
+from rlm._series.belief import Belief, Learnt
 from rlm._series.blend import Partner, partners_of
+from rlm._series.calibration import Calibration, calibrated
 from rlm._series.dynamics import Dynamics
 from rlm._series.fields import by_lane
 from rlm._series.lags import Lags
@@ -21,9 +22,8 @@ from rlm._series.periods import find_periods
 from rlm._series.policy import SEARCH, SOLVING
 from rlm._series.scales import Scales
 from rlm._series.screening import ranges_of, spikes_of
-from rlm._series.search import Fold, Search, Sweeps, Trial, window_of
-from rlm._series.spreads import Calibration
-from rlm._series.stretch import Effort, Stretch
+from rlm._series.search import Search, Sweeps, Trial, window_of
+from rlm._series.stretch import Effort, Stretch, settled
 from rlm._typing import Floats, Integers
 
 _FEWEST_VALUES = 3  # with fewer, a series may be constant by chance
@@ -79,7 +79,7 @@ def complete_table(task: Task, session: Session, effort: Effort) -> Outcome:
     calibration, rmse = functools.cache(Calibration.normal), None
     if fit.search and fit.predictions is not None and len(fit.predictions):
         held_out = fit.search.folds, fit.predictions, fit.stretch.dynamics, fit.scales
-        calibration = functools.cache(functools.partial(_calibrated, *held_out))
+        calibration = functools.cache(functools.partial(calibrated, *held_out))
         rmse = _expected_rmse(fit.search, fit.predictions, len(table) - ranges[2, modelled])
     learnt = Learnt(
         fit.stretch.dynamics,
@@ -172,27 +172,14 @@ def _solve_for_mean(stretch: Stretch, stop: Stop, effort: Effort) -> Stop:
     """After a limit it still takes a few steps, so that there is an answer."""
     if stop.converged:
         try:
-            return stop if stretch.mean(SOLVING.final, effort, stretch.state) else _UNSOLVED
+            is_solved = stretch.mean(SOLVING.final, effort, stretch.state)
+            is_solved = is_solved or stretch.mean(SOLVING.passable, effort, stretch.state)
+            return stop if is_solved else _UNSOLVED
         except Halt as halt:
             stop = halt.stop
     hurried = SOLVING.final[0], SOLVING.hurried_steps
     stretch.mean(hurried, Effort(effort.rng, effort.threads), stretch.state)
     return stop
-
-
-def _calibrated(
-    folds: list[Fold], predictions: Floats, dynamics: Dynamics, scales: Scales
-) -> Calibration:
-    """Compares the held-out errors with the spreads that the final model has in those gaps."""
-    effort, variances = Effort(np.random.default_rng(0), thread_count()), []
-    with solving():
-        for fold in folds:
-            stretch = settled(dynamics, scales.field(fold.table), effort)
-            table = spreads.variances(stretch, effort, 1 / len(folds))
-            variances.append(table[fold.rows, fold.cols])
-    cols, truth = (np.concatenate(x) for x in zip(*((y.cols, y.truth) for y in folds), strict=True))
-    errors = scales.inward(truth, cols) - scales.inward(predictions, cols)
-    return Calibration.of(errors, np.sqrt(np.concatenate(variances), dtype=np.float64))
 
 
 def _expected_rmse(search: Search, predictions: Floats, gaps: Floats) -> float:

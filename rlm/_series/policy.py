@@ -28,9 +28,6 @@ class LearningPolicy(NamedTuple):
     """Of an impulse's response, from the first half of a horizon to the second. A trend has 2."""
     new_loading_share: float = 0.8
     """Of what a new factor could explain. With all of it, the own parts could not grow back."""
-    pooling: float = 1.0
-    draw: int = 1
-    mean: int = 1
 
 
 class VolatilityPolicy(NamedTuple):
@@ -49,18 +46,20 @@ class SolvingPolicy(NamedTuple):
     learning: tuple[float, int] = (1e-2, 25)
     judging: tuple[float, int] = (1e-3, 60)
     drawing: tuple[float, int] = (3e-4, 200)
-    final: tuple[float, int] = (3e-5, 1000)
-    """Each is a tolerance and the most steps of CG."""
+    final: tuple[float, int] = (3e-5, 400)
+    passable: tuple[float, int] = (1e-2, 1000)
+    """Each is a tolerance and the most steps of CG. The last serves where the one before is out of
+    reach, as it can be beside a series without noise."""
     hurried_steps: int = 10
     """For the answer after a limit has been reached."""
     settling_draws: int = 3
     """That find the volatility of a new stretch."""
     draws: tuple[int, int] = (16, 256)
-    draw_work: float = 2.5e8
+    draw_work: float = 2e8
     """So many draws give the spreads, as this many cells times steps of CG allow: their accuracy
     against time."""
-    forecast_draws: int = 48
-    """At most. They give only what is not known of the past, and the rest is exact."""
+    forecast_share: float = 0.15
+    """Of that work. A forecast draws only what is not known of the past, and the rest is exact."""
 
 
 class SearchPolicy(NamedTuple):
@@ -76,14 +75,16 @@ class SearchPolicy(NamedTuple):
     """At which transforms and periods are compared."""
     sweeps: int = 2
     """For each candidate."""
+    chance: float = 0.005
+    """A smaller change in the held-out error speaks for the simpler model."""
     gain: float = 0.025
-    """By which the held-out error must fall, for a further rank to be tried."""
+    """By which the held-out error must fall, for a further rank to be tried, or logarithms taken."""
     many_cycles: int = 50
     period_loss: float = 0.02
     """A period with fewer cycles is dropped if it raises the error by more."""
-    shrinking: float = 0.015
+    round_gain: float = 0.01
     most_rounds: int = 10
-    """The winner gets further rounds while a sweep changes the own parts' variances by more."""
+    """The winner gets further rounds of sweeps, while each lowers the error by more."""
     last_sweeps: int = 3
     """On all the cells."""
 

@@ -11,12 +11,12 @@ from rlm._lowrank.model.low_rank_model import LowRankModel
 from rlm._optimize.report import Report
 from rlm._series.belief import Belief, Learnt
 from rlm._series.blend import Partner
+from rlm._series.calibration import Calibration
 from rlm._series.dynamics import Autoregressions, Dynamics
 from rlm._series.fields import as_field, as_table, joined
 from rlm._series.grid import SCALES, Grid
 from rlm._series.lags import Lags, Memory, Term
 from rlm._series.scales import TRANSFORMS, Scales
-from rlm._series.spreads import Calibration
 from rlm._series.stretch import Stretch
 from rlm._series.timeline import Timeline
 from rlm._storage import archive
@@ -24,6 +24,7 @@ from rlm._typing import Field, Flags, Floats
 
 FORMAT = "rlm-series"
 VERSION = 1
+_CORRECTION = ("scale", "slope", "longest")
 
 
 def contents(model: Any) -> tuple[dict[str, Any], archive.Arrays]:
@@ -34,7 +35,7 @@ def contents(model: Any) -> tuple[dict[str, Any], archive.Arrays]:
     header = {
         "lags": dynamics.lags._asdict(),
         "transform": learnt.scales.transform,
-        "error_scale": calibration.scale,
+        "calibration": {key: getattr(calibration, key) for key in _CORRECTION},
         "grid": grid and grid._asdict(),
         "first": belief.first,
         "validation_rmse": model.validation_rmse,
@@ -129,7 +130,9 @@ def _read_learnt(header: dict[str, Any], arrays: archive.Arrays, ranges: Floats)
     _require(header["transform"] in TRANSFORMS and np.all(np.r_[units, spreads] > 0), "its scales")
     never_negative = _flags(arrays, "never_negative", dynamics.width)
     reaches = floats("error_reaches", len(Calibration.normal().reaches))
-    calibration = Calibration(float(header["error_scale"]), reaches)
+    scale, slope, longest = (float(header["calibration"][key]) for key in _CORRECTION)
+    _require(np.isfinite([scale, slope, longest]).all() and longest >= 1, "its calibration")
+    calibration = Calibration(scale, slope, longest, reaches)
     partners = []
     for number, stored in enumerate(header["partners"]):
         prefix = f"partner{number}_"

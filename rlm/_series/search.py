@@ -13,7 +13,7 @@ from rlm._series.fields import joined
 from rlm._series.holdout import held_out, kinds_of
 from rlm._series.lags import Lags
 from rlm._series.policy import SEARCH, SOLVING
-from rlm._series.scales import TRANSFORMS, Scales
+from rlm._series.scales import Scales
 from rlm._series.stretch import Effort, Stretch
 from rlm._typing import Flags, Floats, Integers
 
@@ -41,10 +41,6 @@ class Sweeps:
             self.session.publish_sweep(record, stage, f"sweep {len(self.history)}")
 
 
-def _own_size(stretch: Stretch) -> float:
-    return float(np.log(stretch.dynamics.own.variances[:, -1]).mean())
-
-
 class Fold(NamedTuple):
     """A copy of the table in which these cells are hidden."""
 
@@ -62,7 +58,7 @@ def folds_of(table: Floats, rng: np.random.Generator) -> list[Fold]:
     while len(folds) < SEARCH.most_folds:
         hidden = held_out(is_gap, rng)
         rows, cols = np.nonzero(hidden)
-        kinds = kinds_of(is_gap | hidden)[rows, cols]
+        kinds = kinds_of(is_gap | hidden, rows, cols)
         folds.append(Fold(np.where(hidden, np.nan, table), rows, cols, table[rows, cols], kinds))
         if sum(len(x.truth) for x in folds) >= SEARCH.enough_held_out:
             break
@@ -103,8 +99,6 @@ class Trial:
     predictions: Floats | None = None
     """Of the held-out cells of all folds, in the user's units."""
     error: float = math.inf
-    shrinking: float = math.inf
-    """By which share the last sweep lowered the own parts' variances, as better factors do."""
 
     @property
     def rank(self) -> int:
@@ -148,26 +142,30 @@ class Search:
             self._choose_transform()
         if may_drop_periods:
             self._choose_periods()
-        if rank is None:
-            self._choose_rank(ranks)
-        else:
+        if rank is not None:
             for larger in ranks[ranks.index(first) + 1 :]:
                 self.best = self._advanced(self.best, larger)
+        elif self._choose_rank(ranks):
+            return
         for _ in range(SEARCH.most_rounds):
-            if abs(self.best.shrinking) < SEARCH.shrinking:
-                break
-            self.best = self._advanced(self.best, self.best.rank)
+            earlier, self.best = self.best, self._advanced(self.best, self.best.rank)
+            if self.best.error > earlier.error * (1 - SEARCH.round_gain):
+                return
 
     def _choose_transform(self) -> None:
-        """One that evens out the errors' sizes gives better intervals, so it wins a close race."""
         assert self.best is not None
-        for transform in TRANSFORMS[1:]:
-            best = self.best
-            rival = self._tried(Scales.learnt(self._table, transform), best.periods, best.rank)
-            is_more_even = self._likelihood_scale(rival) < self._likelihood_scale(best)
-            if rival.error >= best.error * (1 + SEARCH.gain * is_more_even):
-                return
-            self.best = rival
+        plain = self.best
+        root = self._tried(Scales.learnt(self._table, "square root"), plain.periods, plain.rank)
+        # If it evens out the errors' sizes, it gives better intervals, and so wins a close race.
+        is_more_even = self._likelihood_scale(root) < self._likelihood_scale(plain) * (
+            1 - SEARCH.chance
+        )
+        if root.error >= plain.error * (1 + SEARCH.gain if is_more_even else 1 - SEARCH.chance):
+            return
+        self.best = root
+        logarithm = self._tried(Scales.learnt(self._table, "logarithm"), plain.periods, plain.rank)
+        if logarithm.error < min(plain.error, root.error) * (1 - SEARCH.gain):
+            self.best = logarithm
 
     def _likelihood_scale(self, trial: Trial) -> float:
         """The error of z, times the transform's mean slope. Box and Cox (1964) minimise this."""
@@ -189,25 +187,27 @@ class Search:
                 return
             self.best = rival
 
-    def _choose_rank(self, ranks: list[int]) -> None:
-        """Goes up while that clearly helps. If the first step does not, it goes down."""
-        assert self.best is not None
-        first = self.best
-        for rank in ranks[ranks.index(first.rank) + 1 :]:
-            if not self._improves(self._advanced(self.best, rank), SEARCH.gain):
-                break
-        if self.best is first:
-            for rank in reversed(ranks[: ranks.index(first.rank)]):
-                if not self._improves(self._tried(first.scales, first.periods, rank), 0.0):
-                    break
+    def _choose_rank(self, ranks: list[int]) -> bool:
+        """Goes up while that clearly helps, or else down.
 
-    def _improves(self, rival: Trial, gain: float) -> bool:
-        """Keeps a better rival, and says whether it is better by the `gain`."""
+        Returns whether it went up until the error settled. More sweeps would then not help either.
+        """
         assert self.best is not None
-        is_clear = rival.error < self.best.error * (1 - gain)
-        if rival.error < self.best.error:
+        first, has_settled = self.best, False
+        for rank in ranks[ranks.index(first.rank) + 1 :]:
+            earlier, rival = self.best, self._advanced(self.best, rank)
+            if rival.error < earlier.error * (1 - SEARCH.chance):
+                self.best = rival
+            if has_settled := rival.error > earlier.error * (1 - SEARCH.gain):
+                break
+        if self.best is not first:
+            return has_settled
+        for rank in reversed(ranks[: ranks.index(first.rank)]):
+            rival = self._tried(first.scales, first.periods, rank)
+            if rival.error >= self.best.error:
+                break
             self.best = rival
-        return is_clear
+        return False
 
     def _tried(self, scales: Scales, periods: tuple[int, ...], rank: int) -> Trial:
         self._effort.rng.bit_generator.state = np.random.PCG64(self._seed).state
@@ -220,14 +220,11 @@ class Search:
 
     def _advanced(self, trial: Trial, rank: int) -> Trial:
         """A copy, after some sweeps at this rank."""
-        stretches, predictions, shrinking = [], [], 0.0
+        stretches, predictions = [], []
         for fold, earlier in zip(self.folds, trial.stretches, strict=True):
             grows = rank > trial.rank
             stretch = learning.grown(earlier, rank, self._effort) if grows else earlier.copy()
-            self._sweeps.run(stretch, SEARCH.sweeps - 1, "searching")
-            before = _own_size(stretch)
-            self._sweeps.run(stretch, 1, "searching")
-            shrinking += (before - _own_size(stretch)) / len(self.folds)
+            self._sweeps.run(stretch, SEARCH.sweeps, "searching")
             mean, dynamics = joined(stretch.state), stretch.dynamics
             stretch.mean(SOLVING.judging, self._effort, mean)
             z = dynamics.sum_of_parts(mean)[fold.rows, fold.cols] + dynamics.offsets[fold.cols]
@@ -237,4 +234,4 @@ class Search:
             stretches.append(stretch)
         together = np.concatenate(predictions)
         error = self.error_of(together)
-        return Trial(trial.scales, stretches, together, error, shrinking)
+        return Trial(trial.scales, stretches, together, error)

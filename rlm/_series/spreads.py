@@ -1,22 +1,15 @@
-"""The posterior's draws and standard deviations, in standard units, and their calibration."""
+"""The posterior's draws and standard deviations, in standard units."""
 
 from collections.abc import Iterator
-from typing import NamedTuple, Self
 
 import numpy as np
-from scipy.special import ndtri
 
-from rlm._core.filters import empty_field
+from rlm._core.filters import BUNDLE, empty_field
 from rlm._series.autoregression import impulse_responses
-from rlm._series.fields import as_table, by_lane
+from rlm._series.fields import as_table
 from rlm._series.policy import SOLVING
 from rlm._series.stretch import Effort, Stretch
 from rlm._typing import Field, Floats
-
-_LEVELS = np.array([0.5, 0.8, 0.9, 0.95, 0.99])
-_NORMAL_REACHES = ndtri((1 + _LEVELS) / 2)
-_PRIOR_CELLS = 5  # beyond a level, that count for the normal distribution's shape
-_LARGEST_SCORE = 10.0
 
 
 def carried_on(stretch: Stretch, state: Field, steps: int, shocks: Field | None = None) -> Field:
@@ -51,23 +44,25 @@ def deviations(stretch: Stretch, steps: int, count: int, effort: Effort) -> Iter
         yield stretch.dynamics.sum_of_parts(state)
 
 
-def _mean_squares(stretch: Stretch, steps: int, most_draws: int, effort: Effort) -> Field:
-    """Of draws of z less its mean. Any next times get no innovations."""
-    smoother, count, work = stretch.smoother(effort), 0, 0
+def _mean_squares(stretch: Stretch, steps: int, share: float, effort: Effort) -> Field:
+    """Of draws of z less its mean, with this share of the work. Next times get no innovations."""
+    smoother, count, work = stretch.smoother(effort), 0, 0.0
+    fewest, most = SOLVING.draws
+    step_work = stretch.state.size + stretch.length * stretch.dynamics.rank**2 / BUNDLE
     total = np.zeros((steps or stretch.length, stretch.dynamics.width), np.float32)
-    while count < SOLVING.draws[0] or (count < most_draws and work < SOLVING.draw_work):
+    while count < fewest or (count < share * most and work < share * SOLVING.draw_work):
         state, iterations = stretch.deviation(smoother, effort)
         table = stretch.dynamics.sum_of_parts(carried_on(stretch, state, steps) if steps else state)
         total += np.square(table, out=table)
         count += 1
-        work += (iterations + 1) * state.size
+        work += (iterations + 1) * step_work
     total /= count
     return total
 
 
 def variances(stretch: Stretch, effort: Effort, share: float = 1.0) -> Field:
-    """Of z on the stretch, as a table. `share` is of the most draws."""
-    return _mean_squares(stretch, 0, int(share * SOLVING.draws[1]), effort)
+    """Of z on the stretch, as a table. `share` is of the usual work."""
+    return _mean_squares(stretch, 0, share, effort)
 
 
 def forecast_variances(stretch: Stretch, steps: int, effort: Effort) -> Field:
@@ -76,7 +71,7 @@ def forecast_variances(stretch: Stretch, steps: int, effort: Effort) -> Field:
     first = min(stretch.length, dynamics.lags.starts[-1] + dynamics.lags.reach)
     responses = impulse_responses(dynamics.coefficients, dynamics.lags, first, steps)
     of_state = np.cumsum(responses**2, axis=1) * _future_variances(stretch, steps)
-    total = _mean_squares(stretch, steps, SOLVING.forecast_draws, effort)
+    total = _mean_squares(stretch, steps, SOLVING.forecast_share, effort)
     total += as_table(of_state[: dynamics.own_bundles], dynamics.width)
     total += dynamics.factors_of(of_state) @ dynamics.loadings.T**2
     return total
@@ -86,35 +81,3 @@ def noise_variances(stretch: Stretch) -> Floats:
     """For each series, roughly: what would stay unknown of a cell if all else were known."""
     own = stretch.dynamics.own
     return np.asarray(own.variances[:, -1] / (1 + np.sum(own.coefficients[:, -1] ** 2, axis=1)))
-
-
-class Calibration(NamedTuple):
-    """How the errors in held-out gaps compared with the model's standard deviations."""
-
-    scale: float
-    """The root mean square of their ratio."""
-    reaches: Floats
-    """The ratio's size, at each of a few levels of probability."""
-
-    @classmethod
-    def normal(cls) -> Self:
-        return cls(1.0, _NORMAL_REACHES)
-
-    @classmethod
-    def of(cls, errors: Floats, deviations: Floats) -> Self:
-        if not len(errors):
-            return cls.normal()
-        scores = np.abs(errors) / np.maximum(deviations, np.finfo(np.float32).tiny)
-        squares = np.sum(np.minimum(scores, _LARGEST_SCORE) ** 2)
-        scale = float(np.sqrt((squares + 1) / (len(scores) + 1)))
-        beyond = len(scores) * (1 - _LEVELS)
-        trust = beyond / (beyond + _PRIOR_CELLS)
-        reaches = trust * np.quantile(scores, _LEVELS) + (1 - trust) * scale * _NORMAL_REACHES
-        return cls(scale, np.maximum.accumulate(reaches))
-
-    def reach(self, level: float) -> float:
-        """How many of the model's standard deviations hold an error with this probability."""
-        normal = ndtri((1 + level) / 2)
-        if normal > _NORMAL_REACHES[-1]:
-            return float(normal * self.reaches[-1] / _NORMAL_REACHES[-1])
-        return float(np.interp(normal, np.r_[0, _NORMAL_REACHES], np.r_[0, self.reaches]))

@@ -129,3 +129,12 @@ class Stretch:
                 self.precisions[part],
                 threads,
             )
+
+
+def settled(dynamics: Dynamics, z: Field, effort: Effort) -> Stretch:
+    """A new stretch, with its own volatility."""
+    stretch = Stretch.of(dynamics, z)
+    for _ in range(SOLVING.settling_draws):
+        stretch.draw(stretch.smoother(effort), effort)
+        stretch.update_volatility(effort)
+    return stretch

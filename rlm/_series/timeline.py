@@ -22,17 +22,20 @@ class Timeline:
     """None if the labels are not times."""
 
     @classmethod
-    def of(cls, given: Labels, grid: Grid | None = None) -> tuple[Self, Integers]:
+    def of(
+        cls, given: Labels, grid: Grid | None = None, warns: bool = True
+    ) -> tuple[Self, Integers]:
         """And the row of each given label. Equal times share one."""
         if given.ids is None:
             return cls(given, Grid("number", 1)), np.arange(given.size)
         times = times_of(given.ids)
         if times is None:
-            warnings.warn(
-                f"The rows' labels, such as {given.name(0)!r}, are not times, so the rows are taken "
-                "in the order given. Each row must be a time, and each column a series.",
-                stacklevel=4,
-            )
+            if warns:
+                warnings.warn(
+                    f"The rows' labels, such as {given.name(0)!r}, are not times, so the rows are "
+                    "taken in the order given. Each row must be a time, and each column a series.",
+                    stacklevel=4,
+                )
             return cls(given, None), np.arange(given.size)
         _, firsts, same = np.unique(times.elapsed, return_index=True, return_inverse=True)
         times = times._replace(

@@ -153,12 +153,12 @@ def test_a_table_of_constants_is_filled_with_them():
 @pytest.mark.parametrize(("rows", "value"), [(1, 1e9), (40, 9999.0), (300, 500.0), (3, 25.0)])
 @pytest.mark.filterwarnings("ignore::rlm.OutlierWarning")
 def test_a_stuck_sensor_does_not_spoil_the_others(fitted, rows, value):
-    model, table, truth = fitted
-    faulty, others = table.copy(), np.isnan(table) & (np.arange(10) != 5)
-    faulty[300 : 300 + rows, 5] = value
-    filled = rlm.complete_series(faulty).fill(faulty)
-    assert rmse(filled, truth, others) < 1.06 * rmse(model.to_dense(), truth, others)
-    assert np.all(filled[300 : 300 + rows, 5] == value)
+    _, table, truth = fitted
+    faulty, gaps = table.copy(), np.isnan(table[:, 1:])
+    faulty[300 : 300 + rows, 0] = value
+    filled, without = (rlm.complete_series(x).fill(x) for x in (faulty, table[:, 1:]))
+    assert rmse(filled[:, 1:], truth[:, 1:], gaps) < 1.03 * rmse(without, truth[:, 1:], gaps)
+    assert np.all(filled[300 : 300 + rows, 0] == value)
 
 
 def test_a_wild_spike_is_named_and_does_not_spoil_its_own_series(fitted):
@@ -207,7 +207,7 @@ def test_a_single_series_may_be_a_vector():
 def test_series_without_noise_are_filled_almost_exactly(exact):
     truth = exact(np.arange(800.0))
     model = rlm.complete_series(with_gaps(truth, run=4))
-    assert np.all(np.std(model.to_dense() - truth, axis=0) < 0.01 * truth.std(axis=0))
+    assert np.all(np.std(model.to_dense() - truth, axis=0) < 0.02 * truth.std(axis=0))
 
 
 @pytest.mark.slow

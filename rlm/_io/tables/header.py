@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from rlm._data.names import names_labels
+from rlm._data.names import names_labels, names_times
 from rlm._io.tables.cells import (
     are_years,
     is_missing,
@@ -29,7 +29,8 @@ def has_header(survey: Survey, numeric: list[int]) -> bool:
         return True
     # Numbers may name columns too, as years and item numbers do.
     names = [numbers.get(x) for x in numeric if x != corner]
-    if below.is_text and names_labels(first[corner]) and all(first[x] for x in numeric):
+    is_named = names_labels(first[corner]) or names_times(first[corner])
+    if below.is_text and is_named and all(first[x] for x in numeric):
         return True
     years = {x: y for x, y in numbers.items() if x != corner}
     are_dates = len(set(years.values())) > 1 and are_years(list(years.values()))

@@ -14,6 +14,7 @@ from rlm._io.tables.survey import Survey
 from rlm._io.tables.wide import doubts_of_columns, label_columns, measurements
 
 _MOST_NAMED = 12
+_MOST_NUMBERS_IN_LONG = 3  # columns: a time, a series and a value
 
 
 @dataclass(frozen=True)
@@ -66,6 +67,8 @@ def detect(grid: Grid, options: Options) -> Layout:
         layout == "auto" and (options.row_labels is not None or len(chosen) > 4)
     ):
         return _wide(survey, ())
+    if options.of_series and layout == "auto" and not chosen and not _lists_series(survey):
+        return _wide(survey, ())
     is_pairs = options.of_clicks or layout == "long"
     if chosen and not (2 if is_pairs else 3) <= len(set(chosen)) == len(chosen) <= 4:
         raise ValueError(
@@ -90,6 +93,13 @@ def detect(grid: Grid, options: Options) -> Layout:
     )
 
 
+def _lists_series(survey: Survey) -> bool:
+    """Whether it may be a long table of series, in which both the times and the names repeat."""
+    columns = [survey.profiles[x] for x in survey.open]
+    repeating = [x for x in columns[:4] if x.could_be_ids and 2 * x.distinct <= len(x.cells)]
+    return len(survey.numeric) <= _MOST_NUMBERS_IN_LONG and len(repeating) >= 2 and len(columns) > 2
+
+
 def _heads_ids(column: Profile, options: Options) -> bool:
     """Whether its first cell is a name, and no id."""
     is_above_numbers = is_word(column.name, options.missing_texts) and not column.is_text
@@ -103,8 +113,10 @@ def _wide(survey: Survey, doubts: tuple[str, ...]) -> Layout:
     values = [x for x in numeric if x not in labels]
     if not survey.chosen:
         values = measurements(survey, values, header)
+        if survey.options.of_series and header:  # a stray delimiter makes no series
+            values = [x for x in values if survey.names[x] or survey.profiles[x].present]
         doubts += tuple(doubts_of_columns(survey, labels, values))
-    if len(values) < 2:
+    if len(values) < (1 if survey.options.of_series else 2):
         raise ValueError(
             "it has neither three columns of row, column and value, nor two or more columns of "
             f"numbers; line {survey.grid.lines[0]} was read as {survey.names[:6]!s:.300}, and line "
