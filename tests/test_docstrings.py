@@ -30,6 +30,7 @@ RESULTS = {
     rlm.LowRankModel,
     rlm.Posterior,
     rlm.Report,
+    rlm.SeriesModel,
     rlm.Status,
     rlm.datasets.PlantedMatrix,
     rlm.datasets.PlantedTensor,

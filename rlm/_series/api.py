@@ -154,14 +154,15 @@ def _checked_periods(periods: Any, timeline: Timeline) -> tuple[int, ...] | None
             rows = int(period)
         else:
             raise TypeError(
-                f"a period must be a whole number of rows, or a duration such as '1D', not {period!r}"
+                "a period must be a whole number of rows, or a duration such as '1D', not "
+                f"{period!r}"
             )
         if rows < 2:
             raise ValueError(f"a period must be at least 2 rows, but {period!r} is {rows}")
         if rows > longest_period(timeline.labels.size):
             raise ValueError(
-                f"the period {period!r} needs more than two cycles to learn from, but the table has "
-                f"{timeline.labels.size:,} rows; leave it out"
+                f"the period {period!r} needs more than two cycles to learn from, but the table "
+                f"has {timeline.labels.size:,} rows; leave it out"
             )
         found.add(rows)
     if len(found) > _MOST_PERIODS:

@@ -46,7 +46,9 @@ def partners_of(
     length, width = table.shape
     is_short = length <= BLEND.longest
     # A row without any value is the dynamic model's alone.
-    can_help = np.concatenate([~np.isnan(x.table).all(axis=1)[x.rows] for x in search.folds])
+    can_help = np.concatenate(
+        [np.count_nonzero(~np.isnan(x.table), axis=1)[x.rows] > 0 for x in search.folds]
+    )
     may_win = is_short or trial.stretches[0].dynamics.unexplained > 1 - BLEND.weak_order
     if width < _FEWEST_SERIES or not (may_win and can_help.any()):
         return [], trial.predictions

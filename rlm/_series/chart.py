@@ -44,7 +44,7 @@ def axis_of(ids: NDArray[Any]) -> NDArray[Any]:
 def draw_series(
     ax: Any, times: NDArray[Any], lines: NDArray[Any], is_gap: Flags, known: int, level: float
 ) -> None:
-    """`lines` are the values and their interval's ends. The rows after the `known` are forecasts."""
+    """`lines` are the values and their interval's ends. Rows after the `known` are forecasts."""
     values, low, high = lines
     is_past = np.arange(len(times)) < known
     ax.plot(times, np.where(is_gap, np.nan, values), "k.-", lw=0.9, ms=1.5, label="observed")

@@ -100,7 +100,6 @@ class Grid(NamedTuple):
         return rows, every[is_open]
 
     def _steps_from_first(self, own: NDArray[Any]) -> Integers:
-        counts: Integers
         if own.dtype.kind == "f" or isinstance(self.step, float):
             steps = (own - own.min()) / self.step
             counts = np.round(steps).astype(np.int64)
@@ -112,7 +111,7 @@ class Grid(NamedTuple):
             is_off = phases != kinds[numbers.argmax()]
         if is_off.any():
             raise UnevenError(int(is_off.argmax()), "is out of step with the others")
-        return counts
+        return np.asarray(counts)
 
     def _is_open(self, coordinates: NDArray[Any]) -> Flags:
         is_open = np.ones(len(coordinates), bool)
@@ -195,8 +194,8 @@ def _ticks_of(duration: object) -> float:
     # "1m" could be a minute or a month.
     if not parts or parts[1] == "." or parts[2] in ("m", "MS") or parts[2].lower() not in _UNITS:
         raise ValueError(
-            f"a period must be a whole number of rows, or a duration such as '1D', not {duration!r}; "
-            "the units are ms, s, min, h, D, W, M, Q and Y"
+            "a period must be a whole number of rows, or a duration such as '1D', not "
+            f"{duration!r}; the units are ms, s, min, h, D, W, M, Q and Y"
         )
     return float(parts[1] or 1) * _UNITS[parts[2].lower()]
 
@@ -221,7 +220,7 @@ def _after_longest_pause(coordinates: NDArray[Any]) -> UnevenError:
 
 
 def _weekdays(clock: NDArray[Any]) -> Integers:
-    return (clock // _DAY + 3) % 7  # 1970 began on a Thursday
+    return np.asarray((clock // _DAY + 3) % 7)  # 1970 began on a Thursday
 
 
 def _months(clock: Integers) -> Integers:

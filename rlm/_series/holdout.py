@@ -95,7 +95,7 @@ def gap_lengths(is_gap: Flags) -> Integers:
 
 
 def kinds_of(is_gap: Flags, rows: Integers, cols: Integers) -> Integers:
-    """For these cells, a number that tells their gap's rough length, and whether it is an outage."""
+    """For these cells, a number for their gap's rough length, and whether it is an outage."""
     powers_of_four = np.log2(gap_lengths(is_gap)[rows, cols]).astype(np.int64) // 2
     return np.asarray(2 * powers_of_four + _outages(is_gap)[rows, 0])
 

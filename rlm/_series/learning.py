@@ -147,11 +147,11 @@ def grown(stretch: Stretch, rank: int, effort: Effort) -> Stretch:
 
 def _unit_columns(table: Field) -> Field:
     norms = np.sqrt(np.einsum("ti,ti->i", table, table))
-    return table / np.maximum(norms, np.float32(1e-20))
+    return np.asarray(table / np.maximum(norms, np.float32(1e-20)))
 
 
 def _leading_directions(table: Field, count: int, rng: np.random.Generator) -> Field:
-    """Its first right singular vectors, by subspace iteration (Halko, Martinsson and Tropp, 2011)."""
+    """Its first right singular vectors, by subspace iteration (Halko and others, 2011)."""
     width = table.shape[1]
     basis = rng.standard_normal((width, min(count + _OVERSAMPLING, width)), np.float32)
     for _ in range(_POWER_STEPS):

@@ -5,7 +5,7 @@ import itertools
 import numbers
 import sys
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import numpy as np
 from numpy.typing import NDArray
@@ -16,6 +16,7 @@ from rlm._typing import Integers
 TICKS = "datetime64[us]"
 _EPOCH = datetime.datetime(1970, 1, 1)
 _TICK = datetime.timedelta(microseconds=1)
+_TICKS_IN_UNIT = {"ns": 1e-3, "us": 1.0, "ms": 1e3, "s": 1e6, "m": 6e7, "h": 3.6e9, "D": 8.64e10}
 _DATES = ("%Y-%m-%d", "%Y/%m/%d", "%Y.%m.%d", "%d/%m/%Y", "%m/%d/%Y", "%d.%m.%Y", "%d-%m-%Y")
 _HOURS = ("%H:%M:%S", "%H:%M", "%H:%M:%S.%f", "%H.%M.%S", "%I:%M %p", "%I:%M:%S %p")
 _TEXT_FORMATS = (
@@ -62,9 +63,9 @@ def times_of(ids: NDArray[Any]) -> Times | None:
     if isinstance(first, datetime.timedelta):
         ticks = np.array([x // _TICK for x in labels])
         return Times(ticks, None, lambda x, _: objects([y * _TICK for y in x.tolist()]), 1)
-    if isinstance(first, getattr(sys.modules.get("pandas"), "Period", ())):
+    if "pandas" in sys.modules and isinstance(first, period := sys.modules["pandas"].Period):
         starts = [x.start_time.to_pydatetime() for x in labels]
-        return _of_datetimes(starts, lambda x: type(first)(x, freq=first.freq))
+        return _of_datetimes(starts, lambda x: period(x, freq=first.freq))
     return None
 
 
@@ -76,8 +77,7 @@ def _of_numpy(ids: NDArray[Any]) -> Times:
     if ids.dtype.kind == "M" and np.array_equal(ids.astype(TICKS), ids):
         ticks = ids.astype(TICKS).astype(np.int64)
         return Times(ticks, ticks, lambda x, _: x.astype(TICKS).astype(ids.dtype))
-    unit, count = np.datetime_data(ids.dtype)
-    one = None if unit in "YM" else float(np.timedelta64(count, unit) / np.timedelta64(1, "us"))  # type: ignore[call-overload]
+    one = _TICKS_IN_UNIT.get(np.datetime_data(ids.dtype)[0])
     return Times(ids.astype(np.int64), None, lambda x, _: x.astype(ids.dtype), one)
 
 
@@ -107,7 +107,9 @@ def _of_datetimes(moments: list[Any], written: Callable[[datetime.datetime], Any
             return time
         if not is_local:
             return time.replace(tzinfo=datetime.UTC).astimezone(zone)
-        return zone.localize(time) if hasattr(zone, "localize") else time.replace(tzinfo=zone)  # type: ignore[no-any-return]
+        if hasattr(zone, "localize"):  # pytz's zones, which `replace` would get wrong
+            return cast(datetime.datetime, zone.localize(time))
+        return time.replace(tzinfo=zone)
 
     def labels(ticks: NDArray[Any], is_local: bool) -> NDArray[Any]:
         return objects([written(moment(x, is_local)) for x in ticks.tolist()])
@@ -115,19 +117,18 @@ def _of_datetimes(moments: list[Any], written: Callable[[datetime.datetime], Any
     return Times(elapsed, clock, labels)
 
 
-def _parsed(texts: list[str], form: str) -> list[datetime.datetime] | None:
+def _of_format(texts: list[str], form: str, kind: type) -> Times | None:
+    """Further times are written in the same `form`, as this `kind`."""
     try:
-        return [datetime.datetime.strptime(x.strip(), form) for x in texts]
+        moments = [datetime.datetime.strptime(x.strip(), form) for x in texts]
     except ValueError:
         return None
+    return _of_datetimes(moments, lambda x: kind(x.strftime(form)))
 
 
 def _of_text(texts: list[str]) -> Times | None:
     """Where the day and the month could be either way round, the more even spacing decides."""
-    readings = []
-    for form in _TEXT_FORMATS:
-        if moments := _parsed(texts, form):
-            readings.append(_of_datetimes(moments, lambda x, form=form: x.strftime(form)))  # type: ignore[misc]
+    readings = (_of_format(texts, form, str) for form in _TEXT_FORMATS)
     return min(filter(None, readings), key=_unevenness, default=None)
 
 
@@ -144,8 +145,7 @@ def _of_digits(ids: Integers) -> Times | None:
         return None
     if int(first[:4]) not in _DIGIT_YEARS or int(last[:4]) not in _DIGIT_YEARS:
         return None
-    moments = _parsed([str(x) for x in ids.tolist()], form)
-    times = moments and _of_datetimes(moments, lambda x: int(x.strftime(form)))
-    if not times:
+    times = _of_format([str(x) for x in ids.tolist()], form, int)
+    if times is None:
         return None
     return times._replace(labels=lambda x, is_local: times.labels(x, is_local).astype(np.int64))

@@ -5,8 +5,10 @@ all candidates at once. The best gets an F-test, its profile is removed, and the
 """
 
 import math
+from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 from scipy import fft
 from scipy.special import fdtrc
 
@@ -74,7 +76,7 @@ class _Folding:
 
     def _find_changes(self) -> None:
         """Standardised innovations of an autoregression of order 1, in which trends are gone."""
-        changes = np.zeros(self._levels.shape, np.float32)
+        changes: NDArray[Any] = np.zeros(self._is_seen.shape, np.float32)
         times = np.arange(changes.shape[1])
         for levels, seen, floor, out in zip(
             self._levels, self._is_seen, self._floors, changes, strict=True
@@ -110,7 +112,7 @@ class _Folding:
         rest, means = _without_profile(self._changes, self._has_change, period)
         nested = max((x for x in self._removed if period % x == 0), default=1)
         freedom = means * (1 - nested / period)
-        left = np.count_nonzero(self._has_change) - means
+        left = int(np.count_nonzero(self._has_change)) - means
         if _chance(self._covariance[0], rest, period, freedom, left) * rivals >= _FALSE_ALARMS:
             return False
         self._removed.append(period)
@@ -153,7 +155,7 @@ def _without_profile(series: Floats, is_seen: Flags, period: int) -> tuple[Float
 
 
 def _chance(total: float, rest: Floats, period: int, freedom: float, left: int) -> float:
-    """That noise would have a profile which takes the sum of squares from `total` to the `rest`'s."""
+    """That a profile of noise would take the sum of squares from `total` to the `rest`'s."""
     if freedom < 1 or left < 1:
         return 1.0
     covariance = _autocovariance(rest)

@@ -31,8 +31,8 @@ _POOLED_CELLS = 5  # the weight of all series' held-out error in that of one
 _DONE = Stop(Status.STATIONARY, "The held-out error has settled.")
 _UNSOLVED = Stop(
     Status.STALLED,
-    "The fill of the longest gaps has not settled. Leave out series that are nearly empty, or set a "
-    "lower rank.",
+    "The fill of the longest gaps has not settled. Leave out series that are nearly empty, or set "
+    "a lower rank.",
 )
 
 
@@ -210,9 +210,9 @@ def _warn_of_idle(ranges: Floats, columns: Labels) -> list[FitWarning]:
     if not len(unknown):
         return []
     message = (
-        f"{len(unknown):,} of the series, such as {columns.name(unknown[0])!r}, have too few values "
-        "to learn from. One that has none gets the mean of the others, and the rest keep their one "
-        "value. Leave them out."
+        f"{len(unknown):,} of the series, such as {columns.name(unknown[0])!r}, have too few "
+        "values to learn from. One that has none gets the mean of the others, and the rest keep "
+        "their one value. Leave them out."
     )
     return [FitWarning(message)]
 

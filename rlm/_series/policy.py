@@ -22,7 +22,7 @@ class LearningPolicy(NamedTuple):
     """The prior's standard deviations about a random walk: for each further lag, and for the pull
     back to the mean. They matter in short tables, where least squares overrates that pull."""
     least_own_share: float = 1e-4
-    """Of a series' innovation variance, which its own part keeps. float32 can solve with no less."""
+    """Of a series' innovation variance, which its own part keeps. float32 needs that much."""
     least_variance: float = 1e-8
     most_growth: float = 3.0
     """Of an impulse's response, from the first half of a horizon to the second. A trend has 2."""
@@ -78,7 +78,7 @@ class SearchPolicy(NamedTuple):
     chance: float = 0.005
     """A smaller change in the held-out error speaks for the simpler model."""
     gain: float = 0.025
-    """By which the held-out error must fall, for a further rank to be tried, or logarithms taken."""
+    """By which the held-out error must fall, to try a further rank or to take logarithms."""
     many_cycles: int = 50
     period_loss: float = 0.02
     """A period with fewer cycles is dropped if it raises the error by more."""

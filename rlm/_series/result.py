@@ -314,6 +314,6 @@ class SeriesModel(Filler, Picklable):
         report = self.report
         verdict = "converged" if report.converged else "not converged"
         return (
-            f"SeriesModel: {', '.join(facts)}\n"
-            f"{verdict} after {report.iterations} sweeps in {report.seconds:.3g} s\n{report.message}"
+            f"SeriesModel: {', '.join(facts)}\n{verdict} after {report.iterations} sweeps in "
+            f"{report.seconds:.3g} s\n{report.message}"
         )

@@ -15,7 +15,7 @@ _SMALL_VALUE = 0.01  # of a series' mean; below that, its logarithm gives way to
 
 
 class Scales(NamedTuple):
-    """z = (g(value / unit) - centre) / spread. g is the identity for a series that has been negative.
+    """z = (g(value / unit) - centre) / spread. g transforms only series that are never negative.
 
     Both transforms are odd functions, so they also take a negative value in a new stretch.
     """

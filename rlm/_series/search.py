@@ -198,7 +198,9 @@ class Search:
             earlier, rival = self.best, self._advanced(self.best, rank)
             if rival.error < earlier.error * (1 - SEARCH.chance):
                 self.best = rival
-            if has_settled := rival.error > earlier.error * (1 - SEARCH.gain):
+            # While the series far outnumber the factors, more of those cost little and do no harm.
+            gain = SEARCH.chance if 4 * rank <= len(self.plain.units) else SEARCH.gain
+            if has_settled := rival.error > earlier.error * (1 - gain):
                 break
         if self.best is not first:
             return has_settled

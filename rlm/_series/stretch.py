@@ -10,7 +10,7 @@ from typing import Self
 
 import numpy as np
 
-from rlm._core.filters import empty_field
+from rlm._core.filters import BUNDLE, empty_field
 from rlm._core.smoothing import Smoother
 from rlm._runtime.threads import threads_for
 from rlm._series.dynamics import Dynamics
@@ -129,6 +129,7 @@ class Stretch:
                 self.precisions[part],
                 threads,
             )
+            self.precisions[part][-1, :, 1 + (count - 1) % BUNDLE :] = 1  # the unused lanes
 
 
 def settled(dynamics: Dynamics, z: Field, effort: Effort) -> Stretch:

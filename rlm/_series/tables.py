@@ -14,7 +14,7 @@ from rlm._data.frames import FROM_FRAME, Frame, as_frame
 from rlm._data.inputs import labelled
 from rlm._data.labels import BothLabels, Labels
 from rlm._data.selected_frame import SelectedFrame
-from rlm._data.triplets import Triplets, is_sparse
+from rlm._data.triplets import Triplets, checked_triplets, is_sparse
 from rlm._runtime.memory import require_memory
 from rlm._series.grid import Grid
 from rlm._series.timeline import Timeline
@@ -36,7 +36,7 @@ def as_columns(table: Any) -> tuple[Any, Callable[[Any], Any]]:
 
     A single series becomes a column. A frame's column of times becomes its rows' labels.
     """
-    if isinstance(table, getattr(sys.modules.get("pandas"), "Series", ())):
+    if "pandas" in sys.modules and isinstance(table, sys.modules["pandas"].Series):
         return table.to_frame(), lambda filled: filled.iloc[:, 0].rename(table.name)
     if frame := as_frame(table):
         return _by_its_times(frame), lambda filled: filled
@@ -77,13 +77,12 @@ def series_table(table: Any, duplicates: str, grid: Grid | None = None) -> Serie
     is_repeated = np.bincount(rows)[rows] > 1
     if is_repeated.any() and duplicates == "error":
         raise ValueError(
-            f"the time {given.name(is_repeated.argmax())} is repeated; drop one of its rows, or set "
-            "duplicates to 'mean' or 'last'. If the clocks went back then, give the times their "
-            "zone, as frame.tz_localize(zone, ambiguous='infer') does"
+            f"the time {given.name(is_repeated.argmax())} is repeated; drop one of its rows, or "
+            "set duplicates to 'mean' or 'last'. If the clocks went back then, give the times "
+            "their zone, as frame.tz_localize(zone, ambiguous='infer') does"
         )
     if isinstance(values, np.ndarray) and is_repeated.any():
-        cells = np.nonzero(~np.isnan(values))
-        values = Triplets(*cells, values[cells], None, (given.size, columns.size))
+        values = checked_triplets(values, allow_empty=True)
     if isinstance(values, Triplets):
         listed = replace(values, rows=rows[values.rows], shape=shape)
         dense = listed.dense()

@@ -79,7 +79,7 @@ class Timeline:
             ) from None
 
     def lead_in_to(self, later: "Timeline", most: int) -> tuple[slice, int] | None:
-        """Our last rows before another stretch, and how many lie between. None unless it is near."""
+        """Our last rows before another stretch, and how many lie between; if it is near."""
         ours, theirs, grid = self.times, later.times, self.grid
         if ours is None or theirs is None or grid is None or later.grid != grid:
             return None

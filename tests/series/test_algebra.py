@@ -113,6 +113,7 @@ def test_the_mean_is_that_of_dense_conditioning(width, rank):
     np.testing.assert_allclose(stretch.dynamics.sum_of_parts(stretch.state), expected, atol=2e-3)
 
 
+@pytest.mark.slow
 @pytest.mark.usefixtures("vector_path")
 def test_the_draws_have_the_covariance_of_dense_conditioning():
     stretch, table = small_model(40, 4, 2)

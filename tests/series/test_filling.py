@@ -4,12 +4,12 @@ import numpy as np
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
+from series_samples import autoregression, rmse, sensors, with_gaps
 
 import rlm
 from rlm._series.holdout import held_out, runs_of
 from rlm._series.periods import find_periods
 from rlm._series.screening import spikes_of
-from series_samples import autoregression, rmse, sensors, with_gaps
 
 
 @pytest.fixture(scope="module")

@@ -7,11 +7,11 @@ import numpy as np
 import pandas as pd
 import polars as pl
 import pytest
+from series_samples import rmse, sensors, with_gaps
 
 import rlm
 from rlm._data.labels import Labels
 from rlm._series.timeline import Timeline
-from series_samples import rmse, sensors, with_gaps
 
 HOURS = pd.date_range("2024-03-10", periods=720, freq="h", tz="Europe/Paris")
 
@@ -120,7 +120,7 @@ def test_other_forms_give_the_same_fill(frame, model):
         filled = rlm.complete_series(table).fill(table)
         assert list(filled.columns) == list(table.columns)
         np.testing.assert_array_equal(filled[list("abcd")].to_numpy(), expected)
-    with pytest.raises(TypeError, match="from_frame.*'time' as the row"):
+    with pytest.raises(TypeError, match=r"from_frame.*'time' as the row"):
         rlm.complete_series(long)
 
 
@@ -158,7 +158,7 @@ def test_repeated_times_are_named_or_merged(frame):
     merged = rlm.complete_series(twice, duplicates="mean").to_dense()[5]
     np.testing.assert_allclose(merged[frame.iloc[5].notna()], frame.iloc[5].dropna() + 1)
     naive = pd.Series(np.arange(300.0), INDEXES["autumn"].tz_localize(None))
-    with pytest.raises(ValueError, match="2024-10-27 02:00:00 is repeated.*tz_localize"):
+    with pytest.raises(ValueError, match=r"2024-10-27 02:00:00 is repeated.*tz_localize"):
         rlm.complete_series(naive)
 
 
@@ -180,7 +180,7 @@ def test_labels_that_are_not_times_get_a_warning(frame):
 
 
 def test_times_and_series_that_the_model_lacks_are_refused(frame, model):
-    with pytest.raises(ValueError, match="no time 2025.*forecast"):
+    with pytest.raises(ValueError, match=r"no time 2025.*forecast"):
         model.predict(pd.Timestamp("2025-01-01", tz="UTC"), "a")
     with pytest.raises(ValueError, match="no series 'z'"):
         model.std(HOURS[0], "z")
@@ -190,5 +190,5 @@ def test_times_and_series_that_the_model_lacks_are_refused(frame, model):
         model.fold_in(frame.add_prefix("x"))
     with pytest.raises(ValueError, match="out of step"):
         model.fold_in(frame.resample("40min").mean())
-    with pytest.raises(ValueError, match="1.5 rows"):
+    with pytest.raises(ValueError, match=r"1.5 rows"):
         rlm.complete_series(frame, periods="90min")

@@ -18,7 +18,7 @@ Errors = Callable[[Floats, Integers, Integers], Floats]
 
 
 def warn_of_order(entries: Triplets, errors_of: Errors) -> list[FitWarning]:
-    """If, in most columns, the rows above and below predict a cell clearly better than the model."""
+    """If, in most columns, the neighbouring rows predict a cell clearly better than the model."""
     m, n = entries.shape
     if entries.comm.size > 1 or m < _FEWEST or len(entries.values) < _LEAST_DENSITY * m * n:
         return []
