@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from rlm._data.inputs import aligned, seen_only
-from rlm._io.charts import new_figure, titled_axes
+from rlm._io.charts import new_figure, titled_axes, with_concise_dates
 from rlm._lowrank.model.low_rank_model import LowRankModel
 from rlm._series.chart import axis_of, draw_series, shown_part
 
@@ -216,6 +216,8 @@ def series(model: Any, cols: Any = None, *, forecast: int | None = None, level: 
         is_gap = np.r_[model._belief.unknown[rows, column], np.ones(len(times) - known, bool)]
         draw_series(titled_axes(ax, "", "", ""), times, lines, is_gap, known, level)
         ax.set_title(str(name), loc="left", fontsize="medium", parse_math=False)
+    if times.dtype.kind == "M":
+        with_concise_dates(figure.axes[-1])
     entries = {
         y: x for ax in figure.axes for x, y in zip(*ax.get_legend_handles_labels(), strict=True)
     }

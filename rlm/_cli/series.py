@@ -121,7 +121,9 @@ def _write(options: argparse.Namespace, source: SeriesFile, models: list[Any]) -
         dense[rows] = own[places]
         for values in (dense, *ahead):
             values[:, model._ranges[2] == 0] = np.nan  # nothing is known of such a series
-        further = Further(_time_cells(source, models[1]), ahead[0]) if ahead else None
+        further = (
+            Further(source.time_cells(id_list(models[1].row_ids)), ahead[0]) if ahead else None
+        )
         gaps = write_filled(path, table, table.triplets, dense, False, further=further)
         print(f"rlm: filled {gaps:,} cells, and wrote {path}", file=sys.stderr)
     return gaps
@@ -130,14 +132,3 @@ def _write(options: argparse.Namespace, source: SeriesFile, models: list[Any]) -
 def _on_every_time(source: SeriesFile, model: Any) -> Table:
     observed = np.where(model._belief.is_gap, np.nan, model.to_dense())
     return replace(source.table, triplets=checked_triplets(observed), labels=model._labels)
-
-
-def _time_cells(source: SeriesFile, ahead: Any) -> dict[int, list[Any]]:
-    """By column."""
-    times = id_list(ahead.row_ids)
-    if source.table.sheet is None:
-        return {0: times}
-    if len(source.time_columns) < 2:
-        return dict.fromkeys(source.time_columns, times)
-    dates, hours = zip(*(x.split(" ", 1) for x in times), strict=True)
-    return dict(zip(source.time_columns, (list(dates), list(hours)), strict=True))

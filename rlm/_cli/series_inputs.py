@@ -1,5 +1,6 @@
 """The files of `rlm complete --series`: their table, and the time of each of its rows."""
 
+import datetime
 import itertools
 import sys
 from dataclasses import replace
@@ -11,17 +12,19 @@ from numpy.typing import NDArray
 import rlm
 from rlm import _checks
 from rlm._cli.inputs import read_share
-from rlm._data.ids import id_list
+from rlm._data.ids import id_list, objects
 from rlm._data.labels import Labels
 from rlm._data.triplets import checked_triplets
 from rlm._io.options import Options
 from rlm._io.tables.entries import Table
+from rlm._io.tables.layout import PARTS_OF_TIME, Layout
 from rlm._io.tensors import read_tensor
 from rlm._runtime.communicator import SERIAL
-from rlm._series.notation import times_of
+from rlm._series.notation import are_dates, times_of
 from rlm._typing import Integers
 
 _ARRAYS = (".npy", ".npz", ".mat")
+_MOST_SEARCHED = 4  # of the columns that are not fitted, for the times
 
 
 class SeriesFile(NamedTuple):
@@ -31,7 +34,21 @@ class SeriesFile(NamedTuple):
     times: Labels
     """Of those rows. They may repeat."""
     time_columns: tuple[int, ...] = ()
-    """Of a wide table: one, or a date and a time of day."""
+    """Of a wide table: one; or a date and a time of day; or a year, a month and so on."""
+    is_in_parts: bool = False
+    """Whether it is the last of those."""
+
+    def time_cells(self, times: list[Any]) -> dict[int, list[Any]]:
+        """Further times, by the column that they go in."""
+        if self.table.sheet is None:
+            return {0: times}
+        if len(self.time_columns) < 2:
+            return dict.fromkeys(self.time_columns, times)
+        if self.is_in_parts:
+            cells = [[getattr(x, y) for y in PARTS_OF_TIME] for x in times]
+        else:
+            cells = [x.split(" ", 1) for x in times]
+        return {column: [x[part] for x in cells] for part, column in enumerate(self.time_columns)}
 
     @property
     def entries(self) -> rlm.Entries:
@@ -47,27 +64,61 @@ def read_series(paths: list[str], options: Options, shape: tuple[int, int] | Non
     )
     if table.layout and table.layout.is_long:
         table = _with_times_as_rows(table)
-    every, layout = np.arange(table.triplets.shape[0]), table.layout
-    if not (table.sheet and layout):
+    every = np.arange(table.triplets.shape[0])
+    if table.sheet is None or table.layout is None:
         return SeriesFile(table, every, table.labels[0])
-    # The reader takes no column for labels if it repeats, as a date does beside a time of day.
-    others = sorted([*layout.ids, *layout.passed_over])[:4]
-    has_values = np.bincount(table.triplets.rows, minlength=len(every)) > 0
+    found = _of_parts(table, table.layout) or _of_text(table, table.layout)
+    if found is None:
+        return SeriesFile(table, every, table.labels[0], table.layout.ids[:1])
+    if found.time_columns != table.layout.ids:
+        names = ", ".join(map(table.layout.name, found.time_columns))
+        print(f"rlm: the times are in {names}", file=sys.stderr)
+    return found
+
+
+def _cells(table: Table, columns: tuple[int, ...]) -> tuple[Integers, list[tuple[str, ...]]]:
+    """The rows that have a value or a time, and their cells in these columns."""
+    assert table.sheet is not None
+    assert table.layout is not None
+    by_column = (id_list(table.sheet.cells(x, table.layout)) for x in columns)
+    lines = [tuple(map(str, x)) for x in zip(*by_column, strict=True)]
+    has_values = np.bincount(table.triplets.rows, minlength=len(lines)) > 0
+    rows = np.flatnonzero(has_values | [any(x) for x in lines])
+    return rows, [lines[x] for x in rows]
+
+
+def _of_parts(table: Table, layout: Layout) -> SeriesFile | None:
+    """Times in columns that are named year, month and so on."""
+    names = {layout.names[x].lower(): x for x in (*layout.ids, *layout.passed_over)}
+    columns = tuple(names[x] for x in itertools.takewhile(names.__contains__, PARTS_OF_TIME))
+    if len(columns) < 2:
+        return None
+    rows, lines = _cells(table, columns)
+    times = []
+    for line in lines:
+        try:
+            times.append(datetime.datetime(*map(int, line), *[1] * (len(line) == 2)))  # type: ignore[arg-type]
+        except ValueError:
+            raise ValueError(f"a row has the time {', '.join(line)}; give it as numbers") from None
+    return SeriesFile(table, rows, Labels(len(rows), objects(times)), columns, True)
+
+
+def _of_text(table: Table, layout: Layout) -> SeriesFile | None:
+    """The reader takes no column for labels if it repeats, as a date does beside an hour."""
+    others = sorted([*layout.ids, *layout.passed_over])[:_MOST_SEARCHED]
     for columns in [*itertools.pairwise(others), *((x,) for x in others)]:
-        if columns == layout.ids and len(columns) == 1:
-            break
-        cells = zip(*(id_list(table.sheet.cells(x, layout)) for x in columns), strict=True)
-        texts = np.array([" ".join(map(str, x)).strip() for x in cells], object)
-        rows = np.flatnonzero(has_values | (texts != ""))
-        if times_of(texts[rows]) is not None:
-            names = " and ".join(map(layout.name, columns))
-            print(f"rlm: the times are in {names}", file=sys.stderr)
-            return SeriesFile(table, rows, Labels(len(rows), texts[rows]), columns)
-        if dated := _dated(texts[rows]):
+        rows, lines = _cells(table, columns)
+        texts = objects([" ".join(x).strip() for x in lines])
+        if not are_dates(texts[:3]):
+            continue
+        if columns == layout.ids and not isinstance(table.labels[0].name(0), str):
+            return None  # they have a type of their own
+        if times_of(texts) is None:
             raise ValueError(
-                f"a row has the time {dated!r}, which is not written as the others are; correct it"
+                f"the time {_first_odd(texts)!r} is not written as the others are; correct it"
             )
-    return SeriesFile(table, every, table.labels[0], layout.ids[:1])
+        return SeriesFile(table, rows, Labels(len(rows), texts), columns)
+    return None
 
 
 def _with_times_as_rows(table: Table) -> Table:
@@ -79,15 +130,13 @@ def _with_times_as_rows(table: Table) -> Table:
     return replace(table, triplets=table.triplets.transposed(), labels=table.labels[::-1])
 
 
-def _dated(texts: NDArray[Any]) -> str | None:
-    """The first of them that is no time, if some before it are dates."""
-    if times_of(texts[:3]) is None or len(texts[0]) <= len("2000"):
-        return None
-    low, high = 3, len(texts)
+def _first_odd(texts: NDArray[Any]) -> str:
+    """By bisection: the one from which they are no longer times."""
+    low, high = 1, len(texts)
     while high - low > 1:
         middle = (low + high) // 2
         low, high = (low, middle) if times_of(texts[:middle]) is None else (middle, high)
-    return str(texts[low]) or " "
+    return str(texts[low])
 
 
 def _of_cycles(paths: list[str], options: Options) -> Table | None:

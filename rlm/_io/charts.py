@@ -21,3 +21,8 @@ def titled_axes(ax: Any, title: str, xlabel: str, ylabel: str) -> Any:
     ax.set(title=title, xlabel=xlabel, ylabel=ylabel)
     ax.spines[["top", "right"]].set_visible(False)
     return ax
+
+
+def with_concise_dates(ax: Any) -> None:
+    dates = require("matplotlib.dates", "plot", "plotting")
+    ax.xaxis.set_major_formatter(dates.ConciseDateFormatter(ax.xaxis.get_major_locator()))

@@ -83,7 +83,7 @@ def complete_series(
     ConvergenceWarning
         If the run was stopped, or the fill did not settle.
     UnderdeterminedWarning
-        If a series is empty, or nearly so.
+        If a series is empty, or has gaps that its values say too little about.
     OutlierWarning
         If wild spikes were set aside.
 

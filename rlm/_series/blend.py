@@ -15,11 +15,11 @@ from rlm._lowrank.pipeline import complete_matrix
 from rlm._lowrank.problem.hyperparameters import checked_hyperparameters
 from rlm._lowrank.selection.task import Task
 from rlm._optimize.settings import DEFAULT_MAX_ITER
+from rlm._series.holdout import gap_lengths
 from rlm._series.policy import BLEND
 from rlm._series.search import Search, Sweeps, Trial
 from rlm._typing import Floats
 
-_FEWEST_SERIES = 3
 _CHOICES = ("rank", "ridge", "biases", "bias_ridge", "ridge_scaling", "standardize")
 
 
@@ -42,15 +42,20 @@ def partners_of(
     table: Floats, search: Search, trial: Trial, sweeps: Sweeps
 ) -> tuple[list[Partner], Floats]:
     """Those that earn a weight, fitted to the table; and the blend's held-out predictions."""
-    assert trial.predictions is not None
     length, width = table.shape
     is_short = length <= BLEND.longest
     # A row without any value is the dynamic model's alone.
     can_help = np.concatenate(
         [np.count_nonzero(~np.isnan(x.table), axis=1)[x.rows] > 0 for x in search.folds]
     )
-    may_win = is_short or trial.stretches[0].dynamics.unexplained > 1 - BLEND.weak_order
-    if width < _FEWEST_SERIES or not (may_win and can_help.any()):
+    lengths = gap_lengths(np.isnan(table)) if table.size <= BLEND.most_cells else np.zeros(1)
+    is_mostly_long = (
+        np.count_nonzero(lengths > BLEND.long_gap * length) > np.count_nonzero(lengths) / 2
+    )
+    may_win = (
+        is_short or is_mostly_long or trial.stretches[0].dynamics.unexplained > 1 - BLEND.weak_order
+    )
+    if width == 1 or not (may_win and can_help.any()):
         return [], trial.predictions
     turns = [False, True] if is_short else [False]
     predictions = [trial.predictions]

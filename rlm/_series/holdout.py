@@ -120,8 +120,10 @@ def _shapes(is_gap: Flags, cells: float) -> tuple[Runs, Integers]:
     following = np.searchsorted(outages.starts + outages.lengths, starts, side="right")
     has_outage = np.append(outages.starts, length)[following] < starts + lengths
     keys = np.where(has_outage, following, len(outages.starts) + np.arange(len(starts)))
-    room = (cells / _FEWEST_GROUPS / np.where(has_outage, width, 1)).astype(np.int64)
-    excess = np.maximum(lengths - np.minimum(np.maximum(room, _NEVER_CUT), longest), 0)
+    room = np.where(
+        has_outage, cells / _FEWEST_GROUPS / width, max(cells, 2 * length) / _FEWEST_GROUPS
+    )
+    excess = np.maximum(lengths - np.minimum(np.maximum(room, _NEVER_CUT), longest).astype(int), 0)
     starts = np.where(starts + lengths == length, starts + excess, starts)
     order = np.lexsort((lengths, keys))  # a group begins with its shortest gap
     groups = np.cumsum(np.diff(keys[order], prepend=-1) > 0) - 1

@@ -77,5 +77,8 @@ class Lags(NamedTuple):
         """Of the stages in a table of this length. The later ones may be empty."""
         return np.minimum([*self.starts, length], length)
 
+    def stages_at(self, times: Integers) -> Integers:
+        return np.searchsorted(self.starts, times, side="right") - 1
+
     def filter(self, length: int) -> Filter:
         return Filter(self.memories, self.terms, self.boundaries(length), self.term_counts)

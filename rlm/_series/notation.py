@@ -3,6 +3,7 @@
 import datetime
 import itertools
 import numbers
+import re
 import sys
 from collections.abc import Callable
 from typing import Any, NamedTuple, cast
@@ -17,14 +18,27 @@ TICKS = "datetime64[us]"
 _EPOCH = datetime.datetime(1970, 1, 1)
 _TICK = datetime.timedelta(microseconds=1)
 _TICKS_IN_UNIT = {"ns": 1e-3, "us": 1.0, "ms": 1e3, "s": 1e6, "m": 6e7, "h": 3.6e9, "D": 8.64e10}
-_DATES = ("%Y-%m-%d", "%Y/%m/%d", "%Y.%m.%d", "%d/%m/%Y", "%m/%d/%Y", "%d.%m.%Y", "%d-%m-%Y")
+_DATES = (
+    *("%Y-%m-%d", "%Y/%m/%d", "%Y.%m.%d", "%d/%m/%Y", "%m/%d/%Y", "%d.%m.%Y", "%d-%m-%Y"),
+    *("%d/%m/%y", "%m/%d/%y", "%d.%m.%y", "%d %b %Y", "%d-%b-%Y", "%d-%b-%y"),
+)
 _HOURS = ("%H:%M:%S", "%H:%M", "%H:%M:%S.%f", "%H.%M.%S", "%I:%M %p", "%I:%M:%S %p")
+# Beyond strptime's own, %q is a quarter, and %V a week without its day.
 _TEXT_FORMATS = (
     *_DATES,
-    *("%Y-%m", "%Y/%m", "%m/%Y", "%b %Y", "%B %Y", "%Y %b", "%d %b %Y", "%d-%b-%Y", "%Y"),
+    *("%Y-%m", "%Y/%m", "%m/%Y", "%YM%m", "%b %Y", "%B %Y", "%Y %b", "%b-%y", "%Y"),
+    *("%YQ%q", "%Y Q%q", "%Y-Q%q", "%G-W%V", "%GW%V"),
     *map("".join, itertools.product(_DATES, " T", _HOURS, ("", "%z"))),
 )
-_DIGIT_FORMATS = {6: "%Y%m", 8: "%Y%m%d", 10: "%Y%m%d%H"}  # by their length
+_DIGIT_FORMATS = {  # by their length
+    5: ("%Y%q",),
+    6: ("%Y%m", "%G%V"),
+    7: ("%Y%j",),
+    8: ("%Y%m%d",),
+    10: ("%Y%m%d%H",),
+    12: ("%Y%m%d%H%M",),
+    14: ("%Y%m%d%H%M%S",),
+}
 _DIGIT_YEARS = range(1800, 2200)
 
 
@@ -119,11 +133,30 @@ def _of_datetimes(moments: list[Any], written: Callable[[datetime.datetime], Any
 
 def _of_format(texts: list[str], form: str, kind: type) -> Times | None:
     """Further times are written in the same `form`, as this `kind`."""
+    longest = max(texts, key=len).strip()
+    # Spreadsheets write a midnight as its date alone.
+    date_form = re.split("[ T](?=%[HI])", form)[0]
     try:
-        moments = [datetime.datetime.strptime(x.strip(), form) for x in texts]
+        _parsed(longest, form)
+        moments = [_parsed(x, form if ":" in x or ":" not in longest else date_form) for x in texts]
     except ValueError:
         return None
-    return _of_datetimes(moments, lambda x: kind(x.strftime(form)))
+    has_colon = form.endswith("%z") and longest[-3] == ":"
+    return _of_datetimes(moments, lambda x: kind(_written(x, form, has_colon)))
+
+
+def _parsed(text: str, form: str) -> datetime.datetime:
+    text = text.strip()
+    if form.endswith("%q"):
+        text, form = f"{text[:-1]}{3 * int(text[-1:]) - 2:02}", form.replace("%q", "%m")
+    if form.endswith("%V"):
+        text, form = f"{text} 1", f"{form} %u"
+    return datetime.datetime.strptime(text, form)
+
+
+def _written(moment: datetime.datetime, form: str, has_colon_in_zone: bool) -> str:
+    text = moment.strftime(form.replace("%q", str((moment.month + 2) // 3)))
+    return f"{text[:-2]}:{text[-2:]}" if has_colon_in_zone else text
 
 
 def _of_text(texts: list[str]) -> Times | None:
@@ -140,12 +173,19 @@ def _unevenness(times: Times) -> float:
 def _of_digits(ids: Integers) -> Times | None:
     """Dates such as 20240131."""
     first, last = str(ids.min()), str(ids.max())
-    form = _DIGIT_FORMATS.get(len(first))
-    if form is None or len(last) != len(first):
+    if len(last) != len(first) or len(first) not in _DIGIT_FORMATS:
         return None
     if int(first[:4]) not in _DIGIT_YEARS or int(last[:4]) not in _DIGIT_YEARS:
         return None
-    times = _of_format([str(x) for x in ids.tolist()], form, int)
+    texts = [str(x) for x in ids.tolist()]
+    readings = (_of_format(texts, form, int) for form in _DIGIT_FORMATS[len(first)])
+    times = next(filter(None, readings), None)
     if times is None:
         return None
     return times._replace(labels=lambda x, is_local: times.labels(x, is_local).astype(np.int64))
+
+
+def are_dates(cells: NDArray[Any]) -> bool:
+    """Whether these are text that reads as dates."""
+    is_text = len(cells) > 0 and all(isinstance(x, str) and len(x) > len("2000") for x in cells)
+    return is_text and times_of(cells) is not None

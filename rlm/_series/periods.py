@@ -17,7 +17,8 @@ from rlm._typing import Flags, Floats
 FEWEST_CYCLES = 2
 _MOST_PERIODS = 3
 _MOST_SERIES = 48  # that are looked at
-_FALSE_ALARMS = 1e-3  # in one table
+_FALSE_ALARMS = 1e-3  # in one search
+_EXPECTED_ALARMS = 1e-2  # for a period of the calendar
 _CLIP = 4.0  # standard deviations
 _LARGEST_MULTIPLE = 12
 _WEAK, _STRONG = 0.01, 0.15  # shares of the variance
@@ -35,7 +36,7 @@ def find_periods(table: Floats, likely: tuple[int, ...]) -> tuple[int, ...]:
     if longest < 2:
         return ()
     folding = _Folding(table[:, :: 1 + (table.shape[1] - 1) // _MOST_SERIES])
-    found = [x for x in likely if 2 <= x <= longest and folding.removes(x, 1, 0.0)]
+    found = [x for x in likely if 2 <= x <= longest and folding.removes(x, _EXPECTED_ALARMS, 0.0)]
     while len(found) < _MOST_PERIODS:
         scores = folding.scores(longest)
         # A cycle whose shape drifts leaves traces near all its multiples. So a further period
@@ -44,10 +45,12 @@ def find_periods(table: Floats, likely: tuple[int, ...]) -> tuple[int, ...]:
         multiples = multiples[multiples <= longest]
         searches = [(np.arange(2, longest + 1), 0.0)]
         if found:
-            searches = [(multiples, _WEAK), (np.arange(2, longest // 2 + 1), _STRONG)]
+            others = np.arange(2, longest // 2 + 1)
+            others = others[(others + 1) % min(found) > 2]  # not beside a multiple
+            searches = [(multiples, _WEAK), (others, _STRONG)]
         for candidates, least_share in searches:
             period = int(candidates[scores[candidates].argmax()]) if len(candidates) else 0
-            if period and folding.removes(period, len(candidates), least_share):
+            if period and folding.removes(period, _FALSE_ALARMS / len(candidates), least_share):
                 found.append(period)
                 break
         else:
@@ -102,7 +105,7 @@ class _Folding:
         sums, counts = (_over_multiples(x, longest) for x in (self._covariance, self._pairs))
         return np.asarray(sums / np.sqrt(counts + 1))
 
-    def removes(self, period: int, rivals: int, least_share: float) -> bool:
+    def removes(self, period: int, risk: float, least_share: float) -> bool:
         """Removes the period's profile, if that is real and has at least this share of the rest."""
         multiples = slice(period, None, period)
         share = self._covariance[multiples].sum() / (self._pairs[multiples].sum() + 1)
@@ -113,7 +116,7 @@ class _Folding:
         nested = max((x for x in self._removed if period % x == 0), default=1)
         freedom = means * (1 - nested / period)
         left = int(np.count_nonzero(self._has_change)) - means
-        if _chance(self._covariance[0], rest, period, freedom, left) * rivals >= _FALSE_ALARMS:
+        if _chance(self._covariance[0], rest, period, freedom, left) >= risk:
             return False
         self._removed.append(period)
         self._levels, _ = _without_profile(self._levels, self._is_seen, period)

@@ -9,9 +9,9 @@ import numpy as np
 from rlm._data.labels import Labels
 from rlm._lowrank.fit.findings import FitWarning
 from rlm._optimize.monitor import Halt, Session
-from rlm._optimize.report import ConvergenceWarning, OutlierWarning, Report, Status, Stop
+from rlm._optimize.report import ConvergenceWarning, Report, Status, Stop
 from rlm._runtime.threads import thread_count
-from rlm._series import learning
+from rlm._series import doubts, learning
 from rlm._series.belief import Belief, Learnt
 from rlm._series.blend import Partner, partners_of
 from rlm._series.calibration import Calibration, calibrated
@@ -21,12 +21,11 @@ from rlm._series.lags import Lags
 from rlm._series.periods import find_periods
 from rlm._series.policy import SEARCH, SOLVING
 from rlm._series.scales import Scales
-from rlm._series.screening import ranges_of, spikes_of
+from rlm._series.screening import ranges_of
 from rlm._series.search import Search, Sweeps, Trial, window_of
 from rlm._series.stretch import Effort, Stretch, settled
 from rlm._typing import Floats, Integers
 
-_FEWEST_VALUES = 3  # with fewer, a series may be constant by chance
 _POOLED_CELLS = 5  # the weight of all series' held-out error in that of one
 _DONE = Stop(Status.STATIONARY, "The held-out error has settled.")
 _UNSOLVED = Stop(
@@ -67,11 +66,12 @@ class _Fit(NamedTuple):
 
 
 def complete_table(task: Task, session: Session, effort: Effort) -> Outcome:
-    table, found = _without_spikes(task.table, task.labels)
+    table, found = doubts.without_spikes(task.table, task.labels)
     ranges = ranges_of(table)
     modelled = np.flatnonzero(ranges[0] < ranges[1])
-    found += _warn_of_idle(ranges, task.labels[1])
+    found += doubts.warn_of_idle(ranges, task.labels[1])
     table = _columns(table, modelled)
+    found += doubts.warn_of_gaps(table, modelled, task.labels[1])
     sweeps = Sweeps(session, replace(effort, check=session.check))
     fit = _fitted(table, task, sweeps) if len(modelled) else _without_series(table)
     stop = _solve_for_mean(fit.stretch, fit.stop, sweeps.effort)
@@ -111,11 +111,12 @@ def folded_in(
 ) -> tuple[Belief, list[FitWarning]]:
     """The belief of another table, whose rows before `first` only lead in."""
     effort = Effort(np.random.default_rng(0), thread_count())
-    screened, found = _without_spikes(table, labels, first)
+    screened, found = doubts.without_spikes(table, labels, first)
     screened = _columns(screened, learnt.modelled)
     stretch = settled(learnt.dynamics, learnt.scales.field(screened), effort)
     if not (stop := _solve_for_mean(stretch, _DONE, effort)).converged:
         found.append(FitWarning(stop.message, ConvergenceWarning))
+    found += doubts.warn_of_misfit(stretch, first, learnt.modelled, labels[1])
     if np.isnan(screened).all():
         learnt = learnt._replace(partners=[])
     others = [x.folded_in(screened) for x in learnt.partners]
@@ -137,7 +138,7 @@ def _fitted(table: Floats, task: Task, sweeps: Sweeps) -> _Fit:
         assert search.best is not None
         partners, predictions = partners_of(table, search, search.best, sweeps)
         stretch = _on_all_cells(table, search.best, effort)
-        sweeps.run(stretch, SEARCH.last_sweeps, "fitting")
+        sweeps.run(stretch, SEARCH.last_sweeps, is_final=True)
     except Halt as halt:
         stop = halt.stop
     unlimited = Effort(effort.rng, effort.threads)
@@ -201,36 +202,4 @@ def _expected_rmse(search: Search, predictions: Floats, gaps: Floats) -> float:
 def _idle_spreads(ranges: Floats) -> Floats:
     """A series with too few values to be known as constant may lie anywhere that the others do."""
     whole = np.nanmax(ranges[1]) / 4 - np.nanmin(ranges[0]) / 4
-    return np.where(ranges[2] < _FEWEST_VALUES, whole, 0)
-
-
-def _warn_of_idle(ranges: Floats, columns: Labels) -> list[FitWarning]:
-    low, high, counts = ranges
-    unknown = np.flatnonzero((counts < _FEWEST_VALUES) & ~(low < high))
-    if not len(unknown):
-        return []
-    message = (
-        f"{len(unknown):,} of the series, such as {columns.name(unknown[0])!r}, have too few "
-        "values to learn from. One that has none gets the mean of the others, and the rest keep "
-        "their one value. Leave them out."
-    )
-    return [FitWarning(message)]
-
-
-def _without_spikes(
-    table: Floats, labels: tuple[Labels, Labels], first: int = 0
-) -> tuple[Floats, list[FitWarning]]:
-    spikes = spikes_of(table)
-    if not spikes.any():
-        return table, []
-    rows, cols = np.nonzero(spikes[first:])
-    found = []
-    if len(rows):
-        message = (
-            f"{len(rows):,} of the values are wild spikes, such as "
-            f"{table[first + rows[0], cols[0]]:.6g} in {labels[1].name(cols[0])!r} at "
-            f"{labels[0].name(first + rows[0])}. They stay in the table, but nothing is learnt or "
-            "filled from them. If they are faults, make them gaps."
-        )
-        found.append(FitWarning(message, OutlierWarning))
-    return np.where(spikes, np.nan, table), found
+    return np.where(ranges[2] < doubts.FEWEST_VALUES, whole, 0)

@@ -26,7 +26,9 @@ class LearningPolicy(NamedTuple):
     least_variance: float = 1e-8
     most_growth: float = 3.0
     """Of an impulse's response, from the first half of a horizon to the second. A trend has 2."""
-    new_loading_share: float = 0.8
+    longest_informative_gap: int = 8
+    """What is drawn in a longer one only echoes the parameters, and would hold them back."""
+    new_loading_share: float = 0.9
     """Of what a new factor could explain. With all of it, the own parts could not grow back."""
 
 
@@ -72,16 +74,22 @@ class SearchPolicy(NamedTuple):
     """A small table is searched on several copies with different gaps, to hold out enough."""
     ranks: tuple[int, ...] = (0, 1, 2, 4, 8, 16, 32, 64)
     first_rank: int = 4
-    """At which transforms and periods are compared."""
-    sweeps: int = 2
-    """For each candidate."""
+    series_a_factor: int = 4
+    """Transforms and periods are compared at that rank, or at a lower one if series are few."""
+    sweeps: tuple[int, int] = (2, 4)
+    sweep_cells: int = 400_000
+    """A candidate gets as many sweeps as have these cells in all."""
     chance: float = 0.005
     """A smaller change in the held-out error speaks for the simpler model."""
     gain: float = 0.025
     """By which the held-out error must fall, to try a further rank or to take logarithms."""
+    shortfall: float = 0.05
+    """A transform is refused if it lowers the total of the fills by more."""
     many_cycles: int = 50
-    period_loss: float = 0.02
-    """A period with fewer cycles is dropped if it raises the error by more."""
+    """A period with fewer cycles is dropped if it surely does harm."""
+    sureness: float = 2.5
+    clusters: int = 200
+    """A sure gain is one by so many standard errors, over so many stretches of time."""
     round_gain: float = 0.01
     most_rounds: int = 10
     """The winner gets further rounds of sweeps, while each lowers the error by more."""
@@ -94,6 +102,9 @@ class BlendPolicy(NamedTuple):
     weak_order: float = 0.5
     """`complete` is tried on a table of up to so many rows, where its fuller Bayesian model may
     win; and wherever the past explains less than this share of the variance."""
+    long_gap: float = 0.1
+    most_cells: int = 200_000
+    """And in a table of up to so many cells, if its gaps are mostly over this share of its rows."""
     sharpness: float = 6.0
     """A model's weight falls with this power of its held-out error."""
     least_weight: float = 0.1

@@ -94,6 +94,10 @@ class SeriesModel(Filler, Picklable):
             rows = self._timeline.part(slice(belief.first, None)).labels
         return rows, self._columns
 
+    @cached_property
+    def _own_timeline(self) -> Timeline:
+        return Timeline(self._labels[0], self._timeline.grid)
+
     @property
     def _estimate(self) -> Any:  # type: ignore[override]
         return self._belief
@@ -264,6 +268,8 @@ class SeriesModel(Filler, Picklable):
         archive.write(path, schema.FORMAT, schema.VERSION, *content, encoded)
 
     def _pairs(self, rows: Any, cols: Any) -> tuple[Integers, Integers, tuple[int, ...]]:
+        if self._labels[0].ids is not None and self._labels[0].ids.dtype == object:
+            rows = self._own_timeline.as_written(label_array("rows", rows))
         for labels, name, asked in zip(self._labels, ("rows", "cols"), (rows, cols), strict=True):
             if (is_unseen := labels.positions(name, asked) == UNSEEN).any():
                 first = id_list(label_array(name, asked).ravel()[is_unseen.ravel()])[0]

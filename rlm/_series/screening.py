@@ -9,6 +9,8 @@ from rlm._typing import Flags, Floats
 _BULK = (0.1, 0.9)  # the quantiles between which a series' usual values lie
 _WILD = 10.0  # times the width of that range
 _FEWEST = 20  # values, to know the usual ones
+_LONGEST = 3  # values of a spike, unless they are equal
+_FEW, _RARE = 5, 0.002  # spikes, and a share of the values; any more are part of the series
 
 
 def ranges_of(table: Floats) -> Floats:
@@ -20,9 +22,10 @@ def ranges_of(table: Floats) -> Floats:
 
 
 def spikes_of(table: Floats) -> Flags:
-    """Runs of values far outside their series' usual range, which begin and end with as far a jump.
+    """Values far outside their series' usual range, which come and go with as far a jump.
 
-    The volatility takes care of lesser ones. A peak that builds up, however high, is no spike.
+    The volatility takes care of lesser ones. A peak that builds up is no spike, nor is a new level,
+    nor are peaks that keep coming; unless they all have one value, as a stuck sensor's do.
     """
     spikes = np.zeros(table.shape, bool)
     for block in column_blocks(*table.shape):
@@ -41,9 +44,15 @@ def spikes_of(table: Floats) -> Flags:
 
 
 def _jumps(values: Floats, low: float, high: float, margin: float) -> Flags:
-    _, starts, lengths = runs_of(((values < low - margin) | (values > high + margin))[:, None])
+    is_wild = (values < low - margin) | (values > high + margin)
+    _, starts, lengths = runs_of(is_wild[:, None])
     is_jump = np.r_[True, np.abs(np.diff(values)) > margin, True]  # into each value
-    edges = np.zeros(len(values) + 1, np.int8)
     is_spike = is_jump[starts] & is_jump[starts + lengths]
+    changes = np.r_[0, np.cumsum(np.diff(values) != 0)]
+    is_spike &= (lengths <= _LONGEST) | (changes[starts] == changes[starts + lengths - 1])
+    if np.count_nonzero(is_spike) > _FEW + _RARE * len(values):
+        kinds, counts = np.unique(values[starts[is_spike]], return_counts=True)
+        is_spike &= np.isin(values[starts], kinds[2 * counts > counts.sum()])
+    edges = np.zeros(len(values) + 1, np.int8)
     edges[starts[is_spike]], edges[(starts + lengths)[is_spike]] = 1, -1
     return np.cumsum(edges[:-1]) > 0

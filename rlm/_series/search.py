@@ -10,6 +10,7 @@ from rlm._optimize.monitor import Halt, Session
 from rlm._optimize.report import Iteration, Status, Stop
 from rlm._series import learning
 from rlm._series.fields import joined
+from rlm._series.growth import grown
 from rlm._series.holdout import held_out, kinds_of
 from rlm._series.lags import Lags
 from rlm._series.policy import SEARCH, SOLVING
@@ -28,16 +29,17 @@ class Sweeps:
         self.effort = effort
         self.history: list[Iteration] = []
 
-    def run(self, stretch: Stretch, count: int, stage: str) -> None:
-        for _ in range(count):
+    def run(self, stretch: Stretch, count: int, is_final: bool) -> None:
+        for remaining in reversed(range(count)):
             self.session.check()
             if len(self.history) >= (most := self.session.settings.max_iter):
                 message = f"Stopped at the limit of {most} sweeps. Raise max_iter."
                 raise Halt(Stop(Status.MAX_ITER, message))
-            steps = learning.sweep(stretch, self.effort)
+            steps = learning.sweep(stretch, self.effort, is_final and remaining == 0)
             cost = stretch.dynamics.unexplained
             record = Iteration(cost, 0.0, 0.0, 1.0, 0.0, True, steps, self.session.seconds)
             self.history.append(record)
+            stage = "fitting" if is_final else "searching"
             self.session.publish_sweep(record, stage, f"sweep {len(self.history)}")
 
 
@@ -96,9 +98,9 @@ class Trial:
 
     scales: Scales
     stretches: list[Stretch]
-    predictions: Floats | None = None
+    predictions: Floats
     """Of the held-out cells of all folds, in the user's units."""
-    error: float = math.inf
+    error: float
 
     @property
     def rank(self) -> int:
@@ -121,6 +123,10 @@ class Search:
         self.cols = np.concatenate([x.cols for x in self.folds])
         self.truth = np.concatenate([x.truth for x in self.folds])
         self._kinds = np.concatenate([x.kinds for x in self.folds])
+        rows = np.concatenate([x.rows for x in self.folds])
+        self._clusters = rows * SEARCH.clusters // len(self.folds[0].table)
+        affordable = SEARCH.sweep_cells // sum(x.table.size for x in self.folds)
+        self._sweep_count = int(np.clip(affordable, *SEARCH.sweeps))
         self.best: Trial | None = None
         # Rivals get the same random numbers, so that chance decides less between them.
         self._seed = sweeps.effort.key()
@@ -136,7 +142,9 @@ class Search:
         length, width = self.folds[0].table.shape
         most = min(width - 1, length // 3) if rank is None else min(rank, width, length)
         ranks = sorted({min(x, most) for x in (*SEARCH.ranks, rank or 0)})
-        first = min(SEARCH.first_rank, most)
+        # Spare factors at the start would each take one series for itself, and be slow to leave it.
+        first = min(SEARCH.first_rank, most, max(width // SEARCH.series_a_factor, 1))
+        first = max(x for x in ranks if x <= first)
         self.best = self._tried(self.plain, periods, first)
         if self.plain.never_negative.any() and len(self.truth):
             self._choose_transform()
@@ -162,14 +170,31 @@ class Search:
         )
         if root.error >= plain.error * (1 + SEARCH.gain if is_more_even else 1 - SEARCH.chance):
             return
+        if self._falls_short(root, plain):
+            return
         self.best = root
         logarithm = self._tried(Scales.learnt(self._table, "logarithm"), plain.periods, plain.rank)
-        if logarithm.error < min(plain.error, root.error) * (1 - SEARCH.gain):
+        if self._surely_beats(logarithm, root) and not self._falls_short(logarithm, plain):
             self.best = logarithm
+
+    def _surely_beats(self, rival: Trial, other: Trial) -> bool:
+        """By the gain, and not by the luck of a few gaps. Cells near in time count as one."""
+        own, theirs = (self.standard_errors(x.predictions) for x in (rival, other))
+        gains = np.bincount(self._clusters, theirs**2 - own**2)
+        is_sure = gains.sum() > SEARCH.sureness * np.linalg.norm(gains)
+        return bool(is_sure and rival.error < other.error * (1 - SEARCH.gain))
+
+    def _falls_short(self, trial: Trial, plain: Trial) -> bool:
+        """A transform's fills are medians. Of counts that are mostly 0, totals would be far off."""
+        is_bent = self.plain.never_negative[self.cols]
+        own, usual = (
+            np.sum((x / self.plain.units[self.cols])[is_bent])
+            for x in (trial.predictions, plain.predictions)
+        )
+        return bool(own < (1 - SEARCH.shortfall) * usual)
 
     def _likelihood_scale(self, trial: Trial) -> float:
         """The error of z, times the transform's mean slope. Box and Cox (1964) minimise this."""
-        assert trial.predictions is not None
         truth, predictions = (
             trial.scales.inward(x, self.cols) for x in (self.truth, trial.predictions)
         )
@@ -183,7 +208,7 @@ class Search:
         length = len(self.folds[0].table)
         while self.best.periods and length < SEARCH.many_cycles * self.best.periods[-1]:
             rival = self._tried(self.best.scales, self.best.periods[:-1], self.best.rank)
-            if rival.error >= self.best.error * (1 - SEARCH.period_loss):
+            if not self._surely_beats(rival, self.best):
                 return
             self.best = rival
 
@@ -199,14 +224,18 @@ class Search:
             if rival.error < earlier.error * (1 - SEARCH.chance):
                 self.best = rival
             # While the series far outnumber the factors, more of those cost little and do no harm.
-            gain = SEARCH.chance if 4 * rank <= len(self.plain.units) else SEARCH.gain
+            gain = (
+                SEARCH.chance
+                if SEARCH.series_a_factor * rank <= len(self.plain.units)
+                else SEARCH.gain
+            )
             if has_settled := rival.error > earlier.error * (1 - gain):
                 break
         if self.best is not first:
             return has_settled
         for rank in reversed(ranks[: ranks.index(first.rank)]):
             rival = self._tried(first.scales, first.periods, rank)
-            if rival.error >= self.best.error:
+            if rival.error >= self.best.error * (1 - SEARCH.chance):
                 break
             self.best = rival
         return False
@@ -218,22 +247,25 @@ class Search:
         stretches = [
             learning.started(scales.field(x.table), width, lags, self._effort) for x in self.folds
         ]
-        return self._advanced(Trial(scales, stretches), rank)
+        return self._judged(scales, stretches, rank)
 
     def _advanced(self, trial: Trial, rank: int) -> Trial:
-        """A copy, after some sweeps at this rank."""
+        return self._judged(trial.scales, trial.stretches, rank)
+
+    def _judged(self, scales: Scales, starts: list[Stretch], rank: int) -> Trial:
+        """Copies of the starts, after some sweeps at this rank."""
         stretches, predictions = [], []
-        for fold, earlier in zip(self.folds, trial.stretches, strict=True):
-            grows = rank > trial.rank
-            stretch = learning.grown(earlier, rank, self._effort) if grows else earlier.copy()
-            self._sweeps.run(stretch, SEARCH.sweeps, "searching")
+        for fold, earlier in zip(self.folds, starts, strict=True):
+            grows = rank > earlier.dynamics.rank
+            stretch = grown(earlier, rank, self._effort) if grows else earlier.copy()
+            self._sweeps.run(stretch, self._sweep_count, is_final=False)
             mean, dynamics = joined(stretch.state), stretch.dynamics
             stretch.mean(SOLVING.judging, self._effort, mean)
             z = dynamics.sum_of_parts(mean)[fold.rows, fold.cols] + dynamics.offsets[fold.cols]
-            values = trial.scales.outward(z, fold.cols)
-            is_bounded = trial.scales.never_negative[fold.cols]
+            values = scales.outward(z, fold.cols)
+            is_bounded = scales.never_negative[fold.cols]
             predictions.append(np.where(is_bounded, np.maximum(values, 0), values))
             stretches.append(stretch)
         together = np.concatenate(predictions)
         error = self.error_of(together)
-        return Trial(trial.scales, stretches, together, error)
+        return Trial(scales, stretches, together, error)

@@ -27,7 +27,7 @@ def _future_variances(stretch: Stretch, steps: int) -> Field:
     lags, usual = stretch.dynamics.lags, stretch.dynamics.usual_precisions
     recent = np.arange(max(stretch.length - lags.reach, 0), stretch.length)
     future = stretch.length + np.arange(steps)
-    before, after = (np.searchsorted(lags.starts, x, side="right") - 1 for x in (recent, future))
+    before, after = lags.stages_at(recent), lags.stages_at(future)
     volatility = (usual[:, before] / stretch.precisions[:, recent]).mean(axis=1, keepdims=True)
     return np.asarray(volatility / usual[:, after])
 

@@ -6,6 +6,7 @@ volatility, which is estimated from the innovations near it: in all series, and 
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Self
 
 import numpy as np
@@ -15,8 +16,9 @@ from rlm._core.smoothing import Smoother
 from rlm._runtime.threads import threads_for
 from rlm._series.dynamics import Dynamics
 from rlm._series.fields import bundles_for, by_lane, joined
-from rlm._series.policy import SOLVING, VOLATILITY
-from rlm._typing import Field
+from rlm._series.holdout import gap_lengths
+from rlm._series.policy import LEARNING, SOLVING, VOLATILITY
+from rlm._typing import Field, Flags
 
 _WORK_A_CELL = 20
 _REACH = 8
@@ -69,7 +71,20 @@ class Stretch:
 
     def copy(self) -> "Stretch":
         fields = (joined(x) for x in (self.values, self.state, self.precisions))
-        return Stretch(self.dynamics, *fields)
+        return self.with_the_same_gaps(Stretch(self.dynamics, *fields))
+
+    def with_the_same_gaps(self, other: "Stretch") -> "Stretch":
+        """Hands on what is known of them."""
+        other.is_informative = self.is_informative
+        return other
+
+    @cached_property
+    def is_informative(self) -> Flags:
+        """Of the own parts, as a field: all but the cells in long gaps."""
+        flags = np.empty(self.values.shape, bool)
+        for bundle, out in zip(self.values, flags, strict=True):
+            out[:] = gap_lengths(np.isnan(bundle)) <= LEARNING.longest_informative_gap
+        return flags
 
     def threads(self, effort: Effort) -> int:
         return threads_for(_WORK_A_CELL * self.state.size, effort.threads)

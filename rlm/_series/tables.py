@@ -17,6 +17,7 @@ from rlm._data.selected_frame import SelectedFrame
 from rlm._data.triplets import Triplets, checked_triplets, is_sparse
 from rlm._runtime.memory import require_memory
 from rlm._series.grid import Grid
+from rlm._series.notation import are_dates
 from rlm._series.timeline import Timeline
 from rlm._typing import Floats
 
@@ -49,7 +50,7 @@ def as_columns(table: Any) -> tuple[Any, Callable[[Any], Any]]:
 
 def _by_its_times(frame: Frame) -> Frame:
     positions = range(len(frame.names))
-    dated = [x for x in positions if frame.has_times(x)]
+    dated = [x for x in positions if frame.has_times(x) or _has_dates_as_text(frame, x)]
     if len(dated) != 1:
         return frame
     others = [x for x in positions if x not in dated]
@@ -60,6 +61,11 @@ def _by_its_times(frame: Frame) -> Frame:
             f"{FROM_FRAME}, with {frame.names[dated[0]]!r} as the row"
         )
     return SelectedFrame(frame, others, times)
+
+
+def _has_dates_as_text(frame: Frame, position: int) -> bool:
+    cells = frame.objects(position)
+    return cells is not None and are_dates(cells[:3])
 
 
 def series_table(table: Any, duplicates: str, grid: Grid | None = None) -> SeriesTable:

@@ -9,7 +9,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from rlm._data.ids import id_list, objects
-from rlm._data.labels import Labels
+from rlm._data.labels import UNSEEN, Labels
 from rlm._series.grid import Grid, UnevenError
 from rlm._series.notation import Times, times_of
 from rlm._typing import Integers
@@ -42,13 +42,14 @@ class Timeline:
             elapsed=times.elapsed[firsts],
             clock=None if times.clock is None else times.clock[firsts],
         )
+        fault = "the times are not spaced as the model's are"
         if grid is None or (grid.scale == "number") != (times.clock is None):
-            grid = Grid.of(times)
+            grid, fault = Grid.of(times), "the times are not evenly spaced"
         try:
             rows, coordinates = grid.places(times)
         except UnevenError as error:
             raise ValueError(
-                f"the times are not evenly spaced: {given.name(firsts[error.position])} "
+                f"{fault}: {given.name(firsts[error.position])} "
                 f"{error.problem}. Put them on an even grid, as frame.resample(step).mean() does, "
                 "or drop them, if the rows are in order and evenly spaced"
             ) from None
@@ -61,6 +62,18 @@ class Timeline:
     @cached_property
     def times(self) -> Times | None:
         return times_of(self.labels.array) if self.grid else None
+
+    def as_written(self, asked: NDArray[Any]) -> NDArray[Any]:
+        """Where our labels are text, ours for times that are written in another way."""
+        if not isinstance(self.labels.name(0), str) or (ours := self.times) is None:
+            return asked
+        result = asked.ravel().copy()
+        unknown = np.flatnonzero(self.labels.lookup(result) == UNSEEN)
+        if len(unknown) and (theirs := times_of(result[unknown])):
+            places = Labels(self.labels.size, ours.elapsed).lookup(theirs.elapsed)
+            result = result.astype(object)
+            result[unknown[places != UNSEEN]] = self.labels.array[places[places != UNSEEN]]
+        return result.reshape(asked.shape)
 
     def part(self, rows: slice) -> "Timeline":
         ids = self.labels.array[rows]

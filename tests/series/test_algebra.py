@@ -219,7 +219,9 @@ def test_the_local_precisions_follow_their_formula():
 def fitted(table):
     lags = Lags.for_table(len(table), ())
     grams = lags.filter(len(table)).moments(as_field(table), as_field(np.ones(table.shape)), 1)
-    return lags, fit_autoregressions(grams[:1], np.ones(1), lags, len(table), False)
+    return lags, fit_autoregressions(
+        grams[:1], np.diff(lags.boundaries(len(table)))[None], np.ones(1), lags, False
+    )
 
 
 def test_a_long_autoregression_is_recovered():

@@ -1,5 +1,7 @@
 """`complete_series` on made-up series, whose right answers are known."""
 
+from contextlib import nullcontext
+
 import numpy as np
 import pytest
 from hypothesis import given, settings
@@ -92,6 +94,12 @@ def test_forecasts_beat_yesterday_and_their_intervals_cover():
     assert 0.84 < np.mean(inside) < 0.96
 
 
+def test_a_forecast_keeps_a_steady_trend():
+    meter = np.random.default_rng(0).normal(2, 1, 2000).cumsum()
+    rise = rlm.complete_series(meter).forecast(50).predict(2049, 0) - meter[-1]
+    assert rise == pytest.approx(100, rel=0.2)
+
+
 def test_a_forecast_of_a_forecast_goes_on(fitted):
     model = fitted[0]
     whole, later = model.forecast(9), model.forecast(4).forecast(5)
@@ -152,8 +160,9 @@ def test_a_table_of_constants_is_filled_with_them():
 
 @pytest.mark.parametrize(("rows", "value"), [(1, 1e9), (40, 9999.0), (300, 500.0), (3, 25.0)])
 @pytest.mark.filterwarnings("ignore::rlm.OutlierWarning")
-def test_a_stuck_sensor_does_not_spoil_the_others(fitted, rows, value):
-    _, table, truth = fitted
+def test_a_stuck_sensor_does_not_spoil_the_others(rows, value):
+    truth = sensors(1500, 10)
+    table = with_gaps(truth)
     faulty, gaps = table.copy(), np.isnan(table[:, 1:])
     faulty[300 : 300 + rows, 0] = value
     filled, without = (rlm.complete_series(x).fill(x) for x in (faulty, table[:, 1:]))
@@ -173,6 +182,46 @@ def test_a_wild_spike_is_named_and_does_not_spoil_its_own_series(fitted):
 def test_a_peak_that_builds_up_is_no_spike():
     outbreak = 1 + np.sin(np.arange(1000.0)) + 500 * np.exp(-((np.arange(1000) - 500) ** 2) / 200)
     assert not spikes_of(outbreak[:, None]).any()
+
+
+def test_a_new_level_and_regular_peaks_are_no_spikes():
+    noise = 0.1 * np.random.default_rng(0).normal(size=1000)
+    shifted, peaks = noise + 5 * (np.arange(1000) >= 950), noise + 100 * (np.arange(1000) % 24 == 3)
+    assert not spikes_of(np.c_[shifted, peaks]).any()
+    assert spikes_of(np.where(peaks > 50, 9999, noise)[:, None]).sum() == 42
+
+
+def test_fold_in_warns_of_series_that_have_changed(fitted):
+    model, table, _ = fitted
+    with pytest.warns(rlm.UnderdeterminedWarning, match="such as 4, behave very differently"):
+        model.fold_in(table * np.where(np.arange(10) == 4, 100, 1))
+
+
+@pytest.mark.parametrize("rows", [slice(500), slice(200, None)], ids=["late", "early"])
+def test_a_series_that_starts_late_or_ends_early_follows_the_others(rows):
+    rng = np.random.default_rng(2)
+    truth = 12 + sensors(1000, 1) + 0.2 * rng.normal(size=(1000, 1)).cumsum(axis=0)
+    truth = truth + 0.3 * rng.normal(size=(1000, 3))
+    table = with_gaps(truth, 0.25, run=1)
+    table[rows, 0] = np.nan
+    table[500, 0] = truth[500, 0] if rows.stop else np.nan
+    warned = pytest.warns(rlm.UnderdeterminedWarning, match="blank for over half")
+    with warned if rows.start else nullcontext():
+        model = rlm.complete_series(table)
+    assert rmse(model.to_dense(), truth, (rows, 0)) < 0.5
+
+
+def test_a_series_with_no_two_neighbours_gets_a_warning():
+    table = sensors(500, 2)
+    table[1::2, 1] = np.nan
+    with pytest.warns(rlm.UnderdeterminedWarning, match="such as 1, are never observed in two"):
+        rlm.complete_series(table)
+
+
+def test_sparse_counts_keep_their_mean():
+    counts = np.random.default_rng(0).poisson(0.3, (1000, 2)).astype(float)
+    counts[500:600] = np.nan
+    assert rlm.complete_series(counts).to_dense()[500:600].mean() == pytest.approx(0.3, abs=0.08)
 
 
 def test_counts_get_no_negative_fill_draw_or_bound():

@@ -2,6 +2,7 @@
 
 import io
 import json
+import os
 
 import numpy as np
 import pandas as pd
@@ -53,15 +54,29 @@ def test_the_output_has_fills_forecasts_intervals_and_draws(model):
         lambda path: LONG[["sensor", "time", "value"]].to_csv(path, index=False),
         lambda path: FRAME.sample(frac=1, random_state=0).to_csv(path),
         lambda path: FRAME.to_parquet(path),
+        lambda path: FRAME.to_excel(path + ".xlsx") or os.rename(path + ".xlsx", path),
     ],
-    ids=["long", "series first", "unsorted", "parquet"],
+    ids=["long", "series first", "unsorted", "parquet", "workbook"],
 )
 def test_other_layouts_give_the_same_table(model, write):
     write("other")
     assert run("--output o.csv --forecast 4", "other") == 0
-    filled = written("o.csv").sort_index()
+    filled = written("o.csv")
+    filled = filled.set_axis(pd.to_datetime(filled.index, format="ISO8601")).sort_index()
     assert filled.index.tolist() == TIMES.tolist()
     np.testing.assert_allclose(filled[:500], model.to_dense(), atol=1e-3)
+
+
+def test_the_times_may_stand_beside_a_counter_or_in_parts():
+    FRAME.drop(TIMES[5]).reset_index().to_csv("counted.csv")
+    assert run("--output o.csv --forecast 1", "counted.csv") == 0
+    assert pd.read_csv("o.csv").time.iloc[-1] == str(TIMES[500])
+    parts = {x: getattr(FRAME.index, x) for x in ("year", "month", "day", "hour")}
+    pd.concat([pd.DataFrame(parts, FRAME.index), FRAME], axis=1).to_csv("parts.csv", index=False)
+    assert run("--output o.csv --forecast 1", "parts.csv") == 0
+    assert pd.read_csv("o.csv").iloc[-1, :4].tolist() == [2024, 1, 21, 20]
+    FRAME["001"].to_csv("bare.csv", index=False)
+    assert run("", "bare.csv") == 2
 
 
 @pytest.mark.parametrize("width", [1, 2])
@@ -94,6 +109,7 @@ def test_a_saved_model_serves_pairs(model, capsys):
     [
         (lambda x: pd.concat([x, x[7:8]]), "2024-01-01 07:00:00 is repeated"),
         (lambda x: x.rename(index={TIMES[9]: TIMES[9] + pd.Timedelta("9min")}), "09:09:00 is out"),
+        (lambda x: x.rename(index={TIMES[9]: "noon"}), "'noon' is not written as"),
     ],
 )
 def test_faulty_times_are_named(change, message, capsys):

@@ -42,6 +42,17 @@ INDEXES = {
     "digits": pd.date_range("2023-11-01", periods=300).strftime("%Y%m%d").astype(int),
     "text": pd.date_range("2024-01-01", periods=300, freq="h").strftime("%Y/%m/%d %H:%M:%S"),
     "day first": pd.date_range("2000-01-01", periods=300, freq="MS").strftime("%d/%m/%Y"),
+    "zoned text": pd.date_range("2024-01-01", periods=300, freq="h", tz="+02:00").astype(str),
+    "short years": pd.date_range("2024-03-01", periods=300, freq="h").strftime("%m/%d/%y %H:%M"),
+    "minutes": pd.date_range("2023-12-25", periods=300, freq="h")
+    .strftime("%Y%m%d%H%M")
+    .astype(int),
+    "day numbers": pd.date_range("2023-11-01", periods=300).strftime("%Y%j").astype(int),
+    "week numbers": pd.date_range("2019-01-07", periods=300, freq="7D")
+    .strftime("%G%V")
+    .astype(int),
+    "quarter numbers": pd.Index([19500 + 10 * (x // 4) + x % 4 + 1 for x in range(300)]),
+    "quarter names": pd.period_range("1950", periods=300, freq="Q").astype(str),
     "fractions": pd.Index(np.arange(300) / 8 + 0.125),
 }
 
@@ -124,6 +135,15 @@ def test_other_forms_give_the_same_fill(frame, model):
         rlm.complete_series(long)
 
 
+def test_a_column_of_text_may_hold_the_times_in_any_spelling(frame, model):
+    table = frame.set_axis(pd.date_range("2024-01-01", periods=720, freq="h").astype(str))
+    table = table.rename_axis("when").reset_index()
+    read = rlm.complete_series(table)
+    np.testing.assert_array_equal(read.fill(table)[list("abcd")], model.to_dense())
+    assert read.predict("2024-01-02 08:00", "a") == model.to_dense()[32, 0]
+    assert read.predict(pd.Timestamp("2024-01-02 08:00"), "a") == model.to_dense()[32, 0]
+
+
 def test_a_pandas_series_stays_one(frame):
     filled = rlm.complete_series(frame.a, periods="1D").fill(frame.a)
     assert (filled.name, filled.isna().sum()) == ("a", 0)
@@ -188,7 +208,7 @@ def test_times_and_series_that_the_model_lacks_are_refused(frame, model):
         model.fill(frame.shift(700, freq="h"))
     with pytest.raises(ValueError, match="none of the model's series"):
         model.fold_in(frame.add_prefix("x"))
-    with pytest.raises(ValueError, match="out of step"):
+    with pytest.raises(ValueError, match="not spaced as the model"):
         model.fold_in(frame.resample("40min").mean())
     with pytest.raises(ValueError, match=r"1.5 rows"):
         rlm.complete_series(frame, periods="90min")

@@ -13,6 +13,7 @@ from rlm._io.tables.profile import Profile
 from rlm._io.tables.survey import Survey
 from rlm._io.tables.wide import doubts_of_columns, label_columns, measurements
 
+PARTS_OF_TIME = ("year", "month", "day", "hour", "minute")
 _MOST_NAMED = 12
 _MOST_NUMBERS_IN_LONG = 3  # columns: a time, a series and a value
 
@@ -96,8 +97,15 @@ def detect(grid: Grid, options: Options) -> Layout:
 def _lists_series(survey: Survey) -> bool:
     """Whether it may be a long table of series, in which both the times and the names repeat."""
     columns = [survey.profiles[x] for x in survey.open]
+    if {"year", "month"} <= {x.name.lower() for x in columns}:
+        return False
     repeating = [x for x in columns[:4] if x.could_be_ids and 2 * x.distinct <= len(x.cells)]
     return len(survey.numeric) <= _MOST_NUMBERS_IN_LONG and len(repeating) >= 2 and len(columns) > 2
+
+
+def _is_series(column: Profile) -> bool:
+    """And neither a part of the time, nor what a stray delimiter has left."""
+    return column.name.lower() not in PARTS_OF_TIME and bool(column.name or column.present)
 
 
 def _heads_ids(column: Profile, options: Options) -> bool:
@@ -113,9 +121,14 @@ def _wide(survey: Survey, doubts: tuple[str, ...]) -> Layout:
     values = [x for x in numeric if x not in labels]
     if not survey.chosen:
         values = measurements(survey, values, header)
-        if survey.options.of_series and header:  # a stray delimiter makes no series
-            values = [x for x in values if survey.names[x] or survey.profiles[x].present]
+        if survey.options.of_series and header:
+            values = [x for x in values if _is_series(survey.profiles[x])]
         doubts += tuple(doubts_of_columns(survey, labels, values))
+    if survey.options.of_series and len(survey.names) == 1:
+        raise ValueError(
+            "it has one column, in which a gap cannot be told from a blank line; add a column "
+            "of times"
+        )
     if len(values) < (1 if survey.options.of_series else 2):
         raise ValueError(
             "it has neither three columns of row, column and value, nor two or more columns of "
