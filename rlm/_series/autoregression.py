@@ -14,7 +14,7 @@ from rlm._typing import Field, Floats
 
 _ROUNDING = 1e-6  # of a Gram matrix's diagonal, which was summed in float32
 _SHORTEST_HORIZON = 64
-_LONGEST_HORIZON = 512  # beyond two cycles of the longest period
+_LONGEST_HORIZON = 512  # rows, beyond two cycles of the longest period
 
 
 def fit_autoregressions(

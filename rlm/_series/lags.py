@@ -53,7 +53,9 @@ class Lags(NamedTuple):
             term_counts.append(len(terms))
         for period in periods:
             memories.append(Memory(period, LAGS.cycle_span))
-            terms += [Term(channel, period - 1, WIDE_TERM) for channel in (0, len(memories))]
+            terms.append(Term(0, period - 1, WIDE_TERM))
+            if length >= LAGS.cycles_for_mean * period:
+                terms.append(Term(len(memories), period - 1, WIDE_TERM))
             starts.append(max(period - 2 + WIDE_TERM, starts[-1]))
             term_counts.append(len(terms))
         return cls(tuple(memories), tuple(terms), tuple(starts), tuple(term_counts))

@@ -14,7 +14,6 @@ from scipy.special import fdtrc
 
 from rlm._typing import Flags, Floats
 
-FEWEST_CYCLES = 2
 _MOST_PERIODS = 3
 _MOST_SERIES = 48  # that are looked at
 _FALSE_ALARMS = 1e-3  # in one search
@@ -27,7 +26,8 @@ _SMALL_MULTIPLE = 3  # a period needs no lags of its own if so few cycles of it 
 
 
 def longest_period(length: int) -> int:
-    return (length - 4) // FEWEST_CYCLES
+    """Half a cycle more than one is the least to learn its lags from."""
+    return (length - 4) * 2 // 3
 
 
 def find_periods(table: Floats, likely: tuple[int, ...]) -> tuple[int, ...]:
@@ -43,9 +43,9 @@ def find_periods(table: Floats, likely: tuple[int, ...]) -> tuple[int, ...]:
         # must be a few cycles of the last, as a week is of a day, or else be strong.
         multiples = np.arange(2, _LARGEST_MULTIPLE + 1) * (max(found) if found else longest)
         multiples = multiples[multiples <= longest]
-        searches = [(np.arange(2, longest + 1), 0.0)]
+        searches = [(np.arange(2, (len(table) - 4) // 2 + 1), 0.0)]
         if found:
-            others = np.arange(2, longest // 2 + 1)
+            others = np.arange(2, (len(table) - 4) // 4 + 1)
             others = others[(others + 1) % min(found) > 2]  # not beside a multiple
             searches = [(multiples, _WEAK), (others, _STRONG)]
         for candidates, least_share in searches:

@@ -12,6 +12,8 @@ class LagPolicy(NamedTuple):
     """A moving mean is left out unless the table is this many times as long."""
     cycle_span: int = 6
     """The cycles that a period's moving mean covers: less noise, against a shape that changes."""
+    cycles_for_mean: int = 3
+    """Before the third cycle that mean is the series itself, and nothing tells the two apart."""
     fading: int = 4
     """After this many of the longest span, the past no longer matters."""
 

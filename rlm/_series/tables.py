@@ -21,7 +21,7 @@ from rlm._series.notation import are_dates
 from rlm._series.timeline import Timeline
 from rlm._typing import Floats
 
-_BYTES_A_CELL = 64  # at a fit's peak
+_BYTES_A_CELL = 48  # at a fit's peak
 _NARROWEST = 16  # a narrower table costs as much, for its bundles' padding
 
 

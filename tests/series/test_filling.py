@@ -94,6 +94,16 @@ def test_forecasts_beat_yesterday_and_their_intervals_cover():
     assert 0.84 < np.mean(inside) < 0.96
 
 
+@pytest.mark.parametrize("cycles", [2, 2.05, 3])
+def test_an_odd_first_cycle_does_not_derail_a_forecast(cycles):
+    length = int(200 * cycles)
+    truth = sensors(length + 50, 1, period=200)
+    table = truth[:length].copy()
+    table[:50] += 10 * np.sin(np.arange(50) * np.pi / 50)[:, None] + 5
+    ahead = rlm.complete_series(table, periods=200).forecast(50).to_dense()
+    assert np.abs(ahead - truth[length:]).max() < 8
+
+
 def test_a_forecast_keeps_a_steady_trend():
     meter = np.random.default_rng(0).normal(2, 1, 2000).cumsum()
     rise = rlm.complete_series(meter).forecast(50).predict(2049, 0) - meter[-1]
@@ -356,7 +366,7 @@ def test_a_limit_gives_a_rough_fill_and_a_warning(fitted, limit, status):
         (np.eye(9), {"rank": 10}, ValueError, "at most 9"),
         (np.eye(9), {"rank": -1}, ValueError, "at least 0"),
         (np.eye(9), {"periods": 1}, ValueError, "at least 2 rows"),
-        (np.eye(9), {"periods": 5}, ValueError, "two cycles"),
+        (np.eye(9), {"periods": 5}, ValueError, "one and a half cycles"),
         (np.eye(9), {"periods": 2.5}, TypeError, "whole number"),
         (np.eye(9), {"periods": "1D"}, ValueError, "no times"),
         (np.eye(9), {"periods": "daily"}, ValueError, "the units are"),
