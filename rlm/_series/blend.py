@@ -15,7 +15,7 @@ from rlm._lowrank.pipeline import complete_matrix
 from rlm._lowrank.problem.hyperparameters import checked_hyperparameters
 from rlm._lowrank.selection.task import Task
 from rlm._optimize.settings import DEFAULT_MAX_ITER
-from rlm._series.holdout import gap_lengths
+from rlm._series.holdout import are_mostly_longer
 from rlm._series.policy import BLEND
 from rlm._series.search import Search, Sweeps, Trial
 from rlm._typing import Floats
@@ -48,9 +48,8 @@ def partners_of(
     can_help = np.concatenate(
         [np.count_nonzero(~np.isnan(x.table), axis=1)[x.rows] > 0 for x in search.folds]
     )
-    lengths = gap_lengths(np.isnan(table)) if table.size <= BLEND.most_cells else np.zeros(1)
-    is_mostly_long = (
-        np.count_nonzero(lengths > BLEND.long_gap * length) > np.count_nonzero(lengths) / 2
+    is_mostly_long = table.size <= BLEND.most_cells and are_mostly_longer(
+        np.isnan(table), BLEND.long_gap * length
     )
     may_win = (
         is_short or is_mostly_long or trial.stretches[0].dynamics.unexplained > 1 - BLEND.weak_order

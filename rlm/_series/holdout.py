@@ -94,6 +94,12 @@ def gap_lengths(is_gap: Flags) -> Integers:
     return result
 
 
+def are_mostly_longer(is_gap: Flags, length: float) -> bool:
+    """Whether most of the blank cells are in gaps of more than this length."""
+    lengths = runs_of(is_gap).lengths
+    return bool(2 * lengths[lengths > length].sum() > lengths.sum())
+
+
 def kinds_of(is_gap: Flags, rows: Integers, cols: Integers) -> Integers:
     """For these cells, a number for their gap's rough length, and whether it is an outage."""
     powers_of_four = np.log2(gap_lengths(is_gap)[rows, cols]).astype(np.int64) // 2

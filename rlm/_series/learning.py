@@ -3,7 +3,6 @@
 A sweep draws the factors and the gaps, and then fits the parameters to that draw.
 """
 
-import itertools
 from dataclasses import replace
 
 import numpy as np
@@ -29,13 +28,13 @@ def started(z: Field, width: int, lags: Lags, effort: Effort) -> Stretch:
     return stretch
 
 
-def sweep(stretch: Stretch, effort: Effort, is_last: bool) -> int:
+def sweep(stretch: Stretch, effort: Effort) -> int:
     """Returns the steps of CG. A limit can stop it only while the parameters are unchanged."""
     smoother = stretch.smoother(effort)
     steps = stretch.draw(smoother, effort)
     grams, dynamics = smoother.moments(stretch.state), stretch.dynamics
     width, rank, first = dynamics.width, dynamics.rank, dynamics.own_bundles
-    loadings, offsets = _fit_loadings(grams[:width], stretch, None if is_last else effort.rng)
+    loadings, offsets = _fit_loadings(grams[:width], stretch, effort.rng)
     stretch.values -= by_lane(offsets - dynamics.offsets)[:, None]
     smoother.constrain(stretch.state, stretch.values, loadings)
     del smoother
@@ -50,9 +49,9 @@ def sweep(stretch: Stretch, effort: Effort, is_last: bool) -> int:
 
 
 def _fit_loadings(
-    grams: Floats, stretch: Stretch, rng: np.random.Generator | None
+    grams: Floats, stretch: Stretch, rng: np.random.Generator
 ) -> tuple[Floats, Floats]:
-    """Each series' loadings and offset, by generalised least squares. With `rng`, a draw of them.
+    """Each series' loadings and offset, by generalised least squares. In a short table, a draw.
 
     The prior of the loadings is that of all series, each in units of its own spread. That spread
     is the drawn series', since the observed cells alone may cover just a part of a trend.
@@ -76,7 +75,7 @@ def _fit_loadings(
     diagonal = np.einsum("sii->si", system)
     diagonal += prior_precision + _ROUNDING * diagonal
     rhs = (rhs + prior_precision * (prior_mean - current))[..., None]
-    if rng:
+    if stretch.length <= LEARNING.longest_drawn:
         rhs += np.linalg.cholesky(system) @ rng.standard_normal(rhs.shape)
     result = current + np.linalg.solve(system, rhs)[..., 0]
     return result[:, :-1], result[:, -1]
@@ -124,8 +123,6 @@ def _lag_moments(stretch: Stretch, effort: Effort) -> tuple[Floats, Floats]:
     weights = joined(stretch.precisions)
     weights[:first] *= is_informative
     grams = stretch.filter.moments(stretch.state, weights, stretch.threads(effort))
-    boundaries = stretch.dynamics.lags.boundaries(stretch.length)
-    rows = np.tile(np.diff(boundaries).astype(np.float64), (len(grams), 1))
-    for stage, (begin, end) in enumerate(itertools.pairwise(boundaries)):
-        rows[: first * BUNDLE, stage] = is_informative[:, begin:end].sum(axis=1).ravel()
-    return grams, rows
+    rows = np.tile(np.diff(stretch.dynamics.lags.boundaries(stretch.length)), (len(grams), 1))
+    rows[: first * BUNDLE] = stretch.informative_rows
+    return grams, rows.astype(np.float64)

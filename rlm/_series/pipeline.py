@@ -17,6 +17,7 @@ from rlm._series.blend import Partner, partners_of
 from rlm._series.calibration import Calibration, calibrated
 from rlm._series.dynamics import Dynamics
 from rlm._series.fields import by_lane
+from rlm._series.holdout import are_mostly_longer
 from rlm._series.lags import Lags
 from rlm._series.periods import find_periods
 from rlm._series.policy import SEARCH, SOLVING
@@ -138,7 +139,7 @@ def _fitted(table: Floats, task: Task, sweeps: Sweeps) -> _Fit:
         assert search.best is not None
         partners, predictions = partners_of(table, search, search.best, sweeps)
         stretch = _on_all_cells(table, search.best, effort)
-        sweeps.run(stretch, SEARCH.last_sweeps, is_final=True)
+        sweeps.run(stretch, _last_sweeps(table, search), "fitting")
     except Halt as halt:
         stop = halt.stop
     unlimited = Effort(effort.rng, effort.threads)
@@ -152,6 +153,14 @@ def _fitted(table: Floats, task: Task, sweeps: Sweeps) -> _Fit:
     if predictions is None:
         predictions = search.best.predictions
     return _Fit(search.best.scales, stretch, stop, partners, search, predictions)
+
+
+def _last_sweeps(table: Floats, search: Search) -> int:
+    if len(search.folds[0].table) < len(table):
+        return SEARCH.sweeps_after_window
+    if are_mostly_longer(np.isnan(table), SEARCH.long_gap):
+        return SEARCH.sweeps_in_long_gaps
+    return search.sweep_count
 
 
 def _on_all_cells(table: Floats, trial: Trial, effort: Effort) -> Stretch:

@@ -30,6 +30,9 @@ class LearningPolicy(NamedTuple):
     """Of an impulse's response, from the first half of a horizon to the second. A trend has 2."""
     longest_informative_gap: int = 8
     """What is drawn in a longer one only echoes the parameters, and would hold them back."""
+    longest_drawn: int = 400
+    """With up to so many rows the loadings are drawn, or else their prior would shrink to a point.
+    With more, that noise only does harm."""
     new_loading_share: float = 0.9
     """Of what a new factor could explain. With all of it, the own parts could not grow back."""
 
@@ -95,8 +98,11 @@ class SearchPolicy(NamedTuple):
     round_gain: float = 0.01
     most_rounds: int = 10
     """The winner gets further rounds of sweeps, while each lowers the error by more."""
-    last_sweeps: int = 3
-    """On all the cells."""
+    sweeps_after_window: int = 3
+    sweeps_in_long_gaps: int = 20
+    long_gap: int = 24
+    """The last sweeps, on all the cells, are as many as a candidate gets but for these two cases.
+    EM is slow where the gaps are mostly longer than this."""
 
 
 class BlendPolicy(NamedTuple):

@@ -29,17 +29,16 @@ class Sweeps:
         self.effort = effort
         self.history: list[Iteration] = []
 
-    def run(self, stretch: Stretch, count: int, is_final: bool) -> None:
-        for remaining in reversed(range(count)):
+    def run(self, stretch: Stretch, count: int, stage: str) -> None:
+        for _ in range(count):
             self.session.check()
             if len(self.history) >= (most := self.session.settings.max_iter):
                 message = f"Stopped at the limit of {most} sweeps. Raise max_iter."
                 raise Halt(Stop(Status.MAX_ITER, message))
-            steps = learning.sweep(stretch, self.effort, is_final and remaining == 0)
+            steps = learning.sweep(stretch, self.effort)
             cost = stretch.dynamics.unexplained
             record = Iteration(cost, 0.0, 0.0, 1.0, 0.0, True, steps, self.session.seconds)
             self.history.append(record)
-            stage = "fitting" if is_final else "searching"
             self.session.publish_sweep(record, stage, f"sweep {len(self.history)}")
 
 
@@ -126,7 +125,7 @@ class Search:
         rows = np.concatenate([x.rows for x in self.folds])
         self._clusters = rows * SEARCH.clusters // len(self.folds[0].table)
         affordable = SEARCH.sweep_cells // sum(x.table.size for x in self.folds)
-        self._sweep_count = int(np.clip(affordable, *SEARCH.sweeps))
+        self.sweep_count = int(np.clip(affordable, *SEARCH.sweeps))
         self.best: Trial | None = None
         # Rivals get the same random numbers, so that chance decides less between them.
         self._seed = sweeps.effort.key()
@@ -173,6 +172,8 @@ class Search:
         if self._falls_short(root, plain):
             return
         self.best = root
+        if not self._surely_beats(root, plain):
+            return
         logarithm = self._tried(Scales.learnt(self._table, "logarithm"), plain.periods, plain.rank)
         if self._surely_beats(logarithm, root) and not self._falls_short(logarithm, plain):
             self.best = logarithm
@@ -258,7 +259,7 @@ class Search:
         for fold, earlier in zip(self.folds, starts, strict=True):
             grows = rank > earlier.dynamics.rank
             stretch = grown(earlier, rank, self._effort) if grows else earlier.copy()
-            self._sweeps.run(stretch, self._sweep_count, is_final=False)
+            self._sweeps.run(stretch, self.sweep_count, "searching")
             mean, dynamics = joined(stretch.state), stretch.dynamics
             stretch.mean(SOLVING.judging, self._effort, mean)
             z = dynamics.sum_of_parts(mean)[fold.rows, fold.cols] + dynamics.offsets[fold.cols]

@@ -4,6 +4,7 @@ Real series have calm times and wild ones. So each innovation's variance is the 
 volatility, which is estimated from the innovations near it: in all series, and in its own.
 """
 
+import itertools
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
@@ -18,7 +19,7 @@ from rlm._series.dynamics import Dynamics
 from rlm._series.fields import bundles_for, by_lane, joined
 from rlm._series.holdout import gap_lengths
 from rlm._series.policy import LEARNING, SOLVING, VOLATILITY
-from rlm._typing import Field, Flags
+from rlm._typing import Field, Flags, Integers
 
 _WORK_A_CELL = 20
 _REACH = 8
@@ -76,6 +77,7 @@ class Stretch:
     def with_the_same_gaps(self, other: "Stretch") -> "Stretch":
         """Hands on what is known of them."""
         other.is_informative = self.is_informative
+        other.informative_rows = self.informative_rows
         return other
 
     @cached_property
@@ -85,6 +87,13 @@ class Stretch:
         for bundle, out in zip(self.values, flags, strict=True):
             out[:] = gap_lengths(np.isnan(bundle)) <= LEARNING.longest_informative_gap
         return flags
+
+    @cached_property
+    def informative_rows(self) -> Integers:
+        """How many of those each lane has in each stage."""
+        stages = itertools.pairwise(self.dynamics.lags.boundaries(self.length))
+        counts = [self.is_informative[:, begin:end].sum(axis=1).ravel() for begin, end in stages]
+        return np.transpose(counts)
 
     def threads(self, effort: Effort) -> int:
         return threads_for(_WORK_A_CELL * self.state.size, effort.threads)

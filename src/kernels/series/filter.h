@@ -23,10 +23,14 @@ static void remember(const rlm_memory *memory, int64_t length, const lanes *x, l
         const float gain = gain_in(memory, cycle);
         const int64_t end = t < settled ? smaller(t + period, length) : length;
         if (period == 1) { /* a register is quicker than a store and a load */
-            for (lanes last = mean[t - 1]; t < end; t++)
-                mean[t] = last = (1 - gain) * last + (gain * x[t] + AT_REST);
+            lanes last = mean[t - 1];
+            UNROLL for (; t < end; t++) {
+                const lanes news = gain * x[t] + AT_REST;
+                mean[t] = last = (1 - gain) * last + news;
+            }
         } else {
-            for (; t < end; t++) mean[t] = (1 - gain) * mean[t - period] + (gain * x[t] + AT_REST);
+            UNROLL for (; t < end; t++)
+                mean[t] = (1 - gain) * mean[t - period] + (gain * x[t] + AT_REST);
         }
     }
 }
@@ -121,8 +125,13 @@ static void whiten(const rlm_lags *lags, const float *coefficients, const float 
         for (int64_t begin = lags->starts[stage]; begin < last; begin += FILTER_BLOCK) {
             const int64_t end = smaller(begin + FILTER_BLOCK, last);
             const lanes *taps = (const lanes *)coefficients + stage * lags->taps;
-            memcpy(out + begin, x + begin, (end - begin) * sizeof(lanes));
-            for (int64_t j = 0; j < lags->term_counts[stage]; j++) {
+            if (lags->term_counts[stage] == 0) {
+                memcpy(out + begin, x + begin, (end - begin) * sizeof(lanes));
+                continue;
+            }
+            const lanes slope = *taps++; /* the first term is lag 1 alone */
+            UNROLL for (int64_t t = begin; t < end; t++) out[t] = x[t] - slope * x[t - 1];
+            for (int64_t j = 1; j < lags->term_counts[stage]; j++) {
                 const rlm_term *term = lags->terms + j;
                 subtract_term(term, taps, channel_of(lags, term, x, channels), begin, end, out);
                 taps += term->width;
