@@ -5,8 +5,9 @@ python bench/series.py [accuracy] [panel] [unseen] [race] [forecasts] [scale] [-
 
 import argparse
 import multiprocessing
-import resource
+import re
 from concurrent.futures import ProcessPoolExecutor
+from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -146,6 +147,11 @@ def forecasts(seed: int) -> None:
         row(name, len(origins), *scores, f"{np.hstack(inside).mean():.0%}")
 
 
+def peak_bytes() -> int:
+    """Of this process alone: `getrusage` would count its parent's too."""
+    return 1024 * int(re.search(r"VmHWM:\s*(\d+)", Path("/proc/self/status").read_text())[1])
+
+
 def fit_simulated(length: int, width: int, seed: int) -> tuple[float, float, float, int, float]:
     """Eight factors, a daily cycle and each series' own noise, with a fifth hidden in runs of 12.
 
@@ -160,9 +166,9 @@ def fit_simulated(length: int, width: int, seed: int) -> tuple[float, float, flo
         is_hidden = (rng.random(length // 12 + 1) < 0.2).repeat(12)[:length]
         table[:, series] = np.where(is_hidden, np.nan, truth)
     rlm.complete_series(table[:500, :4])  # its imports are not part of the cost
-    before = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * 1024
+    before = peak_bytes()
     model, seconds = timed(rlm.complete_series, table, seed=seed, threads=THREADS)
-    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * 1024
+    peak = peak_bytes()
     error = rms(model.predict(np.flatnonzero(is_hidden), width - 1) - truth[is_hidden])
     return seconds, peak, before, model.rank, error
 
