@@ -161,8 +161,8 @@ def _checked_periods(periods: Any, timeline: Timeline) -> tuple[int, ...] | None
             raise ValueError(f"a period must be at least 2 rows, but {period!r} is {rows}")
         if rows > longest_period(timeline.labels.size):
             raise ValueError(
-                f"the period {period!r} needs over one and a half cycles to learn from, but the table "
-                f"has {timeline.labels.size:,} rows; leave it out"
+                f"the period {period!r} needs over one and a half cycles to learn from, but the "
+                f"table has {timeline.labels.size:,} rows; leave it out"
             )
         found.add(rows)
     if len(found) > _MOST_PERIODS:

@@ -52,14 +52,19 @@ class Belief:
 
     @classmethod
     def of(
-        cls, learnt: Learnt, stretch: Stretch, table: Floats, others: list[Floats], first: int = 0
+        cls,
+        learnt: Learnt,
+        stretch: Stretch,
+        z: Field,
+        table: Floats,
+        others: list[Floats],
+        first: int = 0,
     ) -> Self:
-        """`others` are the partners' predictions."""
+        """`z` is the dynamic model's prediction, and `others` are the partners'."""
         is_gap, history = np.isnan(table), np.array(table, order="C")
-        z = learnt.dynamics.sum_of_parts(stretch.state)
         for block in column_blocks(*z.shape):
             columns = learnt.modelled[block]
-            fills = learnt.scales.outward(z[:, block] + learnt.dynamics.offsets[block], block)
+            fills = learnt.scales.outward(z[:, block], block)
             if others:
                 is_informed = ~is_gap[:, learnt.modelled].all(axis=1, keepdims=True)
                 pulls = (
@@ -79,7 +84,7 @@ class Belief:
         state = spreads.carried_on(self.stretch, self.stretch.state, total)
         ahead = np.repeat(self.history[-1:], total, axis=0)
         with np.errstate(over="ignore", invalid="ignore"):
-            z = learnt.dynamics.sum_of_parts(state) + learnt.dynamics.offsets
+            z = learnt.dynamics.z_of(state)
             ahead[:, learnt.modelled] = learnt.scales.outward(z, slice(None))
         if not np.isfinite(ahead).all():
             raise ValueError(f"the forecast overflows within {total:,} steps; ask for fewer")

@@ -100,6 +100,12 @@ class Dynamics:
         table += as_table(state[: self.own_bundles], self.width)
         return table
 
+    def z_of(self, state: Field) -> Field:
+        """As a table."""
+        table = self.sum_of_parts(state)
+        table += self.offsets.astype(np.float32)
+        return table
+
 
 def _first_order(coefficients: Floats, lags: Lags) -> tuple[Floats, Floats]:
     """The slopes and scales whose spectra are nearest to the actual ones, in the logarithm."""

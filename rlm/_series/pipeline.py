@@ -16,16 +16,16 @@ from rlm._series.belief import Belief, Learnt
 from rlm._series.blend import Partner, partners_of
 from rlm._series.calibration import Calibration, calibrated
 from rlm._series.dynamics import Dynamics
-from rlm._series.fields import by_lane
+from rlm._series.fields import by_lane, joined
 from rlm._series.holdout import are_mostly_longer
 from rlm._series.lags import Lags
 from rlm._series.periods import find_periods
-from rlm._series.policy import SEARCH, SOLVING
+from rlm._series.policy import LEARNING, SEARCH, SOLVING
 from rlm._series.scales import Scales
 from rlm._series.screening import ranges_of
 from rlm._series.search import Search, Sweeps, Trial, window_of
 from rlm._series.stretch import Effort, Stretch, settled
-from rlm._typing import Floats, Integers
+from rlm._typing import Field, Floats, Integers
 
 _POOLED_CELLS = 5  # the weight of all series' held-out error in that of one
 _DONE = Stop(Status.STATIONARY, "The held-out error has settled.")
@@ -64,6 +64,8 @@ class _Fit(NamedTuple):
     search: Search | None = None
     predictions: Floats | None = None
     """Of the search's held-out cells."""
+    averaged: Field | None = None
+    """z, as the mean over several draws of the parameters."""
 
 
 def complete_table(task: Task, session: Session, effort: Effort) -> Outcome:
@@ -91,7 +93,8 @@ def complete_table(task: Task, session: Session, effort: Effort) -> Outcome:
         fit.partners,
         calibration,
     )
-    belief = Belief.of(learnt, fit.stretch, task.table, [x.fitted() for x in fit.partners])
+    z = fit.stretch.dynamics.z_of(fit.stretch.state) if fit.averaged is None else fit.averaged
+    belief = Belief.of(learnt, fit.stretch, z, task.table, [x.fitted() for x in fit.partners])
     report = Report(
         converged=stop.converged,
         status=stop.status,
@@ -121,7 +124,8 @@ def folded_in(
     if np.isnan(screened).all():
         learnt = learnt._replace(partners=[])
     others = [x.folded_in(screened) for x in learnt.partners]
-    return Belief.of(learnt, stretch, table, others, first), found
+    z = learnt.dynamics.z_of(stretch.state)
+    return Belief.of(learnt, stretch, z, table, others, first), found
 
 
 def _columns(table: Floats, chosen: Integers) -> Floats:
@@ -133,13 +137,15 @@ def _fitted(table: Floats, task: Task, sweeps: Sweeps) -> _Fit:
     window = window_of(np.isnan(table), periods)
     search, effort = Search(table, window, sweeps), sweeps.effort
     partners: list[Partner] = []
-    stretch, predictions, stop = None, None, _DONE
+    stretch, predictions, averaged, stop = None, None, None, _DONE
     try:
         search.run(task.rank, periods, may_drop_periods=task.periods is None)
         assert search.best is not None
         partners, predictions = partners_of(table, search, search.best, sweeps)
         stretch = _on_all_cells(table, search.best, effort)
         sweeps.run(stretch, _last_sweeps(table, search), "fitting")
+        if len(table) <= LEARNING.longest_drawn and table.size <= SEARCH.sweep_cells:
+            stretch, averaged = _averaged(stretch, sweeps)
     except Halt as halt:
         stop = halt.stop
     unlimited = Effort(effort.rng, effort.threads)
@@ -152,7 +158,23 @@ def _fitted(table: Floats, task: Task, sweeps: Sweeps) -> _Fit:
         stretch = Stretch.of(dynamics, search.best.scales.field(table))
     if predictions is None:
         predictions = search.best.predictions
-    return _Fit(search.best.scales, stretch, stop, partners, search, predictions)
+    return _Fit(search.best.scales, stretch, stop, partners, search, predictions, averaged)
+
+
+def _averaged(stretch: Stretch, sweeps: Sweeps) -> tuple[Stretch, Field]:
+    """A short table leaves the parameters in doubt, so one draw of them may be far off.
+
+    Returns the mean of z over several draws, after the draw that comes nearest to it.
+    """
+    draws, tables = [], []
+    for _ in range(SEARCH.averaged_sweeps):
+        sweeps.run(stretch, 1, "fitting")
+        draws.append(stretch.copy())
+        mean = joined(stretch.state)
+        stretch.mean(SOLVING.judging, sweeps.effort, mean)
+        tables.append(stretch.dynamics.z_of(mean))
+    average = np.mean(tables, axis=0)
+    return draws[int(np.argmin([np.sum((x - average) ** 2) for x in tables]))], average
 
 
 def _last_sweeps(table: Floats, search: Search) -> int:

@@ -98,6 +98,8 @@ class SearchPolicy(NamedTuple):
     round_gain: float = 0.01
     most_rounds: int = 10
     """The winner gets further rounds of sweeps, while each lowers the error by more."""
+    averaged_sweeps: int = 16
+    """Of a short table, whose loadings are drawn."""
     sweeps_after_window: int = 3
     sweeps_in_long_gaps: int = 20
     long_gap: int = 24

@@ -260,9 +260,9 @@ class Search:
             grows = rank > earlier.dynamics.rank
             stretch = grown(earlier, rank, self._effort) if grows else earlier.copy()
             self._sweeps.run(stretch, self.sweep_count, "searching")
-            mean, dynamics = joined(stretch.state), stretch.dynamics
+            mean = joined(stretch.state)
             stretch.mean(SOLVING.judging, self._effort, mean)
-            z = dynamics.sum_of_parts(mean)[fold.rows, fold.cols] + dynamics.offsets[fold.cols]
+            z = stretch.dynamics.z_of(mean)[fold.rows, fold.cols]
             values = scales.outward(z, fold.cols)
             is_bounded = scales.never_negative[fold.cols]
             predictions.append(np.where(is_bounded, np.maximum(values, 0), values))

@@ -75,6 +75,9 @@ def test_the_times_may_stand_beside_a_counter_or_in_parts():
     pd.concat([pd.DataFrame(parts, FRAME.index), FRAME], axis=1).to_csv("parts.csv", index=False)
     assert run("--output o.csv --forecast 1", "parts.csv") == 0
     assert pd.read_csv("o.csv").iloc[-1, :4].tolist() == [2024, 1, 21, 20]
+    FRAME.set_axis(pd.Index(45292 + np.arange(500) / 24, name="time")).to_csv("serial.csv")
+    assert run("--output o.csv --forecast 1", "serial.csv") == 0
+    assert pd.read_csv("o.csv").time.iloc[-1] == pytest.approx(45292 + 500 / 24, abs=1e-6)
     FRAME["001"].to_csv("bare.csv", index=False)
     assert run("", "bare.csv") == 2
 

@@ -34,6 +34,8 @@ def _holds_labels(survey: Survey, column: int, header: bool) -> bool:
         return False
     if profile.is_text or profile.has_holes:
         return profile.is_text
+    if survey.options.of_series and header and names_times(profile.name):
+        return True
     if not profile.could_be_ids:  # 10 kg and 20 kg may name rows of bare numbers
         has_measure = profile.unit[:1].isalpha() or "°" in profile.unit
         return has_measure and not any(x.unit for x in survey.profiles[column + 1 : column + 9])
