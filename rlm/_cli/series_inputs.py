@@ -17,7 +17,8 @@ from rlm._data.labels import Labels
 from rlm._data.triplets import checked_triplets
 from rlm._io.options import Options
 from rlm._io.tables.entries import Table
-from rlm._io.tables.layout import PARTS_OF_TIME, Layout
+from rlm._io.tables.layout import Layout
+from rlm._io.tables.wide import PARTS_OF_TIME
 from rlm._io.tensors import read_tensor
 from rlm._runtime.communicator import SERIAL
 from rlm._series.notation import are_dates, times_of

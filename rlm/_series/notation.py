@@ -68,7 +68,7 @@ def times_of(ids: NDArray[Any]) -> Times | None:
         return None
     first = labels[0]
     if isinstance(first, str):
-        return _of_text(labels)
+        return _of_text(labels) or _of_decimals(labels)
     if isinstance(first, datetime.datetime):
         return _of_datetimes(labels, _like(first))
     if isinstance(first, datetime.date):
@@ -165,6 +165,14 @@ def _of_text(texts: list[str]) -> Times | None:
     return min(filter(None, readings), key=_unevenness, default=None)
 
 
+def _of_decimals(texts: list[str]) -> Times | None:
+    """A file's labels stay text unless they are whole numbers."""
+    if not all(re.fullmatch(r"-?\d+(\.\d+)?", x) for x in texts):
+        return None
+    values = np.array(texts, np.float64)
+    return Times(values, None, lambda x, _: objects([f"{y:.12g}" for y in x.tolist()]))
+
+
 def _unevenness(times: Times) -> float:
     steps = np.diff(np.unique(times.elapsed))
     return float(steps.max() / steps.min()) if len(steps) else 1.0
@@ -188,4 +196,4 @@ def _of_digits(ids: Integers) -> Times | None:
 def are_dates(cells: NDArray[Any]) -> bool:
     """Whether these are text that reads as dates."""
     is_text = len(cells) > 0 and all(isinstance(x, str) and len(x) > len("2000") for x in cells)
-    return is_text and times_of(cells) is not None
+    return is_text and _of_text(cells.tolist()) is not None

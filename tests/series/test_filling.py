@@ -9,6 +9,7 @@ from hypothesis import strategies as st
 from series_samples import autoregression, rmse, sensors, with_gaps
 
 import rlm
+from rlm._series import search
 from rlm._series.holdout import held_out, runs_of
 from rlm._series.periods import find_periods
 from rlm._series.screening import spikes_of
@@ -219,6 +220,16 @@ def test_a_series_that_starts_late_or_ends_early_follows_the_others(rows):
     with warned if rows.start else nullcontext():
         model = rlm.complete_series(table)
     assert rmse(model.to_dense(), truth, (rows, 0)) < 0.5
+
+
+def test_a_series_that_is_absent_from_the_searched_window_is_still_learnt(monkeypatch):
+    monkeypatch.setattr(search, "SEARCH", search.SEARCH._replace(most_cells=8000))
+    truth = sensors(2400, 8)
+    table = with_gaps(truth, 0.05, run=2)
+    table[:1100, 0] = table[1100::3, 1:] = np.nan
+    assert search.window_of(np.isnan(table), (24,)).stop <= 1100
+    filled = rlm.complete_series(table).to_dense()
+    assert rmse(filled, truth, (slice(1100), 0)) < 0.5 * truth[:, 0].std()
 
 
 def test_a_series_with_no_two_neighbours_gets_a_warning():

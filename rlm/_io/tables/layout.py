@@ -11,9 +11,8 @@ from rlm._io.tables.header import has_header
 from rlm._io.tables.long import click_columns, long_columns
 from rlm._io.tables.profile import Profile
 from rlm._io.tables.survey import Survey
-from rlm._io.tables.wide import doubts_of_columns, label_columns, measurements
+from rlm._io.tables.wide import PARTS_OF_TIME, doubts_of_columns, label_columns, measurements
 
-PARTS_OF_TIME = ("year", "month", "day", "hour", "minute")
 _MOST_NAMED = 12
 _MOST_NUMBERS_IN_LONG = 3  # columns: a time, a series and a value
 

@@ -8,6 +8,7 @@ from rlm._io.tables.cells import is_whole
 from rlm._io.tables.profile import Profile
 from rlm._io.tables.survey import Survey
 
+PARTS_OF_TIME = ("year", "month", "day", "hour", "minute")
 _PHONE_DIGITS = 10
 _DECIMAL = re.compile(r"[~=]?\"?-?\d+[.,]\d+(?![.,/:]?\d)")
 
@@ -65,6 +66,8 @@ def doubts_of_columns(survey: Survey, labels: list[int], values: list[int]) -> I
     for column in sorted(set(survey.open) - {*labels, *values})[:100]:
         x, name = survey.profiles[column], f"column {column} ({survey.names[column]!r})"
         if column < survey.grid.index_columns or x.is_named_id or not x.name:
+            continue
+        if survey.options.of_series and x.name.lower() in PARTS_OF_TIME:
             continue
         if x.is_text and 5 * sum(bool(_DECIMAL.match(y)) for y in x.present) >= len(x.present):
             yield (
