@@ -69,13 +69,13 @@ def test_draws_have_the_stated_spread_and_move_smoothly(fitted):
 def test_a_gap_in_a_random_walk_is_a_brownian_bridge():
     walks = np.random.default_rng(0).normal(size=(3000, 4)).cumsum(axis=0)
     table = with_gaps(walks, run=5)
-    table[999], table[1000:1020], table[1020] = walks[999], np.nan, walks[1020]
+    outages = np.arange(200, 3000, 300)[:, None] + np.arange(20)
+    ends = np.r_[outages[:, 0] - 1, outages[:, -1] + 1]
+    table[ends], table[outages] = walks[ends], np.nan
     model, steps = rlm.complete_series(table), np.arange(1, 21)
     assert model.periods == ()
-    np.testing.assert_allclose(
-        model.to_dense()[1000:1020], interpolated(table)[1000:1020], atol=0.6
-    )
-    spreads = model.std(np.arange(1000, 1020)[:, None], np.arange(4)).mean(axis=1)
+    assert rmse(model.to_dense(), interpolated(table), outages) < 0.3
+    spreads = model.std(outages[..., None], np.arange(4)).mean(axis=(0, 2))
     np.testing.assert_allclose(spreads, np.sqrt(steps * (21 - steps) / 21), rtol=0.2)
     ahead = model.forecast(20).std(np.arange(3000, 3020)[:, None], np.arange(4)).mean(axis=1)
     np.testing.assert_allclose(ahead[5:], np.sqrt(steps[5:]), rtol=0.2)
