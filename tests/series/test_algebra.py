@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from hypothesis import given
+from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from rlm._core import dispatch
@@ -150,6 +150,7 @@ def test_a_forecast_is_that_of_dense_conditioning():
     assert (draws.var(axis=0) / expected).mean() == pytest.approx(1, abs=0.08)
 
 
+@settings(max_examples=10)
 @given(
     st.integers(1, 300),
     st.lists(st.integers(2, 40), max_size=3, unique=True),

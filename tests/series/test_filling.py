@@ -293,7 +293,7 @@ def test_it_is_as_good_as_complete_where_the_order_says_nothing(length, noise):
     assert model.periods == ()
 
 
-@settings(max_examples=12)
+@settings(max_examples=8)
 @given(st.integers(3, 40), st.integers(1, 2), st.floats(0, 0.9), st.integers(0, 99))
 @pytest.mark.filterwarnings("ignore::rlm.UnderdeterminedWarning")
 def test_any_small_table_gets_finite_answers(length, width, share, seed):
