@@ -30,10 +30,10 @@ def number(name: str, value: object, *, positive: bool = False, finite: bool = T
     return result
 
 
-def level(value: object) -> float:
+def level(value: object, usual: float = 0.9) -> float:
     """The probability of an interval."""
     if not 0 < (probability := number("level", value)) < 1:
-        raise ValueError(f"level must lie between 0 and 1, such as 0.9, not {value}")
+        raise ValueError(f"level must lie between 0 and 1, such as {usual}, not {value}")
     return probability
 
 
@@ -118,3 +118,10 @@ def is_auto(name: str, value: object, kind: str) -> bool:
     if isinstance(value, str) and value != "auto":
         raise ValueError(f"{name} must be 'auto' or {kind}, not {value!r}")
     return isinstance(value, str)
+
+
+def integer_or_auto(name: str, value: object, lowest: int) -> int | None:
+    """None stands for "auto"."""
+    if is_auto(name, value, "an integer"):
+        return None
+    return integer(name, value, lowest)

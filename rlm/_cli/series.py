@@ -110,11 +110,13 @@ def _versions(options: argparse.Namespace, models: list[Any]) -> Iterator[tuple[
 def _write(options: argparse.Namespace, source: SeriesFile, models: list[Any]) -> int:
     """A wide table keeps its own lines. Any other gets a row for every time."""
     table, model, bounds = source.table, models[0], models[0]._bounds(options.clip)
-    _, places = Timeline.of(source.times, model._timeline.grid, warns=False)
-    rows, columns = source.rows, np.arange(model.shape[1])
+    columns = np.arange(model.shape[1])
     if table.sheet is None:
         table = _on_every_time(source, model)
         rows = places = np.arange(model.shape[0])
+    else:
+        rows = source.rows
+        _, places = Timeline.of(source.times, model._timeline.grid, warns=False)
     for path, tables in _versions(options, models):
         own, *ahead = (bounds.applied(x, columns) if bounds else x for x in tables)
         dense = np.full(table.triplets.shape, np.nan)

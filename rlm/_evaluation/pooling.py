@@ -47,8 +47,7 @@ class Pooled(Picklable):
         -------
         low, high : float or ndarray
         """
-        if not 0 < _checks.number("level", level) < 1:
-            raise ValueError(f"level must lie between 0 and 1, such as 0.95, not {level}")
+        level = _checks.level(level, usual=0.95)
         reach = stdtrit(np.minimum(self.dof, 1e10), (1 + level) / 2) * self.std_error
         return self.estimate - reach, self.estimate + reach
 

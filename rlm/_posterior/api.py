@@ -123,9 +123,9 @@ def posterior(
     """
     began = perf_counter()
     settings = checked_settings(max_time=max_time, callback=callback, progress=progress)
-    factors = _count("rank", rank, 1)
-    sweeps = _count("draws", draws, 2)
-    chain_count = _count("chains", chains, 1)
+    factors = _checks.integer_or_auto("rank", rank, 1)
+    sweeps = _checks.integer_or_auto("draws", draws, 2)
+    chain_count = _checks.integer_or_auto("chains", chains, 1)
     _checks.choice("duplicates", duplicates, POLICIES)
     rng = _checks.generator(seed)
     threads = thread_count(threads)
@@ -182,12 +182,6 @@ def posterior(
     if not report.converged:
         warnings.warn(report.message, ConvergenceWarning, stacklevel=2)
     return result
-
-
-def _count(name: str, value: object, lowest: int) -> int | None:
-    if _checks.is_auto(name, value, "an integer"):
-        return None
-    return _checks.integer(name, value, lowest)
 
 
 def _distinct(entries: Triplets, policy: str, labels: BothLabels, threads: int) -> Triplets:

@@ -105,9 +105,7 @@ def complete_series(
     settings = checked_settings(
         max_iter=max_iter, max_time=max_time, callback=callback, progress=progress
     )
-    factors = (
-        None if _checks.is_auto("rank", rank, "an integer") else _checks.integer("rank", rank, 0)
-    )
+    factors = _checks.integer_or_auto("rank", rank, 0)
     _checks.choice("duplicates", duplicates, POLICIES)
     rng = np.random.default_rng(_checks.generator(seed).integers(1 << 63))
     threads = thread_count(threads)

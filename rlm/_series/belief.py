@@ -62,11 +62,12 @@ class Belief:
     ) -> Self:
         """`z` is the dynamic model's prediction, and `others` are the partners'."""
         is_gap, history = np.isnan(table), np.array(table, order="C")
+        if others:
+            is_informed = ~is_gap[:, learnt.modelled].all(axis=1, keepdims=True)
         for block in column_blocks(*z.shape):
             columns = learnt.modelled[block]
             fills = learnt.scales.outward(z[:, block], block)
             if others:
-                is_informed = ~is_gap[:, learnt.modelled].all(axis=1, keepdims=True)
                 pulls = (
                     x.weight * (y[:, block] - fills)
                     for x, y in zip(learnt.partners, others, strict=True)

@@ -44,17 +44,19 @@ def partners_of(
     """Those that earn a weight, fitted to the table; and the blend's held-out predictions."""
     length, width = table.shape
     is_short = length <= BLEND.longest
-    # A row without any value is the dynamic model's alone.
-    can_help = np.concatenate(
-        [np.count_nonzero(~np.isnan(x.table), axis=1)[x.rows] > 0 for x in search.folds]
-    )
     is_mostly_long = table.size <= BLEND.most_cells and are_mostly_longer(
         np.isnan(table), BLEND.long_gap * length
     )
     may_win = (
         is_short or is_mostly_long or trial.stretches[0].dynamics.unexplained > 1 - BLEND.weak_order
     )
-    if width == 1 or not (may_win and can_help.any()):
+    if width == 1 or not may_win:
+        return [], trial.predictions
+    # A row without any value is the dynamic model's alone.
+    can_help = np.concatenate(
+        [np.count_nonzero(~np.isnan(x.table), axis=1)[x.rows] > 0 for x in search.folds]
+    )
+    if not can_help.any():
         return [], trial.predictions
     turns = [False, True] if is_short else [False]
     predictions = [trial.predictions]

@@ -34,12 +34,11 @@ def _future_variances(stretch: Stretch, steps: int) -> Field:
 
 def deviations(stretch: Stretch, steps: int, count: int, effort: Effort) -> Iterator[Field]:
     """Draws of z less its mean: on the stretch or, if there are `steps`, at so many next times."""
-    smoother = stretch.smoother(effort)
+    smoother, sizes = stretch.smoother(effort), np.sqrt(_future_variances(stretch, steps))
     for _ in range(count):
         state, _ = stretch.deviation(smoother, effort)
         if steps:
-            variances = _future_variances(stretch, steps)
-            shocks = effort.rng.standard_normal(variances.shape, np.float32) * np.sqrt(variances)
+            shocks = effort.rng.standard_normal(sizes.shape, np.float32) * sizes
             state = carried_on(stretch, state, steps, shocks)
         yield stretch.dynamics.sum_of_parts(state)
 
