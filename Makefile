@@ -28,7 +28,7 @@ lint: .venv/test/ready
 	touch $@
 
 .venv/tools/dependencies: GROUPS := build
-.venv/test/dependencies: GROUPS := test lint
+.venv/test/dependencies: GROUPS := test jax lint
 # With --use-pep517, a dependency that has no wheel gets its own build tools.
 .venv/%/dependencies: pyproject.toml
 	test -x $(@D)/bin/pip || $(PYTHON) -m venv $(@D)

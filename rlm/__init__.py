@@ -44,6 +44,7 @@ if TYPE_CHECKING:
     from rlm._io.reader import read
     from rlm._least_squares.api import least_squares
     from rlm._least_squares.checkers import Check, check_jacobian, check_manifold
+    from rlm._least_squares.curve_fit import curve_fit
     from rlm._least_squares.result import LeastSquaresResult
     from rlm._least_squares.statistics.api import frechet_mean, geodesic_regression
     from rlm._least_squares.statistics.geodesic import GeodesicFit
@@ -61,6 +62,7 @@ if TYPE_CHECKING:
 _SUBMODULES = ("datasets", "evaluate", "manifolds", "plot", "sklearn")
 _HOMES = {
     "least_squares": "_least_squares.api",
+    "curve_fit": "_least_squares.curve_fit",
     "Check": "_least_squares.checkers",
     "check_jacobian": "_least_squares.checkers",
     "check_manifold": "_least_squares.checkers",
@@ -104,6 +106,7 @@ __all__ = [
     "complete_implicit",
     "complete_series",
     "cp",
+    "curve_fit",
     "datasets",
     "evaluate",
     "frechet_mean",

@@ -10,7 +10,8 @@ from rlm._series import schema as series_schema
 from rlm._series.result import SeriesModel
 from rlm._storage import archive
 from rlm._storage.files import PathLike
-from rlm._tensors import result
+from rlm._tensors import schema as cp_schema
+from rlm._tensors.result import CPDecomposition
 
 _FORMATS = {
     schema.FORMAT: archive.Format(
@@ -22,7 +23,9 @@ _FORMATS = {
     series_schema.FORMAT: archive.Format(
         series_schema.VERSION, lambda *content: SeriesModel(*series_schema.read(*content))
     ),
-    result.FORMAT: archive.Format(result.VERSION, result.read),
+    cp_schema.FORMAT: archive.Format(
+        cp_schema.VERSION, lambda *content: CPDecomposition._from_state(cp_schema.read(*content))
+    ),
 }
 
 

@@ -297,7 +297,8 @@ def factors(result: tuple[Any, Sequence[Any]]) -> Any:
     Parameters
     ----------
     result : CPDecomposition or tuple
-        Any pair ``(weights, factors)``. Its first ten terms are drawn.
+        Any pair ``(weights, factors)``. Its first ten terms are drawn. Those that diverge are
+        dashed, and the legend says so.
 
     Returns
     -------
@@ -313,14 +314,20 @@ def factors(result: tuple[Any, Sequence[Any]]) -> Any:
     ['Mode 0', 'Mode 1', 'Mode 2']
     """
     weights, matrices = result
+    facts = getattr(result, "_facts", None)
+    diverging = facts.diverging if facts else ()
     figure = new_figure(len(matrices))
     for mode, (matrix, ax) in enumerate(zip(matrices, figure.axes, strict=True)):
         titled_axes(ax, f"Mode {mode}", "index", "" if mode else "entry of the unit vector")
         ax.axhline(0, color="0.85", linewidth=0.8)
         lines = ax.plot(matrix[:, :_MOST_TERMS], "o-" if len(matrix) <= 20 else "-", markersize=4)
+        for term, line in enumerate(lines):
+            if term in diverging:
+                line.set_linestyle("--")
         ax.locator_params(axis="x", integer=True, min_n_ticks=1)
     shown = f"\n(first {len(lines)} of {len(weights)})" * (len(weights) > len(lines))
     labels = [f"{i}: {weights[i]:.4g}" for i in range(len(lines))]
+    labels = [f"{x} (diverges)" if i in diverging else x for i, x in enumerate(labels)]
     figure.legend(lines, labels, title=f"term: weight{shown}", loc="outside right", frameon=False)
     return figure
 

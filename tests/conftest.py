@@ -26,6 +26,18 @@ def data():
     return folder
 
 
+@pytest.fixture(params=["portable", "avx2", "avx512"])
+def vector_path(request):
+    from rlm._core import dispatch
+
+    if request.param not in dispatch.available_paths():
+        pytest.skip(f"this processor lacks {request.param}")
+    before = dispatch.vector_path()
+    dispatch.set_vector_path(request.param)
+    yield
+    dispatch.set_vector_path(before)
+
+
 @pytest.fixture
 def diagonal_form(monkeypatch):
     """Small tables are then fitted as large ones are, and as those with a robust loss are."""

@@ -15,6 +15,11 @@ class Problem(NamedTuple):
     starts: np.ndarray
     certified: np.ndarray
     errors: np.ndarray
+    targets: np.ndarray
+
+    def model(self, _, *b):
+        """As `curve_fit` takes it."""
+        return self.residual(np.array(b)) + self.targets
 
 
 class Rewriter(ast.NodeTransformer):
@@ -75,7 +80,8 @@ def read(path, rng=None):
     names = dict(zip(heading.split()[1:], np.loadtxt(lines).T.copy(), strict=True))
     names |= {name: getattr(np, name) for name in ("exp", "log", "sin", "cos", "arctan2", "pi")}
     residual = eval(f"lambda b: {formula}", names)
-    return Problem(path.stem, residual, table[:, :2].T, table[:, 2], table[:, 3])
+    targets = names["y"] if left == "y" else np.log(names["y"])
+    return Problem(path.stem, residual, table[:, :2].T, table[:, 2], table[:, 3], targets)
 
 
 def moved(start, share, rng):

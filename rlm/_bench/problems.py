@@ -10,6 +10,7 @@ import numpy as np
 from rlm import datasets
 from rlm._bench.plan import Plan
 from rlm._data.triplets import Triplets
+from rlm._io.options import Options
 from rlm._io.reader import read
 from rlm._io.tensors import read_tensor
 from rlm._lowrank.api import complete
@@ -46,7 +47,7 @@ class Problems:
         if plan.source:
             self._data: Any
             if plan.tensor:
-                self._data = np.array(read_tensor(plan.source, **plan.reading), order="C")
+                self._data = np.array(read_tensor(plan.source, Options(**plan.reading)), order="C")
                 arrays = [self._data]
             else:
                 reading: dict[str, Any] = {"duplicates": "error", **plan.reading}

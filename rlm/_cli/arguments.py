@@ -12,6 +12,7 @@ from rlm._optimize.settings import Methods
 from rlm._storage import files
 
 _Result = TypeVar("_Result")
+_MATRIX_COLUMNS = "long: row, column, value[, weight]; wide: those to fit"
 _READER_FLAGS = (
     "layout",
     "columns",
@@ -145,7 +146,7 @@ def add_limit_flags(group: Any) -> None:
         "--tol",
         type=float,
         metavar="X",
-        help="relative tolerance (default 1e-10; 2e-4 if the ridge is learnt)",
+        help="relative tolerance (default 1e-10, or looser if the ridge is learnt)",
     )
     group.add_argument("--cost-target", type=float, metavar="X", help="stop at this cost")
     group.add_argument("--grad-target", type=float, metavar="X", help="stop at this gradient norm")
@@ -164,7 +165,7 @@ def given(options: argparse.Namespace, names: tuple[str, ...] = _SOLVER_FLAGS) -
     return {name: value for name in names if (value := getattr(options, name)) is not None}
 
 
-def add_reader_flags(parser: argparse.ArgumentParser) -> None:
+def add_reader_flags(parser: argparse.ArgumentParser, columns: str = _MATRIX_COLUMNS) -> None:
     group = parser.add_argument_group("reading tables (by default, worked out from the file)")
     group.add_argument(
         "--layout",
@@ -175,7 +176,7 @@ def add_reader_flags(parser: argparse.ArgumentParser) -> None:
         "--columns",
         type=names,
         metavar="A,B,C",
-        help="names, or positions from 0; long: row, column, value[, weight]; wide: those to fit",
+        help=f"names, or positions from 0; {columns}",
     )
     group.add_argument("--skip-columns", type=names, metavar="A,B", help="columns not to fit")
     add_switch(group, "--header", "whether the first line names the columns")
@@ -190,7 +191,7 @@ def add_reader_flags(parser: argparse.ArgumentParser) -> None:
     group.add_argument("--decimal", choices=(".", ","), metavar="MARK", help="'.' or ','")
     group.add_argument("--encoding", metavar="NAME", help="such as cp1252")
     group.add_argument("--sheet", metavar="NAME", help="of a workbook, or its position from 0")
-    group.add_argument("--variable", metavar="NAME", help="the matrix in a .mat or .npz file")
+    group.add_argument("--variable", metavar="NAME", help="the array in a .mat or .npz file")
     group.add_argument("--skip-lines", type=int, metavar="N", help="lines above the table")
 
 

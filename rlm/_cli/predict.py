@@ -16,12 +16,14 @@ import numpy as np
 
 import rlm
 from rlm._cli import arguments
+from rlm._cli.predict_cells import predicted_cells
 from rlm._cli.series_inputs import read_series
-from rlm._data.ids import id_list, label_array
+from rlm._cli.typed_ids import typed_ids
+from rlm._data.ids import id_list
 from rlm._data.labels import UNSEEN, Labels
 from rlm._io.options import Options
 from rlm._io.reader import read_grid, read_table
-from rlm._io.tables.cells import cell_text, is_number, is_whole, unguarded, whole_number
+from rlm._io.tables.cells import is_number, unguarded
 from rlm._io.tables.entries import Style
 from rlm._io.tables.grid import Grid
 from rlm._io.tables.layout import pair_columns
@@ -31,6 +33,7 @@ from rlm._lowrank.model.predictor import side_of
 
 _Answer = tuple[list[str], list[Cells]]
 """A header, and the columns below it."""
+_FOR_MATRICES = ("top", "similar", "fold_in", "clip", "interval")
 _LIST_BYTES = 100  # for each of the model's columns; a larger file is no list of them
 
 
@@ -42,12 +45,13 @@ def register(commands: Any) -> None:
         "similar columns, or vectors.",
     )
     parser.set_defaults(run=run)
-    parser.add_argument("model", metavar="MODEL", help="from rlm complete --model")
+    parser.add_argument("model", metavar="MODEL", help="from rlm complete or rlm cp, with --model")
     parser.add_argument(
         "pairs",
         nargs="?",
         metavar="PAIRS",
-        help="a table of row and column ids; with --top or --similar, a list of the ids to serve",
+        help="a table of row and column ids, or of a tensor's cells; with --top or --similar, "
+        "a list of the ids to serve",
     )
     parser.add_argument("--top", type=int, metavar="N", help="each row's N largest predictions")
     parser.add_argument("--similar", type=int, metavar="N", help="each column's N nearest others")
@@ -75,10 +79,29 @@ def register(commands: Any) -> None:
 
 def run(options: argparse.Namespace) -> int:
     _check_flags(options)
-    model: Any = arguments.loaded(options.model, rlm.LowRankModel, rlm.Posterior, rlm.SeriesModel)
+    model = rlm.load(options.model)
+    reading = arguments.reader_options(options)
+    if isinstance(model, rlm.CPDecomposition):
+        if options.embeddings or arguments.given(options, _FOR_MATRICES):
+            raise ValueError(
+                f"{options.model} holds a CPDecomposition, which predicts only the cells of a file"
+            )
+        header, columns = predicted_cells(model, options.pairs, reading)
+    else:
+        header, columns = _answer(model, options, reading)
+    lines: Iterator[Cells] = map(list, zip(*columns, strict=True))
+    if options.output:
+        if checked_format(options.output, TABLES, (len(columns[0]), len(header))) == ".xlsx":
+            require_sheet_room((len(columns[0]) + 1, len(header)))
+        write_rows(options.output, [header], lines, Style())
+    else:
+        write_text(sys.stdout, itertools.chain([header], lines), Style())
+    return 0
+
+
+def _answer(model: Any, options: argparse.Namespace, reading: Options) -> _Answer:
     if options.interval and isinstance(model, rlm.LowRankModel):
         raise ValueError("--interval needs a model from rlm complete --posterior, or --series")
-    reading = arguments.reader_options(options)
     if isinstance(model, rlm.SeriesModel):
         if options.embeddings or arguments.given(options, ("top", "similar", "axis")):
             raise ValueError("a model of series predicts only pairs; give a file of those")
@@ -90,19 +113,10 @@ def run(options: argparse.Namespace) -> int:
             model = model.fold_in(_entries(options.fold_in, reading), axis=options.axis or "rows")
 
     if options.embeddings:
-        header, columns = _embeddings(model, options)
-    elif options.similar is not None:
-        header, columns = _similar(model, options, reading)
-    else:
-        header, columns = _predictions(model, options, reading)
-    lines: Iterator[Cells] = map(list, zip(*columns, strict=True))
-    if options.output:
-        if checked_format(options.output, TABLES, (len(columns[0]), len(header))) == ".xlsx":
-            require_sheet_room((len(columns[0]) + 1, len(header)))
-        write_rows(options.output, [header], lines, Style())
-    else:
-        write_text(sys.stdout, itertools.chain([header], lines), Style())
-    return 0
+        return _embeddings(model, options)
+    if options.similar is not None:
+        return _similar(model, options, reading)
+    return _predictions(model, options, reading)
 
 
 def _check_flags(options: argparse.Namespace) -> None:
@@ -219,7 +233,7 @@ def _listed(source: Any, known: Labels, reading: Options) -> Any:
     if is_header and len(grid.lines) > 1:
         print(f"rlm: took {first!r} for the list's header, as it is no known id", file=sys.stderr)
         grid = grid.below(1)
-    return _ids(grid, 0, known)
+    return typed_ids(grid, 0, known)
 
 
 def _interval(result: Any, rows: Any, cols: Any, options: argparse.Namespace) -> list[Cells]:
@@ -246,33 +260,5 @@ def _pairs(grid: Grid, model: rlm.LowRankModel, reading: Options) -> tuple[Any, 
         ]
         header = not any(known) and not any(map(is_number, first))
     body = grid.below(int(header))
-    rows, cols = (_ids(body, *x) for x in zip(columns, model._labels, strict=True))
+    rows, cols = (typed_ids(body, *x) for x in zip(columns, model._labels, strict=True))
     return rows, cols
-
-
-def _converted(text: str, kind: Any) -> Any:
-    """Times, UUIDs and decimals have several spellings."""
-    try:
-        parse = kind.fromisoformat if kind.__module__ == "datetime" else kind
-        return text if kind in (tuple, bool) else parse(text)
-    except (TypeError, ValueError, ArithmeticError, AttributeError):
-        return text
-
-
-def _ids(body: Grid, column: int, known: Labels) -> Any:
-    """A file has only text, so its ids take the type of the model's."""
-    codes, inverse = np.unique(body.codes[:, column], return_inverse=True)
-    texts = body.texts[codes].tolist()
-    if known.ids is not None and known.ids.dtype.kind != "i":
-        ids = id_list(known.ids)
-        spelt = {spell(x): x for spell in (cell_text, str) for x in ids} | dict(
-            zip(map(str, known.ids), ids, strict=True)
-        )
-        kind = type(known.ids[0])
-        typed = (spelt[x] if x in spelt else _converted(x, kind) for x in map(unguarded, texts))
-        return np.fromiter(typed, object)[inverse]
-    odd = next((x for x, text in enumerate(texts) if not is_whole(text.removeprefix("-"))), None)
-    if odd is None:
-        return label_array("the ids", [whole_number(x) for x in texts])[inverse]
-    line = body.lines[np.argmax(inverse == odd)]
-    raise ValueError(f"line {line}: the id {texts[odd]!r} is text, but the model's are integers")

@@ -145,10 +145,10 @@ def _of_cycles(paths: list[str], options: Options) -> Table | None:
     if len(paths) > 1 or not paths[0].lower().endswith(_ARRAYS):
         return None
     try:
-        array = read_tensor(paths[0], options.variable)
+        array = read_tensor(paths[0], Options(variable=options.variable))
     except ValueError:
         return None  # it may be a matrix, and if not, that reader names the fault
-    if array.ndim != 3:
+    if not isinstance(array, np.ndarray) or array.ndim != 3:
         return None
     values = _checks.real_array("the array", array).reshape(len(array), -1).T.astype(np.float64)
     values[np.isin(values, options.missing_values)] = np.nan

@@ -30,7 +30,8 @@ from rlm._io.tables.grid import Grid, build_grid
 
 _LARGE = 1 << 19  # bytes
 _MAPPED = "triplets, mapped from .npy"
-_ZIP, _OLD_EXCEL = (b"PK\x03\x04", b"PK\x05\x06"), b"\xd0\xcf\x11\xe0"
+ZIP_MARKS = (b"PK\x03\x04", b"PK\x05\x06")
+_OLD_EXCEL = b"\xd0\xcf\x11\xe0"
 _OTHER_FORMATS = {
     b"\x28\xb5\x2f\xfd": "packed with zstd; unpack it, or pack it with gzip",
     b"\x89HDF": "an HDF5 file; save the matrix as .npy or .npz",
@@ -159,16 +160,24 @@ def read_table(source: Any, options: Options, is_part: bool = False) -> Table:
 def read_grid(source: Any, options: Options) -> Grid:
     """The cells alone, of any kind of table."""
     try:
-        data, kind, _ = _unzipped(content(source))
-        if data.startswith(b"PAR1"):
-            return parquet.parquet_grid(data)
-        if kind == "workbook":
-            return _sheet(data, options)[0]
-        if is_json(data):
-            return json_grid(decoded(data, options.encoding)[0])
-        return build_grid(as_text(data, options).rows(), options.skip_lines)
+        return grid_of(content(source), options)
     except ValueError as error:
         raise ValueError(f"cannot read {source_name(source)}: {error}") from None
+
+
+def grid_of(packed: bytes, options: Options) -> Grid:
+    data, kind, _ = _unzipped(packed)
+    if data.startswith(b"PAR1"):
+        return parquet.parquet_grid(data)
+    if kind == "workbook":
+        return _sheet(data, options)[0]
+    if is_json(data):
+        return json_grid(decoded(data, options.encoding)[0])
+    return build_grid(as_text(data, options).rows(), options.skip_lines)
+
+
+def is_binary_table(data: bytes) -> bool:
+    return data.startswith((*ZIP_MARKS, _OLD_EXCEL, b"PAR1"))
 
 
 def read_vectors(paths: list[str], options: Options) -> Table | None:
@@ -224,10 +233,10 @@ def _scanned(text: Text, later: Iterable[bytes], size: int, options: Options) ->
 
 def _unzipped(data: bytes) -> tuple[bytes, str, str]:
     """The content, whether that is a "workbook" or "npz", and its name in an archive."""
-    kind, member = archive.opened(data) if data.startswith(_ZIP) else "", ""
+    kind, member = archive.opened(data) if data.startswith(ZIP_MARKS) else "", ""
     if isinstance(kind, tuple):
         member, data = kind[0], content(io.BytesIO(kind[1]))
-        kind = archive.opened(data) if data.startswith(_ZIP) else ""
+        kind = archive.opened(data) if data.startswith(ZIP_MARKS) else ""
     if isinstance(kind, tuple):
         raise ValueError("it is a zip archive within another; unpack it")
     return data, "workbook" if data.startswith(_OLD_EXCEL) else kind, member

@@ -1,44 +1,75 @@
-"""Tensors in .npy, .npz, MATLAB and FROSTT .tns files, told apart by their content."""
+"""Tensors in .npy, .npz, MATLAB and FROSTT files, and in long tables."""
 
 import io
-import math
-from collections.abc import Iterator
+import warnings
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
+from rlm._io.formats import archive
 from rlm._io.formats.delimited import decoded
+from rlm._io.formats.frostt import frostt_tensor, is_frostt
 from rlm._io.formats.matlab import read_matlab
+from rlm._io.options import Options
+from rlm._io.reader import ZIP_MARKS, grid_of, is_binary_table
 from rlm._io.source import content, source_name
-from rlm._runtime.memory import require_memory
+from rlm._io.tables.cells import is_missing, quantity
+from rlm._io.tables.entries import long_side
+from rlm._io.tables.grid import Grid
+from rlm._io.tables.numbers import numbers
+from rlm._io.tables.survey import Survey
 from rlm._storage.files import read_npy, read_npz
-from rlm._typing import Floats
-
-_MOST_MODES = 32  # of a NumPy array
+from rlm._tensors.cells import Cells, checked_cells, require_order, require_values_last
 
 
 def read_tensor(
     source: Any,
-    variable: str | None = None,
+    options: Options | None = None,
     shape: tuple[int, ...] | None = None,
     unlisted: str | None = None,
-) -> NDArray[Any]:
+) -> NDArray[Any] | Cells:
+    """Of the `options`, all but `variable` are for a long table."""
+    options = options or Options()
+    has_table_options = replace(options, variable=None) != Options()
     try:
         data = content(source)
-        if data.startswith(b"\x93NUMPY"):
-            arrays = {variable or "": read_npy(io.BytesIO(data), len(data))}
-        elif data.startswith((b"PK\x03\x04", b"PK\x05\x06")):
-            arrays = read_npz(io.BytesIO(data))
-        elif data.startswith((b"MATLAB", b"\x89HDF")):
-            arrays = {x: y for x, y in read_matlab(data).items() if isinstance(y, np.ndarray)}
-        else:
-            return _frostt(decoded(data, None)[0].decode(), shape, unlisted == "missing")
-        if shape or unlisted:
-            raise ValueError("--shape and --unlisted are for .tns files; mark missing cells by NaN")
-        return _chosen(arrays, variable)
+        if (arrays := _arrays(data, options.variable)) is not None:
+            if shape or unlisted:
+                raise ValueError(
+                    "--shape and --unlisted are for .tns files; mark missing cells by NaN"
+                )
+            if has_table_options:
+                raise ValueError("it holds arrays, which take no options for tables")
+            return _chosen(arrays, options.variable)
+        if not has_table_options and (text := as_frostt(data)) is not None:
+            return frostt_tensor(text, shape, unlisted == "missing")
+        if shape or unlisted == "zero":
+            raise ValueError(
+                "it is a table, whose unlisted cells are missing and whose ids make its shape"
+            )
+        return _long_table(grid_of(data, options), options, source_name(source))
     except (ValueError, TypeError) as error:
         raise ValueError(f"cannot read {source_name(source)}: {error}") from None
+
+
+def as_frostt(data: bytes) -> bytes | None:
+    """The text in UTF-8, if it is that of a .tns file."""
+    if is_binary_table(data):
+        return None
+    text = decoded(data, None)[0]
+    return text if is_frostt(text) else None
+
+
+def _arrays(data: bytes, variable: str | None) -> dict[str, NDArray[Any]] | None:
+    if data.startswith(b"\x93NUMPY"):
+        return {variable or "": read_npy(io.BytesIO(data), len(data))}
+    if data.startswith(ZIP_MARKS) and archive.opened(data) == "npz":
+        return read_npz(io.BytesIO(data))
+    if data.startswith((b"MATLAB", b"\x89HDF")):
+        return {x: y for x, y in read_matlab(data).items() if isinstance(y, np.ndarray)}
+    return None
 
 
 def _chosen(arrays: dict[str, NDArray[Any]], variable: str | None) -> NDArray[Any]:
@@ -49,56 +80,44 @@ def _chosen(arrays: dict[str, NDArray[Any]], variable: str | None) -> NDArray[An
     raise ValueError(f"it holds {held}; name a tensor of order 3 or more with --variable")
 
 
-def _frostt(text: str, shape: tuple[int, ...] | None, missing: bool) -> Floats:
-    """A line a cell: its indices from 1, then its value."""
-    lines = text.splitlines()
-    if not any(line.partition("#")[0].strip() for line in lines):
-        raise ValueError("it lists no cells")
-    try:
-        table = np.loadtxt(lines, ndmin=2)
-    except ValueError:
-        raise _bad_line(lines) from None
-    if not 3 <= (order := table.shape[1] - 1) <= _MOST_MODES:
-        raise _at(lines, 0, f"expected 3 to {_MOST_MODES} indices and a value, not {order} indices")
-    if shape is not None and len(shape) != order:
-        raise ValueError(f"its cells have {order} indices, but --shape has {len(shape)} sides")
-    indices = table[:, :-1]
-    valid = (indices >= 1) & (indices <= (shape or 2**53)) & (indices == np.floor(indices))
-    if not valid.all():
-        limit = f", within the shape {shape}" if shape else ""
-        row = int(np.argmin(valid.all(axis=1)))
-        raise _at(lines, row, f"indices must be whole numbers from 1{limit}")
-    sides = shape or tuple(int(x) for x in indices.max(axis=0))
-    size = " × ".join(f"{x:,}" for x in sides)
-    require_memory(8.0 * math.prod(sides), f"a dense {size} tensor", "take a part of it")
-
-    cells = np.ravel_multi_index(tuple(indices.T.astype(np.intp) - 1), sides)
-    by_cell = np.argsort(cells, kind="stable")
-    if len(repeats := by_cell[1:][np.diff(cells[by_cell]) == 0]):
-        raise _at(lines, int(repeats.min()), "this cell is listed twice; keep one value for it")
-    tensor = np.full(sides, np.nan if missing else 0.0)
-    tensor.flat[cells] = table[:, -1]
-    return tensor
+def listed_columns(survey: Survey) -> list[int]:
+    """Those that the user chose. Or else all, but for an unnamed one that counts the lines."""
+    if survey.chosen:
+        if len(set(survey.chosen)) < len(survey.chosen):
+            raise ValueError("the option columns names a column twice")
+        return survey.chosen
+    first = survey.profiles[survey.open[0]]
+    is_index = first.name in ("", "rownames") and first.is_counter
+    return survey.open[1:] if is_index else survey.open
 
 
-def _listed(lines: list[str]) -> Iterator[tuple[int, list[str]]]:
-    for number, line in enumerate(lines, 1):
-        if fields := line.partition("#")[0].split():
-            yield number, fields
+def _long_table(grid: Grid, options: Options, name: str) -> Cells:
+    """A line is a cell: its id in each mode, and then its value."""
+    if options.layout == "wide" or options.row_labels is not None:
+        raise ValueError("a tensor's table must be long, with a line for each cell")
+    survey = Survey(grid, options)
+    *id_columns, value_column = listed_columns(survey)
+    require_order(len(id_columns), "columns of ids")
+    has_header = survey.header
+    if has_header is None:
+        first = survey.names[value_column]
+        has_header = quantity(first) is None and not is_missing(first, options.missing_texts)
+    if has_header and not survey.chosen:
+        require_values_last([survey.names[x] for x in (*id_columns, value_column)])
 
-
-def _at(lines: list[str], row: int, fault: str) -> ValueError:
-    number, fields = next(x for k, x in enumerate(_listed(lines)) if k == row)
-    return ValueError(f"line {number} ({' '.join(fields)[:60]!r}): {fault}")
-
-
-def _bad_line(lines: list[str]) -> ValueError:
-    width = len(next(_listed(lines))[1])
-    for row, (_, fields) in enumerate(_listed(lines)):
-        try:
-            np.loadtxt([" ".join(fields)])
-        except ValueError:
-            return _at(lines, row, "expected indices and a value, as numbers separated by spaces")
-        if len(fields) != width:
-            return _at(lines, row, f"expected {width} numbers, as on the first line")
-    return ValueError("it is not a .npy, .npz, .mat or .tns file")
+    body = survey.grid.below(survey.lines if has_header else 0)
+    found = numbers(body, [value_column], options)
+    if found.limits:
+        raise ValueError("it has values such as <0.5, which a tensor cannot take; replace them")
+    values = found.values[:, 0]
+    present = ~np.isnan(values)
+    body = replace(body, codes=body.codes[present], lines=body.lines[present])
+    for column in id_columns:
+        if (is_empty := (body.texts == "")[body.codes[:, column]]).any():
+            raise ValueError(f"line {body.lines[is_empty.argmax()]} has a value, but lacks an id")
+    labels, indices = zip(*(long_side(body, x) for x in id_columns), strict=True)
+    for doubt in filter(None, [*found.doubts, *(x.near_twins() for x in labels)]):
+        warnings.warn(f"{name}: {doubt}", stacklevel=3)
+    cells = checked_cells(indices, values[present], labels)
+    names = [survey.names[x] if has_header else f"column {x}" for x in (*id_columns, value_column)]
+    return replace(cells, names=tuple(names))

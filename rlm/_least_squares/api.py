@@ -1,24 +1,15 @@
-"""`rlm.least_squares`: the public boundary, where arguments are checked."""
+"""`rlm.least_squares`: the public function. `call.py` checks its arguments."""
 
 import warnings
 from collections.abc import Callable, Mapping
-from time import perf_counter
 from typing import Any
 
-from rlm import _checks
-from rlm._least_squares import scipy_arguments
-from rlm._least_squares.boundary import DEFAULT_TOL, checked_start, fitting, warn_unless_converged
-from rlm._least_squares.bounds import checked_box
-from rlm._least_squares.functions import Functions
-from rlm._least_squares.problem import Problem
+from rlm._least_squares.boundary import DEFAULT_TOL, warn_unless_converged
+from rlm._least_squares.call import run
 from rlm._least_squares.result import LeastSquaresResult
-from rlm._least_squares.solve import fitted
-from rlm._least_squares.steps.damping import METHODS
 from rlm._manifolds.base import Manifold
-from rlm._optimize.losses import checked_loss
-from rlm._optimize.monitor import Session
 from rlm._optimize.report import UnderdeterminedWarning
-from rlm._optimize.settings import DAMPING_RULES, Callback, checked_settings
+from rlm._optimize.settings import Callback
 from rlm._typing import Seed
 
 
@@ -26,15 +17,15 @@ def least_squares(
     fun: Callable[..., Any],
     x0: Any,
     jac: Callable[..., Any] | str | None = None,
-    *,
     bounds: Any = None,
+    method: str = "rlm",
+    *,
     manifold: Manifold | None = None,
     jac_sparsity: Any = None,
     loss: str | Callable[..., Any] = "linear",
     f_scale: float = 1.0,
     args: tuple[Any, ...] = (),
     kwargs: Mapping[str, Any] | None = None,
-    method: str = "rlm",
     options: Mapping[str, Any] | None = None,
     tol: float = DEFAULT_TOL,
     cost_target: float | None = None,
@@ -60,19 +51,26 @@ def least_squares(
         one that is not rejects the step. Complex ones count as their real and imaginary parts.
     x0 : array_like or tuple
         The start. It may be off the manifold by a relative 1e-6.
-    jac : callable or {"2-point", "3-point", "cs"}, optional
+    jac : callable or {"jax", "2-point", "3-point", "cs"}, optional
         ``jac(x, *args, **kwargs)`` returns the ordinary Jacobian with respect to the point
-        flattened in C order, parts in turn: an array, a sparse array or a ``LinearOperator``. By
-        default, and with any string, differences are taken: forward ones, then central ones.
+        flattened in C order, parts in turn: an array, a sparse array or a ``LinearOperator``. With
+        "jax", JAX differentiates `fun`, which must then be written with ``jax.numpy``. By default,
+        and with any other string, differences are taken: forward ones, then central ones.
     bounds : (low, high) or scipy.optimize.Bounds, optional
         Each is a number, or an array of `x0`'s shape; use ``np.inf`` for no bound. On a product,
         each is a number for all its Euclidean parts, or a tuple with an item or None for each part.
-        `fun` and `jac` are never called outside the bounds. It needs one of the "rlm" methods.
+        `fun` and `jac` are never called outside the bounds. A parameter whose two bounds are equal
+        is fixed. It needs one of the "rlm" methods.
+    method : {"rlm", "rlm-paper", "rtr", "rsd", "rcg", "arnt"}, default "rlm"
+        "rlm" is Levenberg-Marquardt with scaled parameters, and "rlm-paper" is Algorithm 1 of
+        Adachi, Okuno and Takeda. The rest are that paper's rivals: a trust region, steepest
+        descent, conjugate gradients and regularised Newton. SciPy's "trf", "dogbox" and "lm" mean
+        "rlm".
     manifold : Manifold, optional
         The set to search, from `rlm.manifolds` or your own. By default, all arrays of `x0`'s shape.
     jac_sparsity : array_like or sparse array, optional
-        Where the Jacobian can be non-zero, which makes differences cheap. Not with a function as
-        `jac`.
+        Where the Jacobian can be non-zero, which makes differences and "jax" cheap. It is ignored
+        if `jac` is a function.
     loss : {"linear", "soft_l1", "huber", "cauchy", "arctan"} or callable, default "linear"
         The function ρ, as in SciPy. A callable takes z, of shape (m,), and returns ρ(z) and its
         first two derivatives in the shape (3, m).
@@ -82,11 +80,6 @@ def least_squares(
         Further positional arguments for `fun` and `jac`.
     kwargs : dict, optional
         Further keyword arguments for `fun` and `jac`.
-    method : {"rlm", "rlm-paper", "rtr", "rsd", "rcg", "arnt"}, default "rlm"
-        "rlm" is Levenberg-Marquardt with scaled parameters, and "rlm-paper" is Algorithm 1 of
-        Adachi, Okuno and Takeda. The rest are that paper's rivals: a trust region, steepest
-        descent, conjugate gradients and regularised Newton. SciPy's "trf", "dogbox" and "lm" mean
-        "rlm".
     options : dict, optional
         The method's constants. Those of "rlm" are ``eta`` (0.01), ``beta`` (3), ``mu_min`` (1e-30)
         and ``nonzero_residual`` (False).
@@ -101,7 +94,9 @@ def least_squares(
     max_time : float, optional
         The most seconds for the whole call. By default there is no limit.
     callback : callable, optional
-        ``callback(iteration)`` gets each `Iteration`, and stops the run by returning true.
+        ``callback(iteration)`` gets each `Iteration`, and stops the run by returning true or by
+        raising ``StopIteration``. As in SciPy, one whose only parameter is named
+        ``intermediate_result`` also gets ``x``, ``fun``, ``nit`` and ``nfev`` in it.
     progress : bool, optional
         Whether to show a bar on standard error. By default it shows on a terminal, after two
         seconds.
@@ -129,6 +124,7 @@ def least_squares(
 
     See Also
     --------
+    curve_fit : The same for a model function and data.
     check_jacobian : Test `jac` against differences.
 
     Examples
@@ -149,10 +145,18 @@ def least_squares(
     >>> rlm.least_squares(lambda x: x - [3, 4], [1, 0], manifold=circle).x.round(4)
     array([0.6, 0.8])
     """
-    began = perf_counter()
-    settings = checked_settings(
-        METHODS,
-        method="rlm" if method in scipy_arguments.METHODS else method,
+    result, doubt = run(
+        fun,
+        x0,
+        jac,
+        bounds=bounds,
+        method=method,
+        manifold=manifold,
+        jac_sparsity=jac_sparsity,
+        loss=loss,
+        f_scale=f_scale,
+        args=args,
+        kwargs=kwargs,
         options=options,
         tol=tol,
         cost_target=cost_target,
@@ -161,42 +165,10 @@ def least_squares(
         max_time=max_time,
         callback=callback,
         progress=progress,
+        seed=seed,
+        threads=threads,
+        **from_scipy,
     )
-    if isinstance(jac, str):
-        _checks.choice("jac, if it is not a function,", jac, ("2-point", "3-point", "cs"))
-        jac = None
-    if jac is not None and jac_sparsity is not None:
-        raise ValueError("jac_sparsity is for numerical derivatives; leave out either it or jac")
-    rho = checked_loss(loss, f_scale)
-    rng = _checks.generator(seed)
-    as_scipy = manifold is None
-    point, manifold = checked_start("x0", x0, manifold)
-    settings, relative_steps, verbose = scipy_arguments.translate(
-        from_scipy, settings, manifold.dim
-    )
-    if (box := checked_box(bounds, manifold, point)) and settings.method not in DAMPING_RULES:
-        raise ValueError(f"method {method!r} cannot keep to bounds; use method='rlm'")
-    functions = Functions(
-        fun, jac, manifold, args, kwargs, vector_only=as_scipy and point.ndim == 1
-    )
-
-    with fitting(threads), Session(settings, began) as session:
-        residual = functions.first_residual("x0", point)
-        entropy = int(rng.integers(1 << 63))
-        problem = Problem(
-            functions,
-            manifold,
-            residuals=len(residual),
-            sparsity=functions.sparsity(jac_sparsity),
-            loss=rho,
-            seed=entropy,
-            deadline=session.deadline,
-            box=box,
-            relative_steps=relative_steps,
-        )
-        result, doubt = fitted(problem, point, residual, session)
-    if verbose:
-        print(result.report)
     if doubt:
         warnings.warn(doubt, UnderdeterminedWarning, stacklevel=2)
     warn_unless_converged(result.report)

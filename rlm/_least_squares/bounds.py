@@ -10,6 +10,8 @@ from rlm._manifolds.base import Manifold
 from rlm._manifolds.frame import Frame
 from rlm._typing import Floats, Integers
 
+_MARGIN = 1e-10
+
 
 def flat_values(point: Any, places: list[Integers | None], out: Floats) -> Floats:
     """Writes the coordinates of the point's Euclidean parts into `out`, and returns that."""
@@ -25,6 +27,8 @@ class Box:
     def __init__(self, low: Floats, high: Floats, places: list[Integers | None]) -> None:
         self.low = low
         self.high = high
+        self.fixed = low == high
+        self.has_fixed = bool(self.fixed.any())
         self._places = places
 
     def values(self, point: Any) -> Floats:
@@ -37,6 +41,18 @@ class Box:
         """The least and the greatest step that each coordinate can take from `point`."""
         values = self.values(point)
         return self.low - values, self.high - values
+
+    def touches(self, point: Any) -> bool:
+        """Whether a coordinate that may move lies on a bound."""
+        values = self.values(point)
+        return bool((((values == self.low) | (values == self.high)) & ~self.fixed).any())
+
+    def just_inside(self, point: Any) -> Any:
+        """The point, moved off any bound that it lies on, by as much as SciPy moves a start."""
+        values = self.values(point)
+        margins = np.minimum(_MARGIN * np.maximum(np.abs(values), 1), (self.high - self.low) / 2)
+        sides = np.select([values == self.low, values == self.high], [1, -1])
+        return self._with_flat_parts(values + sides * margins, point)
 
     def retract(self, frame: Frame, step: Floats) -> Any:
         """A step that reaches a bound ends on it exactly, whatever the rounding."""
@@ -86,11 +102,10 @@ def checked_box(bounds: Any, manifold: Manifold, point: Any) -> Box | None:
         )
     low = _checked_side("lower", bounds[0], -np.inf, manifold, point)
     high = _checked_side("upper", bounds[1], np.inf, manifold, point)
-    if len(wrong := np.flatnonzero(low >= high)):
+    if len(wrong := np.flatnonzero((low > high) | np.isposinf(low) | np.isneginf(high))):
         raise ValueError(
-            f"each lower bound must be below its upper one, but parameter {wrong[0]} has "
-            f"{low[wrong[0]]:g} and {high[wrong[0]]:g}. bounds is (all lows, all highs); to fix a "
-            "parameter, take it out of x0"
+            f"no lower bound may be above its upper one, but parameter {wrong[0]} has "
+            f"{low[wrong[0]]:g} and {high[wrong[0]]:g}. bounds is (all lows, all highs)"
         )
     box = Box(low, high, manifold._flat_coordinates(point))
     values = box.values(point)

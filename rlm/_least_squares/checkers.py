@@ -9,7 +9,7 @@ import numpy as np
 
 from rlm import _checks
 from rlm._least_squares.boundary import checked_start, fitting
-from rlm._least_squares.functions import Functions
+from rlm._least_squares.functions import Functions, with_arguments
 from rlm._least_squares.jacobians.differences import Differences
 from rlm._least_squares.jacobians.matrix_free import Along
 from rlm._manifolds import trees
@@ -116,7 +116,9 @@ def check_jacobian(
         raise TypeError(f"jac must be a function; the order is (fun, x, jac), and it is {jac!r}")
     rng = _checks.generator(seed)
     point, manifold = checked_start("x", x, manifold)
-    functions = Functions(fun, jac, manifold, args, kwargs)
+    functions = Functions(
+        with_arguments("fun", fun, args, kwargs), with_arguments("jac", jac, args, kwargs), manifold
+    )
     frame = Frame(manifold, point)
     with fitting(None):
         residual = functions.first_residual("x", point)

@@ -3,6 +3,7 @@
 Complex residuals count as their real parts, followed by their imaginary ones.
 """
 
+import inspect
 import math
 from collections.abc import Callable, Mapping
 from typing import Any
@@ -10,33 +11,59 @@ from typing import Any
 import numpy as np
 
 from rlm import _checks
+from rlm._least_squares.bounds import Box
 from rlm._manifolds import trees
 from rlm._manifolds.base import Manifold
 from rlm._typing import Floats
 
+# What `math.log` and its like raise at the edge of their domains, where NumPy's give NaN.
+_UNDEFINED = (ValueError, ArithmeticError)
+
+
+def with_arguments(
+    name: str, function: Callable[..., Any], args: Any, kwargs: Mapping[str, Any] | None
+) -> Callable[[Any], Any]:
+    """A function of the point alone.
+
+    SciPy unpacks an array in `args` along its first axis. So do we, unless the function cannot take
+    so many arguments: `args=(data)` is a common slip for `args=(data,)`.
+    """
+    if not callable(function):
+        raise TypeError(f"{name} must be a function of the point, not {function!r}")
+    named = kwargs or {}
+    if not isinstance(args, tuple | list):
+        if not hasattr(args, "__array__"):
+            raise TypeError("args must be a tuple; for one argument, write args=(value,)")
+        args = tuple(args) if np.ndim(args) and _can_take(function, len(args), named) else (args,)
+    if not args and not named:
+        return function
+    return lambda point: function(point, *args, **named)
+
+
+def _can_take(function: Callable[..., Any], count: int, named: Mapping[str, Any]) -> bool:
+    try:
+        inspect.signature(function).bind(*[None] * (1 + count), **named)
+    except TypeError:
+        return False
+    except ValueError:  # it has no signature to read
+        pass
+    return True
+
 
 class Functions:
+    """`fun` and `jac` take the point alone. Either may be undefined on a bound of `box`."""
+
     def __init__(
         self,
-        fun: Callable[..., Any],
-        jac: Callable[..., Any] | None,
+        fun: Callable[[Any], Any],
+        jac: Callable[[Any], Any] | None,
         manifold: Manifold,
-        args: Any = (),
-        kwargs: Mapping[str, Any] | None = None,
         vector_only: bool = False,
+        box: Box | None = None,
     ) -> None:
-        if not callable(fun):
-            raise TypeError(f"fun must be a function that returns the residuals, not {fun!r}")
-        if jac is not None and not callable(jac):
-            raise TypeError(
-                f"jac must be a function, or None for numerical derivatives, not {jac!r}"
-            )
-        if not isinstance(args, tuple | list):
-            raise TypeError("args must be a tuple; for one argument, write args=(value,)")
         self._fun = fun
         self._jac = jac
-        self._args = args
-        self._kwargs = kwargs or {}
+        self._box = box
         self._columns = sum(manifold._ambient_sizes())
         self._vector_only = vector_only
         self._shape: tuple[int, ...] | None = None
@@ -49,12 +76,38 @@ class Functions:
 
     def residual(self, point: Any) -> Floats:
         self.calls += 1
-        value = self._fun(_copy_point(point), *self._args, **self._kwargs)
+        try:
+            value = self._fun(_copy_point(point))
+        except _UNDEFINED:
+            if self._shape is None or not self._is_on_bound(point):
+                raise
+            return np.full(self._rows, np.nan)
         if type(value) is not np.ndarray or value.shape != self._shape or value.dtype.kind != "f":
             value = self._checked(value)
         if self._is_complex:
             value = np.stack([value.real, value.imag])
         return np.array(value, np.float64, order="C").ravel()
+
+    def defined_start(self, point: Any) -> Any:
+        """The start, moved just inside the bounds if it lies on one and is undefined there."""
+        if self._box is None or not self._is_on_bound(point):
+            return point
+        try:
+            is_defined = bool(np.isfinite(self.residual(point)).all())
+            if is_defined and self._jac is not None:
+                ones = np.ones(self._columns)
+                is_defined = bool(np.isfinite(self.jacobian(point) @ ones).all())
+        except _UNDEFINED:
+            is_defined = False
+        return point if is_defined else self._box.just_inside(point)
+
+    def _is_on_bound(self, point: Any) -> bool:
+        return self._box is not None and self._box.touches(point)
+
+    @property
+    def _rows(self) -> int:
+        assert self._shape is not None
+        return math.prod(self._shape) * (2 if self._is_complex else 1)
 
     def first_residual(self, name: str, point: Any) -> Floats:
         """The residual at the start, which must be finite. `name` is the start's, for errors."""
@@ -107,7 +160,12 @@ class Functions:
         assert self._jac is not None
         assert self._shape is not None
         self.jacobian_calls += 1
-        value = self._jac(_copy_point(point), *self._args, **self._kwargs)
+        try:
+            value = self._jac(_copy_point(point))
+        except _UNDEFINED:
+            if not self._is_on_bound(point):
+                raise
+            return _undefined_jacobian(self._rows, self._columns)
         expected = math.prod(self._shape), self._columns
         if not self._is_complex:
             # A linear residual has the same Jacobian at every point.
@@ -131,6 +189,13 @@ class Functions:
         from scipy.sparse import csr_array, vstack
 
         return vstack([csr_array(given)] * 2)
+
+
+def _undefined_jacobian(rows: int, columns: int) -> Any:
+    """One NaN is enough to reject the point, and takes no memory."""
+    from scipy.sparse import csr_array
+
+    return csr_array(([np.nan], ([0], [0])), (rows, columns))
 
 
 def _is_complex(value: Any) -> bool:

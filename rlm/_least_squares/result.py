@@ -1,5 +1,6 @@
 """What `least_squares` returns."""
 
+from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any, ClassVar, Self
@@ -14,15 +15,29 @@ from rlm._manifolds.frame import Frame
 from rlm._optimize.report import Report, Status
 from rlm._pickles import Picklable, State
 from rlm._runtime.memory import require_memory
-from rlm._typing import Floats
+from rlm._typing import Flags, Floats
 
 _LARGEST_PICKLED = 10_000_000  # a Jacobian operator with more entries is left out of pickles
+_SCIPY_KEYS = (
+    "x",
+    "cost",
+    "fun",
+    "jac",
+    "grad",
+    "optimality",
+    "active_mask",
+    "nfev",
+    "njev",
+    "status",
+    "message",
+    "success",
+)
 _SCIPY_STATUS = {Status.GRAD_TARGET: 1, Status.CALLBACK: -2}
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class LeastSquaresResult(Picklable):
-    """The result of `least_squares`.
+class LeastSquaresResult(Picklable, Mapping[str, Any]):
+    """The result of `least_squares`. Like SciPy's, it can be read as a dict too.
 
     Attributes
     ----------
@@ -38,7 +53,8 @@ class LeastSquaresResult(Picklable):
     active_mask : ndarray of int, or tuple
         Shaped as `x`: -1 for a parameter on its lower bound, 1 on its upper one, and else 0.
     jac : ndarray, sparse array or LinearOperator
-        The Jacobian at `x`, along `tangent_basis`. With a robust loss, its rows are weighted.
+        The Jacobian at `x`, along `tangent_basis`. With a robust loss, its rows are weighted as in
+        SciPy, so that J*J is the cost's Gauss-Newton Hessian.
     grad : ndarray of shape (dim,)
         The gradient of the cost, along `tangent_basis`.
     optimality : float
@@ -82,6 +98,10 @@ class LeastSquaresResult(Picklable):
     _gradient: Floats | None = None
     _unit: float = 1.0
     _calls: tuple[int, int] = (0, 0)
+    _row_factors: Floats | None = None
+    """Under a robust loss, they turn the rows of `_jacobian` into those of `jac`."""
+    _fixed: Flags | None = None
+    """The coordinates whose two bounds are equal."""
 
     _STORED: ClassVar = {
         "x": "x",
@@ -96,6 +116,8 @@ class LeastSquaresResult(Picklable):
         "gradient": "_gradient",
         "unit": "_unit",
         "calls": "_calls",
+        "row_factors": "_row_factors",
+        "fixed": "_fixed",
     }
 
     @property
@@ -115,20 +137,22 @@ class LeastSquaresResult(Picklable):
     @property
     def jac(self) -> Any:
         J = self._kept_jacobian()
+        factors = self._unit * (1.0 if self._row_factors is None else self._row_factors)
+        if isinstance(J, np.ndarray):
+            return J * np.reshape(factors, (-1, 1))
         if not isinstance(J, Along):
-            return J * self._unit
+            return J.multiply(np.reshape(factors, (-1, 1))).tocsr()
         if J.is_dense:
-            return J.toarray() * self._unit
+            return J.toarray() * np.reshape(factors, (-1, 1))
         from scipy.sparse.linalg import LinearOperator
 
         operator: Any = LinearOperator
-        scaled = operator(
+        return operator(
             J.shape,
-            matvec=lambda x: J.times(x.ravel()),
-            rmatvec=lambda x: J.transpose_times(x.ravel()),
+            matvec=lambda x: factors * J.times(x.ravel()),
+            rmatvec=lambda x: J.transpose_times(factors * x.ravel()),
             dtype=np.float64,
         )
-        return scaled * self._unit
 
     @property
     def grad(self) -> Floats:
@@ -166,6 +190,19 @@ class LeastSquaresResult(Picklable):
             raise KeyError(name)
         return getattr(self, name)
 
+    def __iter__(self) -> Iterator[str]:
+        return iter(_SCIPY_KEYS)
+
+    def __len__(self) -> int:
+        return len(_SCIPY_KEYS)
+
+    def __contains__(self, name: object) -> bool:
+        return name in _SCIPY_KEYS
+
+    # A result is equal only to itself, as its arrays cannot be compared in one truth value.
+    __eq__ = object.__eq__
+    __hash__ = object.__hash__
+
     def _kept_jacobian(self) -> Any:
         if self._jacobian is None:
             raise ValueError("pickling dropped this result's Jacobian operator; solve again from x")
@@ -183,8 +220,9 @@ class LeastSquaresResult(Picklable):
         """Estimate the covariance of `x` from the Jacobian J there.
 
         It is 2 · cost / (residuals − rank J) · (J*J)⁻¹. With a robust loss, J's rows carry the
-        loss's weights. Bounds are ignored. A parameter that the residuals do not determine has an
-        infinite variance, and so do the covariances of those that can make up for each other.
+        loss's weights. Bounds are ignored, but a parameter that they fix has the variance 0. One
+        that the residuals do not determine has an infinite variance, and so do the covariances of
+        those that can make up for each other.
 
         Returns
         -------
@@ -197,19 +235,42 @@ class LeastSquaresResult(Picklable):
             If there are no more residuals than the rank of J, or if pickling dropped J, as it does
             an operator of over ten million entries.
         """
+        rows = len(self.fun)
+
+        def variance(rank: int) -> float:
+            if rows <= rank:
+                raise ValueError(
+                    f"{rows} residuals and {rank} free parameters leave nothing from which to "
+                    "estimate the noise; add residuals"
+                )
+            return 2 * self._cost_in_units / (rows - rank)
+
+        return self._inverse_gram(variance, as_scipy=False)
+
+    @property
+    def _free_count(self) -> int:
+        return self._manifold.dim - (0 if self._fixed is None else int(self._fixed.sum()))
+
+    def _inverse_gram(self, variance: Callable[[int], float], as_scipy: bool) -> Floats:
+        """(J*J)⁻¹ times the `variance` at J's rank. It is 0 for a fixed parameter."""
         rows, dim = self._kept_jacobian().shape
         require_memory(32.0 * (rows + dim) * dim, "the covariance", "solve a smaller problem")
         J = self._jacobian if isinstance(self._jacobian, np.ndarray) else self._jacobian.toarray()
+        if as_scipy and self._row_factors is not None:
+            J = J * self._row_factors[:, None]
+        if self._fixed is None:
+            return self._scaled_inverse(J, variance)
+        covariance = np.zeros((dim, dim))
+        if (free := ~self._fixed).any():
+            covariance[np.ix_(free, free)] = self._scaled_inverse(J[:, free], variance)
+        return covariance
+
+    def _scaled_inverse(self, J: Floats, variance: Callable[[int], float]) -> Floats:
         units = positive(np.linalg.norm(J, axis=0))
         _, values, axes = np.linalg.svd(np.linalg.qr(J / units, "r"))
         rank = int(np.count_nonzero(values > self._error * values.max(initial=0)))
-        if rows <= rank:
-            raise ValueError(
-                f"{rows} residuals and {rank} free parameters leave nothing from which to estimate "
-                "the noise; add residuals"
-            )
         root = axes[:rank].T / values[:rank] / units[:, None]  # unit columns keep the digits
-        covariance = 2 * self._cost_in_units / (rows - rank) * (root @ root.T)
+        covariance = variance(rank) * (root @ root.T)
         # An error in J turns the null space by that error over the gap to the next direction.
         blur = min(10 * self._error * values[0] / values[rank - 1], 1e-2) if rank else 0.0
         null = axes[rank:] * (np.linalg.norm(axes[rank:], axis=0) > blur)

@@ -1,8 +1,9 @@
 """A least-squares run from start to end."""
 
 import math
+from collections.abc import Callable
 from dataclasses import replace
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 
@@ -33,7 +34,16 @@ _ROUGH_TOL = 1e-7  # as far as forward differences are relied on
 _EXACT_TOL = 1e-14
 _RESTRAINTS = (60.0, 2000.0)
 _MOST_EXPONENT = 300  # of two, in a residual that is squared as it comes
-_NOTHING_TO_MOVE = Stop(Status.STATIONARY, "The manifold has no direction in which to move.")
+_NOTHING_TO_MOVE = Stop(Status.STATIONARY, "There is no direction in which to move.")
+_UNDERFLOW = Stop(
+    Status.DIVERGED,
+    "The residual has fallen until it underflows, while the parameters still grow. It may reach "
+    "zero only at infinity; add bounds, or a cost_target.",
+)
+_BLURRED = Stop(Status.STATIONARY, "Forward differences are too coarse for a further step.")
+_MOST_BLUR = 0.1  # the share of a step's predicted gain that may be the differences' error
+
+_Observer = Callable[[FitIterate], None]
 
 
 class _Settled(Convergence):
@@ -43,13 +53,29 @@ class _Settled(Convergence):
         return not at.hides_decrease(negligible)
 
 
+class _ObservingMonitor(Monitor):
+    def __init__(self, session: Session, observer: _Observer) -> None:
+        super().__init__(session)
+        self._observer = observer
+
+    def record(
+        self, current: Iterate, step: Step | None, damping: float, ratio: float, accepted: bool
+    ) -> None:
+        self._observer(cast(FitIterate, current))
+        super().record(current, step, damping, ratio, accepted)
+
+
 def fitted(
-    problem: Problem, point: Any, residual: Floats, session: Session
+    problem: Problem,
+    point: Any,
+    residual: Floats,
+    session: Session,
+    observer: _Observer | None = None,
 ) -> tuple[LeastSquaresResult, str | None]:
     """Also what the user must know of parameters that the fit leaves open."""
     # The terms of a residual may be far larger than the data, so only rounding makes a fit exact.
     session = session.with_settings(exact_tol=min(session.settings.tol, _EXACT_TOL))
-    monitor = Monitor(session)
+    monitor = _ObservingMonitor(session, observer) if observer else Monitor(session)
     last, stop = monitor.run(lambda: _solved(problem, point, residual, monitor))
     if not isinstance(last, FitIterate):  # a limit was reached, and this is the best point
         last = FitIterate(problem, last, problem.functions.residual(last), Memory(1, central=True))
@@ -68,6 +94,8 @@ def fitted(
         problem.unit * last.gradient * problem.unit,
         problem.unit,
         (problem.functions.calls, problem.functions.jacobian_calls),
+        last.scipy_row_factors(),
+        problem.box.fixed if problem.box and problem.box.has_fixed else None,
     )
     return result, undetermined(last) if stop.status is Status.STATIONARY else None
 
@@ -75,7 +103,36 @@ def fitted(
 def _solved(
     problem: Problem, point: Any, residual: Floats, monitor: Monitor
 ) -> tuple[FitIterate, Stop]:
-    """Where the first attempt loses a parameter on a plateau, a more restrained one follows."""
+    """Where the cost underflows, its tests mean nothing, so the run goes on in a smaller unit."""
+    outcome = _solved_in_one_unit(problem, point, residual, monitor)
+    if outcome is None:
+        raise ValueError("the Jacobian is not finite at x0, or its squares overflow")
+    last, stop = outcome
+    first_sizes = problem.manifold._sizes(point)
+    has_underflowed = False
+    while not problem.loss and last.residual.any() and last.cost < 4.0**-_MOST_EXPONENT / 8:
+        has_underflowed = True
+        unit = problem.unit
+        outcome = _solved_in_one_unit(problem, last.point, last.residual, monitor)
+        if outcome is None or not outcome[0].peak_norms.any():  # the Jacobian is out of range
+            problem.unit = unit
+            break
+        last, stop = outcome
+    else:
+        # At a true root, the parameters still have an effect.
+        has_underflowed &= not last.linear.column_norms.all()
+    if has_underflowed and (has_faded(last) & (last.sizes > first_sizes)).any():
+        return last, _UNDERFLOW
+    return last, stop
+
+
+def _solved_in_one_unit(
+    problem: Problem, point: Any, residual: Floats, monitor: Monitor
+) -> tuple[FitIterate, Stop] | None:
+    """Where the first attempt loses a parameter on a plateau, a more restrained one follows.
+
+    None if the Jacobian is not finite at the start.
+    """
     problem.unit = _unit(problem, residual)
     if not math.isfinite(cost := problem.cost(residual)):
         raise ValueError("the loss is not finite at x0; raise f_scale, or start elsewhere")
@@ -85,8 +142,8 @@ def _solved(
         memory = Memory(cost, restraint)
         start = (ScaledIterate if scaled else FitIterate)(problem, point, residual, memory)
         if not start.is_differentiable:
-            raise ValueError("the Jacobian is not finite at x0, or its squares overflow")
-        if problem.manifold.dim == 0:
+            return None
+        if problem.manifold.dim == 0 or (problem.box and problem.box.fixed.all()):
             return start, _NOTHING_TO_MOVE
         last, stop = _descent(start, monitor)
         stop = judged(start, last, stop, monitor.session.settings.has_target)
@@ -97,9 +154,6 @@ def _solved(
         )
         if sound or not isinstance(last.linear, Dense):  # only that form is ever restrained
             break
-    assert best is not None
-    if not problem.loss and best[0].residual.any() and best[0].cost < 4.0**-_MOST_EXPONENT / 8:
-        return _solved(problem, best[0].point, best[0].residual, monitor)
     return best
 
 
@@ -116,7 +170,7 @@ def _descent(current: FitIterate, monitor: Monitor) -> tuple[FitIterate, Stop]:
         tol = max(settings.tol, _ROUGH_TOL)
         rough = replace(settings, tol=tol, cost_target=None, grad_target=None)
         current, stop = minimize(
-            current, rule, _Either(_Settled(settings), _Settled(rough)), monitor
+            current, rule, _WhileRough(_Settled(settings), _Settled(rough)), monitor
         )
         if stop.status is Status.STALLED:
             rule = settings.new_rule()
@@ -151,8 +205,21 @@ def _leap(last: FitIterate, stop: Stop, tol: float, first_cost: float) -> FitIte
     return off_plateau(last) or along_null_space(last)
 
 
-class _Either:
-    """The first test at a point, and the second after a step."""
+class _WhileRough:
+    """The tests while differences are forward ones: `exact` at a point, and `rough` after a step.
 
-    def __init__(self, first: Convergence, second: Convergence) -> None:
-        self.at, self.after = first.at, second.after
+    A step along a weak direction is long, so the differences' errors can swamp its predicted gain.
+    The stage then ends too.
+    """
+
+    def __init__(self, exact: Convergence, rough: Convergence) -> None:
+        self.at = exact.at
+        self._rough = rough
+
+    def after(self, old: Iterate, new: Iterate, step: Step, damping: float) -> Stop | None:
+        at = cast(FitIterate, old)
+        length = float(np.linalg.norm(at.linear.column_norms * step.vector))
+        error = at.problem.error(central=False) * length * at.residual_norm
+        if error > _MOST_BLUR * step.predicted_decrease:
+            return _BLURRED
+        return self._rough.after(old, new, step, damping)

@@ -285,6 +285,10 @@ class Manifold(ABC):
         """The point in the form of a tangent vector."""
         return x
 
+    def _variation(self, x: Any, v: Any, einsum: Callable[..., Any]) -> Any:
+        """The change in the point's own arrays that moves it along v. JAX traces this."""
+        return v
+
     def _arrays(self, name: str, x: Any, batch: Batch) -> Any:
         """A copy in float64, with its form checked."""
         return _checks.finite_array(name, x, (*batch, *self.shape))

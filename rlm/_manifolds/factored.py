@@ -68,6 +68,13 @@ class FixedRank(_Factored):
         product: Floats = x[0] * x[1][..., None, :] @ x[2]
         return product
 
+    def _variation(self, x: _Svd, v: Floats, einsum: Any) -> _Svd:
+        """Their product moves along v, though U does not stay orthonormal."""
+        U, s, Vt = x
+        along_rows = v @ transposed(Vt)
+        across = transposed(U) @ v - (transposed(U) @ along_rows) @ Vt
+        return along_rows / s[..., None, :], 0 * s, across / s[..., None]
+
     def _arrays(self, name: str, x: Any, batch: Batch) -> _Svd:
         (m, n), k = self.shape, self._rank
         U, s, Vt = checked_parts(name, x, 3, "(U, s, Vt)")
@@ -150,10 +157,11 @@ class Segre(_Factored):
             a.T.reshape(*batch, -1) for a in moved.factors
         )
 
-    def _contractions(self, vectors: tuple[Floats, ...], tensor: Floats) -> list[Floats]:
+    def _contractions(
+        self, vectors: tuple[Floats, ...], tensor: Floats, einsum: Any = np.einsum
+    ) -> list[Floats]:
         """For each mode, the tensor times the vectors of all the others."""
         modes = range(len(vectors))
-        einsum: Any = np.einsum
         operands: list[Any] = [(vector, [..., k]) for k, vector in enumerate(vectors)]
         return [
             einsum(tensor, [..., *modes], *sum(operands[:k] + operands[k + 1 :], ()), [..., k])
@@ -165,6 +173,13 @@ class Segre(_Factored):
         for k, vector in enumerate(x[1]):
             tensor = tensor[..., None] * vector[(..., *[None] * k, slice(None))]
         return tensor
+
+    def _variation(self, x: _Term, v: Floats, einsum: Any) -> _Term:
+        weight, vectors = x
+        parts = self._contractions(vectors, v, einsum)
+        along = (parts[0] * vectors[0]).sum(axis=-1)
+        pairs = zip(parts, vectors, strict=True)
+        return along, tuple((g - along[..., None] * a) / weight[..., None] for g, a in pairs)
 
     def _arrays(self, name: str, x: Any, batch: Batch) -> _Term:
         weight, vectors = checked_parts(name, x, 2, "(weight, vectors)")

@@ -76,6 +76,9 @@ class Power(BuiltIn):
     def _embedded(self, x: Any) -> Any:
         return self._one._embedded(x)
 
+    def _variation(self, x: Any, v: Any, einsum: Any) -> Any:
+        return self._one._variation(x, v, einsum)
+
     def _arrays(self, name: str, x: Any, batch: Batch) -> Any:
         return self._one._arrays(name, x, (*batch, self._count))
 

@@ -80,6 +80,9 @@ class Product(BuiltIn):
     def _embedded(self, x: _Parts) -> _Parts:
         return self._each("_embedded", x)
 
+    def _variation(self, x: _Parts, v: _Parts, einsum: Any) -> _Parts:
+        return self._each("_variation", x, v, (einsum,) * len(x))
+
     def _arrays(self, name: str, x: Any, batch: Batch) -> _Parts:
         x = checked_parts(name, x, len(self._parts), f"of {len(self._parts)} points")
         return tuple(

@@ -15,7 +15,7 @@ from typing import NamedTuple
 import numpy as np
 
 from rlm._core import segre as _kernels
-from rlm._typing import Floats, Integers
+from rlm._typing import Flags, Floats, Integers
 
 Shape = tuple[int, ...]
 
@@ -28,6 +28,13 @@ class Terms(NamedTuple):
     @property
     def factors(self) -> list[Floats]:
         return split(self.vectors, self.shape)
+
+    def take(self, which: Flags | Integers | slice) -> "Terms":
+        return Terms(self.weights[which], np.ascontiguousarray(self.vectors[:, which]), self.shape)
+
+    def joined(self, more: "Terms") -> "Terms":
+        weights = np.concatenate([self.weights, more.weights])
+        return Terms(weights, np.hstack([self.vectors, more.vectors]), self.shape)
 
 
 @functools.lru_cache(256)

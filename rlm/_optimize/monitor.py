@@ -104,7 +104,13 @@ class Session:
 
     def _call_back(self, record: Iteration) -> None:
         callback = self.settings.callback
-        if callback is not None and self._reasons.stop is None and callback(record):
+        if callback is None or self._reasons.stop is not None:
+            return
+        try:
+            must_stop = callback(record)
+        except StopIteration:  # SciPy's way
+            must_stop = True
+        if must_stop:
             self._reasons.stop = Stop(Status.CALLBACK, "The callback stopped the run.")
 
 

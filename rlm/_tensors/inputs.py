@@ -2,17 +2,21 @@
 
 import math
 from collections.abc import Collection
-from itertools import combinations
 from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
 from rlm import _checks
+from rlm._data.labels import Labels
 from rlm._manifolds import segre
 from rlm._manifolds.segre import Shape, Terms
 from rlm._runtime.memory import require_memory
+from rlm._tensors.algebra.condition import SMALL_TENSOR
+from rlm._tensors.algebra.listed_target import LEAST_DENSE, ListedTarget
 from rlm._tensors.algebra.target import Target
+from rlm._tensors.cells import Cells, listed_cells, require_own_shape
+from rlm._tensors.observed import Observed
 from rlm._typing import Flags, Floats
 
 # Data beyond 2 to this power, up or down, is rescaled so that its fourth powers stay in range.
@@ -22,9 +26,20 @@ _MOST_EXPONENT = 150
 class PreparedTensor(NamedTuple):
     """The tensor as the solver sees it, with conversions from and to the user's form."""
 
-    target: Target
+    target: Target | ListedTarget
     modes: list[int]
     """The user's mode for each of the solver's. The longest comes first, to be eliminated."""
+    labels: tuple[Labels, ...]
+    """In the user's order of modes."""
+    seen: Flags | None = None
+    """Which cells of an array are observed, in the user's order of modes."""
+    cells: Cells | None = None
+    """Those of a `ListedTarget`, in the solver's order of modes and the user's units."""
+
+    @property
+    def ridge_unit(self) -> float:
+        """The user's ridge is the solver's times the square of this, which may overflow."""
+        return float(self.target.unit ** (1 - 1 / len(self.modes)))
 
     def start(self, init: Any, rank: int) -> Terms | str:
         """Checks `init`, and converts a pair (weights, factors) to the solver's terms."""
@@ -67,11 +82,13 @@ class PreparedTensor(NamedTuple):
             free[0] *= signs
         return terms.weights[order] * self.target.unit, factors
 
-    @property
-    def seen(self) -> Flags | None:
-        """Which cells are observed, in the user's order of modes. None if all are."""
-        mask = self.target.mask
-        return None if mask is None else mask.transpose(np.argsort(self.modes))
+    def observed(self) -> Observed:
+        if isinstance(self.target, Target) or self.seen is not None:
+            return Observed.of_mask(self.seen)
+        if self.target.density == 1:
+            return Observed()
+        positions = self.target.positions()
+        return Observed(positions=[positions[k] for k in np.argsort(self.modes)])
 
 
 def checked_mode(name: str, mode: Any, order: int) -> int:
@@ -93,10 +110,40 @@ def checked_non_negative(given: Any, order: int, method: str) -> tuple[int, ...]
     return tuple(modes)
 
 
-def prepare_tensor(tensor: Any, mask: Any, rank: int, threads: int) -> PreparedTensor:
-    """Checks the tensor, moves its longest mode to the front, and rescales extreme values."""
-    if hasattr(tensor, "todense"):
-        raise TypeError("tensor is sparse; pass tensor.todense(), with a mask if cells are missing")
+def prepare_tensor(
+    tensor: Any, mask: Any, shape: Any, rank: int, threads: int, *, must_list: bool
+) -> PreparedTensor:
+    """Checks the tensor, moves its longest mode to the front, and rescales extreme values.
+
+    An array with few observed cells becomes a list. A list with many becomes an array, if small.
+    """
+    cells = checked_listing(tensor, mask, shape)
+    if cells is None:
+        array, seen = checked_array(tensor, mask)
+        require_own_shape(shape, array.shape)
+        labels = tuple(map(Labels, array.shape))
+        if must_list or (seen is not None and seen.mean() < LEAST_DENSE):
+            _require_room_to_list(array.shape, array.size if seen is None else seen.sum(), rank)
+            return _as_listed(cells_of_array(array, seen), rank, threads)._replace(seen=seen)
+        return _as_dense(array, seen, labels, rank, threads)
+
+    listed = _as_listed(cells, rank, threads)  # which finds any cell that is listed twice
+    if must_list or listed.target.density < LEAST_DENSE or math.prod(cells.shape) > SMALL_TENSOR:
+        return listed
+    del listed
+    array = cells.to_array(np.nan)
+    return _as_dense(array, _observed_cells(array, array, None), cells.labels, rank, threads)
+
+
+def checked_listing(tensor: Any, mask: Any, shape: Any = None) -> Cells | None:
+    cells = listed_cells(tensor, shape)
+    if cells is not None and mask is not None:
+        raise ValueError("mask is for an array; of listed cells, leave the missing ones out")
+    return cells
+
+
+def checked_array(tensor: Any, mask: Any) -> tuple[NDArray[Any], Flags | None]:
+    """A dense tensor, and which of its cells are observed."""
     array = _checks.real_array("tensor", tensor)
     if array.ndim < 3:
         raise ValueError(
@@ -104,35 +151,96 @@ def prepare_tensor(tensor: Any, mask: Any, rank: int, threads: int) -> PreparedT
         )
     if 0 in array.shape:
         raise ValueError(f"mode {array.shape.index(0)} of the shape {array.shape} is empty")
-    _require_room(array.shape, rank, masked=mask is not None)
-    seen = _observed_cells(tensor, array, mask)
-    longest = int(np.argmax(array.shape))
-    modes = [longest, *(k for k in range(array.ndim) if k != longest)]
+    require_memory(4.0 * array.size, "a mask of the tensor", "pass a list of the observed cells")
+    return array, _observed_cells(tensor, array, mask)
 
-    values = array.transpose(modes)
+
+def cells_of_array(array: NDArray[Any], seen: Flags | None) -> Cells:
+    indices = np.nonzero(np.ones(array.shape, bool) if seen is None else seen)
+    values = np.asarray(array[indices], np.float64)
+    if np.isinf(values).any():
+        raise _infinite_at([x[np.isinf(values).argmax()] for x in indices])
+    return Cells(
+        tuple(x.astype(np.int32) for x in indices), values, tuple(map(Labels, array.shape))
+    )
+
+
+def sorted_cells(cells: Cells, unit: float, threads: int, name: Any) -> ListedTarget:
+    """`name` tells the user's name for a cell from its indices."""
+    target = ListedTarget.sort(cells.indices, cells.values, cells.shape, unit, threads)
+    if (repeated := target.repeated_cell()) is not None:
+        raise ValueError(
+            f"the cell {name(repeated)} is listed twice; keep one value for it, such as their mean"
+        )
+    return target
+
+
+def _as_listed(cells: Cells, rank: int, threads: int) -> PreparedTensor:
+    _require_room_to_list(cells.shape, len(cells.values), rank)
+    modes = _longest_first(cells.shape)
+    turned = cells.transposed(modes)
+    largest = max(float(cells.values.max()), -float(cells.values.min()))
+    unit = unit_for(largest, math.prod(cells.shape), most_exponent=0)  # for float32's sake
+    target = sorted_cells(
+        turned, unit, threads, lambda at: cells.name(np.take(at, np.argsort(modes)))
+    )
+    return PreparedTensor(target, modes, cells.labels, cells=turned)
+
+
+def _as_dense(
+    array: NDArray[Any], seen: Flags | None, labels: tuple[Labels, ...], rank: int, threads: int
+) -> PreparedTensor:
+    _require_room(array.shape, rank, masked=seen is not None)
+    modes = _longest_first(array.shape)
+    given = array.transpose(modes)
+    mask = None
     if seen is None:
-        values = np.ascontiguousarray(values, np.float64)
+        values = np.ascontiguousarray(given, np.float64)
     else:
-        _require_room(array.shape, rank, masked=True)
-        seen = np.ascontiguousarray(seen.transpose(modes))
-        given = values
+        mask = np.ascontiguousarray(seen.transpose(modes))
         values = np.zeros(given.shape)
-        np.copyto(values, given, where=seen)
+        np.copyto(values, given, where=mask)
     largest = max(float(values.max()), -float(values.min()))
     if math.isinf(largest):
-        cell = np.argwhere(np.isinf(values))[0][np.argsort(modes)]
-        raise ValueError(
-            f"tensor is infinite at {tuple(cell.tolist())}; set such cells to NaN to leave them out"
-        )
-    if math.isinf(largest * math.sqrt(values.size)):
+        raise _infinite_at(np.argwhere(np.isinf(values))[0][np.argsort(modes)])
+    unit = unit_for(largest, values.size)
+    if unit != 1:
+        values = values / unit
+    return PreparedTensor(Target(values, mask, unit, threads), modes, labels, seen)
+
+
+def _longest_first(shape: Shape) -> list[int]:
+    longest = int(np.argmax(shape))
+    return [longest, *(k for k in range(len(shape)) if k != longest)]
+
+
+def unit_for(largest: float, size: int, most_exponent: int = _MOST_EXPONENT) -> float:
+    """A power of two by which to divide a tensor of `size` cells."""
+    if math.isinf(largest * math.sqrt(size)):
         raise ValueError(
             f"tensor holds {largest:.3g}, so its weights would overflow; scale it down"
         )
-    unit = 1.0
-    if abs(exponent := math.frexp(largest)[1]) > _MOST_EXPONENT:
-        values = np.ldexp(values, 1 - exponent)
-        unit = math.ldexp(1, exponent - 1)
-    return PreparedTensor(Target(values, seen, unit, threads), modes)
+    exponent = math.frexp(largest)[1]
+    return math.ldexp(1, exponent - 1) if abs(exponent) > most_exponent else 1.0
+
+
+def _infinite_at(cell: Any) -> ValueError:
+    return ValueError(
+        f"tensor is infinite at {tuple(map(int, cell))}; set such cells to NaN to leave them out"
+    )
+
+
+def checked_fitted_data(tensor: Any, mask: Any, labels: tuple[Labels, ...]) -> Floats | Cells:
+    """Data for a result with these labels: a whole array, or else the observed cells."""
+    shape = tuple(x.size for x in labels)
+    if (cells := checked_listing(tensor, mask)) is not None:
+        return cells.renumbered(labels)
+    array, seen = checked_array(tensor, mask)
+    if array.shape != shape:
+        raise ValueError(f"tensor must have the result's shape {shape}, not {array.shape}")
+    if seen is None and np.isfinite(array).all():
+        return np.asarray(array, np.float64)
+    return cells_of_array(array, seen)
 
 
 def checked_slices(slices: Any, mask: Any, shape: Shape, mode: int) -> tuple[Floats, Flags | None]:
@@ -194,47 +302,13 @@ def _require_room(shape: Shape, rank: int, masked: bool) -> None:
     )
 
 
-def _count_blocks(observed: Flags) -> int:
-    """Counts the connected blocks of rows and columns that the observed pairs form.
-
-    A term can be rescaled within each block without changing an observed cell.
-    """
-    if observed.all(axis=0).any() or observed.all(axis=1).any():
-        return 1
-    from scipy.sparse import coo_array
-    from scipy.sparse.csgraph import connected_components
-
-    rows, cols = np.nonzero(observed)
-    size = sum(observed.shape)
-    links = coo_array((np.ones(len(rows), bool), (rows, cols + len(observed))), (size, size))
-    return len(np.unique(connected_components(links, directed=False)[1][rows]))
-
-
-def why_underdetermined(problem: PreparedTensor, rank: int) -> str | None:
-    """Why the observed cells cannot determine the missing ones, if they cannot."""
-    target = problem.target
-    findings = []
-    if target.mask is None:
-        return None
-    for k, mode in enumerate(problem.modes):
-        counts = target.mask.sum(axis=tuple(x for x in range(target.mask.ndim) if x != k))
-        if short := int((counts < min(rank, target.mask.size // len(counts))).sum()):
-            slices = "slice" if short == 1 else "slices"
-            findings.append(
-                f"mode {mode} has {short:,} {slices} with fewer cells than the rank, {rank}"
-            )
-    for pair in combinations(range(target.mask.ndim), 2):
-        observed = target.mask.any(axis=tuple(x for x in range(target.mask.ndim) if x not in pair))
-        if (blocks := _count_blocks(np.asarray(observed))) > 1:
-            first, second = sorted(problem.modes[x] for x in pair)
-            findings.append(
-                f"in modes {first} and {second} the cells fall into {blocks:,} disconnected blocks"
-            )
-    if target.cells < (freedom := rank * segre.dimension(target.shape)):
-        findings.append(f"{target.cells:,} cells are fewer than {freedom:,} degrees of freedom")
-    if not findings:
-        return None
-    return (
-        f"The data does not determine the whole tensor: {'; '.join(findings)}. "
-        "Add cells, or lower the rank."
+def _require_room_to_list(shape: Shape, count: int, rank: int) -> None:
+    order = len(shape)
+    sorted_copies = order * (8 + 4 * (order - 1)) * float(count)
+    factors_and_blocks = 8.0 * sum(shape) * (20 * max(rank, 4) + rank**2)
+    require_memory(
+        sorted_copies + factors_and_blocks,
+        f"a decomposition of {count:,} cells of {' × '.join(f'{x:,}' for x in shape)} at rank "
+        f"{rank:,}",
+        "lower the rank, take a part of the cells, or number each mode's slices without gaps",
     )

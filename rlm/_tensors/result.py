@@ -1,6 +1,7 @@
-"""A CP decomposition as the user gets it, and its file."""
+"""A CP decomposition as the user gets it."""
 
 import warnings
+from dataclasses import replace
 from functools import cached_property
 from math import prod
 from typing import Any, Self
@@ -8,20 +9,25 @@ from typing import Any, Self
 import numpy as np
 from numpy.typing import NDArray
 
+from rlm._core.cells import values_at
+from rlm._data.labels import UNSEEN, Labels
+from rlm._lowrank.model.unseen import warn_unseen
 from rlm._manifolds import segre
 from rlm._optimize.report import Report, UnderdeterminedWarning
 from rlm._pickles import Picklable, State
 from rlm._runtime.memory import require_memory
+from rlm._runtime.optional import require
 from rlm._runtime.threads import solving
-from rlm._storage import archive
 from rlm._storage.files import PathLike
-from rlm._tensors.algebra.condition import condition_number, masked_condition_number
-from rlm._tensors.fold_in import fit_scores
-from rlm._tensors.inputs import checked_mode, checked_slices
-from rlm._typing import Flags, Floats
+from rlm._tensors import schema
+from rlm._tensors.algebra.ridge import typical_row
+from rlm._tensors.cells import kernel_indices
+from rlm._tensors.consistency import core_consistency
+from rlm._tensors.fold_in import fold_in
+from rlm._tensors.inputs import checked_fitted_data, checked_mode
+from rlm._tensors.schema import Facts
+from rlm._typing import Floats
 
-FORMAT = "rlm-cp"
-VERSION = 1
 _WEIGHTS_SHOWN = 8
 
 
@@ -41,10 +47,20 @@ class CPDecomposition(Picklable, tuple[Floats, list[Floats]]):
         The tensor's shape.
     rank : int
         The number of terms.
+    ids : list of ndarray
+        For each mode, the id of each row of its factor. Without a DataFrame, they are positions.
+    ridge : float
+        The ridge that was given or chosen.
+    validation_rmse : float or None
+        The error on held-out cells, if the rank or the ridge was chosen.
+    explained : float or None
+        The share of the observed cells' sum of squares that the terms explain. The cells are not
+        centred. It is None after `fold_in`, and for a file that lacks it.
     condition_number : float
         How far the terms can move, to first order, for a unit change in their sum on the observed
         cells. It is 1 for orthogonal terms with no cell missing, and infinite where they can move
-        without changing those cells. It ignores bounds, and is computed when first read.
+        without changing those cells. It ignores bounds and the ridge, and is computed when first
+        read.
     report : Report
         Why the run stopped, and what it took.
 
@@ -67,31 +83,26 @@ class CPDecomposition(Picklable, tuple[Floats, list[Floats]]):
     """
 
     report: Report
-    _non_negative: tuple[int, ...] = ()
-    _packed_mask: NDArray[np.uint8] | None = None
+    _facts = Facts()
 
-    def __new__(cls, weights: Floats, factors: list[Floats], report: Report) -> Self:
+    def __new__(
+        cls, weights: Floats, factors: list[Floats], report: Report, _facts: Facts | None = None
+    ) -> Self:
         self = super().__new__(cls, (weights, factors))
         self.report = report
+        self._facts = _facts or Facts()
         return self
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return type(self), (*self, self.report)
+        return type(self), (*self, self.report, self._facts)
 
     def _state(self) -> State:
-        fit = {"non_negative": self._non_negative, "mask": self._packed_mask}
-        return {"weights": self.weights, "factors": self.factors, "report": self.report, **fit}
+        terms = {"weights": self.weights, "factors": self.factors}
+        return terms | {"report": self.report} | self._facts.state()
 
     @classmethod
     def _from_state(cls, state: State) -> Self:
-        self = cls(state["weights"], state["factors"], state["report"])
-        self._non_negative = state.get("non_negative", ())
-        self._packed_mask = state.get("mask")
-        return self
-
-    def _set_fit(self, non_negative: tuple[int, ...], seen: Flags | None) -> None:
-        self._non_negative = non_negative
-        self._packed_mask = None if seen is None else np.packbits(seen)
+        return cls(state["weights"], state["factors"], state["report"], Facts.from_state(state))
 
     @property
     def weights(self) -> Floats:
@@ -105,27 +116,127 @@ class CPDecomposition(Picklable, tuple[Floats, list[Floats]]):
     def shape(self) -> tuple[int, ...]:
         return tuple(map(len, self.factors))
 
+    @shape.setter
+    def shape(self, shape: tuple[int, ...]) -> None:
+        """TensorLy sets it after changing the factors in place. The fit's facts then lapse."""
+        if tuple(shape) != self.shape:
+            raise ValueError(f"the factors make the shape {self.shape}, so it cannot be {shape}")
+        self._facts = Facts()
+        vars(self).pop("condition_number", None)
+
     @property
     def rank(self) -> int:
         return len(self.weights)
 
+    @property
+    def ids(self) -> list[NDArray[Any]]:
+        return [x.array for x in self._labels]
+
+    @property
+    def ridge(self) -> float:
+        return self._facts.ridge
+
+    @property
+    def validation_rmse(self) -> float | None:
+        return self._facts.validation_rmse
+
+    @property
+    def explained(self) -> float | None:
+        return self._facts.explained
+
+    @property
+    def _labels(self) -> tuple[Labels, ...]:
+        return self._facts.labels or tuple(map(Labels, self.shape))
+
     @cached_property
     def condition_number(self) -> float:
         """How far the terms can move for a unit change in their sum; infinite if not unique."""
+        # The vectors of a term that the ridge has made vanish mean nothing.
+        kept = self.weights > 0 if self.ridge and self.weights.any() else slice(None)
         with solving():
-            if self._packed_mask is None:
-                return condition_number(self.factors)
-            seen = np.unpackbits(self._packed_mask, count=prod(self.shape)).view(bool)
-            return masked_condition_number(self.factors, seen.reshape(self.shape))
+            return self._facts.observed.condition_number([x[:, kept] for x in self.factors])
+
+    def predict(self, *indices: Any) -> Any:
+        """The fitted values at some cells, without forming the tensor.
+
+        Parameters
+        ----------
+        *indices : array_like
+            One for each mode: positions from 0, or ids if the data was a DataFrame. They are
+            broadcast against each other.
+
+        Returns
+        -------
+        ndarray or float
+            Of the indices' broadcast shape.
+
+        Warns
+        -----
+        UnseenIdWarning
+            If an id is new. It is predicted as the typical slice of its mode.
+        """
+        if len(indices) != len(self.shape):
+            raise TypeError(
+                f"predict needs {len(self.shape)} arguments, one for each mode, not {len(indices)}"
+            )
+        found = [x.positions(f"mode {k}", indices[k]) for k, x in enumerate(self._labels)]
+        try:
+            positions = np.broadcast_arrays(*found)
+        except ValueError:
+            shapes = [np.shape(x) for x in found]
+            raise ValueError(f"the indices have the shapes {shapes}, which do not match") from None
+
+        # Each factor gets a first row for the ids that are new, whose position is −1.
+        rows = [kernel_indices(x.ravel().astype(np.int64) - UNSEEN) for x in positions]
+        unseen = np.count_nonzero(np.minimum.reduce(rows) == 0)
+        warn_unseen(unseen, len(rows[0]), "cells", 3, "are predicted from its mode's typical slice")
+        stack = np.vstack([part for x in self.factors for part in (typical_row(x), x)])
+        edges = segre.edges(tuple(side + 1 for side in self.shape))
+        weights = np.ascontiguousarray(self.weights, np.float64)
+        values = values_at(weights, np.ascontiguousarray(stack, np.float64), edges, rows)
+        return values.reshape(positions[0].shape)[()]
+
+    def core_consistency(self, tensor: Any, *, mask: Any = None) -> float:
+        """The core consistency (CORCONDIA) of Bro and Kiers, which helps to choose a rank.
+
+        Parameters
+        ----------
+        tensor : same forms as for `cp`
+            The data that was fitted. Only its observed cells count.
+        mask : array_like of bool, optional
+            As for `cp`.
+
+        Returns
+        -------
+        float
+            A percentage. It is near 100 if the terms do not interact, as a CP model assumes. With
+            too many terms it falls sharply, often below 0. Terms of weight 0 are left out.
+        """
+        data = checked_fitted_data(tensor, mask, self._labels)
+        live = self.weights > 0
+        if not live.any():
+            raise ValueError("every term is zero, so there is no core to judge")
+        with solving():
+            return core_consistency(self.weights[live], [x[:, live] for x in self.factors], data)
+
+    def cp_copy(self) -> Any:
+        """A copy as TensorLy's own type. Some of TensorLy's functions call this.
+
+        Returns
+        -------
+        tensorly.cp_tensor.CPTensor
+        """
+        module = require("tensorly.cp_tensor", "", "cp_copy")
+        return module.CPTensor((self.weights.copy(), [x.copy() for x in self.factors]))
 
     def fold_in(self, slices: Any, mode: int = 0, *, mask: Any = None) -> "CPDecomposition":
         """A decomposition of new slices, with the other modes' factors held as they are.
 
         Parameters
         ----------
-        slices : array_like
-            Of the tensor's shape but for the length of `mode`, or one slice without that axis.
-            Cells that are NaN, or masked, are missing.
+        slices : same forms as for `cp`
+            An array has the tensor's shape but for the length of `mode`, or is one slice without
+            that axis. Listed cells number the new slices from 0, or name them in a DataFrame.
         mode : int, default 0
             The mode along which the slices are new. If it was non-negative, it stays so.
         mask : array_like of bool, optional
@@ -135,7 +246,7 @@ class CPDecomposition(Picklable, tuple[Floats, list[Floats]]):
         -------
         CPDecomposition
             Its terms keep their order here, and ``weights * factors[mode]`` are the slices'
-            scores. It keeps this `report`.
+            scores. It keeps this `report` and `ridge`.
 
         Warns
         -----
@@ -143,14 +254,14 @@ class CPDecomposition(Picklable, tuple[Floats, list[Floats]]):
             If a slice's cells do not determine its scores.
         """
         mode = checked_mode("mode", mode, len(self.shape))
-        values, seen = checked_slices(slices, mask, self.shape, mode)
-        others = self.factors[:mode] + self.factors[mode + 1 :]
-        live = self.weights > 0
-        found = np.zeros((values.shape[mode], self.rank))
-        design = segre.khatri_rao(others)[:, live]
+        if self.ridge and self._facts.is_folded_in:
+            raise ValueError(
+                "this result is of new slices itself; fold into the one that was fitted"
+            )
+        facts = replace(self._facts, labels=self._labels)
         with solving():
-            found[:, live], undetermined = fit_scores(
-                values, seen, mode, design, mode in self._non_negative
+            found, undetermined, facts = fold_in(
+                self.weights, self.factors, facts, slices, mask, mode
             )
         if undetermined:
             message = (
@@ -160,11 +271,8 @@ class CPDecomposition(Picklable, tuple[Floats, list[Floats]]):
             warnings.warn(message, UnderdeterminedWarning, stacklevel=2)
         largest = np.abs(found).max(axis=0)
         scaled = segre.from_factors([found / np.where(largest > 0, largest, 1)])
-        factors = [x.copy() for x in others]
-        factors.insert(mode, scaled.vectors)
-        result = CPDecomposition(scaled.weights * largest, factors, self.report)
-        result._set_fit(self._non_negative, seen)
-        return result
+        factors = [scaled.vectors if k == mode else x.copy() for k, x in enumerate(self.factors)]
+        return CPDecomposition(scaled.weights * largest, factors, self.report, facts)
 
     def to_dense(self) -> Floats:
         """Add up the terms.
@@ -174,7 +282,9 @@ class CPDecomposition(Picklable, tuple[Floats, list[Floats]]):
         ndarray
             The whole fitted tensor, with values in the cells that were missing too.
         """
-        require_memory(8.0 * prod(self.shape), "the whole tensor", "work with the factors")
+        require_memory(
+            8.0 * prod(self.shape), "the whole tensor", "use predict for the cells you need"
+        )
         return segre.to_dense(*self)
 
     def save(self, path: PathLike) -> None:
@@ -185,42 +295,25 @@ class CPDecomposition(Picklable, tuple[Floats, list[Floats]]):
         path : str or os.PathLike
             The file, which is written whole or not at all.
         """
-        arrays: dict[str, Any] = {"weights": self.weights}
-        for mode, factor in enumerate(self.factors):
-            arrays[f"factor_{mode}"] = factor
-        if self._packed_mask is not None:
-            arrays["mask"] = self._packed_mask
-        header = {
-            "shape": self.shape,
-            "non_negative": self._non_negative,
-            "report": self.report._state(),
-        }
-        archive.write(path, FORMAT, VERSION, header, arrays)
+        schema.write(path, self._state())
 
     def __repr__(self) -> str:
+        title = f"CP decomposition of {' × '.join(map(str, self.shape))} at rank {self.rank}"
+        if self.ridge:
+            title += f", with the ridge {self.ridge:.3g}"
         shown = ", ".join(f"{x:.4g}" for x in self.weights[:_WEIGHTS_SHOWN])
         if self.rank > _WEIGHTS_SHOWN:
             shown += ", …"
-        return (
-            f"CP decomposition of {' × '.join(map(str, self.shape))} at rank {self.rank}\n"
-            f"weights {shown}; condition number {self.condition_number:.3g}\n{self.report}"
-        )
+        figures = [f"weights {shown}"]
+        if self._shows_condition:
+            figures.append(f"condition number {self.condition_number:.3g}")
+        if self.explained is not None:
+            figures.append(f"{self.explained:.2%} explained")
+        if self.validation_rmse is not None:
+            figures.append(f"held-out RMSE {self.validation_rmse:.4g}")
+        return f"{title}\n{'; '.join(figures)}\n{self.report}"
 
-
-def read(header: dict[str, Any], arrays: archive.Arrays) -> CPDecomposition:
-    """Checks the contents of a saved file, and builds the decomposition from them."""
-    rank = len(arrays["weights"])
-    shape = header["shape"]
-    if len(shape) < 3 or min(rank, *shape) < 1:
-        raise ValueError(f"it is damaged: it claims the shape {shape} and the rank {rank}")
-    factors = [archive.floats(arrays, f"factor_{k}", side, rank) for k, side in enumerate(shape)]
-    weights = archive.floats(arrays, "weights", rank)
-    modes = tuple(header.get("non_negative", ()))
-    mask = arrays.get("mask")
-    if not all(type(x) is int and 0 <= x < len(shape) for x in modes):
-        raise ValueError(f"it is damaged: non_negative cannot be {list(modes)}")
-    mask_bytes = (prod(shape) + 7) // 8
-    if mask is not None and (mask.dtype != np.uint8 or mask.shape != (mask_bytes,)):
-        raise ValueError("it is damaged: mask should have a bit for each cell")
-    state = {"weights": weights, "factors": factors, "non_negative": modes, "mask": mask}
-    return CPDecomposition._from_state(state | {"report": Report._from_state(header["report"])})
+    @property
+    def _shows_condition(self) -> bool:
+        """Whether a summary has the condition number, which can take longer than the fit."""
+        return not self.ridge and self._facts.observed.is_quick(self.shape)

@@ -4,6 +4,7 @@
  * reciprocals. A component with no usable pivot gets the reciprocal 0, and so solves to 0.
  */
 #include "gram.h"
+#include "product.h"
 
 INLINE int64_t triangle(int64_t size) { return size * (size + 1) / 2; }
 
@@ -168,6 +169,7 @@ static double factor(const rlm_pattern *pattern, const rlm_blocks *job, int64_t 
     const int rank = job->rank, vectors = job->stride / LANES;
     const int64_t size = triangle(rank);
     vec *x = scratch, *diagonal = x + job->stride, *spare = diagonal + rank, *strips = spare + size;
+    vec *products = (vec *)((char *)scratch + rlm_block_scratch_bytes(job->stride));
     double energy = 0;
     memset(x, 0, job->stride * sizeof(vec));
 
@@ -177,7 +179,8 @@ static double factor(const rlm_pattern *pattern, const rlm_blocks *job, int64_t 
         vec weights = {0}, in_use = {0}, counts = {0}, guard = {0};
         vec *sums = job->sums ? (vec *)job->sums + first / LANES * (size + job->stride) : NULL;
         for (int lane = 0; lane < count; lane++) {
-            if (job->phase != RLM_FINISH) line_gram(pattern, job, first + lane, strips + lane);
+            if (pattern->ways) product_gram(pattern, job, first + lane, strips + lane, products);
+            else if (job->phase != RLM_FINISH) line_gram(pattern, job, first + lane, strips + lane);
             weights[lane] = job->line_weights ? job->line_weights[first + lane] : 1;
             counts[lane] = variances ? job->counts[first + lane] : 0;
             in_use[lane] = 1;

@@ -6,7 +6,7 @@
  */
 
 #define GRAM_AHEAD 32 /* entries prefetched ahead; at most RLM_OVERREAD */
-#define LONGEST_RUN 256
+#define LONGEST_RUN RLM_LONGEST_RUN
 
 /* The corner is the first rows, with as many sums as the registers hold. It takes a whole matrix
  * of up to WHOLE_CORNER rows. Below the corner, tiles are TILE_ROWS by two or three vectors. */
@@ -31,6 +31,11 @@ INLINE int strips_above(int row)
 {
     const int full = row / LANES;
     return LANES * full * (full + 1) / 2 + row % LANES * (full + 1);
+}
+
+INLINE int longest_run(const gram_run *run)
+{
+    return run->row_bytes <= 64 ? LONGEST_RUN : run->row_bytes <= 128 ? 128 : 64;
 }
 
 INLINE void put(const gram_run *run, vec *strip, vec sum)
@@ -197,7 +202,7 @@ INLINE double add_entries(gram_run *run, const rlm_pattern *pattern, const doubl
                           const rlm_blocks *job, int64_t line, const int always, const real *scales)
 {
     double squares = 0;
-    const int longest = run->row_bytes <= 64 ? LONGEST_RUN : run->row_bytes <= 128 ? 128 : 64;
+    const int longest = longest_run(run);
     const int weighted = pattern->weights != NULL, with_rhs = job->fitted != NULL;
     const int joins = pattern->panels > 1;
     const int32_t *index = pattern->index;

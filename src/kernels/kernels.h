@@ -12,6 +12,7 @@
 enum {
     RLM_OVERREAD = 32, /* per-entry arrays are readable, and valid, this far past their end */
     RLM_COARSE_BLOCK = 32, /* a coarse vector's length is a multiple of this */
+    RLM_LONGEST_RUN = 256, /* the most entries of a line that are added to its block at once */
     RLM_GROUP = 16     /* ranges of blocks begin at a multiple of this many lines */
 };
 
@@ -27,6 +28,9 @@ typedef struct {
     const float *singles;
     double origin, factor;
     int of_clicks; /* for sweeps alone: the singles are the weights, and every value is 1 */
+    /* 0 for a matrix. A cell of a tensor has so many indices side by side, and its row p is the
+     * product of those rows. Such a pattern has one panel, `values`, and no weights. */
+    int ways;
 } rlm_pattern;
 
 /* With a, b own rows and p, q other rows, a sweep finds one number t an entry, and then
@@ -139,12 +143,23 @@ typedef struct {
     /* Of `count` items with one query, each of so many `blocks`. */
     void (*coarse_products)(const int8_t *items, const int16_t *query, int64_t blocks,
                             int64_t count, int32_t *products);
+    /* A RESIDUAL or TANGENT sweep over a tensor's cells, in which q is a change of p's factors and
+     * t = b.p + a.(the change of p). `scratch` holds rlm_scratch_bytes(). */
+    double (*product_sweep)(const rlm_pattern *, const rlm_sweep *, int64_t begin, int64_t end,
+                            void *scratch);
+    int lanes; /* how many lines' blocks are interleaved */
 } rlm_kernels;
 
-static inline int64_t rlm_scratch_bytes(int64_t stride)
+static inline int64_t rlm_block_scratch_bytes(int64_t stride)
 {
     /* In vectors: five rows, a triangle, and a group's strips, which overhang a triangle. */
     return 64 * (stride * (stride + 1) + (5 + RLM_GROUP) * stride);
+}
+
+/* That, and then a run of the rows that a tensor's cells gather. */
+static inline int64_t rlm_scratch_bytes(int64_t stride)
+{
+    return rlm_block_scratch_bytes(stride) + RLM_LONGEST_RUN * stride * sizeof(double);
 }
 
 typedef enum { RLM_PORTABLE, RLM_AVX2, RLM_AVX512 } rlm_path;

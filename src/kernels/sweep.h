@@ -10,11 +10,6 @@
 
 static const real TAIL_MASK[2 * BATCH] = {1, 1, 1, 1, 1, 1, 1, 1};
 
-INLINE const vec *row_at(const void *factor, int32_t index, int vectors)
-{
-    return (const vec *)factor + (uint64_t)(uint32_t)index * vectors;
-}
-
 INLINE void prefetch_row(const vec *row, const int vectors)
 {
     UNROLL for (int v = 0; v < vectors; v += 64 / VECTOR_BYTES) __builtin_prefetch(row + v);

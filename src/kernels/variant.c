@@ -13,4 +13,5 @@
 
 const rlm_kernels VARIANT = {
     sweep, factor, solve, refit, combine, shift, scatter, draw, infer, coarse_products,
+    product_sweep, LANES,
 };

@@ -34,6 +34,11 @@ typedef float float_slots __attribute__((vector_size(SLOTS * 4), may_alias, alig
 #define INLINE static inline __attribute__((always_inline))
 #define UNROLL _Pragma("GCC unroll 16")
 
+INLINE const vec *row_at(const void *factor, int32_t index, int vectors)
+{
+    return (const vec *)factor + (uint64_t)(uint32_t)index * vectors;
+}
+
 INLINE slots values_at(const rlm_pattern *pattern, const double *values, int64_t first)
 {
     if (values) return LOAD_DOUBLES(values + first);

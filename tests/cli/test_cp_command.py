@@ -92,3 +92,60 @@ def test_bad_files(run, content, message):
 
 def test_several_tensors_need_a_name(run):
     assert "X (5, 6, 4), Y (5, 6, 4); name a tensor" in run("cp two.npz --rank 1")[2]
+
+
+def test_a_tns_file_too_large_to_be_dense(run):
+    cells = [(i, j, k) for i in (1, 2, 90_000) for j in (1, 5, 80_000) for k in (2, 70_000)]
+    Path("huge.tns").write_text("".join(f"{i} {j} {k} {i * j * k}\n" for i, j, k in cells))
+    assert "--unlisted missing" in run("cp huge.tns --rank 1")[2]
+    _, out, _ = run("cp huge.tns --rank 1 --unlisted missing --json --model m.rlm")
+    assert json.loads(out)["shape"] == [90_000, 80_000, 70_000]
+    Path("asked.tns").write_text("90000 5 70000")
+    *cell, value = run("predict m.rlm asked.tns")[1].splitlines()[1].split(",")
+    assert (cell, float(value)) == (["90000", "5", "70000"], pytest.approx(90_000 * 5 * 70_000))
+
+
+def long_lines(delimiter=","):
+    cells = [x for n, x in enumerate(np.ndindex(TENSOR.shape)) if n % 7]
+    return [
+        delimiter.join([f"u{i}", str(10 * j), f"2024-0{k + 1}", repr(float(TENSOR[i, j, k]))])
+        for i, j, k in cells
+    ]
+
+
+@pytest.mark.parametrize(
+    ("lines", "flags"),
+    [
+        (["user,film,month,rating", *long_lines(), "u0,0,2024-01,NA"], ""),
+        (long_lines("\t"), ""),
+        ([",user,film,month,x", *(f"{n},{x}" for n, x in enumerate(long_lines()))], ""),
+        (["a;b;c;v;time", *(f"{x};5" for x in long_lines(";"))], "--columns a,b,c,v"),
+    ],
+)
+def test_a_long_table_is_fitted_and_predicted_by_its_ids(run, lines, flags):
+    Path("long.csv").write_text("\n".join(lines))
+    code, out, _ = run(f"cp long.csv --rank auto --model m.rlm --json --core-consistency {flags}")
+    facts = json.loads(out)
+    assert (code, facts["shape"], facts["entries"], facts["rank"]) == (0, [5, 6, 4], 102, 2)
+    assert facts["core_consistency"] == pytest.approx(100)
+    Path("asked.csv").write_text("user,film,month\nu0,0,2024-01\n")
+    header, line = run("predict m.rlm asked.csv")[1].splitlines()
+    assert header == "user,film,month,prediction"
+    assert float(line.removeprefix("u0,0,2024-01,")) == pytest.approx(TENSOR[0, 0, 0])
+
+
+@pytest.mark.parametrize(
+    ("lines", "message"),
+    [
+        (["user,film,month,rating,time", "a,b,c,4,99"], "seem to be in 'rating'"),
+        (["user,film,rating", "a,b,4"], "three or more columns of ids"),
+        (["a,b,c,v", "x,y,z,1", "x,,w,2"], "line 3 .* lacks an id"),
+        (["a,b,c,v", "x,y,z,1", "x,y,z,2"], r"\('x', 'y', 'z'\) is listed twice"),
+        (["a,b,c,v", "x,y,z,1", "x,y,w,many"], "line 3"),
+    ],
+)
+def test_bad_long_tables(run, lines, message):
+    Path("bad.csv").write_text("\n".join(lines))
+    code, _, err = run("cp bad.csv --rank 1")
+    assert code == 2
+    assert re.search(message, err.splitlines()[-1])

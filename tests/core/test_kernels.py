@@ -11,7 +11,6 @@ from scipy.linalg import block_diag, orth
 from scipy.sparse import block_array, csr_array
 from scipy.sparse.csgraph import connected_components
 
-from rlm._core import dispatch
 from rlm._core.assembly import reduced_sums, unpacked
 from rlm._core.blocks import Blocks
 from rlm._core.cg import ConjugateGradients
@@ -29,14 +28,7 @@ from rlm._core.tangent import normal_matrix, normal_product
 RANKS = [1, 2, 3, 4, 5, 8, 9, 10, 12, 13, 16, 17, 20, 32, 33, 50, 70]
 
 
-@pytest.fixture(params=["portable", "avx2", "avx512"], autouse=True)
-def vector_path(request):
-    if request.param not in dispatch.available_paths():
-        pytest.skip(f"this processor lacks {request.param}")
-    before = dispatch.vector_path()
-    dispatch.set_vector_path(request.param)
-    yield
-    dispatch.set_vector_path(before)
+pytestmark = pytest.mark.usefixtures("vector_path")
 
 
 @dataclass

@@ -150,7 +150,7 @@ def test_flat_parts_within_a_power_and_beside_a_factored_point():
     ("named", "message"),
     [
         ({"bounds": (2, 3)}, "outside the bounds: parameter 0"),
-        ({"bounds": ([0, 1, 0], 1)}, "parameter 1 has 1 and 1"),
+        ({"bounds": ([0, 2, 0], 1)}, "parameter 1 has 2 and 1"),
         ({"bounds": ([0, 0], 5)}, r"shape \(3,\), not \(2,\)"),
         ({"bounds": [(0, 5)] * 3}, "transpose"),
         ({"bounds": 4}, "must be a pair"),

@@ -168,12 +168,6 @@ def test_the_covariance_in_flat_space_and_on_a_sphere():
         (lambda x: x, [1, 2], {"jac": lambda x: np.eye(3)}, "Jacobian must have the shape"),
         (lambda x: x, [1], {"jac": lambda x: np.eye(1 + (x[0] != 1))}, "Jacobian must have"),
         (lambda x: x, [1], {"jac": lambda x: [[np.nan]]}, "Jacobian is not finite"),
-        (
-            lambda x: x,
-            [1],
-            {"jac": lambda x: LinearOperator((1, 1), lambda v: v), "jac_sparsity": [[1]]},
-            "either",
-        ),
         (lambda x: x, [1, 2], {"jac_sparsity": np.eye(3)}, "jac_sparsity"),
         (lambda x: np.emath.sqrt(x) + 1, [1], {}, "turned complex"),
         (lambda x: None, [1], {}, "None"),

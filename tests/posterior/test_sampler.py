@@ -33,15 +33,7 @@ from rlm._posterior.tables.marginals import Ordered
 from rlm._posterior.tables.mixture import Mixture, MixtureSampler
 
 
-@pytest.fixture(params=dispatch.available_paths())
-def path(request):
-    before = dispatch.vector_path()
-    dispatch.set_vector_path(request.param)
-    yield
-    dispatch.set_vector_path(before)
-
-
-@pytest.mark.usefixtures("path")
+@pytest.mark.usefixtures("vector_path")
 @pytest.mark.parametrize("dtype", [np.float32, np.float64])
 @pytest.mark.parametrize(("width", "count"), [(1, 3), (3, 0), (7, 300), (18, 40)])
 def test_a_lines_draw_has_the_dense_mean_and_covariance(dtype, width, count):

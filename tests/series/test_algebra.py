@@ -5,7 +5,6 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from rlm._core import dispatch
 from rlm._core.filters import Filter
 from rlm._series import spreads
 from rlm._series.autoregression import fit_autoregressions, impulse_responses
@@ -14,14 +13,6 @@ from rlm._series.fields import as_field, as_table, by_lane, joined
 from rlm._series.lags import Lags
 from rlm._series.policy import VOLATILITY
 from rlm._series.stretch import Effort, Stretch
-
-
-@pytest.fixture(params=dispatch.available_paths())
-def vector_path(request):
-    before = dispatch.vector_path()
-    dispatch.set_vector_path(request.param)
-    yield
-    dispatch.set_vector_path(before)
 
 
 def taps_as_matrices(lags, length):

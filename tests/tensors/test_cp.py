@@ -359,3 +359,31 @@ ONES = [np.ones((side, 3)) for side in NOISY.shape]
 def test_bad_input(arguments, message):
     with pytest.raises((ValueError, TypeError), match=message):
         rlm.cp(**{"tensor": NOISY, "rank": 3} | arguments)
+
+
+def test_tensorlys_functions_that_expect_their_own_type():
+    tensor = planted_tensor((6, 5, 4), 3).tensor
+    result = rlm.cp(tensor, 3)
+    shuffled = tensorly.cp_tensor.CPTensor(
+        (result.weights[::-1], [x[:, ::-1] for x in result.factors])
+    )
+    permuted, _ = tensorly.cp_tensor.cp_permute_factors(shuffled, result)
+    np.testing.assert_allclose(permuted.weights, result.weights[::-1])
+    matrix = np.arange(10.0).reshape(2, 5)
+    wanted = np.einsum("ijk,mj->imk", tensor, matrix)
+    for copy in (True, False):
+        product = tensorly.cp_mode_dot(result, matrix, 1, copy=copy)
+        np.testing.assert_allclose(tensorly.cp_to_tensor(product), wanted, atol=1e-9)
+    assert (result.shape, result.explained) == ((6, 2, 4), None)
+
+
+def test_the_plot_marks_the_terms_that_diverge(tmp_path):
+    pytest.importorskip("matplotlib")
+    tensor = np.zeros((5, 5, 5))
+    tensor[:4, :4, :4] = without_best_fit()
+    tensor[4, 4, 4] = 1
+    with pytest.warns(rlm.DegeneracyWarning):
+        rlm.cp(tensor, 3).save(tmp_path / "saved")
+    figure = rlm.plot.factors(rlm.load(tmp_path / "saved"))
+    assert ["diverges" in x.get_text() for x in figure.legends[0].texts] == [True, True, False]
+    assert [x.get_linestyle() for x in figure.axes[0].lines[1:]] == ["--", "--", "-"]

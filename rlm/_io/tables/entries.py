@@ -71,7 +71,7 @@ def table_of(grid: Grid, options: Options, delimiter: str = "") -> Table:
         if (empty := (body.texts == "")[body.codes[:, column]]).any():
             raise empty_id(f"line {body.lines[empty.argmax()]}, cell {column + 1}")
     if layout.is_long:
-        sides = [_long_side(body, column) for column in layout.ids]
+        sides = [long_side(body, column) for column in layout.ids]
         table = long_table(sides, list(found.values.T), layout)
     else:
         ids = [label_ids(body.texts[body.codes[:, x]].tolist()) for x in layout.ids]
@@ -110,7 +110,7 @@ def empty_id(place: str) -> ValueError:
     )
 
 
-def _long_side(body: Grid, column: int) -> tuple[Labels, Integers]:
+def long_side(body: Grid, column: int) -> tuple[Labels, Integers]:
     codes = body.codes[:, column]
     used = np.bincount(codes, minlength=len(body.texts)) > 0
     labels, positions = Labels.found_in("the ids", label_ids(body.texts[used].tolist()))

@@ -75,8 +75,7 @@ class _ListedCells:
 
     def __init__(self, pattern: Any) -> None:
         self._pattern = by_column = pattern.tocsc()
-        arrays = by_column.indptr, by_column.indices, pattern.indptr, pattern.indices
-        self._groups = column_groups(*(x.astype(np.int64) for x in arrays))
+        self._groups = colours_of(pattern)
         self._columns = np.repeat(np.arange(pattern.shape[1]), np.diff(by_column.indptr))
         groups = self._groups[self._columns]
         cuts = np.cumsum(np.bincount(groups, minlength=self._groups.max() + 1))
@@ -127,7 +126,8 @@ class Differences:
         if sparsity is None or manifold.dim == 0:
             self._cells = _AllCells(residuals, manifold.dim)
         else:
-            self._cells = _ListedCells(_tangent_pattern(sparsity, manifold, residuals))
+            pattern = checked_pattern(sparsity, (residuals, sum(manifold._ambient_sizes())))
+            self._cells = _ListedCells(pattern @ basis_pattern(manifold))
 
     def error(self, central: bool) -> float:
         """The error of a column of the Jacobian, relative to its norm."""
@@ -148,11 +148,13 @@ class Differences:
         relative_steps = share if chosen is None else chosen
         steps = _power_of_two(relative_steps * np.where(unknown, 1.0, sizes))
         low, high = self._box.room(frame.point) if self._box else (-np.inf, np.inf)
-        longest = np.maximum(-low, high) / 2
-        wanted = np.ones(len(steps), bool)
+        wanted = np.ones(len(steps), bool) if self._box is None else ~self._box.fixed
+        # A fixed coordinate is never moved, and gets a column of zeros.
+        longest = np.where(wanted, np.maximum(-low, high) / 2, np.inf)
+        has_fixed = self._box is not None and self._box.has_fixed
         grown = np.zeros(len(steps), bool)
         # The best estimate of each column so far, and its error. Both are scalars until the first.
-        entries, faults = np.array(np.nan), np.array(np.inf)
+        entries, faults = np.array(0.0 if has_fixed else np.nan), np.array(np.inf)
         for _ in range(_MOST_TRIES):
             sides = None
             if self._box and (2 * steps > np.minimum(high, -low)).any():
@@ -160,6 +162,8 @@ class Differences:
                 one_sided = steps > np.minimum(high, -low)
                 sides = np.where(one_sided, np.where(2 * steps > high, -1, 1), 0)
             change, bend = self._changes(frame, centre, steps, sides, wanted, central)
+            if has_fixed:
+                change = np.where(cells.of_columns(wanted), change, 0.0)
             size = cells.largest(change)
             found = change / cells.of_columns(steps)
             # A step is lost if the change is mostly rounding, bent if the residual curves within
@@ -235,11 +239,19 @@ def _power_of_two(steps: Floats) -> Floats:
     return np.asarray(np.ldexp(1.0, np.frexp(steps)[1] - 1))
 
 
-def _tangent_pattern(sparsity: Any, manifold: Manifold, residuals: int) -> Any:
+def colours_of(pattern: Any) -> Integers:
+    """Numbers the columns of a CSR array so that no two with one number share a row."""
+    by_column = pattern.tocsc()
+    arrays = by_column.indptr, by_column.indices, pattern.indptr, pattern.indices
+    return column_groups(*(x.astype(np.int64) for x in arrays))
+
+
+def checked_pattern(sparsity: Any, shape: tuple[int, int]) -> Any:
+    """The user's `jac_sparsity` as a CSR array of ones."""
     from scipy.sparse import csr_array
 
-    expected = residuals, sum(manifold._ambient_sizes())
-    if np.shape(sparsity) != expected:
-        raise ValueError(f"jac_sparsity must have the shape {expected}, not {np.shape(sparsity)}")
-    listed: Any = csr_array(sparsity)
-    return (listed != 0).astype(np.float64) @ basis_pattern(manifold)
+    if np.shape(sparsity) != shape:
+        raise ValueError(f"jac_sparsity must have the shape {shape}, not {np.shape(sparsity)}")
+    listed: Any = csr_array(sparsity, copy=True)
+    listed.sum_duplicates()
+    return (listed != 0).astype(np.float64)

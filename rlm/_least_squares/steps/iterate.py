@@ -143,9 +143,11 @@ class FitIterate:
 
     @cached_property
     def linear(self) -> Linear:
-        return self.problem.linear(
+        linear = self.problem.linear(
             self.jacobian, self.frame, self._weighted[0], self.memory.central
         )
+        box = self.problem.box
+        return linear.without(box.fixed) if box and box.has_fixed else linear
 
     def reweighted_jacobian(self) -> Any:
         """J with the weights of reweighted least squares, which do not depend on the run."""
@@ -153,6 +155,13 @@ class FitIterate:
             return self.linear.kept
         roots = np.sqrt(self.problem.loss.weights(self.residual, 1.0)[0])
         return self.problem.linear(self.jacobian, self.frame, roots, self.memory.central).kept
+
+    def scipy_row_factors(self) -> Floats | None:
+        """What turns the rows of `reweighted_jacobian` into SciPy's, with Newton's weights."""
+        if self.problem.loss is None:
+            return None
+        slope, weights = self.problem.loss.weights(self.residual, 0.0)
+        return np.sqrt(np.maximum(weights, FLOAT64_EPSILON) / np.where(slope > 0, slope, np.inf))
 
     @cached_property
     def gradient(self) -> Floats:

@@ -125,7 +125,11 @@ def has_no_effect(last: FitIterate) -> Flags:
 
 
 def _among_flat(last: FitIterate, flags: Flags) -> Flags:
-    return flags & ~np.isnan(last.flat_values) if flags.any() else flags
+    """Those of the flagged coordinates that are flat, and that the bounds do not fix."""
+    if not flags.any():
+        return flags
+    box = last.problem.box
+    return flags & ~np.isnan(last.flat_values) & (~box.fixed if box else True)
 
 
 def _idle(last: FitIterate) -> Flags:

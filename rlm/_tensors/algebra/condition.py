@@ -14,11 +14,14 @@ from rlm._manifolds.segre import Terms
 from rlm._optimize.subproblems.cg import Operator
 from rlm._runtime.threads import thread_count
 from rlm._tensors.algebra.gram_system import GramSystem
+from rlm._tensors.algebra.listed_system import ListedSystem
+from rlm._tensors.algebra.listed_target import ListedTarget
 from rlm._tensors.algebra.masked_system import MaskedSystem
 from rlm._tensors.algebra.system import Damping, System, solve_damped
 from rlm._tensors.algebra.target import Target
-from rlm._typing import Flags, Floats
+from rlm._typing import Flags, Floats, Integers
 
+SMALL_TENSOR = 1_000_000  # cells
 _LARGEST_SVD = 2e9  # the most multiply-adds to spend on a dense SVD of J
 # The most unknowns for which J*J is factorised, without and with missing cells.
 _LARGEST_DIRECT = 4000
@@ -60,8 +63,27 @@ def masked_condition_number(factors: Sequence[Floats], seen: Flags) -> float:
     system = MaskedSystem(
         Target(np.zeros(seen.shape), seen, threads=thread_count()), terms, _LARGEST_MASKED
     )
+    return _on_observed_cells(terms, system)
+
+
+def listed_condition_number(factors: Sequence[Floats], positions: Sequence[Integers]) -> float:
+    """The same for listed cells, with no array of the tensor's size unless that is small."""
+    terms = segre.from_factors(factors)
+    count = len(positions[0])
+    if math.prod(terms.shape) <= SMALL_TENSOR:
+        seen = np.zeros(terms.shape, bool)
+        seen[tuple(positions)] = True
+        return masked_condition_number(factors, seen)
+    if len(terms.weights) * segre.dimension(terms.shape) > count:
+        return math.inf
+    indices = [x.astype(np.int32) for x in positions]
+    target = ListedTarget.sort(indices, np.zeros(count), terms.shape, 1.0, thread_count())
+    return _on_observed_cells(terms, ListedSystem(target, terms))
+
+
+def _on_observed_cells(terms: Terms, system: System) -> float:
     # A row that its own slice does not determine is the usual cause, and is quick to find.
-    blocks = np.concatenate([system.row_blocks(mode) for mode in range(seen.ndim)])
+    blocks = np.concatenate([system.row_blocks(mode) for mode in range(len(terms.shape))])
     if np.linalg.eigvalsh(blocks).min() < _SINGULAR * np.abs(blocks).max():
         return math.inf
     return _by_lanczos(terms, system) if system.direct else _by_lobpcg(terms, system)

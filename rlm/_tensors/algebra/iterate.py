@@ -12,7 +12,10 @@ from rlm._manifolds.segre import Terms
 from rlm._optimize.iterate import Step
 from rlm._optimize.subproblems.cg import Solution
 from rlm._tensors.algebra.gram_system import GramSystem
+from rlm._tensors.algebra.listed_system import ListedSystem
+from rlm._tensors.algebra.listed_target import ListedTarget
 from rlm._tensors.algebra.masked_system import MaskedSystem
+from rlm._tensors.algebra.ridge import Ridge
 from rlm._tensors.algebra.system import Damping, Factorization, System, solve_damped
 from rlm._tensors.algebra.target import Target
 from rlm._typing import Floats
@@ -25,16 +28,28 @@ NOT_WORTH_A_PASS = 1e-3
 
 @dataclass(frozen=True)
 class Problem:
-    target: Target
+    target: Target | ListedTarget
     deadline: float
     non_negative: tuple[bool, ...] = field(default=(), kw_only=True)
     """Whether each mode's factor must be non-negative. It is empty if none must."""
+    ridge: Ridge | None = field(default=None, kw_only=True)
+    """It needs a `ListedTarget`."""
+
+
+def normal_system(
+    target: Target | ListedTarget, terms: Terms, ridge: Ridge | None = None
+) -> System:
+    if isinstance(target, ListedTarget):
+        return ListedSystem(target, terms, ridge)
+    return GramSystem(terms) if target.is_whole else MaskedSystem(target, terms)
 
 
 class SegreIterate:
     """The problem as the paper poses it: every direction is damped alike."""
 
-    _cg_tolerance = 1e-10
+    @property
+    def _cg_tolerance(self) -> float:
+        return 1e-10
 
     def __init__(self, problem: Problem, terms: Terms) -> None:
         self.problem = problem
@@ -43,7 +58,11 @@ class SegreIterate:
         self.data_norm = self.target.norm
         self.curvature = self.target.density
         squares, products = self.target.residual_gradient(terms)
-        self.cost = self._misfit = squares / 2
+        self.cost = squares / 2
+        if problem.ridge:
+            self.cost += problem.ridge.penalty(terms)
+            products += problem.ridge.gradient(terms)
+        self._posed_cost = self.cost
         self.residual_norm = math.sqrt(squares)
         self.gradient = self._gradient_of(products)
 
@@ -56,7 +75,7 @@ class SegreIterate:
 
     @property
     def stated_cost(self) -> float:
-        return self._misfit * self.target.unit * self.target.unit
+        return self._posed_cost * self.target.unit * self.target.unit
 
     @property
     def stated_grad_norm(self) -> float:
@@ -67,9 +86,7 @@ class SegreIterate:
 
     @cached_property
     def system(self) -> System:
-        if self.target.mask is None:
-            return GramSystem(self.terms)
-        return MaskedSystem(self.target, self.terms)
+        return normal_system(self.target, self.terms, self.problem.ridge)
 
     def normal_product(self, tangent: Floats) -> Floats:
         return self.system.product(tangent)
@@ -144,7 +161,10 @@ class ProjectedIterate(SegreIterate):
     turn as small ones. Both reach the best fit from far more starts.
     """
 
-    _cg_tolerance = 1e-3
+    @property
+    def _cg_tolerance(self) -> float:
+        # A ridge leaves a large residual, where Gauss-Newton's model is too rough to solve closely.
+        return 0.1 if self.problem.ridge else 1e-3
 
     def retract(self, step: Step) -> Self:
         # Where terms cancel, mode 0's change is huge, and would bend the other modes' turns.

@@ -27,6 +27,7 @@ class Target:
     ) -> None:
         self.values = values
         self.mask = mask
+        self.is_whole = mask is None
         self.unit = unit
         self.threads = threads
         self.shape = values.shape

@@ -66,6 +66,8 @@ def amplifications(at: SegreIterate) -> Floats:
 
 def is_diverging(at: SegreIterate) -> bool:
     """Whether large terms cancel, and one more step would still change them."""
+    if at.problem.ridge:  # which gives every problem a best fit
+        return False
     sizes = amplifications(at)
     if not _SUSPECT < sizes.max() < _BEYOND_TRUST:
         return bool(sizes.max() > _SUSPECT)
@@ -75,21 +77,27 @@ def is_diverging(at: SegreIterate) -> bool:
     return bool((changes > _MOVING * at.terms.weights[sizes > _SUSPECT]).any())
 
 
-def describe_divergence(at: SegreIterate) -> str:
-    """The message for a degenerate fit. It names the terms by their places in the result."""
+def diverging_terms(at: SegreIterate) -> tuple[int, ...]:
+    """Their places in the result of a degenerate fit."""
     sizes = amplifications(at)[np.argsort(-at.terms.weights, kind="stable")]
-    terms = [str(place) for place in np.flatnonzero(sizes > _SUSPECT / 2)]
+    return tuple(np.flatnonzero(sizes > _SUSPECT / 2).tolist())
+
+
+def describe_divergence(at: SegreIterate) -> str:
+    """The message for a degenerate fit."""
+    sizes = amplifications(at)
+    terms = list(map(str, diverging_terms(at)))
     last = terms.pop()
     if terms:
         what = f"Terms {', '.join(terms)} and {last} (counted from 0) diverge while they cancel"
-        if at.target.mask is not None:
+        if not at.target.is_whole:
             what += " or grow on the missing cells"
     else:
         what = f"Term {last} (counted from 0) diverges"
     return (
         f"{what}: a weight is {sizes.max():.3g} times what it adds to the fit. The fit is "
         "degenerate, and the tensor may have no best one at this rank. Do not interpret such "
-        "terms; change the rank, or try more starts."
+        "terms; change the rank, try more starts, or set ridge='auto'."
     )
 
 
@@ -107,6 +115,8 @@ class Runaway:
         if (stop := self._test.after(old, new, step, damping)) is not None:
             return stop
         at = cast(SegreIterate, new)
+        if at.problem.ridge:
+            return None
         size = float(amplifications(at).max())
         self._past.append((new.cost, size))
         earlier_cost, earlier_size = self._past[0]

@@ -81,6 +81,7 @@ class Guide:
         self._rank = rank
         self._rng = rng
         target = problem.target
+        assert isinstance(target, Target)
         tensor = target.values
         norm = target.norm
         if target.mask is not None:
@@ -116,7 +117,8 @@ class Guide:
             if terms is None:
                 terms = random_terms(self._small.shape, self._rank, self._rng)
             terms = self._fit_in_stages(terms, boldness, monitor)
-        if self._problem.target.values.size * self._rank > _COSTLY_PASS and self._small.norm > 0:
+        cells = math.prod(self._problem.target.shape)
+        if cells * self._rank > _COSTLY_PASS and self._small.norm > 0:
             terms = self._descend(None, terms, _CORE_TOL, monitor).terms
         return self.core.lift(terms)
 
@@ -146,7 +148,7 @@ class Guide:
 
         Where no cell is missing, the gradient is taken within the core.
         """
-        if self._problem.target.mask is not None:
+        if not self._problem.target.is_whole:
             at = SegreIterate(self._problem, self.core.lift(terms))
             return at.cost, at.stated_grad_norm
         at = SegreIterate(Problem(self._small, math.inf), terms)
@@ -154,7 +156,7 @@ class Guide:
 
     def leaves_noise(self, cost: float, slack: float = 1.0) -> bool:
         """Whether no more is left in the core than noise would leave, to 3 standard deviations."""
-        if self._problem.target.mask is not None or self._outside < _FEWEST_NOISE_CELLS:
+        if not self._problem.target.is_whole or self._outside < _FEWEST_NOISE_CELLS:
             return False
         inside = max(self._small.cells - self._rank * segre.dimension(self._small.shape), 1)
         margin = 1 + 3 * math.sqrt(2 / inside + 2 / self._outside)

@@ -18,6 +18,7 @@ from rlm._optimize.loop import alternate
 from rlm._optimize.monitor import Monitor
 from rlm._tensors.algebra.iterate import Problem
 from rlm._tensors.algebra.masked_system import MaskedSystem
+from rlm._tensors.algebra.target import Target
 from rlm._typing import Floats
 
 SWEEPS = 4  # over the terms, in one refit of a mode
@@ -31,6 +32,7 @@ class Hals:
     """From feasible terms. `terms` and `cost` are the best so far."""
 
     def __init__(self, problem: Problem, start: Terms, monitor: Monitor) -> None:
+        assert isinstance(problem.target, Target)
         self._problem, self._target, self._monitor = problem, problem.target, monitor
         first, *rest = start.factors
         self._factors = [first * start.weights, *rest]

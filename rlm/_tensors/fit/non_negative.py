@@ -122,6 +122,8 @@ class NonNegativeIterate(ProjectedIterate):
 
 def make_feasible(problem: Problem, terms: Terms) -> Terms:
     """Flips each term's vectors to the signs that lose least to the bounds, then clips at 0."""
+    if not problem.non_negative:
+        return terms
     factors = terms.factors
     bounded = np.array(problem.non_negative)
     kept = np.array([np.sum(np.maximum(a, 0) ** 2, axis=0) for a in factors])

@@ -36,7 +36,7 @@ _CRAWLING = Stop(Status.STALLED, "The cost falls slowly.")
 _SCOUTED = Stop(Status.STALLED, "ALS steps have all but settled.")
 
 
-class _Outcome(NamedTuple):
+class Outcome(NamedTuple):
     """Where one descent ended, and why."""
 
     last: ProjectedIterate
@@ -101,7 +101,7 @@ class Search:
             return first.last.terms, first.stop
         return self._improve_by_restarts(first, algebraic=False)
 
-    def _improve_by_restarts(self, best: _Outcome, algebraic: bool) -> tuple[Terms, Stop]:
+    def _improve_by_restarts(self, best: Outcome, algebraic: bool) -> tuple[Terms, Stop]:
         fruitless = 0
         monitor = self._monitor
         for number in range(1, _MOST_RESTARTS + 1):
@@ -128,33 +128,33 @@ class Search:
             best = self._descend(best.last.terms, patient=True)
         return best.last.terms, best.stop
 
-    def _is_good_enough(self, outcome: _Outcome) -> bool:
+    def _is_good_enough(self, outcome: Outcome) -> bool:
         if outcome.unbeatable:
             return True
         if self._guide is None or outcome.stop is DIVERGING:
             return False
         return self._guide.leaves_noise(outcome.last.cost)
 
-    def _restart_guess(self, best: _Outcome, number: int, algebraic: bool) -> Terms:
+    def _restart_guess(self, best: Outcome, number: int, algebraic: bool) -> Terms:
         """Odd restarts make a fresh guess. Even ones perturb the best fit, by more each time."""
         if number % 2 == 1:
             filling = None if best.stop is DIVERGING else best.last.terms
             return self._fresh_guess(algebraic and number % 4 == 1, (number + 1) // 2, filling)
         guess = perturb(best.last.terms, min(0.1 * number, 1.0), self._rng)
-        if self._problem.target.mask is None:
+        if self._problem.target.is_whole:
             return guess
         return along_ridge_path(self._problem, guess, self._guess_monitor)
 
     def _fresh_guess(self, algebraic: bool, number: int, filling: Terms | None) -> Terms:
-        if self._guide is None or self._problem.target.mask is not None:
+        if self._guide is None or not self._problem.target.is_whole:
             self._guide = Guide(self._problem, self._rank, self._rng, filling)
         boldness = self._boldness[number % len(self._boldness)]
         return self._guide.guess(algebraic, boldness, self._guess_monitor)
 
-    def _descend(self, guess: Terms, patient: bool = False) -> _Outcome:
+    def _descend(self, guess: Terms, patient: bool = False) -> Outcome:
         return self._descend_from(ProjectedIterate(self._problem, guess), patient)
 
-    def _descend_from(self, start: ProjectedIterate, patient: bool) -> _Outcome:
+    def _descend_from(self, start: ProjectedIterate, patient: bool) -> Outcome:
         """A patient descent goes on unless terms diverge. Any other stops once it crawls."""
         test: Stopping = Convergence(self._settings)
         test = Runaway(test) if patient else _Impatient(test)
@@ -164,7 +164,7 @@ class Search:
         ended_by_itself = stop.status in (Status.EXACT_FIT, Status.STATIONARY, Status.STALLED)
         if ended_by_itself and stop is not _CRAWLING and is_diverging(last):
             stop = DIVERGING
-        return _Outcome(last, stop)
+        return Outcome(last, stop)
 
 
 class NonNegativeSearch(Search):
@@ -184,7 +184,7 @@ class NonNegativeSearch(Search):
         self._guess_monitor.history = monitor.history
         monitor.offer(math.inf, make_feasible(problem, self._random_guess()))
 
-    def _improve_by_restarts(self, best: _Outcome, algebraic: bool) -> tuple[Terms, Stop]:
+    def _improve_by_restarts(self, best: Outcome, algebraic: bool) -> tuple[Terms, Stop]:
         if best.stop is not _SCOUTED:
             terms, stop = super()._improve_by_restarts(best, algebraic)
             return self._finish(terms, stop)
@@ -213,21 +213,21 @@ class NonNegativeSearch(Search):
         outcome = self._descend(terms, patient=True)
         return outcome.last.terms, outcome.stop
 
-    def _is_good_enough(self, outcome: _Outcome) -> bool:
+    def _is_good_enough(self, outcome: Outcome) -> bool:
         near = outcome.stop is not DIVERGING and self._is_near(outcome.last.cost)
         return near or super()._is_good_enough(outcome)
 
     def _is_near(self, cost: float) -> bool:
         """Whether the cost is so low that no term is amiss. Second-order steps are then quick."""
         guide = self._guide
-        return guide is not None and self._problem.target.mask is None and guide.leaves_little(cost)
+        return guide is not None and self._problem.target.is_whole and guide.leaves_little(cost)
 
     def _random_guess(self) -> Terms:
         terms = random_terms(self._problem.target.shape, self._rank, self._rng)
         bounded = np.repeat(self._problem.non_negative, terms.shape)[:, None]
         return terms._replace(vectors=np.where(bounded, np.abs(terms.vectors), terms.vectors))
 
-    def _descend(self, guess: Terms, patient: bool = False) -> _Outcome:
+    def _descend(self, guess: Terms, patient: bool = False) -> Outcome:
         start = NonNegativeIterate(self._problem, make_feasible(self._problem, guess))
         self._monitor.offer(start.stated_cost, start.terms)
         hals = Hals(self._problem, start.terms, self._monitor)
@@ -237,5 +237,5 @@ class NonNegativeSearch(Search):
         end = NonNegativeIterate(self._problem, hals.terms)
         end = end if end.cost < start.cost else start
         if settled and not patient and Convergence(self._settings).at(end) is None:
-            return _Outcome(end, _SCOUTED)
+            return Outcome(end, _SCOUTED)
         return self._descend_from(end, patient)

@@ -14,11 +14,19 @@ from rlm._optimize.rivals.dogleg import Dogleg
 from rlm._optimize.settings import DAMPING_RULES, Methods
 from rlm._optimize.stopping import Convergence, confirmed
 from rlm._tensors.algebra.iterate import Problem, SegreIterate
-from rlm._tensors.fit.degeneracy import DIVERGING, describe_divergence, is_diverging
+from rlm._tensors.algebra.listed_target import ListedTarget
+from rlm._tensors.fit.degeneracy import (
+    DIVERGING,
+    describe_divergence,
+    diverging_terms,
+    is_diverging,
+)
 from rlm._tensors.fit.guide import Guide
 from rlm._tensors.fit.hot_restarts import RestartingDogleg, with_hot_restarts
+from rlm._tensors.fit.listed_search import ListedSearch
 from rlm._tensors.fit.non_negative import NonNegativeIterate, make_feasible
 from rlm._tensors.fit.search import NonNegativeSearch, Search
+from rlm._tensors.fit.spectral import spectral_terms
 from rlm._tensors.fit.start import random_terms, with_best_weights
 
 METHODS: Methods = {**DAMPING_RULES, "rgn": Dogleg, "rgn-hr": RestartingDogleg}
@@ -30,7 +38,9 @@ _UNFINISHED = (Status.MAX_TIME, Status.CALLBACK, Status.INTERRUPTED)
 
 class Fit(NamedTuple):
     terms: Terms
-    degenerate: bool
+    residual_norm: float = 0.0
+    diverging: tuple[int, ...] = ()
+    """The places of such terms in the result."""
 
 
 @dataclass(frozen=True)
@@ -49,8 +59,7 @@ class Task:
         rng = np.random.default_rng([self.entropy, number])
         if self.problem.target.norm == 0:
             terms = random_terms(self.problem.target.shape, self.rank, rng)
-            terms = make_feasible(self.problem, terms) if self.problem.non_negative else terms
-            return Run(Fit(terms, False), _ALL_ZERO, 0.0, 0.0, ())
+            return Run(Fit(make_feasible(self.problem, terms)), _ALL_ZERO, 0.0, 0.0, ())
         method = self._run_search if self.session.settings.method == "rlm" else self._run_rival
         terms, stop = monitor.run(lambda: method(number, monitor, rng))
 
@@ -63,8 +72,11 @@ class Task:
             stop = confirmed(stop, final, self.session.settings)
             if degenerate:
                 stop = Stop(stop.status, f"{stop.message} {describe_divergence(final)}")
+        if vanished := self.rank - len(terms.weights):
+            fillers = random_terms(terms.shape, vanished, rng)
+            terms = terms.joined(make_feasible(self.problem, fillers))
         return Run(
-            point=Fit(terms, degenerate),
+            point=Fit(terms, final.residual_norm, diverging_terms(final) if degenerate else ()),
             stop=stop,
             cost=final.stated_cost,
             grad_norm=final.stated_grad_norm,
@@ -75,11 +87,14 @@ class Task:
     def _run_search(
         self, number: int, monitor: Monitor, rng: np.random.Generator
     ) -> tuple[Terms, Stop]:
-        search_class = NonNegativeSearch if self.problem.non_negative else Search
+        is_listed = isinstance(self.problem.target, ListedTarget)
+        search_class: type[Search] = NonNegativeSearch if self.problem.non_negative else Search
+        if is_listed:
+            search_class = ListedSearch
         search = search_class(self.problem, self.rank, monitor, rng)
         if number == 0 and isinstance(self.init, Terms):
             return search.run_from(self.init, stay=True)
-        if number % 2 == 1:
+        if number % 2 == 1 and not is_listed:
             # Guided starts all see the same core, which may leave out a term of the best fit.
             guess = random_terms(self.problem.target.shape, self.rank, rng)
             return search.run_from(guess, stay=False)
@@ -95,9 +110,7 @@ class Task:
         else:
             terms = random_terms(target.shape, self.rank, rng)
             if number == 0 and self.init == "auto":
-                guide = Guide(self.problem, self.rank, rng)
-                if (found := guide.algebraic_start()) is not None:
-                    terms = guide.core.lift(found)
+                terms = self._algebraic_start(rng) or terms
             terms = with_best_weights(target, terms)
         start = SegreIterate(self.problem, terms)
         if settings.method == "rgn-hr":
@@ -105,3 +118,10 @@ class Task:
         else:
             last, stop = minimize(start, settings.new_rule(), Convergence(settings), monitor)
         return last.terms, stop
+
+    def _algebraic_start(self, rng: np.random.Generator) -> Terms | None:
+        if isinstance(self.problem.target, ListedTarget):
+            return spectral_terms(self.problem.target, self.rank, rng)
+        guide = Guide(self.problem, self.rank, rng)
+        found = guide.algebraic_start()
+        return None if found is None else guide.core.lift(found)

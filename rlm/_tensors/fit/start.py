@@ -7,6 +7,8 @@ import numpy as np
 
 from rlm._manifolds import segre
 from rlm._manifolds.segre import Shape, Terms
+from rlm._tensors.algebra.listed_system import ListedSystem
+from rlm._tensors.algebra.listed_target import ListedTarget
 from rlm._tensors.algebra.target import Target
 from rlm._typing import Floats
 
@@ -23,13 +25,16 @@ def perturb(terms: Terms, share: float, rng: np.random.Generator) -> Terms:
     return segre.from_factors(segre.split(mixed, terms.shape), 0.0)
 
 
-def with_best_weights(target: Target, terms: Terms) -> Terms:
+def with_best_weights(target: Target | ListedTarget, terms: Terms) -> Terms:
     """The same vectors, with the weights fitted by least squares."""
     factors = terms.factors
     rank = len(terms.weights)
     slopes = target.residual_gradient(terms._replace(weights=np.zeros(rank)))[1]
     overlaps = -(slopes[: terms.shape[0]] * factors[0]).sum(axis=0)
-    if target.mask is None:
+    if isinstance(target, ListedTarget):
+        blocks = ListedSystem(target, terms).row_blocks(0)
+        gram = np.einsum("pi,pij,pj->ij", factors[0], blocks, factors[0])
+    elif target.is_whole:
         gram = np.prod([a.T @ a for a in factors], axis=0)
     else:
         pairs = ([a * a[:, [i]] for a in factors] for i in range(rank))

@@ -45,11 +45,13 @@ cdef class Blocks:
     from the penalised misfit. Without `keep`, the factors are not stored, and `solve` is not to
     be had. kernels.h explains `frozen` and `line_weights`. The entries of the pattern
     `further` are added. Given `counts`, a number a line, the two rows of `variances` are the sums
-    over the lines of diag(block⁻¹), and of the counts times that.
+    over the lines of diag(block⁻¹), and of the counts times that. With `sums_alone` nothing is
+    factorised, and `sums` serves in the place of all else.
     """
 
     def __init__(self, Pattern pattern, other, shift, metric, int frozen=-1, line_weights=None,
-                 bint fit=False, bint keep=True, Pattern further=None, counts=None):
+                 bint fit=False, bint keep=True, Pattern further=None, counts=None,
+                 bint sums_alone=False):
         cdef int64_t groups = (pattern.lines + RLM_GROUP - 1) // RLM_GROUP
         cdef int rank = len(shift)
         if rank > other.shape[1] or frozen >= rank:
@@ -85,13 +87,16 @@ cdef class Blocks:
             self.job.counts = <double *>address(counts, np.float64, pattern.lines)
             by_chunk = np.zeros((self.chunks, 2, rank))
             self.chunk_variances = <double *>address(by_chunk, np.float64, 0)
-        if pattern.shared:
+        if pattern.shared or sums_alone:
             sums = aligned_empty(
                 groups * RLM_GROUP, <int64_t>rank * (rank + 1) // 2 + other.shape[1], other.dtype
             )
             sums[:] = 0
             self.job.phase, self.job.sums = RLM_GATHER, address(sums, other.dtype, 0)
             self.factor_all()
+            if sums_alone:
+                self.storage = sums
+                return
             pattern.comm.sum(sums)
             self.job.phase = RLM_FINISH
         self.explained = self.over_all_lines(self.factor_all())
@@ -133,6 +138,18 @@ cdef class Blocks:
         job.blocks, job.scale, job.rhs, job.out = <void *>self, scale, rhs, out
         for_ranges(solve_task, &job, self.chunks, self.pattern.threads)
         return sum_in_order(job.sums, self.chunks)
+
+    def sums(self):
+        """Each line's sum(w p pᵀ) as a square matrix and, with `fit`, its sum(w value p)."""
+        if self.job.phase != RLM_GATHER:
+            raise ValueError("these blocks have been factorised")
+        rank, width = self.job.rank, self.storage.shape[1]
+        by_line = self.storage.reshape(-1, width, self.kernels.lanes).transpose(0, 2, 1)
+        by_line = by_line.reshape(-1, width)[:self.pattern.lines]
+        rows, columns = np.tril_indices(rank)
+        place = np.empty((rank, rank), np.intp)
+        place[rows, columns] = place[columns, rows] = np.arange(len(rows))
+        return by_line.take(place, axis=1), by_line[:, len(rows):len(rows) + rank]
 
     def solve(self, rhs):
         """Each line's block⁻¹ rhs, and the sum of rhs · block⁻¹ rhs."""

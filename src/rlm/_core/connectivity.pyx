@@ -16,16 +16,16 @@ cdef inline int64_t root(int64_t *parent, int64_t node) noexcept nogil:
 
 
 cdef int64_t join(Pattern pattern, int64_t *parent, int64_t first_own, int64_t first_other,
-                  int64_t blocks, int64_t most) noexcept nogil:
+                  int64_t blocks, int64_t most, int way=0) noexcept nogil:
     """Union-find over at most `most` entries of each segment. Ends once one block is left."""
-    cdef int64_t segment, e, a, b
+    cdef int64_t segment, e, a, b, ways = max(pattern.c.ways, 1)
     cdef const int64_t *starts = pattern.c.starts
     for segment in range(pattern.c.panels * pattern.lines):
         if blocks == 1:
             break
         a = root(parent, first_own + segment % pattern.lines)
         for e in range(starts[segment], min(starts[segment] + most, starts[segment + 1])):
-            b = root(parent, first_other + pattern.c.index[e])
+            b = root(parent, first_other + pattern.c.index[e * ways + way])
             if a != b:
                 parent[max(a, b)] = min(a, b)
                 a = min(a, b)
@@ -46,3 +46,18 @@ def column_roots(Pattern by_row, Pattern by_col):
         for j in range(n):
             parent[j] = root(parent, j)
     return parents[:n]
+
+
+def slice_blocks(Pattern own, Pattern other, int way):
+    """How many blocks the slices of two modes form, where those without a cell do not count.
+
+    Both are patterns of a tensor's cells, and index `way` of the first is the mode of the second.
+    """
+    cdef int64_t blocks = np.count_nonzero(own.counts) + np.count_nonzero(other.counts)
+    parents = np.arange(own.others + own.lines, dtype=np.int64)
+    cdef int64_t *parent = <int64_t *>address(parents, np.int64, len(parents))
+    if not 0 <= way < own.c.ways:
+        raise ValueError("the cells have no such index")
+    with nogil:
+        blocks = join(own, parent, own.others, 0, blocks, own.size, way)
+    return blocks

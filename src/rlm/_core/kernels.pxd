@@ -17,6 +17,7 @@ cdef extern from "kernels.h" nogil:
         double origin
         double factor
         bint of_clicks
+        int ways
 
     ctypedef enum rlm_phase:
         RLM_WHOLE
@@ -123,6 +124,10 @@ cdef extern from "kernels.h" nogil:
         void (*coarse_products)(
             const int8_t *, const int16_t *, int64_t, int64_t, int32_t *
         ) noexcept nogil
+        double (*product_sweep)(
+            const rlm_pattern *, const rlm_sweep *, int64_t, int64_t, void *
+        ) noexcept nogil
+        int lanes
 
     int64_t rlm_scratch_bytes(int64_t stride)
 

@@ -1,0 +1,199 @@
+"""`jac="jax"`: the user's residual, traced once, and its exact derivatives.
+
+All is computed in float64, whatever JAX's own setting is. The arrays that the residual reads become
+arguments of the compiled functions, so a later call on data of the same shape compiles nothing.
+"""
+
+import hashlib
+import threading
+from collections import OrderedDict
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from rlm._least_squares.jacobians.differences import checked_pattern, colours_of
+from rlm._manifolds import trees
+from rlm._manifolds.base import Manifold
+from rlm._manifolds.euclidean import Euclidean
+from rlm._runtime.memory import require_memory
+from rlm._runtime.optional import require
+from rlm._typing import Floats
+
+# The Jacobian is dense up to so many entries. A flat problem is often ill conditioned, which a
+# factorisation does not mind, while CG does well on most large manifolds.
+_MOST_FLAT_ENTRIES = 2e7
+_MOST_CURVED_ENTRIES = 5e5
+_FEW_COLUMNS = 32  # with no more, it is dense at any size
+_MOST_KEPT = 8  # compiled residuals
+_MISMATCH = 1e-8  # relative; a larger one shows that jac_sparsity lacks an entry
+
+
+class _Compiled:
+    """A residual's functions of (point, constants, …). JAX compiles each on its first call."""
+
+    def __init__(self, jax: Any, jaxpr: Any, manifold: Manifold) -> None:
+        from jax.extend.core import ClosedJaxpr, jaxpr_as_fun
+
+        xp = jax.numpy
+        size = sum(manifold._ambient_sizes())
+
+        def residual(point: Any, constants: Any) -> Any:
+            return jaxpr_as_fun(ClosedJaxpr(jaxpr, constants))(*trees.leaves(point))[0]
+
+        def times(point: Any, constants: Any, change: Any) -> Any:
+            variation = manifold._variation(point, manifold._unflattened(change), xp.einsum)
+            return jax.jvp(lambda x: residual(x, constants), (point,), (variation,))[1].ravel()
+
+        def transpose_times(point: Any, constants: Any, vector: Any) -> Any:
+            return jax.vjp(lambda x: times(point, constants, x), xp.zeros(size))[1](vector)[0]
+
+        def dense(point: Any, constants: Any) -> Any:
+            return jax.vmap(times, (None, None, 0), 1)(point, constants, xp.eye(size))
+
+        def entries(point: Any, constants: Any, seeds: Any, places: Any) -> Any:
+            """The products with the columns of `seeds` hold all entries, at these flat places."""
+            return jax.vmap(times, (None, None, 1), 1)(point, constants, seeds).ravel()[places]
+
+        self.residual = jax.jit(residual)
+        self.times = jax.jit(times)
+        self.transpose_times = jax.jit(transpose_times)
+        self.dense = jax.jit(dense)
+        self.entries = jax.jit(entries)
+
+
+_kept: OrderedDict[bytes, _Compiled] = OrderedDict()
+_lock = threading.Lock()
+
+
+class Automatic:
+    """`residual` and `jacobian` take the places of the user's `fun` and `jac`."""
+
+    def __init__(
+        self, fun: Callable[[Any], Any], point: Any, manifold: Manifold, sparsity: Any
+    ) -> None:
+        self._jax = jax = require("jax", "jax", "jac='jax'")
+        self._manifold = manifold
+        with self._in_float64():
+            traced, is_complex = _trace(jax, fun, point)
+            self._constants = jax.device_put(list(traced.consts))
+            self._compiled = _compile(jax, traced.jaxpr, manifold, point, self._constants)
+        self._shape = traced.out_avals[0].size, sum(manifold._ambient_sizes())
+        self._pattern: Any = None
+        if sparsity is not None:
+            self._colour(sparsity, is_complex)
+        self._is_checked = False
+
+    def residual(self, point: Any) -> Floats:
+        return self._call(self._compiled.residual, point)
+
+    def jacobian(self, point: Any) -> Any:
+        """A sparse array if there is a pattern, an array if that is small, or else an operator."""
+        if self._pattern is not None:
+            return self._sparse(point)
+        rows, columns = self._shape
+        most = _MOST_FLAT_ENTRIES if type(self._manifold) is Euclidean else _MOST_CURVED_ENTRIES
+        if columns <= _FEW_COLUMNS or max(rows, columns) * columns <= most:
+            return self._call(self._compiled.dense, point)
+        from scipy.sparse.linalg import LinearOperator
+
+        with self._in_float64():
+            at = self._jax.device_put(point)
+        operator: Any = LinearOperator
+        return operator(
+            self._shape,
+            lambda x: self._call(self._compiled.times, at, np.ravel(x)),
+            lambda x: self._call(self._compiled.transpose_times, at, np.ravel(x)),
+            dtype=np.float64,
+        )
+
+    def _call(self, function: Callable[..., Any], point: Any, *arguments: Any) -> Floats:
+        with self._in_float64():
+            return np.asarray(function(point, self._constants, *arguments))
+
+    def _in_float64(self) -> Any:
+        return self._jax.enable_x64(True)
+
+    def _colour(self, sparsity: Any, is_complex: bool) -> None:
+        """Columns that share no row are found by one product (Curtis, Powell and Reid, 1974)."""
+        from scipy.sparse import vstack
+
+        rows, columns = self._shape
+        pattern = checked_pattern(sparsity, (rows // 2 if is_complex else rows, columns))
+        self._pattern = pattern = vstack([pattern] * 2, "csr") if is_complex else pattern
+        colours = colours_of(pattern)
+        count = int(colours.max()) + 1
+        require_memory(
+            24.0 * count * (rows + columns),
+            f"the {count:,} products that this jac_sparsity calls for",
+            "leave it out, since a row of it has so many entries",
+        )
+        seeds = np.zeros((columns, count))
+        seeds[np.arange(columns), colours] = 1
+        firsts = np.repeat(np.arange(rows) * count, np.diff(pattern.indptr))
+        with self._in_float64():
+            self._colouring = self._jax.device_put((seeds, firsts + colours[pattern.indices]))
+
+    def _sparse(self, point: Any) -> Any:
+        from scipy.sparse import csr_array
+
+        pattern = self._pattern
+        entries = self._call(self._compiled.entries, point, *self._colouring)
+        matrix = csr_array((entries, pattern.indices, pattern.indptr), self._shape)
+        if not self._is_checked:
+            self._is_checked = True
+            self._require_whole(matrix, point)
+        return matrix
+
+    def _require_whole(self, matrix: Any, point: Any) -> None:
+        """A pattern that lacks an entry would spoil others too, without a sign."""
+        change = np.random.default_rng(0).standard_normal(self._shape[1])
+        wanted = self._call(self._compiled.times, point, change)
+        sizes = abs(matrix) @ np.abs(change)
+        is_wrong = np.abs(matrix @ change - wanted) > _MISMATCH * (sizes + np.median(sizes))
+        if is_wrong.any():
+            raise ValueError(
+                f"jac_sparsity lacks an entry in row {is_wrong.argmax()}: that residual depends on "
+                "a parameter which the pattern leaves out"
+            )
+
+
+def _trace(jax: Any, fun: Callable[[Any], Any], point: Any) -> tuple[Any, bool]:
+    """The residual's program, and whether it is complex. Its parts then follow one another."""
+    xp = jax.numpy
+    is_complex = False
+
+    def real_residual(x: Any) -> Any:
+        nonlocal is_complex
+        value = xp.asarray(fun(x))
+        is_complex = xp.iscomplexobj(value)
+        if is_complex:
+            value = xp.concatenate([xp.atleast_1d(value.real), xp.atleast_1d(value.imag)])
+        return value.astype(xp.float64)
+
+    try:
+        return jax.make_jaxpr(real_residual)(point), is_complex
+    except Exception as error:
+        fun(trees.mapped(np.copy, point))  # a fault that is not JAX's shows here, as it is
+        reason = str(error).partition("\n")[0][:200]
+        raise TypeError(
+            "JAX cannot trace the residual. Write it with jax.numpy in the place of NumPy, SciPy "
+            "and math, with jnp.where for any `if` on the parameters, and without assigning to "
+            f"arrays; or leave jac out. JAX says: {reason}"
+        ) from error
+
+
+def _compile(jax: Any, jaxpr: Any, manifold: Manifold, point: Any, constants: Any) -> _Compiled:
+    """Reuses the functions of an earlier call, if its program was the same to the last digit."""
+    compiled = _Compiled(jax, jaxpr, manifold)
+    program = compiled.residual.lower(point, constants).as_text()
+    description = f"{program}\n{jaxpr}\n{manifold!r}"
+    if "callback" in description or "custom_" in str(jaxpr):  # these hide code of the user's
+        return compiled
+    key = hashlib.sha256(description.encode()).digest()
+    with _lock:
+        compiled = _kept.setdefault(key, compiled)
+        _kept.move_to_end(key)
+        if len(_kept) > _MOST_KEPT:
+            _kept.popitem(last=False)
+    return compiled

@@ -1,0 +1,116 @@
+"""The stages of a call of `cp`: choose what was left open, fit, and build the result."""
+
+import math
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from rlm._optimize.monitor import Monitor, Session
+from rlm._optimize.report import ConvergenceWarning, UnderdeterminedWarning
+from rlm._optimize.restarts import Starts, best_of
+from rlm._tensors.algebra.iterate import Problem
+from rlm._tensors.algebra.ridge import Ridge
+from rlm._tensors.fit.degeneracy import DegeneracyWarning
+from rlm._tensors.fit.solve import Task
+from rlm._tensors.inputs import PreparedTensor
+from rlm._tensors.result import CPDecomposition
+from rlm._tensors.schema import Facts
+from rlm._tensors.selection import FEWEST_CELLS, Selection, Trial
+from rlm._tensors.underdetermined import why_underdetermined
+
+# At a large residual, steps gain ever less while the predictions hardly change.
+_TOL_WITH_RIDGE = 1e-3
+
+
+@dataclass(frozen=True)
+class Request:
+    """The checked arguments. A `rank` or `ridge` of None is to be chosen."""
+
+    rank: int | None
+    ridge: float | None
+    init: Any
+    starts: Starts
+    has_tol: bool
+    rng: np.random.Generator
+
+
+def decompose(
+    data: PreparedTensor, request: Request, non_negative: tuple[int, ...], session: Session
+) -> tuple[CPDecomposition, list[Warning]]:
+    target = data.target
+    bounded = tuple(x in non_negative for x in data.modes) if non_negative else ()
+    problem = Problem(target, session.deadline, non_negative=bounded)
+    rank = request.rank
+    ridge = None if request.ridge is None else request.ridge / data.ridge_unit / data.ridge_unit
+    start = data.start(request.init, rank or 1)
+
+    validation_rmse = None
+    if rank is None or ridge is None:
+        trial = _choose(data, problem, rank, ridge, session, request.rng)
+        rank, ridge = trial.rank, trial.ridge
+        validation_rmse = trial.error * target.unit if math.isfinite(trial.error) else None
+        if isinstance(start, str) and trial.fits and len(trial.fits[0].weights):
+            start = trial.fits[0]
+    if ridge:
+        problem = replace(problem, ridge=Ridge(ridge))
+        if not request.has_tol:
+            session = session.with_settings(tol=_TOL_WITH_RIDGE)
+
+    task = Task(problem, rank, start, session, entropy=int(request.rng.integers(1 << 63)))
+    winner = best_of(task.run, request.starts, 1, session)
+    fit = winner.run.point
+    terms = fit.terms
+    if request.rank is None and terms.weights.any():
+        terms = terms.take(terms.weights > 0)
+
+    facts = Facts(
+        non_negative=non_negative,
+        observed=data.observed(),
+        labels=data.labels,
+        ridge=request.ridge or ridge * data.ridge_unit * data.ridge_unit,
+        validation_rmse=validation_rmse,
+        explained=1 - (fit.residual_norm / target.norm) ** 2 if target.norm else 1.0,
+        diverging=fit.diverging,
+    )
+    weights, factors = data.to_user(terms, non_negative)
+    result = CPDecomposition(weights, factors, winner.report(session.seconds), facts)
+    return result, _doubts(data, result, facts)
+
+
+def _choose(
+    data: PreparedTensor,
+    problem: Problem,
+    rank: int | None,
+    ridge: float | None,
+    session: Session,
+    rng: np.random.Generator,
+) -> Trial:
+    assert data.cells is not None
+    if data.target.cells < FEWEST_CELLS:
+        raise ValueError(
+            f"'auto' needs {FEWEST_CELLS} observed cells or more, to hold some out, but there "
+            f"are {data.target.cells}; give the rank and the ridge as numbers"
+        )
+    if data.target.norm == 0:
+        return Trial(rank or 1, ridge or 0.0, 0.0, ())
+    return Selection(problem, data.cells, rank, ridge, Monitor(session), rng).run()
+
+
+def _doubts(data: PreparedTensor, result: CPDecomposition, facts: Facts) -> list[Warning]:
+    doubts: list[Warning] = []
+    report = result.report
+    if doubt := why_underdetermined(data, result.rank, has_ridge=facts.ridge > 0):
+        doubts.append(UnderdeterminedWarning(doubt))
+    if report.converged and data.target.norm and not result.weights.any():
+        if facts.ridge:
+            doubt = "Every term is zero, since none outweighs the ridge. Lower that, or add cells."
+            doubts.append(UnderdeterminedWarning(doubt))
+        elif facts.non_negative:
+            doubt = "Every term is zero, since no non-negative one helps. Check the data's sign."
+            doubts.append(UnderdeterminedWarning(doubt))
+    if facts.diverging:
+        doubts.append(DegeneracyWarning(report.message))
+    elif not report.converged:
+        doubts.append(ConvergenceWarning(report.message))
+    return doubts

@@ -1,0 +1,108 @@
+"""What a CP decomposition knows of its fit, and how a file or a pickle stores that."""
+
+import math
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from rlm._data.labels import Labels
+from rlm._data.stored_ids import encoded, stored_labels, without_object_ids
+from rlm._optimize.report import Report
+from rlm._pickles import State
+from rlm._storage import archive
+from rlm._storage.files import PathLike
+from rlm._tensors.observed import Observed
+
+FORMAT = "rlm-cp"
+VERSION = 2
+
+
+@dataclass(frozen=True)
+class Facts:
+    """The defaults are for results of format version 1, which lacks the last six."""
+
+    non_negative: tuple[int, ...] = ()
+    observed: Observed = field(default_factory=Observed)
+    labels: tuple[Labels, ...] | None = None
+    ridge: float = 0.0
+    validation_rmse: float | None = None
+    explained: float | None = None
+    diverging: tuple[int, ...] = ()
+    is_folded_in: bool = False
+
+    def state(self) -> State:
+        return {
+            "non_negative": self.non_negative,
+            "mask": self.observed.packed_mask,
+            "positions": self.observed.positions,
+            "ids": None if self.labels is None else [x.ids for x in self.labels],
+            "ridge": self.ridge,
+            "validation_rmse": self.validation_rmse,
+            "explained": self.explained,
+            "diverging": self.diverging,
+            "folded_in": self.is_folded_in,
+        }
+
+    @classmethod
+    def from_state(cls, state: State) -> "Facts":
+        labels = None
+        if state.get("ids") is not None:
+            labels = tuple(map(Labels, map(len, state["factors"]), state["ids"]))
+        return cls(
+            non_negative=tuple(state.get("non_negative", ())),
+            observed=Observed(state.get("mask"), state.get("positions")),
+            labels=labels,
+            ridge=state.get("ridge", 0.0),
+            validation_rmse=state.get("validation_rmse"),
+            explained=state.get("explained"),
+            diverging=tuple(state.get("diverging", ())),
+            is_folded_in=state.get("folded_in", False),
+        )
+
+
+_IN_HEADER = ("non_negative", "ridge", "validation_rmse", "explained", "diverging", "folded_in")
+
+
+def write(path: PathLike, state: State) -> None:
+    """`state` is that of a pickle."""
+    arrays = {"weights": state["weights"], "mask": state["mask"]}
+    for name, key in (("factor", "factors"), ("positions", "positions"), ("ids", "ids")):
+        arrays |= {f"{name}_{mode}": x for mode, x in enumerate(state[key] or ())}
+    header = {key: state[key] for key in _IN_HEADER}
+    header |= {"shape": list(map(len, state["factors"])), "report": state["report"]._state()}
+    present = {name: x for name, x in arrays.items() if x is not None}
+    archive.write(path, FORMAT, VERSION, *without_object_ids(header, present), encoded)
+
+
+def read(header: dict[str, Any], arrays: archive.Arrays) -> State:
+    """Checks the contents of a saved file, and turns them into the state of a pickle."""
+    rank = len(arrays["weights"])
+    shape = header["shape"]
+    if len(shape) < 3 or min(rank, *shape) < 1:
+        raise ValueError(f"it is damaged: it claims the shape {shape} and the rank {rank}")
+    modes = list(enumerate(shape))
+    state = {key: header[key] for key in _IN_HEADER if key in header}
+    state["factors"] = [archive.floats(arrays, f"factor_{k}", side, rank) for k, side in modes]
+    state["weights"] = archive.floats(arrays, "weights", rank)
+    state["ids"] = [stored_labels(header, arrays, f"ids_{k}", side).ids for k, side in modes]
+    state["report"] = Report._from_state(header["report"])
+
+    for key, bound in (("non_negative", len(shape)), ("diverging", rank)):
+        if not all(type(x) is int and 0 <= x < bound for x in state.get(key, ())):
+            raise ValueError(f"it is damaged: {key} cannot be {state[key]}")
+    for key in ("ridge", "validation_rmse", "explained"):
+        if state.get(key) is not None or key == "ridge":
+            state[key] = float(state.get(key, 0.0))
+
+    state["mask"] = mask = arrays.get("mask")
+    mask_bytes = (math.prod(shape) + 7) // 8
+    if mask is not None and (mask.dtype != np.uint8 or mask.shape != (mask_bytes,)):
+        raise ValueError("it is damaged: mask should have a bit for each cell")
+    if "positions_0" in arrays:
+        state["positions"] = positions = [arrays[f"positions_{k}"] for k, _ in modes]
+        for indices, side in zip(positions, shape, strict=True):
+            is_vector = indices.dtype.kind == "u" and indices.shape == (positions[0].size,)
+            if not (is_vector and indices.size and indices.max() < side):
+                raise ValueError("it is damaged: the cells' positions do not fit the shape")
+    return state
