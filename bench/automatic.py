@@ -1,13 +1,10 @@
 """`jac="jax"` beside Jacobians written by hand: python bench/automatic.py
 
 Both sides are called once before they are timed, so compilation is left out. JAX still traces the
-residual in each call. JAX has no setting for its threads, so the process is held to one core.
+residual in each call. JAX has no setting for its threads, so the process starts again on one core.
 """
 
 import os
-
-os.sched_setaffinity(0, {min(os.sched_getaffinity(0))})
-
 import statistics
 import sys
 from pathlib import Path
@@ -75,7 +72,11 @@ def pca(n: int, samples: int, p: int) -> tuple[Arguments, Arguments]:
 
         return LinearOperator((A.size, n * p), times, transpose_times, dtype=float)
 
-    shared = {"fun": lambda X: A - X @ (X.T @ A), "x0": manifold.random_point(1), "manifold": manifold}
+    shared = {
+        "fun": lambda X: A - X @ (X.T @ A),
+        "x0": manifold.random_point(1),
+        "manifold": manifold,
+    }
     return shared | {"jac": jacobian}, shared | {"jac": "jax"}
 
 
@@ -96,4 +97,7 @@ def main() -> None:
 
 
 if __name__ == "__main__":
+    if len(cores := os.sched_getaffinity(0)) > 1:
+        os.sched_setaffinity(0, {min(cores)})
+        os.execv(sys.executable, [sys.executable, *sys.argv])
     main()

@@ -1,13 +1,13 @@
 """cmfrec and pymanopt on plain completion, each at the best settings that we found."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
-import cmfrec
 import numpy as np
 import pymanopt
 import scipy.sparse as sp
-from pymanopt.manifolds.fixed_rank import FixedRankEmbedded, _FixedRankTangentVector
 from scipy.sparse.linalg import svds
+
+from rlm._bench.peers import cmfrec_fit, pymanopt_problem
 
 Triplets = tuple[np.ndarray, np.ndarray, np.ndarray]
 
@@ -32,25 +32,9 @@ def cmfrec_als(
     seed: int = 1,
     ridge: float = 0.0,
 ) -> Factors:
-    """Its CG has an absolute tolerance, so it gets the data times 1000. Two CG steps beat three."""
-    rows, cols, values = entries
-    model = cmfrec.CMF(
-        k=rank,
-        lambda_=1000 * ridge or 1e-12,
-        niter=sweeps,
-        use_cg=cg,
-        max_cg_steps=2,
-        finalize_chol=False,
-        user_bias=False,
-        item_bias=False,
-        center=False,
-        use_float=False,
-        precompute_for_predictions=False,
-        nthreads=threads,
-        random_state=seed,
-        verbose=False,
-    ).fit(sp.coo_matrix((1000 * values, (rows, cols)), shape))
-    return Factors(model.A_, np.full(rank, 1e-3), model.B_.T)
+    matrix = sp.coo_matrix((entries[2], entries[:2]), shape)
+    left, right = cmfrec_fit(matrix, rank, sweeps, cg=cg, threads=threads, seed=seed, ridge=ridge)
+    return Factors(left, np.ones(rank), right.T)
 
 
 class _Reached(Exception):
@@ -62,37 +46,19 @@ def pymanopt_cg(
 ) -> Factors:
     """From the spectral start, with a sparse hand-written gradient, until the relative `misfit`."""
     matrix = sp.csr_array((entries[2], entries[:2]), shape)
-    rows, cols = matrix.tocoo().coords
-    manifold, goal = FixedRankEmbedded(*shape, rank), misfit**2 * (matrix.data @ matrix.data) / 2
-    last: list[Any] = [None, None]
+    goal = misfit**2 * (matrix.data @ matrix.data)
 
-    def residual(*point: np.ndarray) -> np.ndarray:
-        if last[0] is None or last[0].U is not point[0]:
-            last[0] = Factors(*point)
-            last[1] = last[0].predict(rows, cols) - matrix.data
-        return last[1]
-
-    @pymanopt.function.numpy(manifold)
-    def cost(u: np.ndarray, s: np.ndarray, vt: np.ndarray) -> float:
-        errors = residual(u, s, vt)
-        if (value := errors @ errors / 2) <= goal:
-            raise _Reached
-        return value
-
-    @pymanopt.function.numpy(manifold)
-    def gradient(u: np.ndarray, s: np.ndarray, vt: np.ndarray) -> Any:
-        errors = sp.csr_array((residual(u, s, vt), matrix.indices, matrix.indptr), shape)
-        times_v, times_u = errors @ vt.T, errors.T @ u
-        core = u.T @ times_v
-        return _FixedRankTangentVector(times_v - u @ core, core, times_u - vt.T @ core.T)
+    def at_iterate(u: np.ndarray, s: np.ndarray, vt: np.ndarray, residuals: np.ndarray) -> None:
+        if residuals @ residuals <= goal:
+            raise _Reached(Factors(u, s, vt))
 
     u, s, vt = svds(matrix, rank, tol=1e-2, random_state=0)
     start = u[:, ::-1], s[::-1] * shape[0] * shape[1] / matrix.nnz, vt[::-1]
     optimizer = pymanopt.optimizers.ConjugateGradient(
         max_iterations=iterations, min_gradient_norm=0, min_step_size=1e-14, verbosity=0
     )
-    problem = pymanopt.Problem(manifold, cost, riemannian_gradient=gradient)
     try:
+        problem = pymanopt_problem(matrix, rank, at_iterate)
         return Factors(*optimizer.run(problem, initial_point=start).point)
-    except _Reached:
-        return last[0]
+    except _Reached as reached:
+        return reached.args[0]

@@ -41,6 +41,7 @@ from rlm._runtime.config import show_config
 
 if TYPE_CHECKING:
     from rlm import datasets, evaluate, manifolds, plot
+    from rlm._bench.api import RaceResults, race
     from rlm._io.reader import read
     from rlm._least_squares.api import least_squares
     from rlm._least_squares.checkers import Check, check_jacobian, check_manifold
@@ -71,6 +72,8 @@ _HOMES = {
     "LeastSquaresResult": "_least_squares.result",
     "frechet_mean": "_least_squares.statistics.api",
     "geodesic_regression": "_least_squares.statistics.api",
+    "race": "_bench.api",
+    "RaceResults": "_bench.api",
     "read": "_io.reader",
     "load": "_load",
     "posterior": "_posterior.api",
@@ -95,6 +98,7 @@ __all__ = [
     "LowRankModel",
     "OutlierWarning",
     "Posterior",
+    "RaceResults",
     "Report",
     "SeriesModel",
     "Status",
@@ -116,6 +120,7 @@ __all__ = [
     "manifolds",
     "plot",
     "posterior",
+    "race",
     "read",
     "show_config",
 ]

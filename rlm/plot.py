@@ -15,6 +15,8 @@ __all__ = [
     "factors",
     "held_out",
     "intervals",
+    "performance_profile",
+    "race",
     "series",
     "singular_values",
     "summary",
@@ -330,6 +332,71 @@ def factors(result: tuple[Any, Sequence[Any]]) -> Any:
     labels = [f"{x} (diverges)" if i in diverging else x for i, x in enumerate(labels)]
     figure.legend(lines, labels, title=f"term: weight{shown}", loc="outside right", frameon=False)
     return figure
+
+
+def race(results: Any, ax: Any = None) -> Any:
+    """Plot the cost against time, for each method's first ten runs.
+
+    Parameters
+    ----------
+    results : RaceResults
+        A result of `rlm.race`.
+    ax : matplotlib.axes.Axes, optional
+        Where to draw. By default, on a new pyplot figure.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+        The axes drawn on.
+
+    Examples
+    --------
+    >>> import rlm
+    >>> results = rlm.race(rlm.datasets.planted_matrix((40, 30), 2, 4), ["rlm", "rtr"], seeds=1)
+    >>> rlm.plot.race(results).get_xlabel()
+    'seconds'
+    """
+    from rlm._bench.summary import curves
+
+    return curves(_of_race(results), ax)
+
+
+def performance_profile(results: Any, ax: Any = None) -> Any:
+    """Plot the performance profile of Dolan and Moré.
+
+    At τ, a method's line gives the share of runs in which it succeeded within τ times the time of
+    the quickest method. So it begins at the share that the method won, and ends at the share that
+    it solved.
+
+    Parameters
+    ----------
+    results : RaceResults or list of them
+        From `rlm.race`. Each seed of each race counts once.
+    ax : matplotlib.axes.Axes, optional
+        Where to draw. By default, on a new pyplot figure.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+        The axes drawn on.
+
+    Examples
+    --------
+    >>> import rlm
+    >>> results = rlm.race(rlm.datasets.planted_matrix((40, 30), 2, 4), ["rlm", "rtr"], seeds=2)
+    >>> [float(line.get_ydata()[-1]) for line in rlm.plot.performance_profile(results).lines]
+    [1.0, 1.0]
+    """
+    from rlm._bench.summary import profile
+
+    races = results if isinstance(results, list | tuple) and results else [results]
+    return profile(list(map(_of_race, races)), ax)
+
+
+def _of_race(results: Any) -> Any:
+    if not hasattr(results, "_results"):
+        raise TypeError(f"results must come from rlm.race, not be a {type(results).__name__}")
+    return results._results
 
 
 def _say(ax: Any, text: str) -> Any:

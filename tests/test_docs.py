@@ -1,5 +1,6 @@
 """The examples in the README and the docs run as written."""
 
+import importlib.util
 import re
 import shlex
 import shutil
@@ -21,6 +22,7 @@ GUIDES = [
     "scale",
     "paper",
     "posterior",
+    "racing",
     "recommending",
     "series",
 ]
@@ -37,9 +39,22 @@ def test_examples(page, tmp_path, monkeypatch, request):
     blocks = re.findall(r"```python\n(.*?)```", text, re.DOTALL)
     assert blocks
     for block in blocks:
+        if saved := re.match(r"# (\w+\.py)\n", block):
+            Path(saved[1]).write_text(block, "utf-8")
+            monkeypatch.syspath_prepend(tmp_path)
+        if "jax" in block and not importlib.util.find_spec("jax"):
+            continue  # it needs a newer NumPy than the oldest that we test with
         exec(block, names)
     for command in re.findall(r"^rlm ((?:complete|predict|cp|bench) .*)", text, re.MULTILINE):
         assert main(shlex.split(command)) == 0
+
+
+def test_the_commands_behind_the_papers_tables_run():
+    page = (ROOT / "docs" / "paper.md").read_text("utf-8").replace("\\\n", "")
+    commands = re.findall(r"^python -m rlm (bench .*)", page, re.MULTILINE)
+    assert len(commands) == 3
+    for command in commands:
+        assert main(shlex.split(f"{command} --seeds 1 --max-time 0.01 --start random")) == 0
 
 
 def test_no_page_has_examples_that_do_not_run():

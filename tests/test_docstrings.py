@@ -29,6 +29,7 @@ RESULTS = {
     rlm.LeastSquaresResult,
     rlm.LowRankModel,
     rlm.Posterior,
+    rlm.RaceResults,
     rlm.Report,
     rlm.SeriesModel,
     rlm.Status,

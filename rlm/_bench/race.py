@@ -6,10 +6,13 @@ import sys
 import warnings
 from collections.abc import Sequence
 from time import perf_counter
+from typing import Any
 
 from rlm import _checks
+from rlm._bench.entrants import Entrant, entrant_for, named
+from rlm._bench.outsider import run_outsider
 from rlm._bench.plan import Plan
-from rlm._bench.problems import Problems, uninterrupted
+from rlm._bench.problems import Data, Problem, Problems, uninterrupted
 from rlm._bench.results import Results, Run
 from rlm._runtime.config import configuration
 from rlm._storage.files import PathLike
@@ -20,27 +23,34 @@ _SETS_THE_PACE = ("rlm", "processor", "vector path")
 
 def race(
     plan: Plan,
-    methods: Sequence[str],
+    methods: Any,
     seeds: Sequence[int],
     path: PathLike | None = None,
     progress: bool | None = None,
+    data: Data | None = None,
 ) -> Results:
-    """Goes on from the file at `path`, if there is one, and keeps that up to date."""
-    for method in methods:
-        _checks.choice("each method", method, plan.methods)
+    """Goes on from the file at `path`, if there is one, and keeps that up to date.
+
+    `methods` is as for `rlm.race`. `data` takes the place of the plan's source.
+    """
+    by_name = named(methods)
     results = Results.load(path) if path and os.path.isfile(path) else Results(plan, [], [])
     for name in plan.differences(results.plan):
         raise ValueError(
             f"{path} holds runs with {name} = {getattr(results.plan, name)}, not "
             f"{getattr(plan, name)}; ask for the same, or name another file"
         )
-    results.methods = list(dict.fromkeys(methods))
+    results.methods = list(by_name)
     results.seeds = list(dict.fromkeys(_checks.integer("each seed", x, 0) for x in seeds))
     if results.missing():
-        problems = Problems(plan)
+        entrants = {
+            x: entrant_for(by_name[x], plan)
+            for x in dict.fromkeys(name for _, name in results.missing())
+        }
+        problems = Problems(plan, data)
         _claim(results, problems.digest, path)
         with warnings.catch_warnings(action="ignore"):  # the table tells of each failure
-            _run_missing(results, problems, path, progress)
+            _run_missing(results, entrants, problems, path, progress)
     return results
 
 
@@ -60,7 +70,11 @@ def _claim(results: Results, digest: str, path: PathLike | None) -> None:
 
 
 def _run_missing(
-    results: Results, problems: Problems, path: PathLike | None, progress: bool | None
+    results: Results,
+    entrants: dict[str, Entrant],
+    problems: Problems,
+    path: PathLike | None,
+    progress: bool | None,
 ) -> None:
     from tqdm import tqdm
 
@@ -76,16 +90,25 @@ def _run_missing(
             problem = problems.of(seed)
             for _, method in pairs:
                 bar.set_description_str(f"seed {seed}, {method}")
-                if method in cold:  # a first call pays for imports and threads
-                    uninterrupted(problem.solve(method=method, max_iter=1, max_time=0.2))
-                    cold.remove(method)
-                result = uninterrupted(problem.solve(method=method, **plan.limits))
-                results.runs.append(Run.of(method, seed, result.report, problem.error(result)))
+                entrant = entrants[method]
+                if isinstance(entrant, str):
+                    if method in cold:  # a first call pays for imports and threads
+                        uninterrupted(problem.solve(method=entrant, max_iter=1, max_time=0.2))
+                        cold.remove(method)
+                    run = _run_ours(method, entrant, problem, plan, seed)
+                else:
+                    run = run_outsider(method, entrant, problem, plan, seed)
+                results.runs.append(run)
                 bar.update()
                 if path and perf_counter() > saved:
                     results.save(path)
-                    saved = perf_counter() + _SAVE_EVERY * (result.report.seconds < 0.1)
+                    saved = perf_counter() + _SAVE_EVERY * (run.seconds < 0.1)
     finally:
         bar.close()
         if path and results.runs:
             results.save(path)
+
+
+def _run_ours(name: str, method: str, problem: Problem, plan: Plan, seed: int) -> Run:
+    result = uninterrupted(problem.solve(method=method, **plan.limits))
+    return Run.of(name, seed, result.report, problem.error_of(problem.factors_of(result)))

@@ -5,7 +5,7 @@ import math
 import os
 import types
 import typing
-from dataclasses import Field, dataclass, field, fields
+from dataclasses import Field, dataclass, field, fields, replace
 from typing import Any, Self
 
 import numpy as np
@@ -15,7 +15,7 @@ from rlm._optimize.report import Report
 from rlm._storage.files import PathLike, replacing
 
 FORMAT = "rlm-bench"
-VERSION = 1
+VERSION = 2
 _CURVE_POINTS = 200
 
 
@@ -34,20 +34,40 @@ class Run:
     error: float | None
     curve: list[list[float]]
     """Iteration, seconds and cost: all iterations of a short run, or a sample of a long one."""
+    message: str = ""
 
     @classmethod
     def of(cls, method: str, seed: int, report: Report, error: float | None) -> Self:
-        count = report.iterations
+        curve = [[k, x.seconds, x.cost] for k, x in enumerate(report.history, 1)]
+        curve.append([report.iterations, report.seconds, report.cost])
+        return cls(
+            method=method,
+            seed=seed,
+            converged=report.converged,
+            status=str(report.status),
+            iterations=report.iterations,
+            seconds=report.seconds,
+            cost=report.cost,
+            grad_norm=report.grad_norm,
+            error=error,
+            curve=curve,
+            message=report.message,
+        ).tidied()
+
+    def tidied(self) -> Self:
+        """With a sample of its curve, and None for the figures that are not finite."""
+        count = len(self.curve)
         spacings = (np.linspace, np.geomspace) if count else ()
         kept = sorted({round(x) for f in spacings for x in f(1, count, _CURVE_POINTS // 2)})
-        curve = [[k, report.history[k - 1].seconds, report.history[k - 1].cost] for k in kept]
-        curve.append([count, report.seconds, report.cost])
+        curve = [self.curve[k - 1] for k in kept if math.isfinite(self.curve[k - 1][2])]
         cost, grad_norm, error = (
             x if x is not None and math.isfinite(x) else None
-            for x in (report.cost, report.grad_norm, error)
+            for x in (self.cost, self.grad_norm, self.error)
         )
-        facts = report.converged, str(report.status), count, report.seconds, cost, grad_norm, error
-        return cls(method, seed, *facts, [x for x in curve if math.isfinite(x[2])])
+        return replace(self, cost=cost, grad_norm=grad_norm, error=error, curve=curve)
+
+    def keyed(self) -> dict[str, Any]:
+        return _keyed(self)
 
 
 @dataclass
@@ -82,7 +102,7 @@ class Results:
         with open(path, "rb") as file:
             content = file.read()
         try:
-            return cls._parsed(json.loads(content))
+            return cls.from_json(content)
         except (ValueError, TypeError, RecursionError, OverflowError) as error:
             cause = f"it is damaged, or not JSON ({error})" if _is_syntax(error) else error
             raise ValueError(
@@ -90,11 +110,14 @@ class Results:
             ) from None
 
     @classmethod
-    def _parsed(cls, whole: Any) -> Self:
+    def from_json(cls, text: str | bytes) -> Self:
+        whole = json.loads(text)
         if not isinstance(whole, dict) or whole.pop("format", None) != FORMAT:
             raise ValueError("it holds no results of rlm bench")
-        if (version := whole.pop("version", None)) != VERSION:
-            raise ValueError(f"it has format version {version}, and this rlm reads {VERSION}")
+        if (version := whole.pop("version", None)) not in range(1, VERSION + 1):
+            raise ValueError(f"it has format version {version}, and this rlm reads up to {VERSION}")
+        if version == 1 and isinstance(runs := whole.get("runs"), list):
+            whole["runs"] = [{"message": ""} | x if isinstance(x, dict) else x for x in runs]
         results: Self = _built(cls, whole, "the file")
         if any(len(point) != 3 for run in results.runs for point in run.curve):
             raise ValueError("it is damaged: a curve's points should have three numbers")
@@ -109,7 +132,7 @@ _SCHEMA: dict[type, str] = {
     Plan: "rank shape noise oversampling condition power_law min_entries difficulty missing source "
     "tensor held_out reading start start_scale seeds_a_problem tol cost_target grad_target "
     "max_iter max_time threads",
-    Run: "method seed converged status iterations seconds cost grad_norm error curve",
+    Run: "method seed converged status iterations seconds cost grad_norm error curve message",
 }
 
 

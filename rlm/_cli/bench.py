@@ -2,6 +2,7 @@
 
 import argparse
 import os
+from collections.abc import Sequence
 from dataclasses import fields, replace
 from typing import Any
 
@@ -28,7 +29,11 @@ def register(commands: Any) -> None:
     parser.add_argument("source", nargs="?", metavar="INPUT", help="without it, a planted problem")
     parser.add_argument("--rank", type=int, metavar="K", help="needed with INPUT; otherwise 5")
     parser.add_argument(
-        "--methods", type=arguments.names, metavar="A,B", help="by default, all that apply"
+        "--methods",
+        type=arguments.names,
+        metavar="A,B",
+        help="by default, all of ours that apply; also pymanopt, cmfrec, tensorly, and your own "
+        "solver as module:function",
     )
     parser.add_argument(
         "--seeds", type=_seeds, metavar="N", help="a count (default 3), a list 4,7 or a range 10-19"
@@ -49,6 +54,9 @@ def register(commands: Any) -> None:
         "--output", metavar="FILE", help="JSON; if it exists, only the runs that it lacks are made"
     )
     group.add_argument("--plot", metavar="FILE", help="cost against time: .png, .svg or .pdf")
+    group.add_argument(
+        "--profile", metavar="FILE", help="the performance profile, as such a picture"
+    )
     group.add_argument("--json", action="store_true", help="print the JSON in place of the table")
     group = parser.add_argument_group("a planted problem (see rlm.datasets)")
     group.add_argument(
@@ -86,22 +94,37 @@ def _seeds(text: str) -> list[int]:
 
 
 def run(options: argparse.Namespace) -> int:
-    arguments.require_writable([options.output, options.plot], [options.source])
-    if options.plot:
-        output.plot_format(options.plot)
+    arguments.require_writable([options.output, options.plot, options.profile], [options.source])
+    for path in filter(None, (options.plot, options.profile)):
+        output.plot_format(path)
     saved = Results.load(options.output) if os.path.isfile(options.output or "") else None
     plan = _plan(options, saved)
+    seeds = options.seeds or (saved.seeds if saved else _SEEDS)
+    if saved and not options.methods:
+        _refuse_to_import(saved, seeds, options.output)
     results = race(
         plan,
         options.methods or (saved.methods if saved else list(plan.methods)),
-        options.seeds or (saved.seeds if saved else _SEEDS),
+        seeds,
         options.output,
         options.progress,
     )
     if options.plot:
         output.save_plot(summary.picture(results), options.plot)
+    if options.profile:
+        output.save_plot(summary.picture(results, as_profile=True), options.profile)
     print(results.to_json() if options.json else summary.table(results))
     return 0
+
+
+def _refuse_to_import(saved: Results, seeds: Sequence[int], path: str) -> None:
+    """A file of results is data, so no code is run on its word alone."""
+    for _, method in replace(saved, seeds=list(seeds)).missing():
+        if ":" in method:
+            raise ValueError(
+                f"{path} lacks runs of {method}; to import and run that, pass --methods "
+                f"{','.join(saved.methods)}"
+            )
 
 
 def _plan(options: argparse.Namespace, saved: Results | None) -> Plan:

@@ -55,7 +55,7 @@ def test_an_interrupted_race_resumes(monkeypatch, capsys):
         publish(self, record, current)
 
     monkeypatch.setattr(Session, "publish", interrupting)
-    assert main(f"{SMALL} --seeds 5 --output r.json".split()) == 130
+    assert main(f"{SMALL} --seeds 5 --max-iter 500 --output r.json".split()) == 130
     before = saved()["runs"]
     assert 0 < len(before) < 10
     assert all(run["converged"] for run in before)
@@ -119,7 +119,9 @@ def test_bad_flags(flags, words, capsys):
 def test_the_first_format_still_opens(capsys):
     shutil.copy(SAMPLE, "r.json")
     assert main(["bench", "--output", "r.json", "--json"]) == 0
-    assert json.loads(capsys.readouterr().out) == saved()
+    wanted = saved() | {"version": 2}
+    wanted["runs"] = [x | {"message": ""} for x in wanted["runs"]]
+    assert json.loads(capsys.readouterr().out) == wanted
 
 
 @pytest.mark.parametrize(
@@ -129,7 +131,7 @@ def test_the_first_format_still_opens(capsys):
         lambda text: "",
         lambda text: "[1]",
         lambda text: "[" * 10**5,
-        lambda text: text.replace('"version": 1', '"version": 2'),
+        lambda text: text.replace('"version": 1', '"version": 3'),
         lambda text: text.replace('"converged": true', '"converged": "yes"'),
         lambda text: text.replace('"seconds"', '"time"'),
         lambda text: text.replace('"rank": 2', '"rank": -2'),

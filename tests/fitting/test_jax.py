@@ -41,6 +41,14 @@ def test_new_data_compiles_nothing_and_new_code_is_not_mistaken_for_old(caplog):
         )
 
 
+def test_constants_within_a_compiled_residual_are_not_mistaken_for_earlier_ones():
+    for target in (np.arange(50.0), np.append(np.arange(49.0), 7)):
+        residual = jax.jit(lambda p, target=target: p - target)
+        np.testing.assert_allclose(
+            rlm.least_squares(residual, target * 0, "jax").x, target, atol=1e-12
+        )
+
+
 def chain(x):
     return jnp.concatenate([10 * (x[1:] - x[:-1] ** 2), 1 - x])
 

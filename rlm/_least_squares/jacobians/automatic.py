@@ -7,8 +7,8 @@ arguments of the compiled functions, so a later call on data of the same shape c
 import hashlib
 import threading
 from collections import OrderedDict
-from collections.abc import Callable
-from typing import Any
+from collections.abc import Callable, Iterator
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -18,14 +18,16 @@ from rlm._manifolds.base import Manifold
 from rlm._manifolds.euclidean import Euclidean
 from rlm._runtime.memory import require_memory
 from rlm._runtime.optional import require
-from rlm._typing import Floats
+from rlm._typing import Flags, Floats
 
 # The Jacobian is dense up to so many entries. A flat problem is often ill conditioned, which a
 # factorisation does not mind, while CG does well on most large manifolds.
 _MOST_FLAT_ENTRIES = 2e7
 _MOST_CURVED_ENTRIES = 5e5
 _FEW_COLUMNS = 32  # with no more, it is dense at any size
+_BATCH = 4  # products that are taken at once; more would leave the cache
 _MOST_KEPT = 8  # compiled residuals
+_ROUNDING = 1e-14
 _MISMATCH = 1e-8  # relative; a larger one shows that jac_sparsity lacks an entry
 
 
@@ -51,15 +53,30 @@ class _Compiled:
         def dense(point: Any, constants: Any) -> Any:
             return jax.vmap(times, (None, None, 0), 1)(point, constants, xp.eye(size))
 
-        def entries(point: Any, constants: Any, seeds: Any, places: Any) -> Any:
-            """The products with the columns of `seeds` hold all entries, at these flat places."""
-            return jax.vmap(times, (None, None, 1), 1)(point, constants, seeds).ravel()[places]
+        def entries(point: Any, constants: Any, seeds: Any, colours: Any, rows: Any) -> Any:
+            """Each entry is in its row of the product with its colour's row of `seeds`."""
+            images = jax.lax.map(
+                lambda seed: times(point, constants, seed.astype(float)), seeds, batch_size=_BATCH
+            )
+            return images[colours, rows]
 
         self.residual = jax.jit(residual)
         self.times = jax.jit(times)
         self.transpose_times = jax.jit(transpose_times)
         self.dense = jax.jit(dense)
         self.entries = jax.jit(entries)
+
+
+class _Probed(NamedTuple):
+    """A sparse Jacobian, its product with a random vector, and the size of each sum's terms."""
+
+    matrix: Any
+    image: Floats
+    sizes: Floats
+
+    def misses(self, image: Floats, share: float, least_size: Any = 0.0) -> Flags:
+        """The rows in which another product with that vector differs."""
+        return np.asarray(~(np.abs(self.image - image) <= share * (self.sizes + least_size)))
 
 
 _kept: OrderedDict[bytes, _Compiled] = OrderedDict()
@@ -77,12 +94,12 @@ class Automatic:
         with self._in_float64():
             traced, is_complex = _trace(jax, fun, point)
             self._constants = jax.device_put(list(traced.consts))
-            self._compiled = _compile(jax, traced.jaxpr, manifold, point, self._constants)
+            self._compiled = _compile(jax, traced.jaxpr, manifold)
         self._shape = traced.out_avals[0].size, sum(manifold._ambient_sizes())
         self._pattern: Any = None
         if sparsity is not None:
             self._colour(sparsity, is_complex)
-        self._is_checked = False
+        self._last_sparse: _Probed | None = None
 
     def residual(self, point: Any) -> Floats:
         return self._call(self._compiled.residual, point)
@@ -124,38 +141,37 @@ class Automatic:
         colours = colours_of(pattern)
         count = int(colours.max()) + 1
         require_memory(
-            24.0 * count * (rows + columns),
+            10.0 * count * (rows + columns),
             f"the {count:,} products that this jac_sparsity calls for",
             "leave it out, since a row of it has so many entries",
         )
-        seeds = np.zeros((columns, count))
-        seeds[np.arange(columns), colours] = 1
-        firsts = np.repeat(np.arange(rows) * count, np.diff(pattern.indptr))
+        seeds = np.arange(count)[:, None] == colours
+        own_rows = np.repeat(np.arange(rows), np.diff(pattern.indptr))
+        self._probe = np.random.default_rng(0).standard_normal(columns)
         with self._in_float64():
-            self._colouring = self._jax.device_put((seeds, firsts + colours[pattern.indices]))
+            self._colouring = self._jax.device_put((seeds, colours[pattern.indices], own_rows))
 
     def _sparse(self, point: Any) -> Any:
         from scipy.sparse import csr_array
 
-        pattern = self._pattern
+        image = self._call(self._compiled.times, point, self._probe)
+        earlier = self._last_sparse
+        # A linear residual, as that of a pose graph is, has one Jacobian everywhere.
+        if earlier is not None and not earlier.misses(image, _ROUNDING).any():
+            return earlier.matrix
         entries = self._call(self._compiled.entries, point, *self._colouring)
-        matrix = csr_array((entries, pattern.indices, pattern.indptr), self._shape)
-        if not self._is_checked:
-            self._is_checked = True
-            self._require_whole(matrix, point)
-        return matrix
-
-    def _require_whole(self, matrix: Any, point: Any) -> None:
-        """A pattern that lacks an entry would spoil others too, without a sign."""
-        change = np.random.default_rng(0).standard_normal(self._shape[1])
-        wanted = self._call(self._compiled.times, point, change)
-        sizes = abs(matrix) @ np.abs(change)
-        is_wrong = np.abs(matrix @ change - wanted) > _MISMATCH * (sizes + np.median(sizes))
-        if is_wrong.any():
+        matrix = csr_array((entries, self._pattern.indices, self._pattern.indptr), self._shape)
+        probed = _Probed(matrix, matrix @ self._probe, abs(matrix) @ np.abs(self._probe))
+        if not np.isfinite(probed.sizes).all():
+            return matrix
+        # A pattern that lacks an entry would spoil others too, without a sign.
+        if (is_wrong := probed.misses(image, _MISMATCH, np.median(probed.sizes))).any():
             raise ValueError(
                 f"jac_sparsity lacks an entry in row {is_wrong.argmax()}: that residual depends on "
                 "a parameter which the pattern leaves out"
             )
+        self._last_sparse = probed
+        return matrix
 
 
 def _trace(jax: Any, fun: Callable[[Any], Any], point: Any) -> tuple[Any, bool]:
@@ -183,17 +199,40 @@ def _trace(jax: Any, fun: Callable[[Any], Any], point: Any) -> tuple[Any, bool]:
         ) from error
 
 
-def _compile(jax: Any, jaxpr: Any, manifold: Manifold, point: Any, constants: Any) -> _Compiled:
+def _compile(jax: Any, jaxpr: Any, manifold: Manifold) -> _Compiled:
     """Reuses the functions of an earlier call, if its program was the same to the last digit."""
-    compiled = _Compiled(jax, jaxpr, manifold)
-    program = compiled.residual.lower(point, constants).as_text()
-    description = f"{program}\n{jaxpr}\n{manifold!r}"
-    if "callback" in description or "custom_" in str(jaxpr):  # these hide code of the user's
-        return compiled
-    key = hashlib.sha256(description.encode()).digest()
+    program = str(jaxpr)
+    # These hide code of the user's, or random keys, which are no arrays of NumPy's.
+    if any(word in program for word in ("callback", "custom_", "key<")):
+        return _Compiled(jax, jaxpr, manifold)
+    digest = hashlib.sha256(f"{program}\n{manifold!r}".encode())
+    for number in _numbers_in(jaxpr):
+        digest.update(np.asarray(number).tobytes())
+    key = digest.digest()
     with _lock:
-        compiled = _kept.setdefault(key, compiled)
+        if key not in _kept:
+            _kept[key] = _Compiled(jax, jaxpr, manifold)
         _kept.move_to_end(key)
         if len(_kept) > _MOST_KEPT:
             _kept.popitem(last=False)
-    return compiled
+        return _kept[key]
+
+
+def _numbers_in(part: Any) -> Iterator[Any]:
+    """A program's literals, and the constants of those within it. Its text shows neither whole."""
+    from jax.extend.core import ClosedJaxpr, Jaxpr, Literal
+
+    if isinstance(part, Literal):
+        yield part.val
+    elif isinstance(part, np.ndarray):
+        yield part
+    elif isinstance(part, ClosedJaxpr):
+        yield from part.consts
+        yield from _numbers_in(part.jaxpr)
+    elif isinstance(part, Jaxpr):
+        for equation in part.eqns:
+            yield from _numbers_in([*equation.invars, *equation.params.values()])
+        yield from _numbers_in(part.outvars)
+    elif isinstance(part, tuple | list):
+        for item in part:
+            yield from _numbers_in(item)
