@@ -107,7 +107,7 @@ def spinning(task, record):
 
 def deaf(task, record):
     while True:
-        time.sleep(0.03)
+        time.sleep(0.06)
         record(*task.start)
 
 

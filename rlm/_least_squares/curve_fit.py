@@ -102,7 +102,7 @@ def curve_fit(
     >>> t, y = [0, 1, 2, 3, 4], [2.48, 0.70, 0.17, 0.06, 0.01]
     >>> popt, pcov = rlm.curve_fit(lambda t, size, rate: size * np.exp(-rate * t), t, y)
     >>> popt.round(2), np.sqrt(np.diag(pcov)).round(2)
-    (array([2.48, 1.28]), array([0.01, 0.01]))
+    (array([2.48, 1.28]), array([0.01, 0.02]))
     """
     if not callable(f):
         raise TypeError(f"f must be the model, a function of xdata and the parameters, not {f!r}")

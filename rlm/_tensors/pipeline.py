@@ -6,13 +6,14 @@ from typing import Any
 
 import numpy as np
 
-from rlm._optimize.monitor import Monitor, Session
-from rlm._optimize.report import ConvergenceWarning, UnderdeterminedWarning
-from rlm._optimize.restarts import Starts, best_of
+from rlm._optimize.monitor import Halt, Monitor, Session
+from rlm._optimize.report import ConvergenceWarning, Status, UnderdeterminedWarning
+from rlm._optimize.restarts import Starts, Winner, best_of
 from rlm._tensors.algebra.iterate import Problem
 from rlm._tensors.algebra.ridge import Ridge
 from rlm._tensors.fit.degeneracy import DegeneracyWarning
-from rlm._tensors.fit.solve import Task
+from rlm._tensors.fit.listed_search import ListedSearch
+from rlm._tensors.fit.solve import Fit, Task
 from rlm._tensors.inputs import PreparedTensor
 from rlm._tensors.result import CPDecomposition
 from rlm._tensors.schema import Facts
@@ -59,6 +60,8 @@ def decompose(
 
     task = Task(problem, rank, start, session, entropy=int(request.rng.integers(1 << 63)))
     winner = best_of(task.run, request.starts, 1, session)
+    if request.rank is None and winner.run.stop.status is Status.EXACT_FIT and target.norm:
+        winner = _without_needless_terms(task, winner, request.rng)
     fit = winner.run.point
     terms = fit.terms
     if request.rank is None and terms.weights.any():
@@ -95,6 +98,26 @@ def _choose(
     if data.target.norm == 0:
         return Trial(rank or 1, ridge or 0.0, 0.0, ())
     return Selection(problem, data.cells, rank, ridge, Monitor(session), rng).run()
+
+
+def _without_needless_terms(
+    task: Task, winner: Winner[Fit], rng: np.random.Generator
+) -> Winner[Fit]:
+    """ALS is too slow to tell which of two ranks is exact, so the choice may have been too high."""
+    terms = winner.run.point.terms
+    search = ListedSearch(task.problem, task.rank, Monitor(task.session), rng)
+    try:
+        fewest = search.fewest_exact(terms)
+    except Halt:
+        return winner
+    if fewest is terms:
+        return winner
+    run = replace(task, rank=len(fewest.weights), init=fewest).run(0)
+    if not run.stop.converged:
+        return winner
+    return replace(
+        winner, run=replace(run, history=winner.run.history, als_steps=winner.run.als_steps)
+    )
 
 
 def _doubts(data: PreparedTensor, result: CPDecomposition, facts: Facts) -> list[Warning]:

@@ -138,14 +138,18 @@ class Selection:
                 best = latest
                 too_few = below
 
-        # The best rank may lie between two rungs.
+        # The best rank may lie between two rungs. It may also lie lower, where a trial on the way
+        # up had terms that went astray.
         reference = best._replace(error=max(best.error, self._exact))
-        while best.rank - too_few > 1:
-            fewer = self._try(best, (best.rank + too_few) // 2, best.ridge)
-            if reference.beats(fewer):
-                too_few = fewer.rank
-            else:
+        while best.rank > 1:
+            rank = min((best.rank + too_few) // 2, best.rank - 1)
+            fewer = self._try(best, rank, best.ridge)
+            if not reference.beats(fewer):
                 best = fewer
+            elif rank == best.rank - 1:
+                break
+            else:
+                too_few = rank
         return best
 
     def _tune_ridge(self, start: Trial, step: float = 2.0) -> Trial:
@@ -201,14 +205,14 @@ class Selection:
         return als.terms, als.misfit / squares if squares else 0.0
 
     def _new_terms(self, fold: _Fold, lacking: int, rank: int) -> Terms:
-        """Where all are lacking, there are spare ones too, as in any fit from the start."""
+        """At a low rank, where each term counts, there are spare ones too."""
+        count = lacking + SPARE_TERMS
+        space = fold.space.take(slice(rank + SPARE_TERMS))
         if lacking == rank:
-            space = fold.space.take(slice(rank + SPARE_TERMS))
-            more = rank + SPARE_TERMS - len(space.weights)
-            return space.joined(random_terms(space.shape, more, self._rng))
-        if rank <= _SPECTRAL_VECTORS:
-            return mixed_terms(fold.space.take(slice(rank + SPARE_TERMS)), lacking, self._rng)
-        return random_terms(fold.training.shape, lacking, self._rng)
+            return space.joined(random_terms(space.shape, count - len(space.weights), self._rng))
+        if lacking and rank <= _SPECTRAL_VECTORS:
+            return mixed_terms(space, count, self._rng)
+        return random_terms(space.shape, lacking, self._rng)
 
 
 def most_rank(target: ListedTarget, has_ridge: bool) -> int:

@@ -166,6 +166,13 @@ def test_the_rank_is_found_and_the_error_foretold(rank, ridge):
     assert result.validation_rmse == pytest.approx(error, rel=0.06)
 
 
+@pytest.mark.parametrize("seed", range(2))
+def test_an_exact_tensor_of_alike_terms_gets_no_needless_one(seed):
+    rng = np.random.default_rng(seed)
+    tensor = np.einsum("ir,jr,kr", *(rng.random((x, 3)) for x in (12, 10, 8)))
+    assert rlm.cp(tensor, "auto").rank == 3
+
+
 def test_exact_data_gets_no_ridge():
     planted = planted_tensor((30, 25, 20), 4, missing=0.8)
     result = rlm.cp(planted.tensor, "auto", ridge="auto")

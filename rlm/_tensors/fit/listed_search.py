@@ -5,8 +5,10 @@ import math
 import numpy as np
 
 from rlm._manifolds.segre import Terms
+from rlm._optimize.loop import minimize
 from rlm._optimize.monitor import Halt, Monitor
 from rlm._optimize.report import Status, Stop
+from rlm._optimize.stopping import Convergence, Progressing
 from rlm._tensors.algebra.iterate import Problem, ProjectedIterate
 from rlm._tensors.algebra.listed_target import ListedTarget
 from rlm._tensors.fit.listed_als import CAUTION, ListedAls, strongest
@@ -50,6 +52,18 @@ class ListedSearch(Search):
         if self._problem.ridge:
             return self._finish_with_ridge(guess)
         return super().run_from(guess, stay)
+
+    def fewest_exact(self, exact: Terms) -> Terms:
+        """Drops terms of an exact fit for as long as the others can still fit exactly."""
+        iterate_class = NonNegativeIterate if self._problem.non_negative else ProjectedIterate
+        while (rank := len(exact.weights)) > 1:
+            start = iterate_class(self._problem, strongest(exact, rank - 1)).refit_first_mode()
+            test = Progressing(Convergence(self._settings))
+            last, stop = minimize(start, self._settings.new_rule(), test, self._monitor)
+            if stop.status is not Status.EXACT_FIT:
+                break
+            exact = last.terms
+        return exact
 
     def _finish_with_ridge(self, guess: Terms) -> tuple[Terms, Stop]:
         """A ridge leaves many minima that are about equally good, so there are no restarts."""
