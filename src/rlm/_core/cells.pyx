@@ -6,7 +6,7 @@ edges[k + 1]. A cell is stored as its rows of that stack.
 
 import numpy as np
 
-from libc.stdint cimport int32_t, int64_t
+from libc.stdint cimport INT32_MAX, int32_t, int64_t
 
 from rlm._core.chunks cimport MAX_CHUNKS, sum_in_order
 from rlm._core.dispatch cimport address, factor_address, kernels_for
@@ -28,6 +28,16 @@ from rlm._core.memory import aligned_empty
 
 cdef enum:
     MOST_MODES = 32
+
+
+cdef extern from *:
+    void __builtin_prefetch(const void *address, int for_writing) noexcept nogil
+
+
+cdef inline void fetch_ahead(const int32_t *index, const double *value) noexcept nogil:
+    """A sort writes to thousands of lines in turn, which the processor cannot foresee."""
+    __builtin_prefetch(index + 16, 1)
+    __builtin_prefetch(value + 8, 1)
 
 
 cdef struct Sweep:
@@ -102,6 +112,7 @@ cdef class ModePattern(Pattern):
             for e in range(size):
                 place = cursors[line_at(columns[ways], NULL, e)]
                 cursors[line_at(columns[ways], NULL, e)] = place + 1
+                fetch_ahead(index + place * ways, stored + place)
                 for way in range(ways):
                     index[place * ways + way] = line_at(columns[way], NULL, e) + offsets[way]
                 stored[place] = number_at(numbers, e) / unit
@@ -130,6 +141,7 @@ cdef class ModePattern(Pattern):
                 for e in range(self.c.starts[line], self.c.starts[line + 1]):
                     place = cursors[source[e * ways + ways - 1] - offset]
                     cursors[source[e * ways + ways - 1] - offset] = place + 1
+                    fetch_ahead(index + place * ways, stored + place)
                     index[place * ways] = line + own_offset
                     for way in range(1, ways):
                         index[place * ways + way] = source[e * ways + way - 1]
@@ -148,16 +160,18 @@ cdef class ModePattern(Pattern):
     def shared_fibres(self, int64_t step):
         """The fibres along the previous mode that have two or more cells, in every step-th line.
 
-        The lines must be sorted. Returns the arrays (values, indices, starts) of a CSR matrix with
-        a row for each such fibre, and a column for each slice of the previous mode.
+        The lines must be sorted. Returns the arrays (values, indices, starts) of a float32 CSR
+        matrix with a row for each such fibre, and a column for each slice of the previous mode.
         """
         cdef int ways = self.c.ways
-        cdef int64_t most = self.counts[::step].sum(), count = 0, fibres = 0
+        cdef int64_t most = min(self.counts[::step].sum(), INT32_MAX), count = 0, fibres = 0
         cdef int64_t offset = self.edges[(self.mode + ways) % (ways + 1)]
-        cdef double[::1] values = np.empty(most)
-        cdef int64_t[::1] indices = np.empty(most, np.int64)
-        cdef int64_t[::1] starts = np.zeros(most // 2 + 1, np.int64)
+        # The parts of these that stay untouched take no memory.
+        cdef float[::1] values = np.empty(most, np.float32)
+        cdef int32_t[::1] indices = np.empty(most, np.int32)
+        cdef int32_t[::1] starts = np.empty(most // 2 + 1, np.int32)
         cdef int64_t line = 0, first, stop, e
+        starts[0] = 0
         with nogil:
             while line < self.lines:
                 first = self.c.starts[line]
@@ -166,9 +180,9 @@ cdef class ModePattern(Pattern):
                     while (stop < self.c.starts[line + 1]
                            and follows_alike(self.c.index, ways, stop, ways - 1)):
                         stop += 1
-                    if stop - first > 1:
+                    if 1 < stop - first <= most - count:
                         for e in range(first, stop):
-                            values[count] = self.value_data[e]
+                            values[count] = <float>self.value_data[e]
                             indices[count] = self.c.index[e * ways + ways - 1] - offset
                             count += 1
                         fibres += 1
