@@ -320,7 +320,10 @@ def factors(result: tuple[Any, Sequence[Any]]) -> Any:
     diverging = facts.diverging if facts else ()
     figure = new_figure(len(matrices))
     for mode, (matrix, ax) in enumerate(zip(matrices, figure.axes, strict=True)):
-        titled_axes(ax, f"Mode {mode}", "index", "" if mode else "entry of the unit vector")
+        titled_axes(ax, "", "index", "" if mode else "entry of the unit vector")
+        ax.set_title(
+            facts.names[mode] if facts and facts.names else f"Mode {mode}", parse_math=False
+        )
         ax.axhline(0, color="0.85", linewidth=0.8)
         lines = ax.plot(matrix[:, :_MOST_TERMS], "o-" if len(matrix) <= 20 else "-", markersize=4)
         for term, line in enumerate(lines):
@@ -335,7 +338,7 @@ def factors(result: tuple[Any, Sequence[Any]]) -> Any:
 
 
 def race(results: Any, ax: Any = None) -> Any:
-    """Plot the cost against time, for each method's first ten runs.
+    """Plot the cost against time, for each method's first ten runs. A failed one ends in a cross.
 
     Parameters
     ----------

@@ -215,3 +215,26 @@ def test_a_results_file_cannot_make_a_module_run(tmp_path, monkeypatch, capsys):
     assert "ZeroDivisionError" in capsys.readouterr().out
     assert main(["bench", "--output", "r.json", "--seeds", "2"]) == 2
     assert "pass --methods rlm,my_solver:solve" in capsys.readouterr().err
+
+
+def test_a_run_that_ended_in_an_error_is_made_again(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    lines = ["divisors = [1, 0]", "def solve(task, record):", "    record(*task.start)"]
+    Path("flaky.py").write_text("\n".join([*lines, "    1 / divisors.pop()"]))
+    for status in ("error", "returned"):
+        main(
+            [
+                "bench",
+                "--shape",
+                "30,20",
+                "--rank",
+                "2",
+                "--seeds",
+                "1",
+                "--methods",
+                "flaky:solve",
+                "--output",
+                "r.json",
+            ]
+        )
+        assert [x["status"] for x in json.loads(Path("r.json").read_text())["runs"]] == [status]

@@ -9,12 +9,14 @@ import numpy as np
 from rlm._bench.outsider import Recorder, Solver
 from rlm._bench.task import Task
 from rlm._manifolds.fixed_rank import from_factors
+from rlm._optimize.report import Status
 from rlm._runtime.memory import require_memory
 from rlm._typing import Floats
 
 _MANY = 10**9  # iterations; the race has limits of its own
 _MORE_SWEEPS = 1.25  # the ratio of two counts of sweeps that cmfrec is run with
-_CMFREC_SCALE = 1000.0  # its CG has an absolute tolerance, which data of this size never meets
+_FRUITLESS_FITS = 3
+_CMFREC_SCALE = 1e6  # its CG has an absolute tolerance, which data of this size never meets
 
 
 class _Ended(Exception):
@@ -60,22 +62,24 @@ def pymanopt_problem(
 
 
 def pymanopt_cg(task: Task, record: Callable[[Floats, Floats], bool]) -> None:
-    """Riemannian conjugate gradients."""
+    """Riemannian conjugate gradients. Its first step has length 1, so the data is scaled."""
     import pymanopt
     from scipy.sparse import csr_array
 
+    unit = math.sqrt(np.mean(task.values**2)) or 1.0
+
     def at_iterate(u: Floats, s: Floats, vt: Floats, _residuals: Floats) -> None:
-        if record(u * s, vt.T):
+        if record(u * (s * unit), vt.T):
             raise _Ended
 
-    matrix = csr_array((task.values, (task.rows, task.cols)), task.shape)
+    matrix = csr_array((task.values / unit, (task.rows, task.cols)), task.shape)
     problem = pymanopt_problem(matrix, task.rank, at_iterate)
     optimizer = pymanopt.optimizers.ConjugateGradient(
         max_iterations=_MANY, max_time=math.inf, min_gradient_norm=0, min_step_size=0, verbosity=0
     )
     U, s, V = from_factors(task.start[0], task.start[1])
     try:
-        optimizer.run(problem, initial_point=(U, s, V.T))
+        optimizer.run(problem, initial_point=(U, s / unit, V.T))
     except _Ended:
         return
 
@@ -119,6 +123,12 @@ def cmfrec_als(task: Task, record: Recorder) -> None:
             matrix, task.rank, sweeps, cg=True, threads=task.threads, seed=task.seed + 1
         )
         if record(*factors):
+            return
+        if (
+            len(record.curve) > _FRUITLESS_FITS
+            and record.curve[-1][2] >= record.curve[-1 - _FRUITLESS_FITS][2]
+        ):
+            record.end(Status.STALLED, "More sweeps no longer lower the cost.")
             return
         sweeps = math.ceil(_MORE_SWEEPS * sweeps)
 

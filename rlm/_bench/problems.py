@@ -12,7 +12,7 @@ from rlm._bench.plan import Plan
 from rlm._bench.task import Factors, values_of
 from rlm._data.labels import Labels
 from rlm._data.triplets import Triplets
-from rlm._io.options import Options
+from rlm._io.options import options_with
 from rlm._io.reader import read
 from rlm._io.tensors import read_tensor
 from rlm._lowrank.api import complete
@@ -204,7 +204,9 @@ class Problems:
 
 def _read(plan: Plan) -> Data:
     if plan.tensor:
-        tensor = read_tensor(plan.source, Options(**plan.reading))
+        given = dict(plan.reading)
+        unlisted = given.pop("unlisted", None)
+        tensor = read_tensor(plan.source, options_with(given), unlisted=unlisted)
         return tensor if isinstance(tensor, Cells) else np.array(tensor, order="C")
     reading: dict[str, Any] = {"duplicates": "error", **plan.reading}
     return read(plan.source, **reading)._triplets

@@ -28,10 +28,12 @@ def race(
     path: PathLike | None = None,
     progress: bool | None = None,
     data: Data | None = None,
+    retries: bool = False,
 ) -> Results:
     """Goes on from the file at `path`, if there is one, and keeps that up to date.
 
-    `methods` is as for `rlm.race`. `data` takes the place of the plan's source.
+    `methods` is as for `rlm.race`. `data` takes the place of the plan's source. With `retries`,
+    the runs that ended in an error are made again.
     """
     by_name = named(methods)
     results = Results.load(path) if path and os.path.isfile(path) else Results(plan, [], [])
@@ -42,6 +44,11 @@ def race(
         )
     results.methods = list(by_name)
     results.seeds = list(dict.fromkeys(_checks.integer("each seed", x, 0) for x in seeds))
+    if retries:
+        asked = {(x, y) for x in results.seeds for y in results.methods}
+        results.runs = [
+            x for x in results.runs if x.status != "error" or (x.seed, x.method) not in asked
+        ]
     if results.missing():
         entrants = {
             x: entrant_for(by_name[x], plan)

@@ -86,9 +86,9 @@ def curves(results: Results, ax: Any, by_time: bool = True) -> Any:
             (handles[method],) = ax.plot(
                 points[:, int(by_time)],
                 points[:, 2],
-                "o-",
+                "o-" if run.converged else "x-",
                 markevery=[-1] if len(points) else None,
-                markersize=3,
+                markersize=3 if run.converged else 6,
                 linewidth=1,
                 color=colour,
             )
@@ -125,7 +125,9 @@ def profile(races: Sequence[Results], ax: Any) -> Any:
         (handles[method],) = ax.step(steps, shares, where="post", color=colour)
     ax.set(xscale="log", xlim=(1, end), ylim=(-0.03, 1.03))
     ax.xaxis.set_major_formatter("{x:g}")
-    ax.xaxis.set_minor_formatter("{x:g}" if end < 10 else "")
+    ax.xaxis.set_minor_formatter("")
+    if end < 300:
+        ax.set_xticks([x for x in (1, 2, 5, 10, 20, 50, 100, 200) if x <= end])
     return _with_legend(ax, handles)
 
 

@@ -6,28 +6,13 @@ import os
 from collections.abc import Callable, Sequence
 from typing import Any, TypeVar, cast
 
-from rlm._io.options import Options, checked_options
+from rlm._io.options import NAMES, Options, options_with
 from rlm._load import load
 from rlm._optimize.settings import Methods
 from rlm._storage import files
 
 _Result = TypeVar("_Result")
 _MATRIX_COLUMNS = "long: row, column, value[, weight]; wide: those to fit"
-_READER_FLAGS = (
-    "layout",
-    "columns",
-    "skip_columns",
-    "header",
-    "header_lines",
-    "row_labels",
-    "missing",
-    "delimiter",
-    "decimal",
-    "encoding",
-    "sheet",
-    "skip_lines",
-    "variable",
-)
 _SOLVER_FLAGS = (
     "method",
     "options",
@@ -197,16 +182,14 @@ def add_reader_flags(parser: argparse.ArgumentParser, columns: str = _MATRIX_COL
 
 def reader_flags(options: argparse.Namespace) -> dict[str, Any]:
     """Those that the user set, as arguments of `rlm.read`."""
-    flags = given(options, _READER_FLAGS)
+    flags = given(options, NAMES)
     if delimiter := flags.get("delimiter"):
         flags["delimiter"] = {"tab": "\t", "\\t": "\t", "space": " "}.get(delimiter, delimiter)
     return flags
 
 
 def reader_options(options: argparse.Namespace) -> Options:
-    return checked_options(
-        **dict.fromkeys(_READER_FLAGS) | {"layout": "auto"} | reader_flags(options)
-    )
+    return options_with(reader_flags(options))
 
 
 def require_writable(outputs: list[str | None], inputs: list[str | None]) -> None:

@@ -76,6 +76,9 @@ def register(commands: Any) -> None:
     group.add_argument("--held-out", type=float, metavar="X", help="the share unseen (default 0.1)")
     group.add_argument("--duplicates", choices=POLICIES, help="for a repeated pair")
     group.add_argument("--tensor", action="store_true", default=None, help="read it as rlm cp does")
+    group.add_argument(
+        "--unlisted", choices=("zero", "missing"), help="the cells not in a .tns file"
+    )
     group = parser.add_argument_group("the limits of each run (by default, 10 seconds)")
     arguments.add_limit_flags(group)
     arguments.add_reader_flags(parser)
@@ -108,6 +111,7 @@ def run(options: argparse.Namespace) -> int:
         seeds,
         options.output,
         options.progress,
+        retries=bool(options.methods),
     )
     if options.plot:
         output.save_plot(summary.picture(results), options.plot)
@@ -133,10 +137,11 @@ def _plan(options: argparse.Namespace, saved: Results | None) -> Plan:
     given = arguments.given(options, own)
     if options.missing_share is not None:
         given["missing"] = options.missing_share
-    reading = arguments.reader_flags(options) | arguments.given(options, ("duplicates",))
-    for name in reading:
-        if options.tensor and name != "variable":
-            raise ValueError(f"--{name} does not apply with --tensor")
+    reading = arguments.reader_flags(options) | arguments.given(options, ("duplicates", "unlisted"))
+    if options.duplicates and options.tensor:
+        raise ValueError("--duplicates does not apply with --tensor")
+    if options.unlisted and not options.tensor:
+        raise ValueError("--unlisted goes with --tensor")
     if saved and not (given or reading):
         return saved.plan
     if options.source and options.rank is None:

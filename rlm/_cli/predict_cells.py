@@ -41,7 +41,9 @@ def _ids_in_table(
 ) -> tuple[list[str], list[Any]]:
     survey = Survey(grid_of(data, reading), reading)
     labels = result._labels
-    columns = listed_columns(survey)
+    names = result._facts.names
+    is_named = bool(names) and not survey.chosen and set(names) <= set(survey.names)
+    columns = list(map(survey.names.index, names)) if is_named else listed_columns(survey)
     if len(columns) - len(labels) not in (0, 1):
         raise ValueError(
             f"the model has {len(labels)} modes, but there are {len(columns)} columns; name those "
@@ -49,7 +51,11 @@ def _ids_in_table(
         )
     columns = columns[: len(labels)]
     first = [survey.names[x] for x in columns]
-    has_header = survey.header
+    has_header = is_named or survey.header
+    if not survey.chosen and any(x in names and x != y for x, y in zip(first, names, strict=False)):
+        raise ValueError(
+            f"the model has the modes {list(names)}; name their columns with --columns"
+        )
     if has_header is None:  # a header is words that the model does not know
         known = [x.lookup([unguarded(y)])[0] != UNSEEN for x, y in zip(labels, first, strict=True)]
         has_header = not any(known) and not any(map(is_number, first))

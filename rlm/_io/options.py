@@ -10,6 +10,21 @@ from typing import Any
 from rlm import _checks
 
 Column = str | int
+NAMES = (
+    "layout",
+    "columns",
+    "skip_columns",
+    "header",
+    "header_lines",
+    "row_labels",
+    "missing",
+    "delimiter",
+    "decimal",
+    "encoding",
+    "sheet",
+    "skip_lines",
+    "variable",
+)
 _PLAIN_NUMBER = re.compile(r"[-+]?(\d+\.?\d*|\.\d+)([eE][-+]?\d+)?", re.ASCII)
 
 
@@ -87,6 +102,11 @@ def checked_options(
         None if skip_lines is None else _checks.integer("skip_lines", skip_lines, 0),
         None if variable is None else str(variable),
     )
+
+
+def options_with(given: dict[str, Any]) -> Options:
+    """The arguments of `rlm.read` that are not `given` have their defaults."""
+    return checked_options(**dict.fromkeys(NAMES) | {"layout": "auto"} | given)
 
 
 def _listed(name: str, value: Any, kind: type) -> tuple[Any, ...]:

@@ -44,7 +44,7 @@ def read_tensor(
                 raise ValueError("it holds arrays, which take no options for tables")
             return _chosen(arrays, options.variable)
         if not has_table_options and (text := as_frostt(data)) is not None:
-            return frostt_tensor(text, shape, unlisted == "missing")
+            return frostt_tensor(text, shape, None if unlisted is None else unlisted == "missing")
         if shape or unlisted == "zero":
             raise ValueError(
                 "it is a table, whose unlisted cells are missing and whose ids make its shape"

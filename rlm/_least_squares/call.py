@@ -1,5 +1,6 @@
 """The arguments of `least_squares`, checked, and the run that they ask for."""
 
+import warnings
 from collections.abc import Callable, Mapping
 from time import perf_counter
 from typing import Any
@@ -9,6 +10,7 @@ from rlm._least_squares import scipy_arguments
 from rlm._least_squares.boundary import checked_start, fitting
 from rlm._least_squares.bounds import checked_box
 from rlm._least_squares.functions import Functions, with_arguments
+from rlm._least_squares.jacobians.automatic import Automatic, UndefinedDerivative
 from rlm._least_squares.problem import Problem
 from rlm._least_squares.result import LeastSquaresResult
 from rlm._least_squares.solve import fitted
@@ -65,34 +67,41 @@ def run(
     rho = checked_loss(loss, f_scale)
     rng = _checks.generator(seed)
     as_scipy = manifold is None
-    point, manifold = checked_start("x0", x0, manifold)
-    scipy = scipy_arguments.translate(further, settings, manifold.dim)
-    if (box := checked_box(bounds, manifold, point)) and settings.method not in DAMPING_RULES:
+    point, space = checked_start("x0", x0, manifold)
+    scipy = scipy_arguments.translate(further, settings, space.dim)
+    if (box := checked_box(bounds, space, point)) and settings.method not in DAMPING_RULES:
         raise ValueError(f"method {method!r} cannot keep to bounds; use method='rlm'")
 
-    with fitting(threads), Session(scipy.settings, began) as session:
-        if jac == "jax":
-            from rlm._least_squares.jacobians.automatic import Automatic
-
-            automatic = Automatic(residual_at, point, manifold, jac_sparsity)
-            residual_at, jacobian_at = automatic.residual, automatic.jacobian
-        functions = Functions(
-            residual_at, jacobian_at, manifold, vector_only=as_scipy and point.ndim == 1, box=box
-        )
-        point = functions.defined_start(point)
-        residual = functions.first_residual("x0", point)
+    def solve(
+        residual_at: Any, jacobian_at: Any, sparsity: Any = None
+    ) -> tuple[LeastSquaresResult, str | None]:
+        vector_only = as_scipy and point.ndim == 1
+        functions = Functions(residual_at, jacobian_at, space, vector_only=vector_only, box=box)
+        start = functions.defined_start(point)
+        residual = functions.first_residual("x0", start)
         problem = Problem(
             functions,
-            manifold,
+            space,
             residuals=len(residual),
-            sparsity=None if jacobian_at else functions.sparsity(jac_sparsity),
+            sparsity=None if jacobian_at else functions.sparsity(sparsity),
             loss=rho,
             seed=int(rng.integers(1 << 63)),
             deadline=session.deadline,
             box=box,
             relative_steps=scipy.relative_steps,
         )
-        result, doubt = fitted(problem, point, residual, session, scipy.observer)
+        return fitted(problem, start, residual, session, scipy.observer)
+
+    with fitting(threads), Session(scipy.settings, began) as session:
+        if jac != "jax":
+            result, doubt = solve(residual_at, jacobian_at, jac_sparsity)
+        else:
+            automatic = Automatic(residual_at, point, space, jac_sparsity, box)
+            try:
+                result, doubt = solve(automatic.residual, automatic.jacobian)
+            except UndefinedDerivative as reason:
+                warnings.warn(str(reason), RuntimeWarning, stacklevel=3)
+                result, doubt = solve(automatic.residual, None, automatic.pattern)
     if scipy.verbose:
         print(result.report)
     return result, doubt

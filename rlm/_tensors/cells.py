@@ -29,7 +29,7 @@ class Cells:
     values: Floats
     labels: tuple[Labels, ...]
     names: tuple[str, ...] = ()
-    """A file's columns, with that of the values last."""
+    """A table's columns, with that of the values last."""
 
     @property
     def shape(self) -> Shape:
@@ -42,6 +42,17 @@ class Cells:
     def transposed(self, modes: Sequence[int]) -> Self:
         indices = tuple(self.indices[k] for k in modes)
         return replace(self, indices=indices, labels=tuple(self.labels[k] for k in modes))
+
+    def in_order_of(self, names: Sequence[str]) -> Self:
+        """With its columns matched to a fit's by their names. Other names go by their order."""
+        own = self.names[:-1]
+        if own and len(set(names)) == len(own) and set(own) == set(names):
+            return self.transposed([own.index(x) for x in names])
+        if any(x in names and x != y for x, y in zip(own, names, strict=False)):
+            raise ValueError(
+                f"the columns of ids must be the fit's, {list(names)}, not {list(own)}"
+            )
+        return self
 
     def renumbered(self, labels: Sequence[Labels]) -> Self:
         """The same cells among other labels, which must include theirs."""
@@ -169,7 +180,8 @@ def _of_frame(frame: Frame) -> Cells:
         indices.append(positions)
     values = as_numbers(value_name, frame.named(value_name))
     present = ~np.isnan(values)
-    return checked_cells([x[present] for x in indices], values[present], labels)
+    cells = checked_cells([x[present] for x in indices], values[present], labels)
+    return replace(cells, names=tuple(map(str, frame.names)))
 
 
 def require_values_last(names: Sequence[Any]) -> None:

@@ -46,6 +46,7 @@ def fold_in(
         if facts.ridge:
             cells = cells_of_array(values, seen)
     else:
+        cells = cells.in_order_of(facts.names)
         labels[mode] = cells.labels[min(mode, len(cells.labels) - 1)]
         cells = cells.renumbered(labels)
         observed = Observed(positions=[x.astype(np.uint32) for x in cells.indices])
@@ -66,14 +67,17 @@ def fold_in(
 def _fit_listed(
     cells: Cells, terms: Terms, mode: int, ridge: float, non_negative: bool
 ) -> tuple[Floats, int]:
-    """Solves each slice's system, with the prior that the ridge gave the fitted slices."""
+    """Solves each slice's system, with the prior that the ridge gave the fitted slices.
+
+    The prior's strength is worked out as if their cells had been evenly spread.
+    """
     unit = unit_for(terms.weights.max(), 1)
     terms = terms._replace(weights=terms.weights / unit)
     ridge_unit = unit ** (1 - 1 / len(terms.shape))
-    prior = Ridge(ridge / ridge_unit / ridge_unit)
+    prior = Ridge.centred(ridge / ridge_unit / ridge_unit, list(map(np.ones, terms.shape)))
     curvatures = prior.curvatures(terms)[mode]
     factors = terms.factors
-    mean = prior.mean_row(factors[mode]) * terms.weights
+    mean = factors[mode].mean(axis=0) * terms.weights
 
     factors[mode] = np.zeros((cells.shape[mode], len(mean)))
     target = sorted_cells(cells, unit, thread_count(), cells.name)

@@ -35,6 +35,8 @@ class PreparedTensor(NamedTuple):
     """Which cells of an array are observed, in the user's order of modes."""
     cells: Cells | None = None
     """Those of a `ListedTarget`, in the solver's order of modes and the user's units."""
+    names: tuple[str, ...] = ()
+    """Of the modes, if they came as a table's columns."""
 
     @property
     def ridge_unit(self) -> float:
@@ -132,7 +134,8 @@ def prepare_tensor(
         return listed
     del listed
     array = cells.to_array(np.nan)
-    return _as_dense(array, _observed_cells(array, array, None), cells.labels, rank, threads)
+    dense = _as_dense(array, _observed_cells(array, array, None), cells.labels, rank, threads)
+    return dense._replace(names=cells.names[:-1])
 
 
 def checked_listing(tensor: Any, mask: Any, shape: Any = None) -> Cells | None:
@@ -147,7 +150,8 @@ def checked_array(tensor: Any, mask: Any) -> tuple[NDArray[Any], Flags | None]:
     array = _checks.real_array("tensor", tensor)
     if array.ndim < 3:
         raise ValueError(
-            f"tensor must have order 3 or more, not {array.ndim}; for a matrix, use rlm.complete"
+            f"tensor must have order 3 or more, not {array.ndim}; for a matrix, use rlm.complete, "
+            "and pass listed cells as a tuple (i, j, k, values)"
         )
     if 0 in array.shape:
         raise ValueError(f"mode {array.shape.index(0)} of the shape {array.shape} is empty")
@@ -184,7 +188,7 @@ def _as_listed(cells: Cells, rank: int, threads: int) -> PreparedTensor:
     target = sorted_cells(
         turned, unit, threads, lambda at: cells.name(np.take(at, np.argsort(modes)))
     )
-    return PreparedTensor(target, modes, cells.labels, cells=turned)
+    return PreparedTensor(target, modes, cells.labels, cells=turned, names=cells.names[:-1])
 
 
 def _as_dense(
@@ -230,11 +234,13 @@ def _infinite_at(cell: Any) -> ValueError:
     )
 
 
-def checked_fitted_data(tensor: Any, mask: Any, labels: tuple[Labels, ...]) -> Floats | Cells:
+def checked_fitted_data(
+    tensor: Any, mask: Any, labels: tuple[Labels, ...], names: tuple[str, ...]
+) -> Floats | Cells:
     """Data for a result with these labels: a whole array, or else the observed cells."""
     shape = tuple(x.size for x in labels)
     if (cells := checked_listing(tensor, mask)) is not None:
-        return cells.renumbered(labels)
+        return cells.in_order_of(names).renumbered(labels)
     array, seen = checked_array(tensor, mask)
     if array.shape != shape:
         raise ValueError(f"tensor must have the result's shape {shape}, not {array.shape}")

@@ -10,6 +10,7 @@ from rlm._optimize.monitor import Halt, Monitor, Session
 from rlm._optimize.report import ConvergenceWarning, Status, UnderdeterminedWarning
 from rlm._optimize.restarts import Starts, Winner, best_of
 from rlm._tensors.algebra.iterate import Problem
+from rlm._tensors.algebra.listed_target import ListedTarget
 from rlm._tensors.algebra.ridge import Ridge
 from rlm._tensors.fit.degeneracy import DegeneracyWarning
 from rlm._tensors.fit.listed_search import ListedSearch
@@ -22,6 +23,11 @@ from rlm._tensors.underdetermined import why_underdetermined
 
 # At a large residual, steps gain ever less while the predictions hardly change.
 _TOL_WITH_RIDGE = 1e-3
+_WORSE_THAN_THE_MEAN = 0.99  # a fit is of no use if its error is over this share of the mean's
+_NO_BETTER = (
+    "On held-out cells the fit has an RMSE of {:.3g}, and their mean has {:.3g}, so it predicts "
+    "next to nothing. Add cells, set ridge='auto', or subtract any large offset from the values."
+)
 
 
 @dataclass(frozen=True)
@@ -47,14 +53,19 @@ def decompose(
     start = data.start(request.init, rank or 1)
 
     validation_rmse = None
+    doubts: list[Warning] = []
     if rank is None or ridge is None:
-        trial = _choose(data, problem, rank, ridge, session, request.rng)
+        trial, error_of_the_mean = _choose(data, problem, rank, ridge, session, request.rng)
         rank, ridge = trial.rank, trial.ridge
         validation_rmse = trial.error * target.unit if math.isfinite(trial.error) else None
+        if validation_rmse and trial.error > _WORSE_THAN_THE_MEAN * error_of_the_mean > 0:
+            message = _NO_BETTER.format(validation_rmse, error_of_the_mean * target.unit)
+            doubts.append(UnderdeterminedWarning(message))
         if isinstance(start, str) and trial.fits and len(trial.fits[0].weights):
             start = trial.fits[0]
     if ridge:
-        problem = replace(problem, ridge=Ridge(ridge))
+        assert isinstance(target, ListedTarget)
+        problem = replace(problem, ridge=Ridge.centred(ridge, target.counts))
         if not request.has_tol:
             session = session.with_settings(tol=_TOL_WITH_RIDGE)
 
@@ -71,6 +82,7 @@ def decompose(
         non_negative=non_negative,
         observed=data.observed(),
         labels=data.labels,
+        names=data.names,
         ridge=request.ridge or ridge * data.ridge_unit * data.ridge_unit,
         validation_rmse=validation_rmse,
         explained=1 - (fit.residual_norm / target.norm) ** 2 if target.norm else 1.0,
@@ -78,7 +90,7 @@ def decompose(
     )
     weights, factors = data.to_user(terms, non_negative)
     result = CPDecomposition(weights, factors, winner.report(session.seconds), facts)
-    return result, _doubts(data, result, facts)
+    return result, doubts + _doubts(data, result, facts)
 
 
 def _choose(
@@ -88,7 +100,8 @@ def _choose(
     ridge: float | None,
     session: Session,
     rng: np.random.Generator,
-) -> Trial:
+) -> tuple[Trial, float]:
+    """The best trial, and the error that the mean has on the same cells."""
     assert data.cells is not None
     if data.target.cells < FEWEST_CELLS:
         raise ValueError(
@@ -96,8 +109,9 @@ def _choose(
             f"are {data.target.cells}; give the rank and the ridge as numbers"
         )
     if data.target.norm == 0:
-        return Trial(rank or 1, ridge or 0.0, 0.0, ())
-    return Selection(problem, data.cells, rank, ridge, Monitor(session), rng).run()
+        return Trial(rank or 1, ridge or 0.0, 0.0, ()), 0.0
+    selection = Selection(problem, data.cells, rank, ridge, Monitor(session), rng)
+    return selection.run(), selection.error_of_the_mean
 
 
 def _without_needless_terms(
@@ -126,11 +140,13 @@ def _doubts(data: PreparedTensor, result: CPDecomposition, facts: Facts) -> list
     if doubt := why_underdetermined(data, result.rank, has_ridge=facts.ridge > 0):
         doubts.append(UnderdeterminedWarning(doubt))
     if report.converged and data.target.norm and not result.weights.any():
+        remedies = []
         if facts.ridge:
-            doubt = "Every term is zero, since none outweighs the ridge. Lower that, or add cells."
-            doubts.append(UnderdeterminedWarning(doubt))
-        elif facts.non_negative:
-            doubt = "Every term is zero, since no non-negative one helps. Check the data's sign."
+            remedies.append("outweighs the ridge. Lower that, or add cells.")
+        if facts.non_negative:
+            remedies.append("helps while it is non-negative. Check the data's sign.")
+        if remedies:
+            doubt = f"Every term is zero, since none {' Or none '.join(remedies)}"
             doubts.append(UnderdeterminedWarning(doubt))
     if facts.diverging:
         doubts.append(DegeneracyWarning(report.message))

@@ -20,7 +20,6 @@ from rlm._runtime.optional import require
 from rlm._runtime.threads import solving
 from rlm._storage.files import PathLike
 from rlm._tensors import schema
-from rlm._tensors.algebra.ridge import typical_row
 from rlm._tensors.cells import kernel_indices
 from rlm._tensors.consistency import core_consistency
 from rlm._tensors.fold_in import fold_in
@@ -173,7 +172,7 @@ class CPDecomposition(Picklable, tuple[Floats, list[Floats]]):
         Warns
         -----
         UnseenIdWarning
-            If an id is new. It is predicted as the typical slice of its mode.
+            If an id is new. It is predicted by the mean row of its mode's factor.
         """
         if len(indices) != len(self.shape):
             raise TypeError(
@@ -190,7 +189,7 @@ class CPDecomposition(Picklable, tuple[Floats, list[Floats]]):
         rows = [kernel_indices(x.ravel().astype(np.int64) - UNSEEN) for x in positions]
         unseen = np.count_nonzero(np.minimum.reduce(rows) == 0)
         warn_unseen(unseen, len(rows[0]), "cells", 3, "are predicted from its mode's typical slice")
-        stack = np.vstack([part for x in self.factors for part in (typical_row(x), x)])
+        stack = np.vstack([part for x in self.factors for part in (x.mean(axis=0), x)])
         edges = segre.edges(tuple(side + 1 for side in self.shape))
         weights = np.ascontiguousarray(self.weights, np.float64)
         values = values_at(weights, np.ascontiguousarray(stack, np.float64), edges, rows)
@@ -211,11 +210,21 @@ class CPDecomposition(Picklable, tuple[Floats, list[Floats]]):
         float
             A percentage. It is near 100 if the terms do not interact, as a CP model assumes. With
             too many terms it falls sharply, often below 0. Terms of weight 0 are left out.
+
+        Warns
+        -----
+        UserWarning
+            If the fit had a ridge, which lowers the figure even where the model is apt.
         """
-        data = checked_fitted_data(tensor, mask, self._labels)
+        data = checked_fitted_data(tensor, mask, self._labels, self._facts.names)
         live = self.weights > 0
         if not live.any():
             raise ValueError("every term is zero, so there is no core to judge")
+        if self.ridge:
+            message = (
+                "A ridge lowers the core consistency; to judge a rank by it, fit with ridge=0."
+            )
+            warnings.warn(message, stacklevel=2)
         with solving():
             return core_consistency(self.weights[live], [x[:, live] for x in self.factors], data)
 

@@ -20,11 +20,13 @@ VERSION = 2
 
 @dataclass(frozen=True)
 class Facts:
-    """The defaults are for results of format version 1, which lacks the last six."""
+    """The defaults are for results of format version 1, which has only the first two."""
 
     non_negative: tuple[int, ...] = ()
     observed: Observed = field(default_factory=Observed)
     labels: tuple[Labels, ...] | None = None
+    names: tuple[str, ...] = ()
+    """Of the modes, if they came as a table's columns."""
     ridge: float = 0.0
     validation_rmse: float | None = None
     explained: float | None = None
@@ -37,6 +39,7 @@ class Facts:
             "mask": self.observed.packed_mask,
             "positions": self.observed.positions,
             "ids": None if self.labels is None else [x.ids for x in self.labels],
+            "names": self.names,
             "ridge": self.ridge,
             "validation_rmse": self.validation_rmse,
             "explained": self.explained,
@@ -53,6 +56,7 @@ class Facts:
             non_negative=tuple(state.get("non_negative", ())),
             observed=Observed(state.get("mask"), state.get("positions")),
             labels=labels,
+            names=tuple(state.get("names", ())),
             ridge=state.get("ridge", 0.0),
             validation_rmse=state.get("validation_rmse"),
             explained=state.get("explained"),
@@ -61,7 +65,15 @@ class Facts:
         )
 
 
-_IN_HEADER = ("non_negative", "ridge", "validation_rmse", "explained", "diverging", "folded_in")
+_IN_HEADER = (
+    "non_negative",
+    "names",
+    "ridge",
+    "validation_rmse",
+    "explained",
+    "diverging",
+    "folded_in",
+)
 
 
 def write(path: PathLike, state: State) -> None:
@@ -91,6 +103,9 @@ def read(header: dict[str, Any], arrays: archive.Arrays) -> State:
     for key, bound in (("non_negative", len(shape)), ("diverging", rank)):
         if not all(type(x) is int and 0 <= x < bound for x in state.get(key, ())):
             raise ValueError(f"it is damaged: {key} cannot be {state[key]}")
+    state["names"] = list(map(str, state.get("names", ())))
+    if len(state["names"]) not in (0, len(shape)):
+        raise ValueError("it is damaged: names should have one for each mode")
     for key in ("ridge", "validation_rmse", "explained"):
         if state.get(key) is not None or key == "ridge":
             state[key] = float(state.get(key, 0.0))

@@ -109,6 +109,14 @@ class Selection:
             return best._replace(ridge=0.0)
         return best
 
+    @property
+    def error_of_the_mean(self) -> float:
+        """On the held-out cells, if all were predicted by one number."""
+        unit = self._problem.target.unit
+        return float(
+            np.std(np.concatenate([x.held.values for x in self._folds]).astype(float) / unit)
+        )
+
     def _make_folds(self, cells: Cells) -> Iterator[_Fold]:
         total = len(cells.values)
         size = min(round(_HELD_SHARE * total), _MOST_HELD)
@@ -176,7 +184,9 @@ class Selection:
         errors = []
         misfit_share = 1.0
         for fold, terms in zip(self._folds, earlier.fits, strict=True):
-            fit, misfit_share = self._fit(fold, terms, earlier.misfit_share, rank, Ridge(ridge))
+            fit, misfit_share = self._fit(
+                fold, terms, earlier.misfit_share, rank, Ridge.centred(ridge, fold.training.counts)
+            )
             fits.append(fit)
             found = values_at(fit.weights, fit.vectors, segre.edges(fit.shape), fold.held.indices)
             errors.append(np.mean((found - fold.held.values / fold.training.unit) ** 2))

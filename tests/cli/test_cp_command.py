@@ -51,7 +51,11 @@ def test_every_format(run, source):
 
 def test_unlisted_cells_are_zeros_unless_called_missing(run):
     Path("part.tns").write_text("\n".join(x for n, x in enumerate(LINES) if n % 7))
-    assert json.loads(run("cp part.tns --rank 2 --json")[1])["rmse"] > 0.01
+    _, out, err = run("cp part.tns --rank 2 --json")
+    assert json.loads(out)["rmse"] > 0.01
+    assert "18 of its 120 cells are not listed" in err
+    out = run("bench part.tns --tensor --unlisted missing --rank 2 --methods rlm --seeds 1")[1]
+    assert "exact_fit 1" in out
     _, out, _ = run("cp part.tns --rank 2 --unlisted missing --model m.rlm --json")
     assert json.loads(out)["entries"] == 102
     np.testing.assert_allclose(rlm.load("m.rlm").to_dense(), TENSOR, atol=1e-8)
@@ -103,6 +107,15 @@ def test_a_tns_file_too_large_to_be_dense(run):
     Path("asked.tns").write_text("90000 5 70000")
     *cell, value = run("predict m.rlm asked.tns")[1].splitlines()[1].split(",")
     assert (cell, float(value)) == (["90000", "5", "70000"], pytest.approx(90_000 * 5 * 70_000))
+
+
+def test_a_table_to_predict_is_matched_by_its_columns_names(run):
+    Path("long.csv").write_text("\n".join(["user,film,month,rating", *long_lines()]))
+    run("cp long.csv --rank 2 --model m.rlm")
+    Path("asked.csv").write_text("note,month,user,film\nx,2024-02,u1,30\n")
+    assert float(run("predict m.rlm asked.csv")[1].split(",")[-1]) == pytest.approx(TENSOR[1, 3, 1])
+    Path("asked.csv").write_text("film,user,time\n30,u1,2024-02\n")
+    assert "name their columns" in run("predict m.rlm asked.csv")[2]
 
 
 def long_lines(delimiter=","):

@@ -114,6 +114,23 @@ def test_a_complex_residual_and_curve_fit():
         np.testing.assert_allclose(found, wanted, rtol=1e-6)
 
 
+def test_a_derivative_that_jax_cannot_take_is_left_to_differences():
+    def hill(dose, top, middle, power):
+        return top / (1 + (dose / middle) ** power)
+
+    with pytest.warns(RuntimeWarning, match="residual 0 is not finite"):
+        found, _ = rlm.curve_fit(hill, T, hill(T, 3, 1.5, 0.8), jac="jax")
+    assert found == pytest.approx([3, 1.5, 0.8])
+
+
+def test_a_residual_that_has_only_a_reverse_derivative():
+    square = jax.custom_vjp(lambda x: x**2)
+    square.defvjp(lambda x: (x**2, x), lambda x, slope: (2 * x * slope,))
+    assert rlm.least_squares(lambda p: square(p) - T[1:3], [1, 1], "jax").x == pytest.approx(
+        T[1:3] ** 0.5
+    )
+
+
 def assigning(p):
     p[0] -= 1
     return p

@@ -137,9 +137,12 @@ def test_a_ridge_is_minimised_as_it_is_stated():
         fitted = np.prod([a[at] for a, at in zip(factors, indices, strict=True)], axis=0).sum(
             axis=1
         )
-        means = [a.sum(axis=0) / (len(a) + 10) for a in factors]
-        apart = [(a - m).ravel() for a, m in zip(factors, means, strict=True)]
-        penalty = np.concatenate([*apart, np.sqrt(10) * np.ravel(means)])
+        apart = [(a - a.mean(axis=0)).ravel() for a in factors]
+        levels = [
+            a[at].mean(axis=0) * np.sqrt(10 * len(a) / (len(a) + 10))
+            for a, at in zip(factors, indices, strict=True)
+        ]
+        penalty = np.concatenate(apart + levels)
         return np.concatenate([fitted - values, np.sqrt(0.003) * penalty])
 
     start = np.vstack(result.factors) * result.weights ** (1 / 3)
@@ -187,6 +190,26 @@ def test_films_with_few_ratings_are_predicted_near_the_mean(rank):
         result = rlm.cp(tuple(x[1000:] for x in cells), rank, ridge="auto", shape=(150, 400, 12))
     errors = result.predict(*(x[:1000] for x in cells[:3])) - truth[:1000]
     assert np.sqrt(np.mean(errors**2)) < 0.5 * truth.std()
+
+
+@pytest.mark.parametrize("offset", [3, 1013])
+def test_slices_with_one_cell_or_none_are_not_drawn_to_zero(offset):
+    rng = np.random.default_rng(0)
+    i, j, k = np.nonzero(rng.random((40, 30, 12)) < 0.2)
+    values = (
+        offset + rng.normal(0, 0.5, 40)[i] + rng.normal(0, 0.5, 30)[j] + rng.normal(0, 0.3, len(i))
+    )
+    kept = (i < 20) | np.r_[True, np.diff(i) > 0]
+    result = rlm.cp((i[kept], j[kept], k[kept], values[kept]), 2, ridge="auto")
+    errors = result.predict(i[~kept], j[~kept], k[~kept]) - values[~kept]
+    assert np.sqrt(np.mean(errors**2)) < 0.8 * values[~kept].std()
+
+
+def test_a_fit_that_predicts_no_better_than_the_mean_is_reported():
+    noise = np.random.default_rng(0).standard_normal((10, 9, 8))
+    with warnings.catch_warnings(record=True, action="always") as caught:
+        rlm.cp(5 + noise, "auto", ridge="auto")
+    assert "predicts next to nothing" in str(caught[0].message)
 
 
 @pytest.mark.slow
@@ -252,7 +275,7 @@ def test_the_core_consistency_finds_three_amino_acids(data):
 
 
 @pytest.mark.parametrize("non_negative", [False, True])
-@pytest.mark.parametrize("ridge", [0, 0.05])
+@pytest.mark.parametrize("ridge", [0, 0.02])
 def test_a_fitted_slice_folds_in_to_its_own_scores(ridge, non_negative):
     rng = np.random.default_rng(0)
     tensor = np.einsum("ir,jr,kr", *(rng.random((x, 2)) ** 2 for x in (8, 12, 10)))
@@ -261,7 +284,7 @@ def test_a_fitted_slice_folds_in_to_its_own_scores(ridge, non_negative):
     result = rlm.cp(tensor, 2, ridge=ridge, non_negative=non_negative, tol=1e-12)
     for slices in (tensor[:, :3], cells_of(tensor[:, :3])):
         folded = result.fold_in(slices, mode=1)
-        np.testing.assert_allclose(folded.to_dense(), result.to_dense()[:, :3], atol=1e-4)
+        np.testing.assert_allclose(folded.to_dense(), result.to_dense()[:, :3], atol=1e-4 + ridge)
 
 
 def test_predictions_broadcast_and_are_checked():
@@ -305,10 +328,13 @@ def test_a_frame_is_predicted_by_its_ids_and_they_are_saved(frame, tmp_path):
             other.predict(frame.user, frame.film, frame.month), frame.rating, atol=1e-7
         )
         assert other.ids[1].tolist() == list(range(0, 10_000, 1000))
-    assert result.core_consistency(frame[::-1]) == pytest.approx(100)
+    assert result.core_consistency(
+        frame[["film", "month", "user", "rating"]][::-1]
+    ) == pytest.approx(100)
     with pytest.warns(rlm.UnseenIdWarning, match="1 of 2 cells"):
-        result.predict(["user 0", "nobody"], 0, frame.month[0])
-    new = frame[frame.user == "user 3"].assign(user="new")
+        unseen = result.predict(["user 0", "nobody"], 0, frame.month[0])[1]
+    assert unseen == pytest.approx(result.predict(result.ids[0], 0, frame.month[0]).mean())
+    new = frame[frame.user == "user 3"].assign(user="new")[["month", "user", "film", "rating"]]
     np.testing.assert_allclose(
         result.fold_in(new).predict("new", new.film, new.month), new.rating, atol=1e-7
     )

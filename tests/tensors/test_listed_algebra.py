@@ -11,7 +11,7 @@ from rlm._manifolds import segre
 from rlm._tensors.algebra.iterate import Problem, SegreIterate
 from rlm._tensors.algebra.listed_system import ListedSystem
 from rlm._tensors.algebra.listed_target import ListedTarget
-from rlm._tensors.algebra.ridge import Ridge
+from rlm._tensors.algebra.ridge import Centring, Ridge
 from rlm._tensors.fit.listed_als import fit_lines, strongest
 from rlm._tensors.fit.spectral import spectral_terms
 
@@ -77,13 +77,13 @@ def test_long_lines_on_each_vector_path(vector_path, shape, rank):
 def test_a_modes_lines_are_ridge_regressions(vector_path, rank, precision):
     target, terms, indices, values = case((19, 30, 21), rank, 1)
     curvatures = np.linspace(0.1, 0.3, rank)
-    mean = np.linspace(-1, 1, rank)
-    rows, _ = fit_lines(target, 0, padded(terms.vectors, precision), curvatures, mean, None)
+    means = np.linspace(-1, 1, 19 * rank).reshape(19, rank)
+    rows, _ = fit_lines(target, 0, padded(terms.vectors, precision), curvatures, means, None)
     design = designs(terms, indices)[0]
     for line in (0, 17, 18):
         own = indices[0] == line
         matrix = design[own].T @ design[own] + np.diag(curvatures)
-        wanted = np.linalg.solve(matrix, values[own] @ design[own] + curvatures * mean)
+        wanted = np.linalg.solve(matrix, values[own] @ design[own] + curvatures * means[line])
         np.testing.assert_allclose(rows[line], wanted, atol=1e3 * np.finfo(precision).eps)
 
 
@@ -125,22 +125,30 @@ def test_the_spectral_start_finds_the_factors_span():
 
 
 @pytest.mark.parametrize("shape", [(5, 4, 3), (3, 4, 2, 5)])
-def test_the_penalty_is_the_least_over_the_means_and_the_ways_to_share_a_weight(shape):
-    _, terms, *_ = case(shape, 1, 3)
-    order = len(shape)
+def test_the_penalty_is_the_least_over_the_ways_to_share_a_weight(shape):
+    target, terms, *_ = case(shape, 1, 3)
 
     def plain(free):
-        logs = np.append(free[: order - 1], np.log(terms.weights[0]) - free[: order - 1].sum())
-        parts = zip(terms.factors, np.exp(logs), free[order - 1 :], strict=True)
-        return 0.7 / 2 * sum(np.sum((a * size - m) ** 2) + 10 * m**2 for a, size, m in parts)
+        sizes = np.exp(np.append(free, np.log(terms.weights[0]) - free.sum()))
+        total = 0
+        for a, size, counts in zip(terms.factors, sizes, target.counts, strict=True):
+            level = np.average(a[:, 0], weights=counts)
+            total += size**2 * len(a) * (a.var() + 10 / (len(a) + 10) * level**2)
+        return 0.7 / 2 * total
 
-    assert Ridge(0.7).penalty(terms) == pytest.approx(minimize(plain, np.zeros(2 * order - 1)).fun)
+    least = minimize(plain, np.zeros(len(shape) - 1)).fun
+    assert Ridge.centred(0.7, target.counts).penalty(terms) == pytest.approx(least)
+
+
+def test_the_bound_on_a_centring_is_its_largest_eigenvalue():
+    centring = Centring(np.array([50, 1, 0, 3, 2]))
+    assert centring.bound == pytest.approx(np.linalg.eigvalsh(centring.times(np.eye(5)))[-1])
 
 
 @pytest.mark.parametrize("shape", [(5, 4, 3), (3, 4, 2, 5)])
 def test_the_gradient_with_a_ridge_agrees_with_differences(shape):
     target, terms, *_ = case(shape, 2, 0)
-    problem = Problem(target, np.inf, ridge=Ridge(0.7))
+    problem = Problem(target, np.inf, ridge=Ridge.centred(0.7, target.counts))
     tangent = segre.project(terms, np.random.default_rng(1).standard_normal(terms.vectors.shape))
     ahead, behind = (
         SegreIterate(problem, segre.retract(terms, x * tangent)) for x in (1e-5, -1e-5)

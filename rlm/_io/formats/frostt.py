@@ -3,6 +3,7 @@
 import io
 import math
 import re
+import warnings
 from collections.abc import Iterator
 
 import numpy as np
@@ -22,8 +23,13 @@ def is_frostt(text: bytes) -> bool:
     return first is None or bool(_TWO_NUMBERS.match(first[1]))
 
 
-def frostt_tensor(text: bytes, shape: tuple[int, ...] | None, missing: bool) -> Floats | Cells:
-    """`missing` says that the unlisted cells are so, and not zeros. The result is then a list."""
+def frostt_tensor(
+    text: bytes, shape: tuple[int, ...] | None, missing: bool | None
+) -> Floats | Cells:
+    """`missing` says that the unlisted cells are so, and not zeros. The result is then a list.
+
+    None means that the user has not said.
+    """
     table = _numbers(text)
     if not 3 <= (order := table.shape[1] - 1) <= MOST_MODES:
         raise _at(text, 0, f"expected 3 to {MOST_MODES} indices and a value, not {order} indices")
@@ -43,6 +49,12 @@ def frostt_tensor(text: bytes, shape: tuple[int, ...] | None, missing: bool) -> 
         return checked_cells(
             [x[present] for x in indices], values[present], list(map(Labels, sides))
         )
+    if missing is None and (zeros := math.prod(sides) - len(values)):
+        message = (
+            f"{zeros:,} of its {math.prod(sides):,} cells are not listed, and count as zeros. Pass "
+            "--unlisted missing if they are unknown, or --unlisted zero to say that this is right."
+        )
+        warnings.warn(message, stacklevel=2)
     tensor = np.zeros(sides)
     tensor[tuple(indices)] = values
     return tensor

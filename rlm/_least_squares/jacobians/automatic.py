@@ -12,6 +12,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from rlm._least_squares.bounds import Box
 from rlm._least_squares.jacobians.differences import checked_pattern, colours_of
 from rlm._manifolds import trees
 from rlm._manifolds.base import Manifold
@@ -31,6 +32,10 @@ _ROUNDING = 1e-14
 _MISMATCH = 1e-8  # relative; a larger one shows that jac_sparsity lacks an entry
 
 
+class UndefinedDerivative(Exception):
+    """JAX gives NaN where a formula meets 0 times infinity, though the derivative may exist."""
+
+
 class _Compiled:
     """A residual's functions of (point, constants, …). JAX compiles each on its first call."""
 
@@ -39,6 +44,8 @@ class _Compiled:
 
         xp = jax.numpy
         size = sum(manifold._ambient_sizes())
+        self.is_reverse_only = "custom_vjp" in str(jaxpr)
+        """As `odeint` is. There are then no products with J, so it must be dense."""
 
         def residual(point: Any, constants: Any) -> Any:
             return jaxpr_as_fun(ClosedJaxpr(jaxpr, constants))(*trees.leaves(point))[0]
@@ -48,9 +55,16 @@ class _Compiled:
             return jax.jvp(lambda x: residual(x, constants), (point,), (variation,))[1].ravel()
 
         def transpose_times(point: Any, constants: Any, vector: Any) -> Any:
-            return jax.vjp(lambda x: times(point, constants, x), xp.zeros(size))[1](vector)[0]
+            def moved(change: Any) -> Any:
+                variation = manifold._variation(point, manifold._unflattened(change), xp.einsum)
+                return residual(trees.mapped(xp.add, point, variation), constants).ravel()
+
+            return jax.vjp(moved, xp.zeros(size))[1](vector)[0]
 
         def dense(point: Any, constants: Any) -> Any:
+            if self.is_reverse_only:
+                rows = xp.eye(jaxpr.outvars[0].aval.size)
+                return jax.vmap(transpose_times, (None, None, 0))(point, constants, rows)
             return jax.vmap(times, (None, None, 0), 1)(point, constants, xp.eye(size))
 
         def entries(point: Any, constants: Any, seeds: Any, colours: Any, rows: Any) -> Any:
@@ -87,17 +101,23 @@ class Automatic:
     """`residual` and `jacobian` take the places of the user's `fun` and `jac`."""
 
     def __init__(
-        self, fun: Callable[[Any], Any], point: Any, manifold: Manifold, sparsity: Any
+        self,
+        fun: Callable[[Any], Any],
+        point: Any,
+        manifold: Manifold,
+        sparsity: Any,
+        box: Box | None,
     ) -> None:
         self._jax = jax = require("jax", "jax", "jac='jax'")
         self._manifold = manifold
+        self._box = box
         with self._in_float64():
             traced, is_complex = _trace(jax, fun, point)
             self._constants = jax.device_put(list(traced.consts))
             self._compiled = _compile(jax, traced.jaxpr, manifold)
         self._shape = traced.out_avals[0].size, sum(manifold._ambient_sizes())
-        self._pattern: Any = None
-        if sparsity is not None:
+        self.pattern: Any = None
+        if sparsity is not None and not self._compiled.is_reverse_only:
             self._colour(sparsity, is_complex)
         self._last_sparse: _Probed | None = None
 
@@ -106,12 +126,13 @@ class Automatic:
 
     def jacobian(self, point: Any) -> Any:
         """A sparse array if there is a pattern, an array if that is small, or else an operator."""
-        if self._pattern is not None:
-            return self._sparse(point)
+        if self.pattern is not None:
+            return self._defined(self._sparse(point), point)
         rows, columns = self._shape
         most = _MOST_FLAT_ENTRIES if type(self._manifold) is Euclidean else _MOST_CURVED_ENTRIES
-        if columns <= _FEW_COLUMNS or max(rows, columns) * columns <= most:
-            return self._call(self._compiled.dense, point)
+        is_small = columns <= _FEW_COLUMNS or max(rows, columns) * columns <= most
+        if is_small or self._compiled.is_reverse_only:
+            return self._defined(self._call(self._compiled.dense, point), point)
         from scipy.sparse.linalg import LinearOperator
 
         with self._in_float64():
@@ -122,6 +143,16 @@ class Automatic:
             lambda x: self._call(self._compiled.times, at, np.ravel(x)),
             lambda x: self._call(self._compiled.transpose_times, at, np.ravel(x)),
             dtype=np.float64,
+        )
+
+    def _defined(self, matrix: Any, point: Any) -> Any:
+        """On a bound, a derivative that is not finite only rejects the step."""
+        is_finite = np.isfinite(matrix @ np.ones(self._shape[1]))
+        if is_finite.all() or (self._box and self._box.touches(point)):
+            return matrix
+        raise UndefinedDerivative(
+            f"JAX's derivative of residual {is_finite.argmin()} is not finite at some point, as "
+            "that of 0**p or of a repeated eigenvalue is. Differences were taken instead."
         )
 
     def _call(self, function: Callable[..., Any], point: Any, *arguments: Any) -> Floats:
@@ -137,7 +168,7 @@ class Automatic:
 
         rows, columns = self._shape
         pattern = checked_pattern(sparsity, (rows // 2 if is_complex else rows, columns))
-        self._pattern = pattern = vstack([pattern] * 2, "csr") if is_complex else pattern
+        self.pattern = pattern = vstack([pattern] * 2, "csr") if is_complex else pattern
         colours = colours_of(pattern)
         count = int(colours.max()) + 1
         require_memory(
@@ -160,7 +191,7 @@ class Automatic:
         if earlier is not None and not earlier.misses(image, _ROUNDING).any():
             return earlier.matrix
         entries = self._call(self._compiled.entries, point, *self._colouring)
-        matrix = csr_array((entries, self._pattern.indices, self._pattern.indptr), self._shape)
+        matrix = csr_array((entries, self.pattern.indices, self.pattern.indptr), self._shape)
         probed = _Probed(matrix, matrix @ self._probe, abs(matrix) @ np.abs(self._probe))
         if not np.isfinite(probed.sizes).all():
             return matrix

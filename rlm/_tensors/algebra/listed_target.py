@@ -50,6 +50,11 @@ class ListedTarget:
     def mean_square(self) -> float:
         return self.norm**2 / self.cells
 
+    @property
+    def counts(self) -> list[Integers]:
+        """The cells in each slice of each mode."""
+        return [x.counts for x in self.patterns]
+
     def positions(self) -> list[Integers]:
         """Each mode's indices, in the order of the first pattern and the narrowest type."""
         first = self.patterns[0]

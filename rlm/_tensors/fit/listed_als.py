@@ -61,11 +61,11 @@ class ListedAls:
 
         No term vanishes. A weak one waits at a small weight, and turns to where it can grow.
         """
-        floor = least or Ridge(0.0, centred=False)
+        floor = least or Ridge(0.0)
 
         def ridge() -> Ridge:
             size = ridge_against_noise(self._target, self.misfit, caution)
-            return Ridge(max(size, floor.size), floor.centred)
+            return Ridge(max(size, floor.size), floor.centrings)
 
         self._repeat(ridge, tol, waiting=1.0)
 
@@ -105,14 +105,18 @@ class ListedAls:
 
     def _refit(self, mode: int, ridge: Ridge, least_weight: float) -> None:
         terms = self._held
-        curvatures = ridge.curvatures(terms, least_weight)[mode]
         own = terms.factors[mode]
-        mean = ridge.mean_row(own) * terms.weights
-        start = own * terms.weights if self._non_negative[mode] else None
-        rows, explained = fit_lines(self._target, mode, self._stack, curvatures, mean, start)
+        start = own * terms.weights
+        bound, means = ridge.by_rows(mode, start)
+        curvatures = bound * ridge.curvatures(terms, least_weight)[mode]
+        bounded_start = start if self._non_negative[mode] else None
+        rows, explained = fit_lines(
+            self._target, mode, self._stack, curvatures, means, bounded_start
+        )
 
         squares = np.einsum("pi,pi->i", rows, rows)
-        of_ridge = float(curvatures @ (squares - 2 * mean * np.einsum("pi->i", rows)))
+        overlaps = 0.0 if means is None else np.einsum("pi,pi->i", rows, means)
+        of_ridge = float(curvatures @ (squares - 2 * overlaps))
         self.misfit = max(self._target.norm**2 - explained - of_ridge, 0.0)
         # A term that has vanished keeps its vector, along which it may grow again.
         weights = np.sqrt(squares)
@@ -132,28 +136,29 @@ def fit_lines(
     mode: int,
     stack: Factor,
     curvatures: Floats,
-    mean: Floats,
+    means: Floats | None,
     non_negative_start: Floats | None,
 ) -> tuple[Floats, float]:
-    """Solves (Σ p pᵀ + ρ) x = Σ y p + ρ m for each line of a mode.
+    """Solves (Σ p pᵀ + ρ) x = Σ y p + ρ m for each line of a mode, whose m is its row of `means`.
 
     Given a start, it takes steps of coordinate descent that keep x at 0 or more instead. Returns
     the rows x, and the sum of 2 x · (the right-hand side) − xᵀ (the matrix) x.
     """
     rank = len(curvatures)
-    pull = curvatures * mean
+    pull = None if means is None else curvatures * means
     if non_negative_start is not None:
         grams, sums = target.line_sums(mode, stack, rank)
         grams += np.diag(curvatures)
         rows = np.ascontiguousarray(non_negative_start)
-        return rows, -2 * refit_rows(rows, sums + pull, grams, True, SWEEPS)
+        right_sides = np.ascontiguousarray(sums if pull is None else sums + pull)
+        return rows, -2 * refit_rows(rows, right_sides, grams, True, SWEEPS)
 
-    blocks = target.factorised_blocks(mode, stack, curvatures, fit=True, keep=bool(pull.any()))
+    blocks = target.factorised_blocks(mode, stack, curvatures, fit=True, keep=pull is not None)
     rows = blocks.fitted[:, :rank].astype(np.float64, copy=False)
-    if not pull.any():
+    if pull is None:
         return rows, blocks.explained
-    pulled, energy = blocks.solve(padded(np.broadcast_to(pull, rows.shape), stack.dtype))
-    explained = blocks.explained + 2 * float(pull @ rows.sum(axis=0)) + energy
+    pulled, energy = blocks.solve(padded(pull, stack.dtype))
+    explained = blocks.explained + 2 * float(np.einsum("pi,pi->", pull, rows)) + energy
     return rows + pulled[:, :rank], explained
 
 
