@@ -143,7 +143,7 @@ def real() -> None:
     header("data", "RMSE (rank, ridge)", "`validation_rmse`", "time", "best of the grid", "excess")
     counts = np.load(DATA / "panels" / "hangzhou.npz")["counts"].astype(float)
     cells = (*np.nonzero(counts), counts[counts != 0])
-    for share, seed in ((0.3, 10), (0.9, 10), (0.9, 11), (0.9, 12)):
+    for share, seed in ((0.3, 30), (0.9, 30), (0.9, 31), (0.9, 32)):
         hidden = np.random.default_rng(seed).random(len(cells[3])) < share
         name = f"Hangzhou, {share:.0%} hidden, seed {seed}"
         against_a_grid(name, cells, hidden, (5, 10, 20, 40, 80), (250, 500, 1000, 2000, 4000, 8000))

@@ -57,8 +57,8 @@ def decompose(
     if rank is None or ridge is None:
         trial, error_of_the_mean = _choose(data, problem, rank, ridge, session, request.rng)
         rank, ridge = trial.rank, trial.ridge
-        validation_rmse = trial.error * target.unit if math.isfinite(trial.error) else None
-        if validation_rmse and trial.error > _WORSE_THAN_THE_MEAN * error_of_the_mean > 0:
+        validation_rmse = trial.rmse * target.unit if math.isfinite(trial.rmse) else None
+        if validation_rmse and trial.rmse > _WORSE_THAN_THE_MEAN * error_of_the_mean > 0:
             message = _NO_BETTER.format(validation_rmse, error_of_the_mean * target.unit)
             doubts.append(UnderdeterminedWarning(message))
         if isinstance(start, str) and trial.fits and len(trial.fits[0].weights):
@@ -109,7 +109,7 @@ def _choose(
             f"are {data.target.cells}; give the rank and the ridge as numbers"
         )
     if data.target.norm == 0:
-        return Trial(rank or 1, ridge or 0.0, 0.0, ()), 0.0
+        return Trial(rank or 1, ridge or 0.0, 0.0, 0.0, ()), 0.0
     selection = Selection(problem, data.cells, rank, ridge, Monitor(session), rng)
     return selection.run(), selection.error_of_the_mean
 

@@ -49,7 +49,9 @@ class Trial(NamedTuple):
     rank: int
     ridge: float
     error: float
-    """The root mean square on the held-out cells."""
+    """The mean absolute error on the held-out cells. It guides the choice, since a few outlying
+    cells sway their root mean square."""
+    rmse: float
     fits: tuple[Terms, ...]
     """One for each fold."""
     misfit_share: float = 1.0
@@ -94,7 +96,7 @@ class Selection:
         if ridge is None:
             ridge = ridge_against_noise(training, training.norm**2) / 4
         no_terms = tuple(x.space.take(slice(0)) for x in self._folds)
-        start = Trial(self._rank or 1, ridge, math.inf, no_terms)
+        start = Trial(self._rank or 1, ridge, math.inf, math.inf, no_terms)
         try:
             best = self._tune_ridge(self._try(start, start.rank, ridge))
             if self._rank is None:
@@ -189,8 +191,10 @@ class Selection:
             )
             fits.append(fit)
             found = values_at(fit.weights, fit.vectors, segre.edges(fit.shape), fold.held.indices)
-            errors.append(np.mean((found - fold.held.values / fold.training.unit) ** 2))
-        trial = Trial(rank, ridge, math.sqrt(np.mean(errors)), tuple(fits), misfit_share)
+            errors.append(found - fold.held.values / fold.training.unit)
+        error = float(np.mean(np.abs(errors)))
+        rmse = math.sqrt(np.mean(np.square(errors)))
+        trial = Trial(rank, ridge, error, rmse, tuple(fits), misfit_share)
         if self._lowest is None or trial.error < self._lowest.error:
             self._lowest = trial
         return trial
