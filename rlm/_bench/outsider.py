@@ -153,6 +153,8 @@ class Recorder:
 
 
 def run_outsider(name: str, solver: Solver, problem: Problem, plan: Plan, seed: int) -> Run:
+    import scipy.sparse  # noqa: F401  # the start needs it, and the solver should not pay for that
+
     task = Task(problem.cells(), plan.rank, problem.start, seed, plan.threads)
     record = Recorder(problem, plan)
     thread = threading.Thread(target=_attempt, args=(solver, task, record), daemon=True)
