@@ -89,7 +89,7 @@ groups = [
   ['blas', 'dispatch', 'memory', 'rlm_pool', 'columns', 'scan', 'sorting', 'vocabulary', 'ranking'],
   ['blocks', 'connectivity', 'factors', 'losses', 'pattern', 'refit', 'sampling', 'inference'],
   ['assembly', 'cg', 'cholesky', 'gauge', 'reduced', 'tangent', 'copula', 'gibbs', 'variances'],
-  ['filters', 'smoothing', 'cells'],
+  ['filters', 'smoothing', 'cells', 'numerals'],
 ]
 foreach group : groups
   sources = []

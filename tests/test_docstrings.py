@@ -119,8 +119,6 @@ def scratch(tmp_path, monkeypatch):
     plt.close("all")
 
 
-# matplotlib 3.8 calls pyparsing by names that are now deprecated.
-@pytest.mark.filterwarnings("ignore::DeprecationWarning:matplotlib|pyparsing")
 @pytest.mark.usefixtures("scratch")
 @pytest.mark.parametrize("name", PUBLIC)
 def test_examples_run(name):

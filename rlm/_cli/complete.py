@@ -158,9 +158,9 @@ def _run(options: argparse.Namespace, comm: Any, communicator: Communicator) -> 
     reading = arguments.reader_options(options)
     # Several files, or a given shape, would move the cells from where their limits are noted.
     fits_limits = options.posterior and len(options.inputs) == 1 and not options.shape
-    table = read_share(
-        options.inputs, replace(reading, fits_limits=fits_limits), options.shape, communicator
-    )
+    needs_cells = bool(options.output or options.posterior)
+    own = replace(reading, fits_limits=fits_limits, needs_cells=needs_cells)
+    table = read_share(options.inputs, own, options.shape, communicator)
     mixed = with_categories(table, reading) if options.posterior else None
     if options.output:
         require_fillable(options.output, table)

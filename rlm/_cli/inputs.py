@@ -7,7 +7,7 @@ from dataclasses import replace
 from rlm._data.labels import Labels
 from rlm._data.routing import routed
 from rlm._data.triplets import Shape
-from rlm._io.joining import as_text, joined, kind_of
+from rlm._io.joining import as_text, joined, kind_of, moved_down
 from rlm._io.options import Options
 from rlm._io.reader import read_table, read_vectors
 from rlm._io.tables.entries import Table
@@ -39,6 +39,9 @@ def read_share(
         raise ValueError("none of the inputs has an observed entry")
     if comm.size == 1:
         return table
+    heights = comm.allgather(table.labels[0].size if table.has_unnamed_rows else 0)
+    if table.has_unnamed_rows and shape is None:
+        table = moved_down(table, sum(heights[: comm.number]))
     parts = routed(table.triplets, _with_common_kinds(table, comm), comm)
     del table
     tables_here = (Table(*parts.pop(0), "") for _ in range(len(parts)))

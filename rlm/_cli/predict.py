@@ -18,12 +18,11 @@ import rlm
 from rlm._cli import arguments
 from rlm._cli.predict_cells import predicted_cells
 from rlm._cli.series_inputs import read_series
-from rlm._cli.typed_ids import typed_ids
+from rlm._cli.typed_ids import is_header, typed_ids
 from rlm._data.ids import id_list
 from rlm._data.labels import UNSEEN, Labels
 from rlm._io.options import Options
 from rlm._io.reader import read_grid, read_table
-from rlm._io.tables.cells import is_number, unguarded
 from rlm._io.tables.entries import Style
 from rlm._io.tables.grid import Grid
 from rlm._io.tables.layout import pair_columns
@@ -229,8 +228,7 @@ def _listed(source: Any, known: Labels, reading: Options) -> Any:
     if grid.codes.shape[1] != 1 or re.search(r"[\t;|]", grid.row(0)[0]):
         return None
     first = grid.row(0)[0]
-    is_header = known.lookup([unguarded(first)])[0] == UNSEEN and not is_number(first)
-    if is_header and len(grid.lines) > 1:
+    if is_header([first], [known]) and len(grid.lines) > 1:
         print(f"rlm: took {first!r} for the list's header, as it is no known id", file=sys.stderr)
         grid = grid.below(1)
     return typed_ids(grid, 0, known)
@@ -253,12 +251,7 @@ def _pairs(grid: Grid, model: rlm.LowRankModel, reading: Options) -> tuple[Any, 
     columns, header = pair_columns(grid, reading)
     first = [grid.row(0)[x] for x in columns]
     if header is None:
-        # A header is two words that the model does not know.
-        known = [
-            x.lookup([unguarded(text)])[0] != UNSEEN
-            for x, text in zip(model._labels, first, strict=True)
-        ]
-        header = not any(known) and not any(map(is_number, first))
+        header = is_header(first, model._labels)
     body = grid.below(int(header))
     rows, cols = (typed_ids(body, *x) for x in zip(columns, model._labels, strict=True))
     return rows, cols

@@ -5,14 +5,12 @@ from typing import Any
 import numpy as np
 
 import rlm
-from rlm._cli.typed_ids import typed_ids
+from rlm._cli.typed_ids import is_header, typed_ids
 from rlm._data.ids import id_list
-from rlm._data.labels import UNSEEN
 from rlm._io.formats.frostt import frostt_positions
 from rlm._io.options import Options
 from rlm._io.reader import grid_of
 from rlm._io.source import content, source_name
-from rlm._io.tables.cells import is_number, unguarded
 from rlm._io.tables.survey import Survey
 from rlm._io.tensors import as_frostt, listed_columns
 
@@ -43,7 +41,9 @@ def _ids_in_table(
     labels = result._labels
     names = result._facts.names
     is_named = bool(names) and not survey.chosen and set(names) <= set(survey.names)
-    columns = list(map(survey.names.index, names)) if is_named else listed_columns(survey)
+    columns = [x.position for x in listed_columns(survey)]
+    if is_named:
+        columns = list(map(survey.names.index, names))
     if len(columns) - len(labels) not in (0, 1):
         raise ValueError(
             f"the model has {len(labels)} modes, but there are {len(columns)} columns; name those "
@@ -56,9 +56,8 @@ def _ids_in_table(
         raise ValueError(
             f"the model has the modes {list(names)}; name their columns with --columns"
         )
-    if has_header is None:  # a header is words that the model does not know
-        known = [x.lookup([unguarded(y)])[0] != UNSEEN for x, y in zip(labels, first, strict=True)]
-        has_header = not any(known) and not any(map(is_number, first))
+    if has_header is None:
+        has_header = is_header(first, labels)
     body = survey.grid.below(survey.lines if has_header else 0)
     ids = [typed_ids(body, *x) for x in zip(columns, labels, strict=True)]
     return first if has_header else header, ids

@@ -14,11 +14,11 @@ from rlm import _checks
 from rlm._cli.inputs import read_share
 from rlm._data.ids import id_list, objects
 from rlm._data.labels import Labels
+from rlm._data.names import PARTS_OF_TIME, parts_of_time
 from rlm._data.triplets import checked_triplets
 from rlm._io.options import Options
 from rlm._io.tables.entries import Table
 from rlm._io.tables.layout import Layout
-from rlm._io.tables.wide import PARTS_OF_TIME
 from rlm._io.tensors import read_tensor
 from rlm._runtime.communicator import SERIAL
 from rlm._series.notation import are_dates, times_of
@@ -90,8 +90,8 @@ def _cells(table: Table, columns: tuple[int, ...]) -> tuple[Integers, list[tuple
 
 def _of_parts(table: Table, layout: Layout) -> SeriesFile | None:
     """Times in columns that are named year, month and so on."""
-    names = {layout.names[x].lower(): x for x in (*layout.ids, *layout.passed_over)}
-    columns = tuple(names[x] for x in itertools.takewhile(names.__contains__, PARTS_OF_TIME))
+    unfitted = (*layout.ids, *layout.passed_over)
+    columns = tuple(unfitted[x] for x in parts_of_time([layout.names[x] for x in unfitted]))
     if len(columns) < 2:
         return None
     rows, lines = _cells(table, columns)

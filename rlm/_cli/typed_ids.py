@@ -1,13 +1,20 @@
 """Ids in a file, as a saved model knows them."""
 
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 
 from rlm._data.ids import id_list, label_array
-from rlm._data.labels import Labels
-from rlm._io.tables.cells import cell_text, is_whole, unguarded, whole_number
+from rlm._data.labels import UNSEEN, Labels
+from rlm._io.tables.cells import cell_text, is_number, is_whole, unguarded, whole_number
 from rlm._io.tables.grid import Grid
+
+
+def is_header(first_line: Sequence[str], known: Sequence[Labels]) -> bool:
+    """Whether the cells are all words that the model does not know as ids."""
+    pairs = zip(first_line, known, strict=True)
+    return all(not is_number(x) and ids.lookup([unguarded(x)])[0] == UNSEEN for x, ids in pairs)
 
 
 def _converted(text: str, kind: Any) -> Any:

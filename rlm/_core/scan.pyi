@@ -1,20 +1,23 @@
 from collections.abc import Callable, Sequence
-from typing import Any
-
-from numpy.typing import NDArray
 
 from rlm._core.vocabulary import Vocabulary
-from rlm._typing import Integers
+from rlm._typing import Flags, Floats, Integers
 
-def scan(
-    data: bytes,
-    start: int,
-    delimiter: str,
-    decimal: str,
-    width: int,
-    columns: Sequence[int],
-    vocabularies: Sequence[Vocabulary],
-    room: Callable[[int], Sequence[NDArray[Any]]],
-    threads: int,
-) -> list[Integers] | None: ...
+class Scanner:
+    vocabularies: list[Vocabulary]
+    def __init__(
+        self, delimiter: str, width: int, ids: Sequence[int], numbers: Sequence[int], threads: int
+    ) -> None: ...
+    def read(
+        self,
+        data: bytes,
+        start: int,
+        stop: int,
+        decimal: str,
+        room: Callable[[int], tuple[list[Integers], Floats]],
+    ) -> tuple[Flags, Integers, list[str]] | None: ...
+
+def list_cells(
+    block: Floats, first_row: int, rows: Integers, cols: Integers, values: Floats
+) -> int: ...
 def renumber(codes: Integers, numbers: Integers, threads: int) -> None: ...

@@ -3,6 +3,7 @@
 import datetime
 import importlib.util
 import json
+import re
 import sys
 from typing import Any
 
@@ -10,6 +11,9 @@ import numpy as np
 from numpy.typing import NDArray
 
 from rlm._runtime.optional import require
+
+_FREQUENCY = re.compile(r"(\d{0,18})([A-Za-z]{1,3})(|-[A-Z]{3})")
+_RENAMED_FREQUENCIES = {"A": "Y", "H": "h", "T": "min", "S": "s", "L": "ms", "U": "us", "N": "ns"}
 
 
 def library_of(value: object) -> str:
@@ -84,27 +88,60 @@ def _pandas() -> Any:
     return require("pandas", "", "keeping ids of this type")
 
 
-def with_index_first(table: Any, first_row: int = 0) -> tuple[Any, int]:
+def stored_range(schema: Any, rows: int) -> tuple[str, range] | None:
+    """The name and the numbers of pandas' index, if it is a range that labels so many rows.
+
+    That is kept in the metadata alone, which outlives a slice or a filter. So, as in pyarrow, a
+    range of another length is dropped.
+    """
+    for level in (schema.pandas_metadata or {}).get("index_columns", []):
+        if isinstance(level, dict):
+            numbers = range(level["start"], level["stop"], level["step"])
+            if len(numbers) == rows:
+                return str(level["name"] or ""), numbers
+    return None
+
+
+def index_of_ranges(ranges: list[tuple[str, range] | None]) -> tuple[str, NDArray[Any]] | None:
+    """Those of a table's parts, joined. None unless they say more than the rows' places do."""
+    known = [x for x in ranges if x is not None]
+    if not known or len(known) < len(ranges):
+        return None
+    name, only = known[0]
+    if not name and all(x == range(len(x)) for _, x in known):
+        return None
+    numbers = np.concatenate([np.arange(x.start, x.stop, x.step) for _, x in known])
+    if len(numbers) > len(only) and len(np.unique(numbers)) < len(numbers):
+        return None
+    return name, numbers
+
+
+def with_index_first(table: Any, ranged: tuple[str, NDArray[Any]] | None) -> tuple[Any, int]:
     """An Arrow table with pandas' index in front, and the number of the index's columns.
 
-    pandas puts them last, and keeps a range in the metadata alone (its developer guide, "Storing
-    pandas DataFrame objects in Apache Parquet format"). An unnamed one is called "".
+    pandas puts them last (its developer guide, "Storing pandas DataFrame objects in Apache Parquet
+    format"). `ranged` is an index from `index_of_ranges`. An unnamed one is called "".
     """
     levels = (table.schema.pandas_metadata or {}).get("index_columns", [])
     index = [name for name in levels if isinstance(name, str) and name in table.column_names]
     if index:
         table = table.select(index + [name for name in table.column_names if name not in index])
-    for span in (x for x in levels if isinstance(x, dict)):
-        whole = range(span["start"], span["stop"], span["step"])
-        part = whole[first_row : first_row + len(table)]
-        if len(part) == len(table) and (span["name"] is not None or whole != range(len(whole))):
-            numbers = np.arange(part.start, part.stop, part.step)
-            table, index = table.add_column(0, str(span["name"] or ""), [numbers]), [""]
-    names = ["" if x.startswith("__index_level_") else x for x in table.column_names]
+    elif ranged:
+        table, index = table.add_column(0, ranged[0], [ranged[1]]), [ranged[0]]
     for position, field in enumerate(table.schema):
         # Arrow knows pandas' periods only once pandas has had cause to tell it of them.
         if (field.metadata or {}).get(b"ARROW:extension:name") == b"pandas.period":
-            frequency = json.loads(field.metadata[b"ARROW:extension:metadata"])["freq"]
+            frequency = period_frequency(
+                json.loads(field.metadata[b"ARROW:extension:metadata"])["freq"]
+            )
             kind = sys.modules["pyarrow"].array(_pandas().PeriodIndex([], freq=frequency)).type
             table = table.set_column(position, field.name, table.column(position).cast(kind))
-    return table.rename_columns(names), len(index)
+    names = ["" if x.startswith("__index_level_") else x for x in table.column_names]
+    return table.rename_columns(names) if index else table, len(index)
+
+
+def period_frequency(stored: str) -> str:
+    """In the spelling that every pandas reads. Version 3 has dropped that of 2.1, such as A-DEC."""
+    if not (parts := _FREQUENCY.fullmatch(stored)):
+        raise ValueError(f"it is damaged: {stored!r:.40} is no frequency")
+    return parts[1] + _RENAMED_FREQUENCIES.get(parts[2], parts[2]) + parts[3]

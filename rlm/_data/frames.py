@@ -13,7 +13,14 @@ import numpy as np
 from numpy.typing import NDArray
 
 from rlm import _checks
-from rlm._data.arrow import library_of, like, typed_cells, with_index_first
+from rlm._data.arrow import (
+    index_of_ranges,
+    library_of,
+    like,
+    stored_range,
+    typed_cells,
+    with_index_first,
+)
 from rlm._data.ids import is_null, label_array, objects
 from rlm._data.labels import UNSEEN, BothLabels, Labels
 from rlm._data.names import by_role, names_ids
@@ -226,7 +233,9 @@ class _ColumnarFrame(Frame):
         self._frame = narwhals.from_native(table, eager_only=True)
         self.names, self.height, self._index = self._frame.columns, len(self._frame), []
         if library_of(table) == "pyarrow":
-            table, levels = with_index_first(table)
+            table, levels = with_index_first(
+                table, index_of_ranges([stored_range(table.schema, len(table))])
+            )
             self._index, self.names = table.columns[:levels], table.column_names[levels:]
         if not self._index and self.names and self._labels_rows(self._frame[self.names[0]]):
             self._index, self.names = [self.named(self.names[0])], self.names[1:]

@@ -1,7 +1,8 @@
 """What a column's name says about its content."""
 
+import itertools
 import re
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 
 _ID_ENDING = "[ _.-]?(id|index|idx|name|no)?"
 ROLES = [
@@ -24,6 +25,8 @@ _IDS = re.compile(
 )
 _LABELS = re.compile(r"|name|label|sample", re.IGNORECASE)
 _TIMES = re.compile(r".*(time|date).*|ts", re.IGNORECASE)
+PARTS_OF_TIME = ("year", "month", "day", "hour", "minute")
+_SHORT_PARTS_OF_TIME = ("yyyy", "mm", "dd", "hh")
 
 
 def names_ids(name: str) -> bool:
@@ -38,6 +41,13 @@ def names_labels(name: str) -> bool:
 
 def names_times(name: str) -> bool:
     return bool(_TIMES.fullmatch(name))
+
+
+def parts_of_time(names: Sequence[str]) -> list[int]:
+    """The places of the year, the month, the day and so on, as far as each has a column."""
+    places = {name.lower(): at for at, name in enumerate(names)}
+    parts = PARTS_OF_TIME if "year" in places else _SHORT_PARTS_OF_TIME
+    return [places[x] for x in itertools.takewhile(places.__contains__, parts)]
 
 
 def by_role(names: Mapping[int, str], count: int = 3) -> list[int]:

@@ -1,6 +1,6 @@
 """Several files as the parts of one matrix."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 from dataclasses import replace
 from typing import Any
 
@@ -18,11 +18,13 @@ from rlm._typing import Integers
 def joined(tables: Iterable[Table], shape: Shape | None = None) -> Table:
     """Lines are matched by label. Given a `shape`, integer labels are positions.
 
+    Wide tables without row labels have each their own rows, which follow one another.
+
     Parts are taken one at a time, and only their 32-bit positions and their values are kept.
     """
     sides = [_Side(shape and shape[side]) for side in (0, 1)]
     values, weights, first, size, valueless = [], [], None, 0, 0
-    for table in (x for x in tables if x.labels[0].size):
+    for table in _stacked(x for x in tables if x.labels[0].size):
         part, first = table.triplets, first or table
         for side, labels, index in zip(sides, table.labels, (part.rows, part.cols), strict=True):
             side.add(labels, index)
@@ -44,6 +46,23 @@ def joined(tables: Iterable[Table], shape: Shape | None = None) -> Table:
         listed, (row_labels.size, col_labels.size), all_weights, allow_empty=True
     )
     return replace(first, triplets=triplets, labels=both, sheet=None, valueless=valueless)
+
+
+def _stacked(tables: Iterable[Table]) -> Iterator[Table]:
+    height = 0
+    for table in tables:
+        if table.has_unnamed_rows:
+            table = moved_down(table, height)
+            height = table.labels[0].size
+        yield table
+
+
+def moved_down(table: Table, rows: int) -> Table:
+    if not rows:
+        return table
+    listed, height = table.triplets, rows + table.labels[0].size
+    listed = replace(listed, rows=listed.rows + rows, shape=(height, listed.shape[1]))
+    return replace(table, triplets=listed, labels=(Labels(height), table.labels[1]), sheet=None)
 
 
 def require_room_to_join(entries: int) -> None:

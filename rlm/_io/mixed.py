@@ -1,6 +1,7 @@
 """A file's wide table as a frame, so that its columns of text can serve as categories."""
 
 from collections.abc import Mapping
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -79,13 +80,14 @@ def _words(cells: Any, options: Options) -> NDArray[Any]:
 
 def feature_frame(grid: Grid, lines: Labels, options: Options) -> CellFrame:
     """A table with a header, whose first column has ids that take the type of `lines`."""
-    survey = Survey(grid, Options(header=True, missing_texts=options.missing_texts))
+    grid = replace(grid, missing=options.missing_texts)
+    survey = Survey(grid, Options(header=True))
     body, columns = grid.below(survey.lines), []
-    for column, profile in list(enumerate(survey.profiles))[1:]:
-        if profile.is_text or profile.has_serial_numbers or profile.is_named_id:
-            columns.append(_words(body.texts[profile.codes], options))
+    for column in survey.columns[1:]:
+        if column.is_text or column.has_serial_numbers or column.is_named_id:
+            columns.append(_words(body.texts[column.codes], options))
         else:
-            columns.append(numbers(body, [column], options, wide=True).values[:, 0])
+            columns.append(numbers(body, [column.position], options, wide=True).values[:, 0])
     texts = body.texts[body.codes[:, 0]].tolist()
     spelt = {cell_text(x): x for x in id_list(lines.array)}
     is_numbered = lines.array.dtype.kind == "i"

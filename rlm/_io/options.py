@@ -8,8 +8,10 @@ from dataclasses import dataclass
 from typing import Any
 
 from rlm import _checks
+from rlm._io.tables.cells import is_number
 
-Column = str | int
+ColumnName = str | int
+"""Or its position."""
 NAMES = (
     "layout",
     "columns",
@@ -31,8 +33,8 @@ _PLAIN_NUMBER = re.compile(r"[-+]?(\d+\.?\d*|\.\d+)([eE][-+]?\d+)?", re.ASCII)
 @dataclass(frozen=True)
 class Options:
     layout: str = "auto"
-    columns: tuple[Column, ...] | None = None
-    skip_columns: tuple[Column, ...] = ()
+    columns: tuple[ColumnName, ...] | None = None
+    skip_columns: tuple[ColumnName, ...] = ()
     header: bool | None = None
     header_lines: int | None = None
     row_labels: bool | None = None
@@ -41,7 +43,7 @@ class Options:
     delimiter: str | None = None
     decimal: str | None = None
     encoding: str | None = None
-    sheet: Column | None = None
+    sheet: ColumnName | None = None
     skip_lines: int | None = None
     variable: str | None = None
     fits_limits: bool = False
@@ -50,6 +52,8 @@ class Options:
     """Whether the entries are clicks, so that pairs may repeat and need no value."""
     of_series: bool = False
     """Whether each row is a time, so that one column of values is enough."""
+    needs_cells: bool = True
+    """Whether a wide table's cells are needed beside its entries, as for writing it again."""
 
 
 def checked_options(
@@ -68,7 +72,7 @@ def checked_options(
     skip_lines: Any,
     variable: Any,
 ) -> Options:
-    codes = _listed("missing", missing, numbers.Real)
+    codes = [y for x in _listed("missing", missing, numbers.Real) for y in _separate_codes(x)]
     numeric = [x for x in codes if not isinstance(x, str) or _PLAIN_NUMBER.fullmatch(x)]
     if delimiter is not None and (
         not isinstance(delimiter, str)
@@ -107,6 +111,16 @@ def checked_options(
 def options_with(given: dict[str, Any]) -> Options:
     """The arguments of `rlm.read` that are not `given` have their defaults."""
     return checked_options(**dict.fromkeys(NAMES) | {"layout": "auto"} | given)
+
+
+def _separate_codes(code: Any) -> list[Any]:
+    """`-1,-9.99` is two codes. `-9,99` stays one, since it is a number with a decimal comma."""
+    if not isinstance(code, str) or "," not in code or is_number(code):
+        return [code]
+    parts = [x.strip() for x in code.split(",")]
+    if all(map(_PLAIN_NUMBER.fullmatch, parts)):
+        return parts
+    return [code] if " " in code else [code, *filter(None, parts)]
 
 
 def _listed(name: str, value: Any, kind: type) -> tuple[Any, ...]:

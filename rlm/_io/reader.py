@@ -1,32 +1,32 @@
 """`rlm.read`: tells a file's format by its content, and hands it to that format's reader."""
 
 import codecs
-import glob
 import io
+import itertools
 import os
 import warnings
 from collections.abc import Iterable, Iterator
 from contextlib import suppress
 from dataclasses import replace
-from typing import Any
+from typing import IO, Any
 
 from rlm import _checks
 from rlm._data.duplicates import POLICIES, without_duplicates
 from rlm._data.entries import Entries
 from rlm._data.labels import Labels
-from rlm._io.formats import archive, arrays, mapped, parquet
+from rlm._io.formats import archive, arrays, mapped, parquet, parquet_folder
 from rlm._io.formats.delimited import DELIMITERS, Text, as_text, decoded
+from rlm._io.formats.json_lines import json_lines_table
 from rlm._io.formats.json_records import is_json, json_grid
-from rlm._io.formats.matlab import read_matlab
+from rlm._io.formats.matlab import is_matlab, read_matlab
 from rlm._io.formats.matrix_market import is_matrix_market, matrix_market
 from rlm._io.formats.scanned import scanned_table
-from rlm._io.formats.workbook import sheet_rows
-from rlm._io.joining import joined
-from rlm._io.options import Column, Options, checked_options
+from rlm._io.formats.workbook import read_sheet
+from rlm._io.options import ColumnName, Options, checked_options
 from rlm._io.source import Irregular, content, is_plain_file, line_blocks, source_name
 from rlm._io.tables.doubts import doubts_of
 from rlm._io.tables.entries import Style, Table, table_of
-from rlm._io.tables.grid import Grid, build_grid
+from rlm._io.tables.grid import Grid, grid_of_sheet, grid_of_text
 
 _LARGE = 1 << 19  # bytes
 _MAPPED = "triplets, mapped from .npy"
@@ -43,8 +43,8 @@ def read(
     path: Any,
     *,
     layout: str = "auto",
-    columns: Iterable[Column] | None = None,
-    skip_columns: Column | Iterable[Column] | None = None,
+    columns: Iterable[ColumnName] | None = None,
+    skip_columns: ColumnName | Iterable[ColumnName] | None = None,
     header: bool | None = None,
     header_lines: int | None = None,
     row_labels: bool | None = None,
@@ -53,7 +53,7 @@ def read(
     delimiter: str | None = None,
     decimal: str | None = None,
     encoding: str | None = None,
-    sheet: Column | None = None,
+    sheet: ColumnName | None = None,
     skip_lines: int | None = None,
     variable: str | None = None,
 ) -> Entries:
@@ -136,7 +136,7 @@ def read(
         variable=variable,
     )
     policy = None if duplicates is None else _checks.choice("duplicates", duplicates, POLICIES)
-    table = read_table(path, options)
+    table = read_table(path, replace(options, needs_cells=False))
     triplets = (
         without_duplicates(table.triplets, policy, table.labels) if policy else table.triplets
     )
@@ -152,7 +152,7 @@ def read_table(source: Any, options: Options, is_part: bool = False) -> Table:
             raise ValueError(f"it has no observed entries; it was read as {table.description}")
     except (ValueError, TypeError) as error:
         raise ValueError(f"cannot read {name}: {error}") from None
-    for doubt in doubts_of(table):
+    for doubt in doubts_of(table, options):
         warnings.warn(f"{name}: {doubt}", stacklevel=3)
     return table
 
@@ -168,12 +168,12 @@ def read_grid(source: Any, options: Options) -> Grid:
 def grid_of(packed: bytes, options: Options) -> Grid:
     data, kind, _ = _unzipped(packed)
     if data.startswith(b"PAR1"):
-        return parquet.parquet_grid(data)
+        return parquet.parquet_grid(data, options)
     if kind == "workbook":
         return _sheet(data, options)[0]
     if is_json(data):
-        return json_grid(decoded(data, options.encoding)[0])
-    return build_grid(as_text(data, options).rows(), options.skip_lines)
+        return json_grid(decoded(data, options.encoding)[0], options)
+    return grid_of_text(as_text(data, options).table_rows(), options)
 
 
 def is_binary_table(data: bytes) -> bool:
@@ -194,41 +194,49 @@ def read_vectors(paths: list[str], options: Options) -> Table | None:
 def _streamed(source: Any, options: Options) -> Table | None:
     """The forms that can be read without holding the file in memory."""
     if isinstance(source, str | os.PathLike) and source != "-" and os.path.isdir(source):
-        if parts := sorted(glob.glob(os.path.join(glob.escape(os.fspath(source)), "*.parquet"))):
-            tables = (parquet.parquet_table(x, os.path.getsize(x), options) for x in parts)
-            return _from(joined(tables), f"{len(parts)} Parquet files")
+        if parts := parquet_folder.parts_in(source):
+            table = parquet_folder.folder_table(source, parts, options)
+            return _from(table, f"{len(parts)} Parquet files")
         return _matrix(mapped.in_folder(source), _MAPPED, options)
     if not is_plain_file(source):
         return None
     if (records := mapped.mapped_vector(source)) is not None and records.dtype.names:
         return _matrix(mapped.of_records(records), _MAPPED, options)
-    with open(source, "rb") as file, suppress(Irregular):
-        mark, size = file.read(6), os.fstat(file.fileno()).st_size
-        if mark.startswith(b"PAR1"):
+    with open(source, "rb") as file:
+        size = os.fstat(file.fileno()).st_size
+        if file.read(4) == b"PAR1":
             return _from(parquet.parquet_table(file, size, options), "Parquet")
         file.seek(0)
-        return _text_in_blocks(line_blocks(file), size, options) if size > _LARGE else None
+        return _large_text(file, size, options)
+
+
+def _large_text(file: IO[bytes], size: int, options: Options, encoding: str = "") -> Table | None:
+    """None if it is small, or is no regular text in UTF-8. It may have had another `encoding`."""
+    if size <= _LARGE:
+        return None
+    with suppress(Irregular):
+        blocks = line_blocks(file)
+        first = next(blocks, b"")
+        if 0 in first or is_matrix_market(first):
+            return None
+        text = as_text(first, replace(options, encoding=None) if encoding else options)
+        if not text.encoding.lower().startswith("utf-8"):
+            return None
+        text = replace(text, encoding=encoding or text.encoding)
+        if is_json(first):
+            every = itertools.chain([text.data], _as_utf8(blocks))
+            return _from(json_lines_table(every, size, options), "JSON")
+        table, margins = scanned_table(text, _as_utf8(blocks), size, options)
+        return _from_text(table, text, margins)
     return None
 
 
-def _text_in_blocks(blocks: Iterator[bytes], size: int, options: Options) -> Table | None:
-    def checked(block: bytes) -> bytes:
+def _as_utf8(blocks: Iterator[bytes]) -> Iterator[bytes]:
+    for block in blocks:
         try:
-            return block if block.isascii() and 0 not in block else decoded(block, "utf-8")[0]
+            yield block if block.isascii() and 0 not in block else decoded(block, "utf-8")[0]
         except ValueError:
             raise Irregular from None
-
-    first = next(blocks, b"")
-    if 0 in first or is_matrix_market(first) or is_json(first):
-        return None
-    if not (text := as_text(first, options)).encoding.lower().startswith("utf-8"):
-        return None
-    return _scanned(text, map(checked, blocks), size, options)
-
-
-def _scanned(text: Text, later: Iterable[bytes], size: int, options: Options) -> Table:
-    table, head = scanned_table(text, later, size, options)
-    return _from_text(table, text, replace(head, notes=()))
 
 
 def _unzipped(data: bytes) -> tuple[bytes, str, str]:
@@ -245,7 +253,7 @@ def _unzipped(data: bytes) -> tuple[bytes, str, str]:
 def _by_format(packed: bytes, options: Options) -> Table:
     data, kind, member = _unzipped(packed)
     table = _unpacked_table(data, kind, options)
-    return replace(table, description=table.description + f", in {member!r}" * bool(member))
+    return replace(table, description=f"{table.description}, in {member!r}") if member else table
 
 
 def _unpacked_table(data: bytes, kind: str, options: Options) -> Table:
@@ -261,7 +269,7 @@ def _unpacked_table(data: bytes, kind: str, options: Options) -> Table:
         return _matrix(
             mapped.of_records(array) if array.dtype.names else array, description, options
         )
-    if data.startswith(b"MATLAB") and 0 in data:
+    if is_matlab(data):
         return _matrix(*arrays.chosen_matrix(read_matlab(data), options.variable), options)
     for mark, what in _OTHER_FORMATS.items():
         if data.startswith(mark):
@@ -273,24 +281,31 @@ def _unpacked_table(data: bytes, kind: str, options: Options) -> Table:
         return _matrix(
             *matrix_market(plain if b"\n" in plain else plain.replace(b"\r", b"\n")), options
         )
-    if is_json(data):
-        return _from(table_of(json_grid(decoded(data, options.encoding)[0]), options), "JSON")
-    text = as_text(data, options)
-    with suppress(Irregular):
-        if len(text.data) > _LARGE:
-            return _scanned(text, (), len(text.data), options)
-    grid = build_grid(text.rows(), options.skip_lines)
+    return _text_table(data, options)
+
+
+def _text_table(data: bytes, options: Options) -> Table:
+    plain, encoding = decoded(data, options.encoding)
+    if table := _large_text(io.BytesIO(plain), len(plain), options, encoding):
+        return table
+    if is_json(plain):
+        return _from(table_of(json_grid(plain, options), options), "JSON")
+    text = replace(as_text(plain, replace(options, encoding=None)), encoding=encoding)
+    grid = grid_of_text(text.table_rows(), options)
     return _from_text(table_of(grid, options, text.delimiter), text, grid)
 
 
 def _sheet(data: bytes, options: Options) -> tuple[Grid, str]:
-    rows, name = sheet_rows(data, options.sheet)
-    return build_grid(iter(rows), options.skip_lines, ragged=True), name
+    sheet = read_sheet(data, options.sheet)
+    return grid_of_sheet(sheet.rows, sheet.copies, options), sheet.name
 
 
 def _matrix(matrix: Any, description: str, options: Options) -> Table:
     allowed: dict[str, Any] = {"missing_values": (), "encoding": None, "variable": None}
-    if replace(options, **allowed, fits_limits=False, of_clicks=False) != Options():
+    if (
+        replace(options, **allowed, fits_limits=False, of_clicks=False, needs_cells=True)
+        != Options()
+    ):
         raise ValueError(f"it is {description}, which takes no table options but a numeric missing")
     triplets = arrays.as_triplets(matrix, list(options.missing_values))
     return Table(triplets, (Labels(triplets.shape[0]), Labels(triplets.shape[1])), description)
@@ -298,14 +313,19 @@ def _matrix(matrix: Any, description: str, options: Options) -> Table:
 
 def _from_text(table: Table, text: Text, grid: Grid) -> Table:
     form = f"text separated by {DELIMITERS.get(text.delimiter, repr(text.delimiter))}"
-    form += " with decimal commas" * (table.style.decimal == ",")
-    form += f" in {text.encoding}" * (not text.encoding.startswith("utf-8"))
+    if table.style.decimal == ",":
+        form += " with decimal commas"
+    if not text.encoding.startswith("utf-8"):
+        form += f" in {text.encoding}"
     style = Style(text.delimiter, table.style.decimal, text.encoding != "utf-8")
     return _from(replace(table, style=style), form, grid)
 
 
 def _from(table: Table, form: str, grid: Grid | None = None) -> Table:
-    form += f", below a title on line {grid.skipped[-1]}" if grid and grid.skipped else ""
-    form += f", above notes from line {grid.notes[0]}" if grid and grid.notes else ""
-    remark = f"; lines without a value: {table.valueless:,}" * bool(table.valueless)
+    """Ends the table's description with the file's `form`, and what lay around the `grid`."""
+    if grid and grid.skipped:
+        form += f", below a title on line {grid.skipped[-1]}"
+    if grid and grid.notes:
+        form += f", above notes from line {grid.notes[0]}"
+    remark = f"; lines without a value: {table.valueless:,}" if table.valueless else ""
     return replace(table, description=f"{table.description}{remark}, from {form}")

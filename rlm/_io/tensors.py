@@ -11,13 +11,14 @@ from numpy.typing import NDArray
 from rlm._io.formats import archive
 from rlm._io.formats.delimited import decoded
 from rlm._io.formats.frostt import frostt_tensor, is_frostt
-from rlm._io.formats.matlab import read_matlab
+from rlm._io.formats.matlab import is_matlab, read_matlab
 from rlm._io.options import Options
 from rlm._io.reader import ZIP_MARKS, grid_of, is_binary_table
 from rlm._io.source import content, source_name
-from rlm._io.tables.cells import is_missing, quantity
+from rlm._io.tables.columns import Column
 from rlm._io.tables.entries import long_side
 from rlm._io.tables.grid import Grid
+from rlm._io.tables.header import heads_values
 from rlm._io.tables.numbers import numbers
 from rlm._io.tables.survey import Survey
 from rlm._storage.files import read_npy, read_npz
@@ -67,7 +68,7 @@ def _arrays(data: bytes, variable: str | None) -> dict[str, NDArray[Any]] | None
         return {variable or "": read_npy(io.BytesIO(data), len(data))}
     if data.startswith(ZIP_MARKS) and archive.opened(data) == "npz":
         return read_npz(io.BytesIO(data))
-    if data.startswith((b"MATLAB", b"\x89HDF")):
+    if is_matlab(data) or data.startswith((b"MATLAB", b"\x89HDF")):
         return {x: y for x, y in read_matlab(data).items() if isinstance(y, np.ndarray)}
     return None
 
@@ -80,13 +81,13 @@ def _chosen(arrays: dict[str, NDArray[Any]], variable: str | None) -> NDArray[An
     raise ValueError(f"it holds {held}; name a tensor of order 3 or more with --variable")
 
 
-def listed_columns(survey: Survey) -> list[int]:
+def listed_columns(survey: Survey) -> list[Column]:
     """Those that the user chose. Or else all, but for an unnamed one that counts the lines."""
     if survey.chosen:
         if len(set(survey.chosen)) < len(survey.chosen):
             raise ValueError("the option columns names a column twice")
         return survey.chosen
-    first = survey.profiles[survey.open[0]]
+    first = survey.open[0]
     is_index = first.name in ("", "rownames") and first.is_counter
     return survey.open[1:] if is_index else survey.open
 
@@ -96,22 +97,20 @@ def _long_table(grid: Grid, options: Options, name: str) -> Cells:
     if options.layout == "wide" or options.row_labels is not None:
         raise ValueError("a tensor's table must be long, with a line for each cell")
     survey = Survey(grid, options)
-    *id_columns, value_column = listed_columns(survey)
+    columns = listed_columns(survey)
+    *id_columns, value_column = (x.position for x in columns)
     require_order(len(id_columns), "columns of ids")
-    has_header = survey.header
-    if has_header is None:
-        first = survey.names[value_column]
-        has_header = quantity(first) is None and not is_missing(first, options.missing_texts)
-    if has_header and not survey.chosen:
-        require_values_last([survey.names[x] for x in (*id_columns, value_column)])
+    header_lines = survey.header_lines(heads_values(survey.top, columns[-1]))
+    if header_lines and not survey.chosen:
+        require_values_last([x.name for x in columns])
 
-    body = survey.grid.below(survey.lines if has_header else 0)
+    body = grid.without_copies([value_column], header_lines).below(header_lines)
     found = numbers(body, [value_column], options)
     if found.limits:
         raise ValueError("it has values such as <0.5, which a tensor cannot take; replace them")
     values = found.values[:, 0]
     present = ~np.isnan(values)
-    body = replace(body, codes=body.codes[present], lines=body.lines[present])
+    body = body.rows_at(present)
     for column in id_columns:
         if (is_empty := (body.texts == "")[body.codes[:, column]]).any():
             raise ValueError(f"line {body.lines[is_empty.argmax()]} has a value, but lacks an id")
@@ -119,5 +118,5 @@ def _long_table(grid: Grid, options: Options, name: str) -> Cells:
     for doubt in filter(None, [*found.doubts, *(x.near_twins() for x in labels)]):
         warnings.warn(f"{name}: {doubt}", stacklevel=3)
     cells = checked_cells(indices, values[present], labels)
-    names = [survey.names[x] if has_header else f"column {x}" for x in (*id_columns, value_column)]
+    names = [x.name if header_lines else f"column {x.position}" for x in columns]
     return replace(cells, names=tuple(names))

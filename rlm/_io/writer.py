@@ -25,7 +25,9 @@ from rlm._typing import Floats
 TABLES = (".csv", ".tsv", ".txt", ".xlsx", ".parquet")
 MATRICES = (".npy", ".npz", ".mtx", ".mat")
 TENSORS = (".npy", ".npz", ".mat", ".tns")
-_NOT_IN_XML = re.compile("[\x00-\x08\x0b\x0c\x0e-\x1f\ufffe\uffff]")
+# ECMA-376, part 1, ST_Xstring: what XML cannot hold is written as _xHHHH_, and so is the first
+# character of a text that looks like that.
+_TO_ESCAPE = re.compile("[\x00-\x08\x0b-\x1f\ufffe\uffff]|_(?=x[0-9A-Fa-f]{4}_)")
 _INSTEAD = "save the model with --model, and ask it for the cells you need, as rlm predict does"
 
 Cells = list[Any]
@@ -152,6 +154,10 @@ def write_text(file: IO[str], rows: Iterable[Cells], style: Style) -> None:
     file.flush()
 
 
+def _escape(found: re.Match[str]) -> str:
+    return f"_x{ord(found[0]):04X}_"
+
+
 def _write_workbook(file: IO[bytes], rows: Iterable[Cells]) -> None:
     openpyxl = require("openpyxl", "excel", "writing .xlsx files")
     book = openpyxl.Workbook(write_only=True)
@@ -163,7 +169,7 @@ def _write_workbook(file: IO[bytes], rows: Iterable[Cells]) -> None:
         # A spreadsheet's numbers have 15 digits, which a long id exceeds.
         if isinstance(value, float) or (isinstance(value, int) and abs(value) < 10**15):
             return value
-        cell = openpyxl.cell.WriteOnlyCell(sheet, _NOT_IN_XML.sub("\ufffd", str(value)))
+        cell = openpyxl.cell.WriteOnlyCell(sheet, _TO_ESCAPE.sub(_escape, str(value)))
         cell.data_type = "s"
         return cell
 

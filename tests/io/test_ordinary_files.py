@@ -130,7 +130,7 @@ def test_spellings(cell, value):
 def test_any_amount_is_read_as_it_was_written(amount, form, swapped):
     cell = form.format(amount).translate(str.maketrans(",.", ".,") if swapped else {})
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(reader, "doubts_of", lambda _: ())
+        patch.setattr(reader, "doubts_of", lambda *_: ())
         assert read(f"user\titem\tvalue\na\tb\t{cell}\n").values[0] == float(f"{amount:.2f}")
 
 

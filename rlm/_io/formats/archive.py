@@ -7,11 +7,20 @@ import zipfile
 from rlm._io.limits import require_modest_expansion
 from rlm._storage.files import DAMAGE
 
-_ASIDE = re.compile(
-    r"(.*/)?(\.|__MACOSX/|read.?me|licen[cs]e|metadata|citation|notes?\.|codebook).*"
-    r"|.*\.(pdf|md|html?|docx?|rtf|xml|png|jpe?g|py|r|do|names)",
+_NO_TABLE = re.compile(
+    r"(.*/)?(\.(?!\.?/)|__MACOSX/).*|.*\.(pdf|md|html?|docx?|rtf|xml|png|jpe?g|py|r|do|names|cff|bib)",
     re.IGNORECASE,
 )
+_ASIDES = [
+    re.compile(x, re.IGNORECASE)
+    for x in (
+        r"(.*/)?(read.?me|licen[cs]e|citation)(\.txt)?",
+        r"(.*/)?(read.?me|licen[cs]e|metadata|citation|notes?\.|codebook)[^/]*",
+        r"(.*/)?metadata/.*",
+        r".*\.(txt|json)",
+    )
+]
+"""Files that seldom hold the data, the least likely first."""
 
 
 def opened(data: bytes) -> str | tuple[str, bytes]:
@@ -24,8 +33,9 @@ def opened(data: bytes) -> str | tuple[str, bytes]:
                 return "workbook"
             if any(x.endswith(".npy") for x in names):
                 return "npz"
-            files = [x for x in names if not _ASIDE.fullmatch(x)]
-            files = [x for x in files if not x.lower().endswith((".txt", ".json"))] or files
+            files = [x for x in names if not _NO_TABLE.fullmatch(x)]
+            for aside in _ASIDES:
+                files = [x for x in files if not aside.fullmatch(x)] or files
             if len(files) != 1:
                 raise ValueError(
                     f"it is a zip archive of {', '.join(files or names)[:300] or 'nothing'}, and "

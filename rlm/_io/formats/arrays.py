@@ -31,11 +31,21 @@ def npz(data: bytes, variable: str | None) -> tuple[Any, str]:
 
 def chosen_matrix(arrays: dict[str, Any], variable: str | None) -> tuple[Any, str]:
     names = [x for x, array in arrays.items() if array.ndim == 2 and min(array.shape) > 1]
+    numeric = [x for x in names if arrays[x].dtype != bool]
+    if len(numeric) == 1 and not any(_masks(arrays[x], arrays[numeric[0]]) for x in names):
+        names = numeric
     if variable in arrays or (variable is None and len(names) == 1):
         return arrays[name := variable or names[0]], f"the matrix {name!r}"
     held = ", ".join(f"{name} {array.shape}" for name, array in arrays.items()) or "no arrays"
     advice = "choose a matrix with the option variable" if names else "expected a matrix"
     raise ValueError(f"it holds {held}; {advice}")
+
+
+def _masks(flags: Any, matrix: Any) -> bool:
+    """Whether `flags` may be what tells the gaps of a matrix that has none of its own."""
+    is_alike = flags.dtype == bool and flags.shape == matrix.shape
+    is_numeric = isinstance(matrix, np.ndarray) and matrix.dtype.kind in "iuf"
+    return bool(is_alike and is_numeric and not np.isnan(matrix).any())
 
 
 def _sparse(arrays: dict[str, Any]) -> Any:

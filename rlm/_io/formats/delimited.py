@@ -7,12 +7,15 @@ import itertools
 import re
 from collections.abc import Iterator
 from dataclasses import dataclass
+from typing import NamedTuple
 
+from rlm._io.formats.aligned import aligned_rows
 from rlm._io.limits import require_short_lines
 from rlm._io.options import Options
-from rlm._io.tables.cells import is_number, is_word, trimmed
-from rlm._io.tables.grid import SAMPLE_ROWS, usual_width
-from rlm._io.tables.margins import Row
+from rlm._io.tables import kinds
+from rlm._io.tables.block import Row, usual_width
+from rlm._io.tables.cells import all_trimmed, is_number, trimmed
+from rlm._io.tables.grid import SAMPLE_ROWS, filled_rows
 
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
@@ -30,6 +33,7 @@ DELIMITERS = {
     " ": "spaces",
 }
 _SNIFFED = 1 << 20  # bytes
+_SNIFFED_CELLS = 100  # of each line
 _DECLARED = re.compile(rb'"?sep=(.)"?\r?\n')
 
 
@@ -39,6 +43,11 @@ class Text:
     """In UTF-8, whatever `encoding` it came in."""
     encoding: str
     delimiter: str
+
+    def table_rows(self) -> Iterator[Row]:
+        """As `rows`, but where spaces align the columns, a cell's place tells its column."""
+        aligned = aligned_rows(self.data) if self.delimiter == " " else None
+        return self.rows() if aligned is None else aligned
 
     def rows(self) -> Iterator[Row]:
         lines: Iterator[str] = io.TextIOWrapper(io.BytesIO(self.data), "utf-8", newline="")
@@ -113,31 +122,43 @@ def _as_code_page(data: bytes, error: UnicodeDecodeError, marked: str | None) ->
     )
 
 
+class _Cut(NamedTuple):
+    """How well a delimiter cuts the first lines."""
+
+    makes_table: bool
+    values: int
+    even_width: int
+    """That of most lines, or 0 if they differ."""
+
+
 def _delimiter(data: bytes) -> str:
     """The one that cuts the first lines evenly, and into the most numbers."""
-    scores: dict[str, tuple[bool, int]] = {}
-    for delimiter in DELIMITERS:
-        try:
-            rows = Text(data, "", delimiter).rows()
-            sample = [
-                cells
-                for _, cells in itertools.islice(rows, SAMPLE_ROWS)
-                if any(map(trimmed, cells))
-            ]
-        except ValueError as error:
-            if delimiter == "," and not scores:
-                raise error from None
-            continue
-        if (width := usual_width(sample)) > 1:
-            even = [cells for cells in sample if len(cells) == width]
-            values = sum(not is_word(x) for cells in even for x in map(trimmed, cells[:100]))
-            scores[delimiter] = (
-                (width > 2 and values > 0 and 2 * len(even) > len(sample)),
-                values,
-            )
-    # A comma inside 1,5 cuts a line into more numbers than the true delimiter does.
-    if any(scores.get(x, (False,))[0] for x in ";\t"):
-        scores.pop(",", None)
-    if any(good for delimiter, (good, _) in scores.items() if delimiter != " "):
-        scores.pop(" ", None)  # labels have spaces and numbers in them
-    return max(scores, key=scores.__getitem__, default=",")
+    present = [x for x in DELIMITERS if x.encode() in data]
+    if present in ([], [","]):
+        return ","
+    cuts = {x: cut for x in present if (cut := _cut(data, x))}
+    tables = {x for x, cut in cuts.items() if cut.makes_table}
+    if tables & {";", "\t"}:
+        cuts.pop(",", None)  # one inside 1,5 makes more numbers than the true delimiter does
+    # Labels have spaces and numbers in them, so spaces count only if no other delimiter will do.
+    by_tabs, by_spaces = (cuts[x].even_width if x in cuts else 0 for x in "\t ")
+    if tables - {" "} or by_tabs >= by_spaces > 0:
+        cuts.pop(" ", None)
+    return max(cuts, key=lambda x: (cuts[x].makes_table, cuts[x].values), default=",")
+
+
+def _cut(data: bytes, delimiter: str) -> _Cut | None:
+    try:
+        rows = Text(data, "", delimiter).rows()
+        sample = [cells for _, cells in filled_rows(itertools.islice(rows, SAMPLE_ROWS))]
+    except ValueError:
+        return None
+    if (width := usual_width(map(len, sample))) == 1:
+        return None
+    even = [all_trimmed(cells[:_SNIFFED_CELLS]) for cells in sample if len(cells) == width]
+    found = kinds.kinds_of(list(itertools.chain.from_iterable(even))).reshape(len(even), -1)
+    values = kinds.count(found, kinds.NUMBER | kinds.GAP)
+    is_series = 2 * kinds.count(found[:, 0], kinds.DATE) > len(even)
+    is_even = 2 * len(even) > len(sample)
+    makes_table = is_even and values > 0 and (width > 2 or is_series)
+    return _Cut(makes_table, values, width if is_even else 0)

@@ -1,13 +1,17 @@
-"""The numeric arrays of a Level 5 MAT-file, as in MathWorks' *MAT-File Format*.
+"""The numeric arrays of a MAT-file, as in MathWorks' *MAT-File Format*.
 
-`scipy.io.loadmat` trusts the file's type codes and sizes, so one damaged byte can crash it.
+For Level 5, `scipy.io.loadmat` trusts the file's type codes and sizes, so one damaged byte can
+crash it. Its reader of Level 4 is plain Python, and is used.
 """
 
+import io
 import math
+import re
 import struct
+import warnings
 import zlib
 from collections.abc import Iterator
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 from numpy.typing import NDArray
@@ -29,15 +33,33 @@ _TYPES = {
     13: "u8",
 }
 _STRUCT, _OBJECT, _SPARSE, _NUMERIC = 2, 3, 5, range(6, 16)
-_COMPLEX = 0x800
+_COMPLEX, _LOGICAL = 0x800, 0x200
+# A Level 4 file starts with five integers: a type below 2,000, the two sides, whether it is
+# complex, and the length of the name that follows.
+_LEVEL_4 = re.compile(
+    rb"(.\0\0\0.{8}[\0\1]\0\0\0.\0\0\0|\0\0[\3\4]..{8}\0\0\0[\0\1]\0\0\0.)[A-Za-z][\w]*\0",
+    re.DOTALL,
+)
 
 _Element = tuple[int, memoryview]
+
+
+def is_matlab(data: bytes) -> bool:
+    if data[_HEADER - 4 : _HEADER] in (b"\0\1IM", b"\1\0MI"):  # Octave's text differs
+        return True
+    return (data.startswith(b"MATLAB") and 0 in data) or _is_level_4(data)
+
+
+def _is_level_4(data: bytes) -> bool:
+    return bool(_LEVEL_4.match(data))
 
 
 def read_matlab(data: bytes) -> dict[str, Any]:
     """Toolboxes keep a tensor's cells in a field of a struct, which is named `struct.field`."""
     if data.startswith((b"MATLAB 7.3", b"\x89HDF")):
         raise ValueError("it is an HDF5 or MATLAB 7.3 file; save it with -v7, or as .npy")
+    if _is_level_4(data):
+        return _level_4(data)
     try:
         order = {b"IM": "<", b"MI": ">"}[data[_HEADER - 2 : _HEADER]]
         return {
@@ -47,6 +69,17 @@ def read_matlab(data: bytes) -> dict[str, Any]:
         }
     except (ValueError, TypeError, LookupError, struct.error, zlib.error, RecursionError) as error:
         raise ValueError(f"it is cut off or damaged ({error})") from None
+
+
+def _level_4(data: bytes) -> dict[str, Any]:
+    import scipy.io
+
+    try:
+        with warnings.catch_warnings(action="ignore"):
+            variables = scipy.io.loadmat(cast(Any, io.BytesIO(data)))
+    except Exception as error:  # SciPy passes on whatever a damaged header leads to
+        raise ValueError(f"it is cut off or damaged ({error})") from None
+    return {name: x for name, x in variables.items() if x.dtype.kind in "iufc"}
 
 
 def _elements(data: memoryview, order: str) -> Iterator[_Element]:
@@ -92,9 +125,12 @@ def _arrays(element: _Element, order: str, name: str) -> Iterator[tuple[str, Any
             numbers(parts[3]) + 1j * numbers(parts[4]) if flags & _COMPLEX else numbers(parts[3])
         )
         if name:
-            yield name, values.reshape(shape, order="F")
+            yield name, (values != 0 if flags & _LOGICAL else values).reshape(shape, order="F")
     elif kind == _SPARSE:
-        if not flags & _COMPLEX:
+        if flags & _LOGICAL:  # MATLAB calls its values doubles, but writes bytes; all are true
+            rows, starts = map(numbers, parts[3:5])
+            yield name, _sparse(rows, starts, np.ones(len(rows), bool), shape=tuple(shape))
+        elif not flags & _COMPLEX:
             yield name, _sparse(*map(numbers, parts[3:6]), shape=tuple(shape))
     elif math.prod(shape) == 1:
         length, names, *fields = parts[3 + (kind == _OBJECT) :]

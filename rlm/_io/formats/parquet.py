@@ -4,16 +4,16 @@ import io
 import itertools
 import json
 import warnings
-from collections.abc import Iterator
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
-from rlm._data.arrow import typed_cells, with_index_first
+from rlm._data.arrow import index_of_ranges, stored_range, typed_cells, with_index_first
 from rlm._data.ids import id_list, is_null, label_array
 from rlm._data.labels import Labels
 from rlm._io.joining import joined
@@ -21,64 +21,122 @@ from rlm._io.limits import require_few_cells, require_modest_expansion
 from rlm._io.options import Options
 from rlm._io.tables.cells import cell_text
 from rlm._io.tables.entries import Sheet, Table, empty_id, long_table, wide_table
-from rlm._io.tables.grid import Grid, build_grid
+from rlm._io.tables.grid import Grid, grid_of_records
 from rlm._io.tables.layout import Layout, detect
 from rlm._io.tables.numbers import Numbers, numbers
 from rlm._runtime.optional import require
 from rlm._typing import Floats, Integers
 
 _HEAD_CELLS = 200_000
+_FEWEST_HEAD_ROWS = 200
 _BATCH_ROWS = 1 << 22
 
 
-def _arrow(module: str = "pyarrow") -> Any:
+def arrow(module: str = "pyarrow") -> Any:
     return require(module, "arrow", "reading Parquet")
 
 
+@dataclass(frozen=True)
+class Rows:
+    """Those of a file, or of a folder of parts."""
+
+    schema: Any
+    count: int
+    batches: Callable[[int], Iterable[Any]]
+    """Reads them all, up to so many at a time."""
+    ranged: tuple[str, NDArray[Any]] | None
+    """pandas' index, where it is stored as a range."""
+    keys: tuple[str, ...] = ()
+    """The columns that come from the names of folders."""
+
+    def stored(self) -> Any:
+        return arrow().Table.from_batches(list(self.batches(_BATCH_ROWS)), self.schema)
+
+    def parts(self, size: int) -> Iterator[tuple[Any, int, int]]:
+        """Tables of about `size` rows, each with its number of index columns and its first row."""
+        first = 0
+        waiting: list[Any] = []
+        for batch in itertools.chain(self.batches(size), [None]):
+            if batch is not None:
+                waiting.append(batch)
+            count = sum(map(len, waiting))
+            if count >= size or (count and batch is None):
+                ranged = self.ranged and (self.ranged[0], self.ranged[1][first : first + count])
+                table = arrow().Table.from_batches(waiting, self.schema)
+                yield *with_index_first(table, ranged), first
+                first += count
+                waiting = []
+
+
 @contextmanager
-def _opened(source: Any, size: int) -> Iterator[Any]:
-    parquet, pyarrow = _arrow("pyarrow.parquet"), _arrow()
+def reading() -> Iterator[None]:
+    """Turns pyarrow's errors into ours."""
+    pyarrow = arrow()
     try:
-        with parquet.ParquetFile(source, buffer_size=1 << 20) as file:
-            facts = file.metadata
-            require_few_cells(facts.num_rows * facts.num_columns)
-            groups = (facts.row_group(x) for x in range(facts.num_row_groups))
-            require_modest_expansion(size, sum(x.total_byte_size for x in groups))
-            yield file
+        yield
     except (pyarrow.ArrowException, OSError, KeyError, AttributeError, OverflowError) as error:
         raise ValueError(f"it is cut off or damaged ({error})") from None
     finally:
         pyarrow.default_memory_pool().release_unused()
 
 
-def parquet_grid(data: bytes) -> Grid:
-    with _opened(io.BytesIO(data), len(data)) as file:
-        return _grid(*with_index_first(file.read()))
+def require_modest_size(metadata: Any, size: int) -> None:
+    """Of a file of `size` bytes."""
+    require_few_cells(metadata.num_rows * metadata.num_columns)
+    groups = (metadata.row_group(x) for x in range(metadata.num_row_groups))
+    require_modest_expansion(size, sum(x.total_byte_size for x in groups))
+
+
+@contextmanager
+def _opened(source: Any, size: int) -> Iterator[Rows]:
+    parquet = arrow("pyarrow.parquet")
+    with reading(), parquet.ParquetFile(source, buffer_size=1 << 20) as file:
+        require_modest_size(file.metadata, size)
+        schema, count = file.schema_arrow, file.metadata.num_rows
+        yield Rows(schema, count, file.iter_batches, index_of_ranges([stored_range(schema, count)]))
+
+
+def parquet_grid(data: bytes, options: Options) -> Grid:
+    with _opened(io.BytesIO(data), len(data)) as rows:
+        return _grid(*with_index_first(rows.stored(), rows.ranged), 0, options)
 
 
 def parquet_table(source: Any, size: int, options: Options) -> Table:
-    """`source` is a path or a file, of `size` bytes. A long table is read a batch at a time."""
-    with _opened(source, size) as file:
-        rows = max(200, _HEAD_CELLS // max(1, file.metadata.num_columns))
-        if not (head := next(_batches(file, rows), None)):
-            if file.metadata.num_rows:
-                raise ValueError("it is damaged: it has fewer lines than it claims")
-            return Table.empty()
-        layout = detect(_grid(*head[:2]), options)
-        if layout.is_long:
-            batches = _batches(file, _BATCH_ROWS)
-            return joined(_long_part(x, first, layout, options) for x, _, first in batches)
-        table = with_index_first(stored := file.read())[0]
-        ids = [label_array("the labels", _ids(table, x, 0, layout)) for x in layout.ids]
-        values = np.array([_floats(table, x, 0, options) for x in layout.values], np.float64).T
+    """`source` is a path or a file, of `size` bytes."""
+    with _opened(source, size) as rows:
+        return table_of_rows(rows, options)
+
+
+def table_of_rows(rows: Rows, options: Options) -> Table:
+    """A long table is read a batch at a time."""
+    head_rows = max(_FEWEST_HEAD_ROWS, _HEAD_CELLS // max(1, len(rows.schema)))
+    if not (head := next(rows.parts(head_rows), None)):
+        if rows.count:
+            raise ValueError("it is damaged: it has fewer lines than it claims")
+        return Table.empty()
+    layout = detect(replace(_grid(*head, options), key_columns=rows.keys), options)
+    if layout.is_long:
+        parts = rows.parts(_BATCH_ROWS)
+        table = joined(_long_part(x, first, layout, options) for x, _, first in parts)
+    else:
+        table = _wide_table(rows, layout, options)
+    return replace(table, doubts=layout.doubts)
+
+
+def _wide_table(rows: Rows, layout: Layout, options: Options) -> Table:
+    stored = rows.stored()
+    table = with_index_first(stored, rows.ranged)[0]
+    ids = [label_array("the labels", _ids(table, x, 0, layout)) for x in layout.ids]
+    values = np.array([_floats(table, x, 0, options) for x in layout.values], np.float64).T
     found = Numbers(values, ".", [("", "")] * len(layout.values), {}, [])
-    gapped = {
-        layout.names[x]: at for at, x in enumerate(layout.values) if np.isnan(values[:, at]).any()
-    }
-    sheet = Sheet(
-        found, None, lambda x: typed_cells(table.column(x)), partial(_refilled, stored, gapped)
+    has_gaps = np.count_nonzero(np.isnan(values), axis=0)
+    gapped = {layout.names[x]: at for at, x in enumerate(layout.values) if has_gaps[at]}
+    refilled: Callable[[Floats], Any] | None = partial(_refilled, stored, gapped)
+    if rows.ranged and not stored_range(rows.schema, rows.count):
+        refilled = None  # the first part's metadata does not hold the others' labels
+    return wide_table(
+        ids, Sheet(found, None, lambda x: typed_cells(table.column(x)), refilled), layout
     )
-    return replace(wide_table(ids, sheet, layout), doubts=layout.doubts)
 
 
 def _refilled(table: Any, gapped: dict[str, int], values: Floats) -> Any:
@@ -95,21 +153,10 @@ def _refilled(table: Any, gapped: dict[str, int], values: Floats) -> Any:
     return table.replace_schema_metadata({"pandas": json.dumps(notes)}) if notes else table
 
 
-def _batches(file: Any, rows: int) -> Iterator[tuple[Any, int, int]]:
-    """Each with its number of index columns, and its first row."""
-    first = 0
-    for batch in filter(len, file.iter_batches(rows)):
-        yield (
-            *with_index_first(_arrow().Table.from_batches([batch], file.schema_arrow), first),
-            first,
-        )
-        first += len(batch)
-
-
-def _grid(table: Any, index_columns: int = 0, first: int = 0) -> Grid:
-    rows = zip(*map(_texts, table.columns), strict=True)
-    lines = itertools.chain([table.column_names], map(list, rows))
-    return replace(build_grid(enumerate(lines, first), typed=True), index_columns=index_columns)
+def _grid(table: Any, index_columns: int, first: int, options: Options) -> Grid:
+    rows = map(list, zip(*map(_texts, table.columns), strict=True))
+    grid = grid_of_records(table.column_names, enumerate(rows, first + 1), options)
+    return replace(grid, index_columns=index_columns)
 
 
 def _texts(column: Any) -> list[str]:
@@ -138,14 +185,14 @@ def _coded(column: Any) -> tuple[Labels, Integers]:
         codes = codes.to_numpy()
         examples = np.zeros(codes.max() + 1, np.int64)
         examples[codes] = np.arange(len(codes))
-    except _arrow().ArrowNotImplementedError:  # structs and lists
+    except arrow().ArrowNotImplementedError:  # structs and lists
         codes = examples = np.arange(len(column))
     labels, positions = Labels.found_in("the ids", label_array("the ids", column.take(examples)))
     return labels, positions.astype(np.int32)[codes]
 
 
 def _floats(table: Any, position: int, first: int, options: Options) -> Floats:
-    column, types = table.column(position), _arrow().types
+    column, types = table.column(position), arrow().types
     if types.is_float32(column.type):
         values: NDArray[Any] = column.to_numpy()
     elif any(
@@ -154,7 +201,7 @@ def _floats(table: Any, position: int, first: int, options: Options) -> Floats:
     ):
         values = np.asarray(column.cast("float64", safe=False))
     else:
-        cells = _grid(table.select([position]), 0, first).below(1)
+        cells = _grid(table.select([position]), 0, first, options).below(1)
         found = numbers(cells, [0], replace(options, fits_limits=False))
         if found.doubts:
             warnings.warn(

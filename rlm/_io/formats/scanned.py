@@ -1,153 +1,155 @@
-"""Large long tables, through the compiled scanner. The layout comes from their first lines."""
+"""Large tables of text, through the compiled scanner. The layout comes from their first lines."""
 
 import itertools
 import re
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
 
-from rlm._core.scan import renumber, scan
+from rlm._core.scan import Scanner
 from rlm._core.vocabulary import Vocabulary
-from rlm._data.labels import Labels
+from rlm._io.formats import streamed
 from rlm._io.formats.delimited import Text
-from rlm._io.joining import require_room_to_join
+from rlm._io.formats.streamed import Collector, Ids, Meanings
 from rlm._io.options import Options
 from rlm._io.source import Irregular
-from rlm._io.tables.cells import CURRENCY, all_trimmed, label_ids
-from rlm._io.tables.entries import Style, Table, long_table
-from rlm._io.tables.grid import Grid, build_grid
-from rlm._io.tables.layout import detect
-from rlm._io.tables.numbers import numbers
+from rlm._io.tables import kinds
+from rlm._io.tables.block import Row
+from rlm._io.tables.entries import Table
+from rlm._io.tables.grid import SAMPLE_ROWS, Grid, filled_rows, grid_of_text
+from rlm._io.tables.layout import Layout
 from rlm._runtime.threads import thread_count
-from rlm._typing import Integers
 
-_HEAD_BYTES = 1 << 16
+_TAIL_BYTES = 1 << 14  # in which notes are sought
+_ALIGNED_LINES = 1000
 
 
 def scanned_table(
-    text: Text, later: Iterable[bytes], size: int, options: Options
+    text: Text, later: Iterator[bytes], size: int, options: Options
 ) -> tuple[Table, Grid]:
     """`text` is the file's first block of whole lines, and `later` the others, in UTF-8.
 
-    `size` is a guess at all their bytes. Also returns the first lines. Raises `Irregular` at
-    anything that needs care.
+    `size` is a guess at all their bytes. Also returns the first lines, which know of the title and
+    the notes. Raises `Irregular` at anything that needs care.
     """
-    lines = text.data.count(b"\n", 0, _HEAD_BYTES) + 1
-    lines = min(max(lines, 1000), text.data.count(b"\n", 0, 16 * _HEAD_BYTES))
-    if lines <= 200 or len(set(text.delimiter)) > 1 or not text.delimiter.isascii():
+    if len(set(text.delimiter)) > 1 or not text.delimiter.isascii():
         raise Irregular
+    first_blocks = [text.data]
+    while not _has_lines(first_blocks, 2 * streamed.FEWEST_HEAD_LINES) and (
+        block := next(later, b"")
+    ):
+        first_blocks.append(block)
+    head = _head(text, first_blocks, options)
+    layout = streamed.layout_of_head(head, options)
+    body = head.below(layout.header_lines)
+    meanings = Meanings(body, layout, options, text.delimiter)
+    collector = Collector(layout, size / len(text.data))
     try:
-        head = build_grid(itertools.islice(text.rows(), lines), options.skip_lines)
-        layout = detect(head, options)
+        scanner = Scanner(
+            text.delimiter, len(layout.names), layout.ids, layout.values, thread_count()
+        )
+    except ValueError:
+        raise Irregular from None
+
+    lines_read = int(body.lines[0]) - 1
+    if (start := _past_lines(text.data, 0, lines_read)) == len(text.data):
+        raise Irregular
+    header = _repeatable_header(text.data, head, layout)
+    has_notes = False
+    for data, is_last in _with_last_marked(itertools.chain(_drained(first_blocks), later)):
+        stop = _notes_offset(replace(text, data=data), start, head) if is_last else len(data)
+        found = scanner.read(data, start, stop, meanings.decimal, collector.room)
+        if found is None or (header and data.find(header, start) >= 0):
+            raise Irregular
+        is_blank, odd_places, odd_texts = found
+        meanings.fill_in(collector.values, odd_places, odd_texts)
+        collector.keep(is_blank)
+        lines_read += len(is_blank)
+        start, has_notes = 0, stop < len(data)
+    table = collector.table([_ids(x, layout.is_long) for x in scanner.vocabularies], meanings.style)
+    return table, replace(head, notes=(lines_read + 1,) if has_notes else ())
+
+
+def _repeatable_header(data: bytes, head: Grid, layout: Layout) -> bytes:
+    """Its line, if it would pass for data where files were joined end to end."""
+    names = head.line(0).kinds[list(layout.values)]
+    if layout.header_lines != 1 or kinds.count(names, kinds.NAME):
+        return b""
+    start = _past_lines(data, 0, int(head.lines[0]) - 1)
+    return data[start : _past_lines(data, start, 1)]
+
+
+def _has_lines(blocks: list[bytes], count: int) -> bool:
+    return sum(x.count(b"\n") for x in blocks) >= count
+
+
+def _drained(blocks: list[bytes]) -> Iterator[bytes]:
+    while blocks:
+        yield blocks.pop(0)
+
+
+def _head(text: Text, blocks: list[bytes], options: Options) -> Grid:
+    data = b"".join(blocks)
+    if text.delimiter == " ":  # aligning reads all the lines that it is given
+        data = data[: _past_lines(data, 0, _ALIGNED_LINES)]
+    try:
+        return grid_of_text(_enough(replace(text, data=data).table_rows()), options, has_end=False)
     except ValueError:
         raise Irregular from None  # the whole file may tell more
-    body, columns = head.below(layout.header_lines), layout.ids + layout.values
-    width = len(next(cells for line, cells in text.rows() if line == body.lines[0]))
-    if not layout.is_long or width <= max(columns):
-        raise Irregular
-    above = re.match(rb"(?:[^\r\n]*(?:\r\n?|\n)){%d}" % (body.lines[0] - 1), text.data)
-    assert above is not None
-    meanings = _Meanings(body, layout.values, options, text.delimiter)
-    listed, ids = _Lines(len(layout.values), size / len(text.data)), [Vocabulary(), Vocabulary()]
-    for data, start in itertools.chain([(text.data, above.end())], ((x, 0) for x in later)):
-        others = [Vocabulary() for _ in layout.values]
-        form = text.delimiter, meanings.decimal, width, columns
-        if (odd := scan(data, start, *form, ids + others, listed.room, thread_count())) is None:
-            raise Irregular
-        meanings.fill_in(listed.block[2:], odd, others)
-        listed.keep_block()
-    rows, cols, *measured = listed.whole
-    table = long_table([_side(ids[0], rows), _side(ids[1], cols)], measured, layout)
-    style = Style(decimal=meanings.decimal or ("," if text.delimiter == ";" else "."))
-    return replace(table, style=style, valueless=listed.valueless), head
 
 
-class _Lines:
-    """The columns read so far. The scanner writes into them, since fresh memory is slow."""
-
-    def __init__(self, measured: int, blocks: float) -> None:
-        self._arrays = [np.empty(0, x) for x in ("i4", "i4", *["f8"] * measured)]
-        self._blocks, self._size, self.valueless = blocks, 0, 0
-        self.block: list[NDArray[Any]] = []
-
-    @property
-    def whole(self) -> list[NDArray[Any]]:
-        return [x[: self._size] for x in self._arrays]
-
-    def room(self, lines: int) -> list[NDArray[Any]]:
-        require_room_to_join(needed := self._size + lines)
-        if needed > len(self._arrays[0]):
-            length = int(1.5 * max(needed, lines * self._blocks))  # what stays untouched is free
-            for position, old in enumerate(self._arrays):
-                self._arrays[position] = np.empty(length, old.dtype)
-                self._arrays[position][: self._size] = old[: self._size]
-        self.block = [x[self._size : needed] for x in self._arrays]
-        return self.block
-
-    def keep_block(self) -> None:
-        absent = np.isnan(self.block[2]) if len(self.block) > 2 else self.block[0] < 0
-        kept = len(absent) - int(np.count_nonzero(absent))
-        if kept < len(absent):
-            self.valueless += int(np.count_nonzero(self.block[0][absent] >= 0))
-            for column in self.block:
-                column[:kept] = column[~absent]
-        self._size += kept
+def _enough(rows: Iterable[Row]) -> Iterator[Row]:
+    """The first of them. Lines of a title do not count, and are narrower than the table's."""
+    cells = widest = as_wide = 0
+    for row in itertools.islice(rows, streamed.HEAD_LINES):
+        yield row
+        cells += len(row[1])
+        if len(row[1]) > 2 * widest:
+            widest, as_wide = len(row[1]), 0
+        as_wide += 1
+        if cells >= streamed.HEAD_CELLS and as_wide >= streamed.FEWEST_HEAD_LINES:
+            return
 
 
-class _Meanings:
-    """Of the values that are not plain numbers, which are read beside the file's first ones."""
-
-    def __init__(
-        self, head: Grid, columns: tuple[int, ...], options: Options, delimiter: str
-    ) -> None:
-        self._options, self._delimiter = options, delimiter
-        self._samples = [head.texts[np.unique(head.codes[:, x])].tolist() for x in columns]
-        self.decimal = options.decimal or ""
-        for sample in self._samples:
-            self._read(sample)
-
-    def fill_in(
-        self, columns: list[NDArray[Any]], odd: list[Integers], texts: list[Vocabulary]
-    ) -> None:
-        for values, lines, vocabulary, sample in zip(
-            columns, odd, texts, self._samples, strict=True
-        ):
-            if len(lines):
-                meanings = self._read(all_trimmed(vocabulary.texts()) + sample)
-                values[lines] = meanings[values[lines].astype(np.int64)]
-            if len(lines) < len(values) and self._needs_unit:
-                raise Irregular
-            if self._options.missing_values:
-                values[np.isin(values, self._options.missing_values)] = np.nan
-
-    def _read(self, cells: list[str]) -> NDArray[Any]:
-        codes = np.arange(len(cells))
-        grid = Grid(codes[:, None], np.array(cells, object), codes)
-        try:
-            found = numbers(
-                grid, [0], replace(self._options, decimal=self.decimal or None), self._delimiter
-            )
-        except ValueError:
-            raise Irregular from None
-        if found.doubts or found.limits:
-            raise Irregular
-        unit = "".join(found.units[0]).strip()
-        self.decimal, self._needs_unit = found.decimal, bool(unit) and not CURRENCY.fullmatch(unit)
-        return found.values[:, 0]
+def _past_lines(data: bytes, start: int, count: int) -> int:
+    """The offset after so many lines, or after all the whole ones."""
+    found = re.compile(rb"(?:[^\r\n]*+(?:\r\n?|\n)){0,%d}" % count).match(data, start)
+    assert found is not None
+    return found.end()
 
 
-def _side(vocabulary: Vocabulary, codes: Integers) -> tuple[Labels, Integers]:
+def _with_last_marked(blocks: Iterator[bytes]) -> Iterator[tuple[bytes, bool]]:
+    """The last is long enough to hold the notes."""
+    waiting = next(blocks)
+    for block in blocks:
+        if len(block) < _TAIL_BYTES < len(waiting):
+            waiting += block
+        else:
+            yield waiting, False
+            waiting = block
+    yield waiting, True
+
+
+def _notes_offset(text: Text, start: int, head: Grid) -> int:
+    """Where the notes begin in the file's last block, whose table begins at `start`."""
+    data, first = text.data, max(0, len(text.data) - _TAIL_BYTES)
+    for _ in range(4):  # very long lines leave no whole one among those bytes
+        first = max(0, data.rfind(b"\n", 0, first))
+    first = max(start, first + 1 if first else 0)
+    try:
+        tail = list(filled_rows(replace(text, data=data[first:]).rows()))[-SAMPLE_ROWS:]
+    except ValueError:
+        raise Irregular from None
+    assert head.block is not None
+    position = head.block.notes_start(tail, head.missing)
+    return len(data) if position == len(tail) else _past_lines(data, first, tail[position][0] - 1)
+
+
+def _ids(vocabulary: Vocabulary, will_be_sorted: bool) -> Ids:
     if (integers := vocabulary.integers()) is not None:
-        labels, places = Labels.found_in("the ids", integers)
-    else:
-        texts, order = vocabulary.roughly_sorted()
-        if "" in (texts := all_trimmed(texts)):
-            raise Irregular
-        labels, ordered = Labels.found_in("the ids", label_ids(texts))
-        places = np.empty_like(ordered)
-        places[order] = ordered
-    renumber(codes, places.astype(np.int32), thread_count())
-    return labels, codes
+        return Ids(integers, np.arange(len(integers)))
+    if will_be_sorted:
+        return Ids.of_texts(*vocabulary.roughly_sorted())
+    texts = vocabulary.texts()
+    return Ids.of_texts(texts, np.arange(len(texts)))

@@ -1,30 +1,32 @@
 """The rows of a workbook (.xlsx, .xlsb, .xls or .ods), through calamine."""
 
 import io
-import re
+import itertools
 import zipfile
 from collections.abc import Iterator
-from typing import Any
+from typing import Any, NamedTuple
 
-from rlm._io.options import Column
+from rlm._io.formats import sheet_xml
+from rlm._io.formats.sheet_xml import Merged, Places
+from rlm._io.options import ColumnName
+from rlm._io.tables.block import Row
 from rlm._io.tables.cells import cell_text
-from rlm._io.tables.margins import Row
 
-_FORMULA = re.compile(
-    rb"<(?:\w+:)?c\b([^>]*)>\s*<(?:\w+:)?f\b[^>]*(?:/>|>[^<]*</[\w:]+>)\s*(?:<(?:\w+:)?v>([^<]+))?"
-)
+_LINES_SEARCHED = 50  # that are not blank, for a table
 
 
-def sheet_rows(data: bytes, wanted: Column | None) -> tuple[list[Row], str]:
-    """A sheet's rows as text, and its name. Unless named, it is the only one with a table."""
-    from python_calamine import CalamineWorkbook
+class SheetRows(NamedTuple):
+    name: str
+    rows: list[Row]
+    copies: list[tuple[int, int]]
+    """The line and the column of each cell that repeats the one above, with which it is merged."""
 
+
+def read_sheet(data: bytes, wanted: ColumnName | None) -> SheetRows:
+    """Unless it is named, it is the only visible sheet with a table."""
     try:
-        book = CalamineWorkbook.from_filelike(io.BytesIO(data))
-        name = _chosen(book, wanted)
-        rows = list(_rows(book.get_sheet_by_name(name)))
-        if data.startswith(b"PK"):
-            _require_results(zipfile.ZipFile(io.BytesIO(data)), book.sheet_names.index(name))
+        book = _Book(data)
+        return book.sheet(_chosen(book, wanted))
     except (ValueError, MemoryError, KeyboardInterrupt, SystemExit):
         raise
     except BaseException as error:  # a panic in Rust is no Exception
@@ -35,62 +37,77 @@ def sheet_rows(data: bytes, wanted: Column | None) -> tuple[list[Row], str]:
         raise ValueError(
             f"the workbook is damaged or encrypted; save it again, without a password ({error})"
         ) from None
-    return rows, name
 
 
-def _chosen(book: Any, wanted: Column | None) -> str:
-    sheets = [x for x in book.sheets_metadata if x.typ == type(x.typ).WorkSheet]
-    names: list[str] = [x.name for x in sheets]
+class _Book:
+    def __init__(self, data: bytes) -> None:
+        from python_calamine import CalamineWorkbook
+
+        self._xml = None
+        if data.startswith(b"PK"):
+            self._xml = sheet_xml.opened(zipfile.ZipFile(io.BytesIO(data)))
+        compact = self._xml.without_wide_gaps() if self._xml else None
+        self._book = CalamineWorkbook.from_filelike(io.BytesIO(compact or data))
+        sheets = [x for x in self._book.sheets_metadata if x.typ == type(x.typ).WorkSheet]
+        self.names = [x.name for x in sheets]
+        self.visible = [x.name for x in sheets if x.visible == type(x.visible).Visible]
+
+    def count_columns(self, name: str) -> int:
+        """The most cells that two of its first lines both have."""
+        rows = itertools.islice(_filled(self._book.get_sheet_by_name(name)), _LINES_SEARCHED)
+        counts = sorted((len(x) - x.count("") for _, x in rows), reverse=True)
+        return counts[1] if len(counts) > 1 else 0
+
+    def sheet(self, name: str) -> SheetRows:
+        sheet, position = self._book.get_sheet_by_name(name), self._book.sheet_names.index(name)
+        merged, places = sheet.merged_cell_ranges or [], Places()
+        if self._xml:
+            self._xml.require_results(position)
+            merged, places = merged or self._xml.merged(position), self._xml.places(position)
+        rows = {places.row(x): list(map(cell_text, cells)) for x, cells in _filled(sheet)}
+        left = sheet.start[1] if sheet.start else 0
+        columns = {places.column(left + x): x for x in range(sheet.width)}
+        copies = _copied_down(rows, columns, merged)
+        return SheetRows(name, [(x + 1, cells) for x, cells in rows.items()], copies)
+
+
+def _filled(sheet: Any) -> Iterator[tuple[int, list[Any]]]:
+    """The rows that have a cell, counted from 0."""
+    if sheet.start is None:
+        return
+    for number, cells in enumerate(sheet.iter_rows()):
+        if cells.count("") < len(cells):
+            yield number, cells
+
+
+def _copied_down(
+    rows: dict[int, list[str]], columns: dict[int, int], merged: list[Merged]
+) -> list[tuple[int, int]]:
+    """A label that is merged over several rows belongs to each."""
+    copies, last_row = [], max(rows, default=0)
+    for (top, left), (bottom, _) in merged:
+        if top in rows and (column := columns.get(left)) is not None:
+            for row in filter(rows.__contains__, range(top + 1, min(bottom, last_row) + 1)):
+                rows[row][column] = rows[top][column]
+                copies.append((row + 1, column))
+    return copies
+
+
+def _chosen(book: _Book, wanted: ColumnName | None) -> str:
+    names = book.names
     if isinstance(wanted, str) and wanted in names:
         return wanted
     if wanted is not None:
         if not str(wanted).isdecimal() or int(wanted) >= len(names):
             raise ValueError(f"it has no sheet {wanted!r}; its sheets are {', '.join(names)}")
         return names[int(wanted)]
-    visible = [x.name for x in sheets if x.visible == type(x.visible).Visible]
-    tables = [x for x in visible if len(names) == 1 or _has_table(book.get_sheet_by_name(x))]
-    if len(tables) > 1:
-        listed = ", ".join(map(repr, tables))
-        raise ValueError(f"it has tables on the sheets {listed}; choose one with the option sheet")
-    return str((tables or names)[0])
-
-
-def _has_table(sheet: Any) -> bool:
-    filled = [sum(x != "" for x in row) for row in sheet.to_python(nrows=50)]
-    return sum(x > 1 for x in filled) > 1 and max(filled) > 2
-
-
-def _rows(sheet: Any) -> Iterator[Row]:
-    cells, (top, left) = sheet.to_python(), sheet.start or (0, 0)
-    for (first, column), (last, right) in sheet.merged_cell_ranges or ():
-        # A label that is merged over several rows belongs to each.
-        if column == right and 0 <= first - top < len(cells) and 0 <= column - left < len(cells[0]):
-            for row in cells[first - top : last - top + 1]:
-                row[column - left] = cells[first - top][column - left]
-    for number, row in enumerate(cells, top + 1):
-        yield number, list(map(cell_text, row))
-
-
-def _require_results(archive: zipfile.ZipFile, position: int) -> None:
-    """Libraries that write formulas store no result, or 0 and a request to compute on opening.
-
-    The request is `fullCalcOnLoad` (ECMA-376, part 1), which is cleared once it is met.
-    """
-    if "xl/workbook.xml" not in archive.namelist():
-        return
-    book = archive.read("xl/workbook.xml")
-    link = re.findall(rb"<(?:\w+:)?sheet\b[^>]*?:id=[\"']([^\"']+)", book)[position]
-    links = re.findall(rb"<[^>]*>", archive.read("xl/_rels/workbook.xml.rels"))
-    tag = next(x for x in links if re.search(rb"\bId=[\"']%s[\"']" % re.escape(link), x))
-    path = re.findall(rb"Target=[\"']/?(?:xl/)?([^\"']+)", tag)[0].decode()
-    formulas = [x for x in _FORMULA.findall(archive.read(f"xl/{path}")) if b'"str"' not in x[0]]
-    lacking = [cell for cell, result in formulas if not result]
-    zeros = [cell for cell, result in formulas if result == b"0"]
-    if re.search(rb"fullCalcOnLoad=[\"'](1|true)", book) and len(zeros) == len(formulas):
-        lacking = zeros
-    if lacking:
-        name = b"".join(re.findall(rb"\br=[\"'](\w+)", lacking[0])).decode()
-        raise ValueError(
-            f"the cell {name} has a formula that no spreadsheet program has computed; open the "
-            "workbook in one, recalculate it (Ctrl+Shift+F9 in LibreOffice), and save it"
-        )
+    if len(book.visible) == 1 or len(names) == 1:
+        return (book.visible or names)[0]
+    # Two columns may be a table, but beside a wider one they are more likely a key to its codes.
+    counts = {x: book.count_columns(x) for x in book.visible}
+    tables = [x for x in counts if counts[x] > 2] or [x for x in counts if counts[x] == 2]
+    if len(tables) != 1:
+        listed = ", ".join(map(repr, tables or names))
+        what = "tables on the sheets" if tables else "no table on a visible sheet, among"
+        raise ValueError(f"it has {what} {listed}; choose one with the option sheet")
+    return tables[0]

@@ -40,7 +40,7 @@ _MEASURE = (
     r"[kcmµμun]?[gm][²³23]?|[mµμd]?[lL]|ms|min|h|k?W|kWh|[hk]?Pa|lbs?|ft|mph|ha|pp[mb]|°[CF]?"
 )
 UNIT = rf"[%‰]|{_CURRENCY}|(?:{_MEASURE})(?:/(?:{_MEASURE}|s))?"
-_FLAG = r"\s[bcdefnprsuz]{1,3}|\s[BEPR]|[pr]|\s?(?:[*†‡¹²³]+|\(\w{1,2}\)|\[\w{1,2}\])"
+_FLAG = r"\s[bcdefnprsuz]{1,3}|\s[BEPR]|[pr]|\s?(?:[*#†‡¹²³]+|\(\w{1,2}\)|\[\w{1,2}\])"
 _DECORATED = re.compile(
     rf"(?P<limit>[<>]=?|[≤≥])?\s?(?P<open>\()?(?P<sign>[-+−–])?(?P<before>(?:{_CURRENCY})\s?)?"
     rf"(?P<inner>[-−(])?(?P<digits>[.,]?[0-9](?:[0-9.,{GAPS}]{{0,40}}[0-9])?(?:[eEdD][-+]?[0-9]+)?"
@@ -122,6 +122,8 @@ def cell_text(value: Any) -> str:
         return text + "0" if text[-4:-3] == "." and "e" not in text else text
     if isinstance(value, datetime.datetime):
         return str(value).removesuffix(" 00:00:00")
+    if isinstance(value, np.timedelta64):
+        return str(value.astype("m8[us]").item())
     return "" if value is None else str(value)
 
 

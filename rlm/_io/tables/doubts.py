@@ -6,6 +6,8 @@ from collections.abc import Iterator
 import numpy as np
 
 from rlm._data.labels import Labels
+from rlm._io.options import Options
+from rlm._io.tables.cells import is_number, is_whole
 from rlm._io.tables.entries import Table
 from rlm._typing import Floats
 
@@ -18,16 +20,15 @@ _MOST_COLUMNS_APART = 200
 _MOST_STRAYS = 3
 
 
-def doubts_of(table: Table) -> Iterator[str]:
+def doubts_of(table: Table, options: Options) -> Iterator[str]:
     yield from table.doubts
+    yield from _joined_codes(table, options)
     for side, kind in zip(table.labels, ("row", "column"), strict=True):
-        ends = (
-            [*range(side.size)[:2], *range(side.size)[-2:]]
-            if table.sheet
-            else range(side.size)[-1:]
-        )
+        every = range(side.size)
+        ends = [*every[:2], *every[-2:]] if table.is_wide else every[-1:]
+        summaries = _SUMMARIES if table.is_wide and kind == "row" else _TOTALS
         for label in dict.fromkeys(map(side.name, ends)):
-            if str(label).lower() in (_SUMMARIES if table.sheet and kind == "row" else _TOTALS):
+            if str(label).lower() in summaries:
                 yield f"the {kind} {label!r} is fitted as data; remove it if it is a summary."
         if twins := side.near_twins():
             yield twins
@@ -36,13 +37,27 @@ def doubts_of(table: Table) -> Iterator[str]:
     sample = table.triplets.take(slice(None, None, 1 + len(table.triplets.values) // 100_000))
     groups = [sample.values]
     if sample.shape[1] <= _MOST_COLUMNS_APART:
-        groups += [sample.values[sample.cols == x] for x in range(sample.shape[1])]
+        order = np.argsort(sample.cols.astype(np.uint8), kind="stable")
+        groups += np.split(sample.values[order], np.cumsum(np.bincount(sample.cols)))
     for code in dict.fromkeys(code for values in groups for code in _codes_in(values)):
         yield (
             f"{100 * np.mean(sample.values == code):.3g}% of the values are {code:g}, far from the "
             "rest. "
             f"If that means 'missing', set the option missing to {code:g}."
         )
+
+
+def _joined_codes(table: Table, options: Options) -> Iterator[str]:
+    """`98,99` was taken for one number with a decimal comma, which this table does not use."""
+    for code in sorted(options.missing_texts) if table.style.decimal == "." else ():
+        parts = code.split(",")
+        if len(parts) < 2 or not all(map(is_number, parts)):
+            continue
+        if np.isin(table.triplets.values, list(map(float, filter(is_whole, parts)))).any():
+            yield (
+                f"the option missing has {code!r}, which is taken for one code. If it means "
+                f"several, give each by itself, as in --missing={parts[0]} --missing={parts[1]}."
+            )
 
 
 def _stray_ids(side: Labels, kind: str) -> Iterator[str]:
@@ -62,6 +77,8 @@ def _codes_in(values: Floats) -> Iterator[float]:
     distinct, counts = np.unique(values, return_counts=True)
     ends = sorted({*range(len(distinct))[:2], *range(len(distinct))[-3:]})
     suspects = [x for x in ends if _CODE.fullmatch(f"{distinct[x]:.7g}")]
+    if not suspects:
+        return
     rest = np.delete(distinct, suspects)
     if len(rest) < 2 or np.delete(counts, suspects).sum() < 4:
         return

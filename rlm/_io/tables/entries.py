@@ -58,6 +58,15 @@ class Table:
     limits: Floats | None = None
     """With the option `fits_limits`: for each cell, what it lies below and above, or NaN."""
 
+    @property
+    def is_wide(self) -> bool:
+        return self.layout is not None and not self.layout.is_long
+
+    @property
+    def has_unnamed_rows(self) -> bool:
+        """Whether its rows have numbers only by their order in the file."""
+        return self.is_wide and self.labels[0].ids is None
+
     @classmethod
     def empty(cls) -> "Table":
         return cls(Triplets.empty((0, 0)), (Labels(0), Labels(0)), "a table without rows")
@@ -65,6 +74,7 @@ class Table:
 
 def table_of(grid: Grid, options: Options, delimiter: str = "") -> Table:
     layout = detect(grid, options)
+    grid = grid.without_copies(layout.values, layout.header_lines)
     body = grid.below(layout.header_lines)
     found = numbers(body, layout.values, options, delimiter, not layout.is_long)
     for column in layout.ids:
@@ -137,16 +147,24 @@ def long_table(
 def wide_table(ids: Sequence[NDArray[Any]], sheet: Sheet, layout: Layout) -> Table:
     """`ids` are the columns of row labels."""
     values = sheet.numbers.values
-    rows, cols = Labels(values.shape[0]), Labels(values.shape[1])
+    labels = wide_labels(ids, len(values), layout, int(sheet.grid.lines[0]) if sheet.grid else 0)
+    triplets = checked_triplets(values, None, None, labels, allow_empty=True)
+    return Table(triplets, labels, layout.description, layout, sheet=sheet)
+
+
+def wide_labels(
+    ids: Sequence[NDArray[Any]], height: int, layout: Layout, header_line: int = 0
+) -> BothLabels:
+    rows, cols = Labels(height), Labels(len(layout.values))
     if ids:
         labels = ids[0] if len(ids) == 1 else list(zip(*ids, strict=True))
         rows = Labels.listed("the column of row labels", labels)
     if layout.header_lines:
-        place = f" on line {sheet.grid.lines[0]}" if sheet.grid else ""
+        place = f" on line {header_line}" if header_line else ""
         names = label_ids([layout.names[x] for x in layout.values])
         try:
             cols = Labels.listed(f"the header{place}", names)
         except ValueError as error:
-            raise ValueError(f"{error}, or set header_lines if more lines name them") from None
-    triplets = checked_triplets(values, None, None, (rows, cols), allow_empty=True)
-    return Table(triplets, (rows, cols), layout.description, layout, sheet=sheet)
+            advice = ", or set header_lines if more lines name them" if header_line else ""
+            raise ValueError(f"{error}{advice}") from None
+    return rows, cols

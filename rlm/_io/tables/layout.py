@@ -3,15 +3,13 @@
 from collections.abc import Sequence
 from dataclasses import dataclass
 
-from rlm._data.names import by_role, names_labels
+from rlm._data.names import PARTS_OF_TIME, names_times, parts_of_time
 from rlm._io.options import Options
-from rlm._io.tables.cells import is_word
+from rlm._io.tables import kinds, long, wide
+from rlm._io.tables.columns import Column
 from rlm._io.tables.grid import Grid
-from rlm._io.tables.header import has_header
-from rlm._io.tables.long import click_columns, long_columns
-from rlm._io.tables.profile import Profile
+from rlm._io.tables.header import heads_ids, heads_values, heads_wide_table
 from rlm._io.tables.survey import Survey
-from rlm._io.tables.wide import PARTS_OF_TIME, doubts_of_columns, label_columns, measurements
 
 _MOST_NAMED = 12
 _MOST_NUMBERS_IN_LONG = 3  # columns: a time, a series and a value
@@ -51,7 +49,8 @@ class Layout:
                 f"row labels in {self._listed(self.ids)}" if self.ids else "no row labels",
                 f"fitted: {self._listed(self.values)}",
             ]
-        facts += [f"not fitted: {self._listed(self.passed_over)}"] * bool(self.passed_over)
+        if passed_over := self.passed_over:
+            facts.append(f"not fitted: {self._listed(passed_over)}")
         return f"a {'long' if self.is_long else 'wide'} table ({'; '.join(facts)})"
 
     def _listed(self, columns: Sequence[int]) -> str:
@@ -62,88 +61,138 @@ class Layout:
 
 def detect(grid: Grid, options: Options) -> Layout:
     survey = Survey(grid, options)
-    chosen, layout = survey.chosen, options.layout
-    if layout == "wide" or (
-        layout == "auto" and (options.row_labels is not None or len(chosen) > 4)
-    ):
-        return _wide(survey, ())
-    if options.of_series and layout == "auto" and not chosen and not _lists_series(survey):
-        return _wide(survey, ())
-    is_pairs = options.of_clicks or layout == "long"
-    if chosen and not (2 if is_pairs else 3) <= len(set(chosen)) == len(chosen) <= 4:
+    listing = _listing(survey)
+    if listing.columns:
+        return _long(survey, listing)
+    if options.of_series:
+        return _wide_series(survey, listing.doubts)
+    return _wide_matrix(survey, listing.doubts)
+
+
+def _listing(survey: Survey) -> long.Listing:
+    """A long table's columns, by the user's options or else by the cells. A wide one has none."""
+    options, chosen = survey.options, survey.chosen
+    is_long = options.layout == "long"
+    if options.layout == "wide" or (not is_long and _seems_wide(survey)):
+        return long.Listing([])
+    if not chosen:
+        return (long.click_listing if options.of_clicks else long.long_listing)(survey, is_long)
+    fewest = 2 if options.of_clicks or is_long else 3
+    if not fewest <= len(set(chosen)) == len(chosen) <= 4:
         raise ValueError(
             "columns must name the row, the column, the value and perhaps the weight; "
             "for a wide table's columns, set layout to 'wide' too, and for pairs without values, "
             "to 'long'"
         )
-    columns, doubts = chosen, tuple[str, ...]()
-    if not chosen:
-        columns, doubts = (click_columns if options.of_clicks else long_columns)(
-            survey, layout == "long"
-        )
-    if not columns:
-        return _wide(survey, doubts)
-    header = survey.header
-    if header is None and len(columns) == 2:
-        header = any(_heads_ids(survey.profiles[x], options) for x in columns)
-    elif header is None:
-        header = is_word(survey.names[columns[2]], options.missing_texts)
-    return Layout(
-        True, survey.lines * header, survey.names, tuple(columns[:2]), tuple(columns[2:]), doubts
-    )
+    return long.Listing(chosen)
+
+
+def _seems_wide(survey: Survey) -> bool:
+    """Before any search for a long table's ids."""
+    if survey.options.row_labels is not None or len(survey.chosen) > 4:
+        return True
+    return survey.options.of_series and not survey.chosen and not _lists_series(survey)
 
 
 def _lists_series(survey: Survey) -> bool:
     """Whether it may be a long table of series, in which both the times and the names repeat."""
-    columns = [survey.profiles[x] for x in survey.open]
-    if {"year", "month"} <= {x.name.lower() for x in columns}:
+    if len(parts_of_time([x.name for x in survey.open])) > 1:
         return False
-    repeating = [x for x in columns[:4] if x.could_be_ids and 2 * x.distinct <= len(x.cells)]
-    return len(survey.numeric) <= _MOST_NUMBERS_IN_LONG and len(repeating) >= 2 and len(columns) > 2
+    repeating = [x for x in survey.open[:4] if x.could_be_ids and 2 * x.distinct <= len(x.codes)]
+    has_few_numbers = len(survey.numeric) <= _MOST_NUMBERS_IN_LONG
+    return has_few_numbers and len(repeating) >= 2 and len(survey.open) > 2
 
 
-def _is_series(column: Profile) -> bool:
-    """And neither a part of the time, nor what a stray delimiter has left."""
-    return column.name.lower() not in PARTS_OF_TIME and bool(column.name or column.present)
+def _long(survey: Survey, listing: long.Listing) -> Layout:
+    ids, values = listing.columns[:2], listing.columns[2:]
+    if values:
+        lines = survey.header_lines(heads_values(survey.top, values[0]))
+    else:
+        lines = survey.header_lines(any(heads_ids(survey.top, x) for x in ids))
+    return Layout(True, lines, survey.names, _places(ids), _places(values), listing.doubts)
 
 
-def _heads_ids(column: Profile, options: Options) -> bool:
-    """Whether its first cell is a name, and no id."""
-    is_above_numbers = is_word(column.name, options.missing_texts) and not column.is_text
-    return is_above_numbers or (bool(column.name) and names_labels(column.name))
+def _wide_matrix(survey: Survey, doubts: tuple[str, ...]) -> Layout:
+    lines = _wide_header_lines(survey)
+    layout = _wide(survey, lines, wide.label_columns(survey, lines > 0), [], doubts)
+    if len(layout.values) < 2:
+        raise _too_few_columns(survey)
+    return layout
 
 
-def _wide(survey: Survey, doubts: tuple[str, ...]) -> Layout:
-    numeric = survey.chosen or survey.numeric
-    header = has_header(survey, numeric) if survey.header is None else survey.header
-    labels = label_columns(survey, header)
-    values = [x for x in numeric if x not in labels]
-    if not survey.chosen:
-        values = measurements(survey, values, header)
-        if survey.options.of_series and header:
-            values = [x for x in values if _is_series(survey.profiles[x])]
-        doubts += tuple(doubts_of_columns(survey, labels, values))
-    if survey.options.of_series and len(survey.names) == 1:
+def _wide_series(survey: Survey, doubts: tuple[str, ...]) -> Layout:
+    """Each row is a time. So one column of values is enough, and the time's are not fitted."""
+    if len(survey.names) == 1:
         raise ValueError(
             "it has one column, in which a gap cannot be told from a blank line; add a column "
             "of times"
         )
-    if len(values) < (1 if survey.options.of_series else 2):
-        raise ValueError(
-            "it has neither three columns of row, column and value, nor two or more columns of "
-            f"numbers; line {survey.grid.lines[0]} was read as {survey.names[:6]!s:.300}, and line "
-            f"{survey.grid.lines[-1]} as {survey.grid.row(-1)[:6]!s:.300}. If it lists "
-            "clicks, use --implicit, or set layout to 'long' and name its two columns"
+    lines = _wide_header_lines(survey)
+    times = _time_columns(survey) if lines else []
+    first = survey.open[0]
+    is_free = survey.options.row_labels is None and not survey.index_columns
+    is_complete = not (first.repeats or first.has_holes or first in survey.chosen)
+    if lines and names_times(first.name) and is_free and is_complete:
+        labels = [first]  # which may be fractions, such as seconds
+    else:
+        labels = wide.label_columns(survey, lines > 0)
+    layout = _wide(survey, lines, labels, times, doubts)
+    if not layout.values:
+        raise _too_few_columns(survey)
+    return layout
+
+
+def _time_columns(survey: Survey) -> list[Column]:
+    parts = {survey.open[x] for x in parts_of_time([x.name for x in survey.open])}
+    return [
+        x
+        for x in survey.open
+        if x in parts or x.name.lower() in PARTS_OF_TIME or x.share(kinds.CLOCK) > 0.5
+    ]
+
+
+def _wide_header_lines(survey: Survey) -> int:
+    numeric = survey.chosen or survey.numeric
+    is_open = survey.header is None
+    return survey.header_lines(is_open and heads_wide_table(survey.top, survey.open[0], numeric))
+
+
+def _wide(
+    survey: Survey, lines: int, labels: list[Column], aside: list[Column], doubts: tuple[str, ...]
+) -> Layout:
+    """The columns set `aside` are not fitted, unless the user chose them."""
+    if survey.chosen:
+        values = [x for x in survey.chosen if x not in labels]
+    else:
+        values = [x for x in survey.numeric if x not in labels and not (lines and x.is_blank)]
+        values = [x for x in wide.measurements(values, lines > 0) if x not in aside]
+        placed = {*labels, *values, *aside}
+        doubts += tuple(
+            wide.doubts_of_unfitted(survey, [x for x in survey.open if x not in placed])
         )
-    return Layout(False, survey.lines * header, survey.names, tuple(labels), tuple(values), doubts)
+        doubts += tuple(wide.doubts_of_fitted(survey, values))
+    return Layout(False, lines, survey.names, _places(labels), _places(values), doubts)
 
 
-def pair_columns(grid: Grid, options: Options) -> tuple[list[int], bool | None]:
+def _too_few_columns(survey: Survey) -> ValueError:
+    grid = survey.grid
+    return ValueError(
+        "it has neither three columns of row, column and value, nor two or more columns of "
+        f"numbers; line {grid.lines[0]} was read as {survey.names[:6]!s:.300}, and line "
+        f"{grid.lines[-1]} as {grid.row(-1)[:6]!s:.300}. If it lists clicks, use --implicit, or "
+        "set layout to 'long' and name its two columns"
+    )
+
+
+def _places(columns: list[Column]) -> tuple[int, ...]:
+    return tuple(x.position for x in columns)
+
+
+def pair_columns(grid: Grid, options: Options) -> tuple[tuple[int, ...], bool | None]:
     """Where a list of pairs has its two ids, and whether it has a header, if that is known."""
     survey = Survey(grid, options)
-    if not survey.chosen and (named := by_role(survey.open_names, 2)):
-        return named, survey.header
-    listed = [x for x in survey.open if survey.names[x] or len(survey.open) < 3]
-    if len(columns := (survey.chosen or listed)[:2]) < 2:
+    listed = [x for x in survey.open if x.name or len(survey.open) < 3]
+    columns = (survey.chosen or long.named_by_role(survey.open, 2) or listed)[:2]
+    if len(columns) < 2:
         raise ValueError("a list of pairs needs two columns: the row's id and the column's")
-    return columns, survey.header
+    return _places(columns), survey.header

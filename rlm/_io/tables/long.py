@@ -1,192 +1,225 @@
 """The columns of a long table: two of ids that together name a cell, and one of values."""
 
 import itertools
+from typing import NamedTuple
 
 from rlm._data.names import ROLES, by_role, names_labels
-from rlm._io.tables.profile import Profile
+from rlm._io.tables.columns import Column
 from rlm._io.tables.survey import Survey
+from rlm._io.tables.wide import calendar_columns
 
 _WIDEST_UNNAMED_LONG = 8
 _MOST_SEARCHED = 16  # columns, for the ids
 _FEWEST_BARE_LINES = 30  # in fewer, two columns of small numbers may be a key by chance
 
 
-def long_columns(survey: Survey, insisted: bool) -> tuple[list[int], tuple[str, ...]]:
-    """Those of the row, the column and the value. For a wide table, none, and any doubt of that."""
-    if named := by_role(survey.open_names):
-        return named, _qualifiers(survey, named[:2])
+class Listing(NamedTuple):
+    columns: list[Column]
+    """Those of the row, the column and perhaps the value. There are none in a wide table."""
+    doubts: tuple[str, ...] = ()
+
+
+_WIDE = Listing([])
+
+
+class _Ids(NamedTuple):
+    """Two columns that may name a row and a column of the matrix."""
+
+    rows: Column
+    cols: Column
+
+    @property
+    def are_possible(self) -> bool:
+        return self.rows.could_be_ids and self.cols.could_be_ids
+
+    @property
+    def are_key(self) -> bool:
+        """Whether hardly any pair of them comes twice."""
+        return self.rows.pairs_with(self.cols) >= 0.98 * len(self.rows.codes)
+
+    @property
+    def recur(self) -> bool:
+        return self.rows.recurs and self.cols.recurs
+
+    @property
+    def are_named(self) -> bool:
+        return self.rows.repeats and all(x.is_named_id or names_labels(x.name) for x in self)
+
+    @property
+    def are_evident(self) -> bool:
+        return self.are_named or (self.recur and any(x.is_evident_id for x in self))
+
+    def are_described_by(self, column: Column) -> bool:
+        """Whether `column` is a fact about a row or about a column, as a user's age is."""
+        return column.follows(self.rows) or column.follows(self.cols)
+
+
+def named_by_role(columns: list[Column], count: int) -> list[Column]:
+    return [columns[x] for x in by_role({at: x.name for at, x in enumerate(columns)}, count)]
+
+
+def long_listing(survey: Survey, is_long: bool) -> Listing:
+    """`is_long` says that the table is known to be so."""
+    if named := named_by_role(survey.open, 3):
+        return Listing(named, _doubts_of_qualifiers(survey, _Ids(*named[:2])))
     if len(survey.open) < 3:
-        if insisted:
+        if is_long:
             raise ValueError(f"a long table needs three columns, but this has {len(survey.open)}")
-        return [], ()
-    if (
-        survey.grid.index_columns == 1
-        and len(survey.open) == 3
-        and not insisted
-        and not survey.profiles[0].repeats
-    ):
-        return [], ()
-    ids = by_role(survey.open_names, 2)
-    if not (ids and all(survey.profiles[x].could_be_ids for x in ids)):
-        ids = _id_columns(survey, insisted)
-    rows, cols = (survey.profiles[x] for x in ids)
-    if not (insisted or (rows.could_be_ids and cols.could_be_ids)):
-        return [], ()
+        return _WIDE
+    is_labelled = survey.index_columns == 1 and not survey.columns[0].repeats
+    if is_labelled and len(survey.open) == 3 and not is_long:
+        return _WIDE
+    ids = _id_columns(survey, is_long)
+    if not (is_long or ids.are_possible):
+        return _WIDE
     values = _value_columns(survey, ids)
-    if not values:  # reading the third column then names the fault
-        is_long = insisted or (len(survey.open) == 3 and rows.repeats)
-        return (ids + [x for x in survey.open if x not in ids][:1]) * is_long, ()
     if len(values) > 1:
-        return _among_several(survey, ids, values, insisted)
-    # Row labels and two columns of numbers would look the same, but for their holes.
-    has_labels = rows.is_text and not (rows.repeats or cols.is_text)
-    is_wide = has_labels and survey.profiles[values[0]].has_holes
-    is_wide |= len(survey.numeric) > 5 and not (rows.repeats and _is_key(rows, cols))
-    return (ids + values, _qualifiers(survey, ids)) if insisted or not is_wide else ([], ())
+        return _with_one_of_several(survey, ids, values, is_long)
+    if values and (is_long or not _is_narrow_wide_table(survey, ids, values[0])):
+        return Listing([*ids, *values], _doubts_of_qualifiers(survey, ids))
+    if not values and (is_long or (len(survey.open) == 3 and ids.rows.repeats)):
+        third = next(x for x in survey.open if x not in ids)
+        return Listing([*ids, third])  # reading its cells then names the fault
+    return _WIDE
 
 
-def click_columns(survey: Survey, insisted: bool) -> tuple[list[int], tuple[str, ...]]:
+def click_listing(survey: Survey, is_long: bool) -> Listing:
     """The same for clicks, whose pairs repeat. Two columns alone mean that each line counts 1."""
-    first = survey.profiles[survey.open[0]]
+    first = survey.open[0]
     if len(survey.open) > 2 and not first.name and first.is_counter:  # a DataFrame's index
-        survey.open, survey.header = survey.open[1:], survey.header is not False
-    named = by_role(survey.open_names, 2)
+        survey.open = survey.open[1:]
+        survey.header = survey.header is not False
+    named = named_by_role(survey.open, 2)
     if len(survey.open) == 2:
-        return named or survey.open, ()
+        return Listing(named or survey.open)
     is_narrow = len(survey.open) <= _WIDEST_UNNAMED_LONG
     try:
-        columns, doubts = long_columns(survey, insisted or is_narrow or bool(named))
+        listing = long_listing(survey, is_long or is_narrow or bool(named))
     except ValueError:
         raise ValueError(
             f"it is not clear which of {survey.names[:12]} hold the clicks; set the option columns "
             "to ROW,COLUMN, or to ROW,COLUMN,COUNT"
         ) from None
-    if not columns:
-        return columns, doubts
-    value = survey.profiles[columns[2]]
+    if not listing.columns:
+        return listing
+    value = listing.columns[2]
     if {x.lower() for x in value.cells} & {"false", "no"}:
         raise ValueError(
             f"the column {value.name!r} says that some lines are no clicks; write it as 1 and 0, "
             "or remove those lines"
         )
-    return (
-        (columns[:2], ())
-        if value.is_text or value.is_time or value.is_named_id
-        else (columns, doubts)
-    )
+    if value.is_text or value.is_time or value.is_named_id:
+        return Listing(listing.columns[:2])
+    return listing
 
 
-def _qualifiers(survey: Survey, ids: list[int]) -> tuple[str, ...]:
-    """Laboratories put units and detection limits in columns of their own."""
-    doubts = []
-    for x in (survey.profiles[x] for x in survey.open[:_MOST_SEARCHED] if x not in ids):
-        is_unit = x.name.lower() in ("unit", "units") and x.distinct > 1
-        if {"<", ">"} & set(x.cells) or (
-            is_unit and not any(x.follows(survey.profiles[y]) for y in ids)
-        ):
-            doubts.append(
-                f"the column {x.name!r} seems to change what the values mean, but they are fitted "
-                "as they stand. Convert or remove those lines, or name it in skip_columns."
-            )
-    return tuple(doubts)
-
-
-def _is_key(rows: Profile, cols: Profile) -> bool:
-    return rows.pairs_with(cols) >= 0.98 * len(rows.codes)
-
-
-def _id_columns(survey: Survey, insisted: bool) -> list[int]:
-    """The first two that neither count the lines nor follow from each other."""
-    columns, profiles = survey.open[:_MOST_SEARCHED], survey.profiles
+def _id_columns(survey: Survey, is_long: bool) -> _Ids:
+    """Those named so, or the first two that neither count the lines nor follow from each other."""
+    if (named := named_by_role(survey.open, 2)) and _Ids(*named).are_possible:
+        return _Ids(*named)
+    columns = survey.open[:_MOST_SEARCHED]
     while len(columns) > 3:
-        first, second, third = (profiles[x] for x in columns[:3])
-        if _counts_lines(first, second, third, insisted) or (first.distinct == 1 and second.recurs):
-            columns.pop(0)
+        first, second, third = columns[:3]
+        is_constant = first.distinct == 1 and second.recurs
+        if is_constant or _counts_lines(first, _Ids(second, third), is_long):
+            columns.remove(first)
         elif first.distinct > 1 and second.follows(first):
-            columns.pop(1)
+            columns.remove(second)
         elif second.distinct > 1 and first.follows(second):
-            columns.pop(0)
+            columns.remove(first)
         else:
             break
-    first, second = (profiles[x] for x in columns[:2])
-    are_ids = first.could_be_ids and second.could_be_ids and first.repeats
-    if are_ids and _is_key(first, second) and (first.recurs or second.recurs):
-        return columns[:2]
-    return _key_among(survey, columns) or columns[:2]
+    ids = _Ids(*columns[:2])
+    if ids.are_possible and ids.rows.repeats and ids.are_key and any(x.recurs for x in ids):
+        return ids
+    return _key_among(survey, columns) or ids
 
 
-def _key_among(survey: Survey, columns: list[int]) -> list[int]:
-    """Values may come first. Two columns that recur, but never together, are then the ids."""
-    profiles = survey.profiles
-    recurring = [x for x in columns if profiles[x].could_be_ids and profiles[x].recurs]
-    pairs = [[x for x in recurring if profiles[x].is_evident_id and not profiles[x].is_time]]
-    for pair in itertools.combinations(
-        recurring[:5] * (len(profiles[0].codes) >= _FEWEST_BARE_LINES), 2
-    ):
-        others = [profiles[x] for x in survey.numeric if x not in pair]
-        if len(others) == 1 and (not others[0].has_holes or any(profiles[x].is_text for x in pair)):
-            pairs.append(list(pair))
-    return next((x for x in pairs if len(x) == 2 and _is_key(*(profiles[y] for y in x))), [])
-
-
-def _counts_lines(first: Profile, rows: Profile, cols: Profile, insisted: bool) -> bool:
+def _counts_lines(first: Column, ids: _Ids, is_long: bool) -> bool:
     """Whether `first` is an index, a record's id or a time, in front of two columns of ids."""
-    is_index = not first.name or (
-        not first.repeats and (names_labels(first.name) or first.is_counter)
-    )
+    rows, cols = ids
+    is_record_id = not first.repeats and (names_labels(first.name) or first.is_counter)
     is_stamp = first.is_time and not first.recurs and rows.recurs
-    if not ((is_index or is_stamp) and rows.could_be_ids and cols.could_be_ids):
+    if not ((not first.name or is_record_id or is_stamp) and ids.are_possible):
         return False
-    if insisted or (rows.is_evident_id and (cols.is_evident_id or rows.repeats)):
+    if is_long or (rows.is_evident_id and (cols.is_evident_id or rows.repeats)):
         return True
-    recur = all(x.recurs or x.is_evident_id for x in (rows, cols))
-    return (is_stamp or not first.is_text) and recur and _is_key(rows, cols)
+    look_so = all(x.recurs or x.is_evident_id for x in ids)
+    return (is_stamp or not first.is_text) and look_so and ids.are_key
 
 
-def _value_columns(survey: Survey, ids: list[int]) -> list[int]:
-    """The numbers that are no index, time or id, and do not merely describe a row or a column."""
-    profiles, (rows, cols) = survey.profiles, (survey.profiles[x] for x in ids)
-    values = [x for x in survey.numeric if x not in ids and profiles[x].present]
-    values = [x for x in values if x > ids[0] or profiles[x].name] or values
+def _key_among(survey: Survey, columns: list[Column]) -> _Ids | None:
+    """Values may come first. Two columns that recur, but never together, are then the ids."""
+    recurring = [x for x in columns if x.could_be_ids and x.recurs]
+    evident = [x for x in recurring if x.is_evident_id and not x.is_time]
+    candidates = [_Ids(*evident)] if len(evident) == 2 else []
+    if len(columns[0].codes) >= _FEWEST_BARE_LINES:
+        for pair in itertools.combinations(recurring[:5], 2):
+            others = [x for x in survey.numeric if x not in pair]
+            if len(others) == 1 and (not others[0].has_holes or any(x.is_text for x in pair)):
+                candidates.append(_Ids(*pair))
+    return next((x for x in candidates if x.are_key), None)
 
-    def describes(x: Profile) -> bool:
-        is_grid = rows.recurs and cols.recurs and len(values) <= _WIDEST_UNNAMED_LONG
-        return is_grid and (x.follows(rows) or x.follows(cols))
 
-    for is_aside in (lambda x: x.is_time or x.is_named_id or x.is_counter, describes):
-        values = [x for x in values if not is_aside(profiles[x])] or values
+def _value_columns(survey: Survey, ids: _Ids) -> list[Column]:
+    """The numbers that are no index, time or id, and do not merely describe a row or a column.
+
+    A test that would leave none is passed over.
+    """
+    values = [x for x in survey.numeric if x not in ids and not x.is_empty]
+    values = [x for x in values if x.position > ids.rows.position or x.name] or values
+    values = [x for x in values if not (x.is_time or x.is_named_id or x.is_counter)] or values
+    if ids.recur and len(values) <= _WIDEST_UNNAMED_LONG:
+        values = [x for x in values if not ids.are_described_by(x)] or values
     return values
 
 
-def _among_several(
-    survey: Survey, ids: list[int], values: list[int], insisted: bool
-) -> tuple[list[int], tuple[str, ...]]:
-    rows, cols = (survey.profiles[x] for x in ids)
-    are_named = rows.repeats and all(x.is_named_id or names_labels(x.name) for x in (rows, cols))
-    if not insisted and not (
-        _is_key(rows, cols) and (are_named or (rows.repeats and cols.repeats))
-    ):
-        return [], ()
-    is_evident = are_named or (
-        rows.recurs and cols.recurs and (rows.is_evident_id or cols.is_evident_id)
-    )
-    # Gaps in several columns are what a user wants filled.
-    has_gaps = sum(survey.profiles[x].has_holes for x in values) > 1
-    is_indexed = ids[1] < survey.grid.index_columns and (has_gaps or not survey.grid.has_names)
-    if is_indexed and not insisted and not any(ROLES[2].fullmatch(survey.names[x]) for x in values):
-        return [], ()
-    is_plausible = insisted or (
-        not has_gaps and (is_evident or len(survey.open) <= _WIDEST_UNNAMED_LONG)
-    )
-    named = [x for x in values if ROLES[2].fullmatch(survey.names[x])]
-    if len(named) == 1 and (is_plausible or is_evident):
-        return ids + named, ()
+def _is_narrow_wide_table(survey: Survey, ids: _Ids, values: Column) -> bool:
+    """Row labels and two columns of numbers look like a long table, but for their holes."""
+    has_labels = ids.rows.is_text and not (ids.rows.repeats or ids.cols.is_text)
+    if has_labels and values.has_holes:
+        return True
+    return len(survey.numeric) > 5 and not (ids.rows.repeats and ids.are_key)
+
+
+def _with_one_of_several(survey: Survey, ids: _Ids, values: list[Column], is_long: bool) -> Listing:
+    """Several columns of numbers make a wide table, unless two others are evidently ids."""
+    named = [x for x in values if ROLES[2].fullmatch(x.name)]
+    has_gaps = sum(x.has_holes for x in values) > 1  # which is what a user wants filled
+    if not is_long:
+        if not (ids.are_key and (ids.are_named or all(x.repeats for x in ids))):
+            return _WIDE
+        if calendar_columns(survey) and not named:
+            return _WIDE
+        are_index = ids.cols.position < survey.index_columns
+        if are_index and not named and (has_gaps or not survey.grid.has_names):
+            return _WIDE
+    is_narrow = len(survey.open) <= _WIDEST_UNNAMED_LONG
+    may_be_long = is_long or (not has_gaps and (ids.are_evident or is_narrow))
+    if len(named) == 1 and (may_be_long or ids.are_evident):
+        return Listing([*ids, *named])
+    places = [x.position for x in values]
     doubt = (
-        f"it may be a long table with its values in any of the columns {values[:9]}, or a wide "
-        f"one; set the option columns, such as {ids[0]},{ids[1]},{values[0]}, or set layout to "
-        "'wide'"
+        f"it may be a long table with its values in any of the columns {places[:9]}, or a wide "
+        f"one; set the option columns, such as {ids.rows.position},{ids.cols.position},"
+        f"{places[0]}, or set layout to 'wide'"
     )
-    are_years = all(survey.names[x][:4].isdigit() for x in values) and len(values) > 2
-    if is_plausible and (insisted or not (are_years and is_evident)):
+    are_years = len(values) > 2 and all(x.name[:4].isdigit() for x in values)
+    if is_long or (may_be_long and not (are_years and ids.are_evident)):
         raise ValueError(doubt)
-    return [], (f"{doubt}. It is read as wide.",) * (is_evident and not are_years)
+    if ids.are_evident and not are_years:
+        return Listing([], (f"{doubt}. It is read as wide.",))
+    return _WIDE
+
+
+def _doubts_of_qualifiers(survey: Survey, ids: _Ids) -> tuple[str, ...]:
+    """Laboratories put units and detection limits in columns of their own."""
+    doubts = []
+    for column in (x for x in survey.open[:_MOST_SEARCHED] if x not in ids):
+        has_units = column.name.lower() in ("unit", "units") and column.distinct > 1
+        if {"<", ">"} & set(column.cells) or (has_units and not ids.are_described_by(column)):
+            doubts.append(
+                f"the column {column.name!r} seems to change what the values mean, but they are "
+                "fitted as they stand. Convert or remove those lines, or name it in skip_columns."
+            )
+    return tuple(doubts)

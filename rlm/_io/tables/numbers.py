@@ -7,24 +7,23 @@ from typing import NamedTuple
 import numpy as np
 
 from rlm._io.options import Options
+from rlm._io.tables import kinds
 from rlm._io.tables.cells import (
     CURRENCY,
     GAPS,
     SPELLINGS,
     Quantity,
-    is_missing,
-    is_suppressed,
     quantity,
 )
 from rlm._io.tables.grid import Grid
-from rlm._io.tables.header_lines import MOST_LINES
+from rlm._io.tables.header import MOST_LINES
 from rlm._typing import Floats, Integers
 
 _TO_PLAIN = {
     point: str.maketrans({point: ".", "d": "e", "D": "e"} | dict.fromkeys(group + GAPS))
     for point, group in (".,", ",.")
 }
-_PLAIN = re.compile(r"[-+.0-9eE\n]*")
+_PLAIN = {point: re.compile(rf"[-+{point}0-9eE\n]*") for point in ".,"}
 _MARK_IN_DOUBT = "may have a decimal mark or a thousands separator"
 
 
@@ -54,12 +53,7 @@ class _Reader:
 
     def read(self, delimiter: str, wide: bool) -> Numbers:
         texts, options = self._body.texts, self._options
-        present = [
-            code
-            for code in np.flatnonzero(self._counts).tolist()
-            if not is_missing(texts[code], options.missing_texts)
-        ]
-        digits, decorated, unknown = self._parts(present, wide)
+        digits, decorated, unknown = self._parts(wide)
         decimal, doubts = options.decimal or "", list[str]()
         if not decimal:
             decimal, doubts = self._decimal_mark(digits, decorated, delimiter)
@@ -83,30 +77,37 @@ class _Reader:
                 )
         return Numbers(values[self._codes], decimal, units, limits, doubts)
 
-    def _parts(
-        self, present: list[int], wide: bool
-    ) -> tuple[dict[int, str], dict[int, Quantity], list[int]]:
+    def _parts(self, wide: bool) -> tuple[dict[int, str], dict[int, Quantity], list[int]]:
         """By code: each number's digits, the parts of those with more, and the marks."""
-        digits = dict(zip(present, self._body.texts[present].tolist(), strict=True))
+        used = np.flatnonzero(self._counts)
+        found = self._body.kinds_of(used)
+        present = used[found & kinds.GAP == 0]
+        digits = dict(zip(present.tolist(), self._body.texts[present].tolist(), strict=True))
         decorated, unknown = {}, []
-        for code, text in () if _are_plain(list(digits.values())) else list(digits.items()):
+        is_odd = found & (kinds.QUANTITY | kinds.TEXT) > 0
+        for code, kind in zip(used[is_odd].tolist(), found[is_odd].tolist(), strict=True):
+            text = digits[code]
             if parts := quantity(text):
-                if parts != Quantity(text):
-                    digits[code], decorated[code] = parts.number, parts
-            elif is_suppressed(text) and (wide or len(text) > 1):
+                digits[code], decorated[code] = parts.number, parts
+            elif kind == kinds.MARK and (wide or len(text) > 1):
                 unknown.append(code)
                 del digits[code]
             elif text.lower().lstrip("+-") in ("inf", "infinity"):
                 raise ValueError(f"{self._place(code)} is infinite; remove it")
             else:
-                raise ValueError(
-                    f"{self._place(code)} is not a number; correct it, or name it with the option "
-                    "missing"
-                    + ", or name its column with the option skip_columns" * wide
-                    + ". If this line belongs to the header, set header_lines"
-                    * bool(code in self._codes[:MOST_LINES])
-                )
+                raise self._no_number(code, wide)
         return digits, decorated, unknown
+
+    def _no_number(self, code: int, wide: bool) -> ValueError:
+        advice = "correct it, or name it with the option missing"
+        if wide:
+            advice += ", or name its column with the option skip_columns"
+        if code in self._codes[:MOST_LINES]:
+            advice += (
+                ". If this line belongs to the header, set header_lines; if a title lies above "
+                "the header, set skip_lines"
+            )
+        return ValueError(f"{self._place(code)} is not a number; {advice}")
 
     def _decimal_mark(
         self, digits: dict[int, str], decorated: dict[int, Quantity], delimiter: str
@@ -154,9 +155,8 @@ class _Reader:
 
     def _floats(self, digits: dict[int, str], decimal: str) -> Floats:
         texts = list(digits.values())
-        if decimal == "." and _are_plain(texts):
-            values = np.array(texts, np.float64)
-        else:
+        values = _plain_floats(texts, decimal)
+        if values is None:
             values = np.array([_float(text, decimal) for text in texts])
         if not np.isfinite(values).all():
             place = self._place(list(digits)[first := int(np.isfinite(values).argmin())])
@@ -197,11 +197,15 @@ class _Reader:
         return f"line {self._body.lines[row]}, cell {self._columns[column] + 1}: {text[:80]!r}"
 
 
-def _are_plain(texts: list[str]) -> bool:
+def _plain_floats(texts: list[str], decimal: str) -> Floats | None:
+    """All at once, unless one has more than digits, signs, the decimal mark and an exponent."""
+    joined = "\n".join(texts)
+    if not _PLAIN[decimal].fullmatch(joined):
+        return None
     try:
-        return bool(_PLAIN.fullmatch("\n".join(texts))) and np.array(texts, np.float64).ndim == 1
+        return np.array(joined.replace(",", ".").split(), np.float64)
     except ValueError:
-        return False
+        return None
 
 
 def _float(text: str, decimal: str) -> float:

@@ -3,86 +3,125 @@
 import re
 from collections.abc import Iterator
 
-from rlm._data.names import names_labels, names_times
+import numpy as np
+
+from rlm._data.names import names_labels, names_times, parts_of_time
+from rlm._io.tables import kinds
 from rlm._io.tables.cells import is_whole
-from rlm._io.tables.profile import Profile
+from rlm._io.tables.columns import Column
 from rlm._io.tables.survey import Survey
 
-PARTS_OF_TIME = ("year", "month", "day", "hour", "minute")
 _PHONE_DIGITS = 10
+_MOST_DOUBTS = 100
 _DECIMAL = re.compile(r"[~=]?\"?-?\d+[.,]\d+(?![.,/:]?\d)")
 
 
-def label_columns(survey: Survey, header: bool) -> list[int]:
-    asked, index, profiles = survey.options.row_labels, survey.grid.index_columns, survey.profiles
-    chosen = set(survey.chosen)
-    front = [x for x in survey.open[:1] if x not in chosen]
+def calendar_columns(survey: Survey) -> list[Column]:
+    """A year, a month and so on, if they stand first and tell the lines apart."""
+    parts = [survey.open[x] for x in parts_of_time([x.name for x in survey.open[:9]])]
+    if len(parts) < 2 or set(parts) != set(survey.open[: len(parts)]):
+        return []
+    times = np.column_stack([x.codes for x in parts])
+    is_key = len(np.unique(times, axis=0)) == len(times) and not any(x.has_holes for x in parts)
+    return parts if is_key and sum(x not in parts for x in survey.numeric) > 1 else []
+
+
+def label_columns(survey: Survey, has_header: bool) -> list[Column]:
+    asked, index = survey.options.row_labels, survey.columns[: survey.index_columns]
     if asked is False:
         return []
-    if index > 1 or (index and not profiles[0].repeats):
-        return list(range(index))
-    if asked or (front and _holds_labels(survey, front[0], header)):
-        return front
-    texts = (x for x in survey.open if x not in chosen and profiles[x].is_text)
-    return [x for x in texts if _holds_labels(survey, x, header)][:1]
+    if len(index) > 1 or (index and not index[0].repeats):
+        return index
+    chosen = set(survey.chosen)
+    if asked is None and (calendar := calendar_columns(survey)) and chosen.isdisjoint(calendar):
+        return calendar
+    first = survey.open[0]
+    if first not in chosen and (asked or _holds_labels(survey, first, has_header)):
+        return [first]
+    if asked:
+        return []
+    texts = (x for x in survey.open if x.is_text and x not in chosen and not _is_measured(x))
+    return [x for x in texts if _holds_labels(survey, x, has_header)][:1]
 
 
-def _holds_labels(survey: Survey, column: int, header: bool) -> bool:
-    profile, grid = survey.profiles[column], survey.grid
-    if profile.repeats or (
-        not header and len(grid.lines) > 1 and grid.codes[0, column] in profile.codes
-    ):
+def _is_measured(column: Column) -> bool:
+    """Lists and durations are seldom labels, even if they all differ."""
+    return column.has(kinds.LIST) or column.has_only(kinds.CLOCK)
+
+
+def _holds_labels(survey: Survey, column: Column, has_header: bool) -> bool:
+    grid = survey.grid
+    first_repeats = len(grid.lines) > 1 and grid.codes[0, column.position] in column.codes
+    if column.repeats or (first_repeats and not has_header):
         return False
-    if profile.is_text or profile.has_holes:
-        return profile.is_text
-    if survey.options.of_series and header and names_times(profile.name):
+    if column.is_text or column.has_holes:
+        return column.is_text
+    if not column.could_be_ids:  # 10 kg and 20 kg may name rows of bare numbers
+        has_measure = column.unit[:1].isalpha() or "°" in column.unit
+        neighbours = survey.columns[column.position + 1 : column.position + 9]
+        return has_measure and not any(x.unit for x in neighbours)
+    if column.is_padded or not column.is_whole or column.is_counter:
         return True
-    if not profile.could_be_ids:  # 10 kg and 20 kg may name rows of bare numbers
-        has_measure = profile.unit[:1].isalpha() or "°" in profile.unit
-        return has_measure and not any(x.unit for x in survey.profiles[column + 1 : column + 9])
-    if profile.is_padded or not profile.is_whole or profile.is_counter:
-        return True
-    return header and (names_labels(profile.name) or names_times(profile.name))
+    return has_header and (names_labels(column.name) or names_times(column.name))
 
 
-def measurements(survey: Survey, columns: list[int], header: bool) -> list[int]:
+def measurements(columns: list[Column], has_header: bool) -> list[Column]:
     """Without the columns of ids. Where half of them or more look so, only names count."""
 
-    def is_named(x: Profile) -> bool:
-        is_index = x is survey.profiles[0] and not x.name and x.is_whole
-        return header and bool(x.present) and (x.is_named_id or is_index)
+    def is_named_so(column: Column) -> bool:
+        is_index = column.position == 0 and not column.name and column.is_whole
+        return has_header and not column.is_empty and (column.is_named_id or is_index)
 
-    def looks_so(x: Profile) -> bool:
-        is_counter = header and x.is_counter and not is_whole(x.name)
-        return x.has_serial_numbers or is_counter or x.code_length >= _PHONE_DIGITS
+    def looks_so(column: Column) -> bool:
+        is_counter = has_header and column.is_counter and not is_whole(column.name)
+        return is_counter or column.has_serial_numbers or column.code_length >= _PHONE_DIGITS
 
-    columns = [x for x in columns if not is_named(survey.profiles[x])] or columns
-    others = [x for x in columns if not looks_so(survey.profiles[x])]
+    columns = [x for x in columns if not is_named_so(x)] or columns
+    others = [x for x in columns if not looks_so(x)]
     return others if 2 * len(others) > len(columns) > 2 else columns
 
 
-def doubts_of_columns(survey: Survey, labels: list[int], values: list[int]) -> Iterator[str]:
-    """Of those that were passed over or fitted on weak evidence."""
-    for column in sorted(set(survey.open) - {*labels, *values})[:100]:
-        x, name = survey.profiles[column], f"column {column} ({survey.names[column]!r})"
-        if column < survey.grid.index_columns or x.is_named_id or not x.name:
+def doubts_of_unfitted(survey: Survey, unfitted: list[Column]) -> Iterator[str]:
+    """Of the columns that were passed over on weak evidence."""
+    for column in unfitted[:_MOST_DOUBTS]:
+        if column.position < survey.index_columns or column.is_named_id or not column.name:
             continue
-        if survey.options.of_series and x.name.lower() in PARTS_OF_TIME:
-            continue
-        if x.is_text and 5 * sum(bool(_DECIMAL.match(y)) for y in x.present) >= len(x.present):
+        name = f"column {column.position} ({column.name!r})"
+        if column.share(kinds.CLOCK) > 0.5 and not _is_time_of_day(survey, column):
             yield (
-                f"{name} has numbers, but is mostly text, and is not fitted. Name its texts with "
-                "the option missing, or the column with skip_columns."
+                f"{name} has durations, and is not fitted. To fit it, write it as numbers, such as "
+                "seconds; otherwise name it in skip_columns."
             )
-        elif not x.is_text and not x.has_serial_numbers and x.cells[0] not in ("0", "1"):
+        elif column.is_text and _has_many_numbers(column):
+            yield (
+                f"{name} has numbers, but also text, and is not fitted. Name its texts with the "
+                "option missing, or the column with skip_columns."
+            )
+        elif not (column.is_text or column.has_serial_numbers or column.cells[0] in ("0", "1")):
             yield (
                 f"{name} is taken for ids, and is not fitted. To fit it, list it in the option "
                 "columns with layout 'wide'; otherwise name it in skip_columns."
             )
-    if (
-        values[:1] == [0]
-        and survey.options.row_labels is None
-        and survey.profiles[0].code_length > 4
-        and not any(survey.profiles[x].code_length for x in values[1:9])
-    ):
+
+
+def _is_time_of_day(survey: Survey, column: Column) -> bool:
+    """Whether it is named so, and has no seconds or stands beside a date."""
+    if not (names_times(column.name) or column.name.lower() == "hour"):
+        return False
+    neighbours = survey.columns[max(0, column.position - 1) : column.position + 2]
+    has_date = any(x.has(kinds.DATE) or x.name.lower() == "date" for x in neighbours)
+    return has_date or all(x.count(":") < 2 for x in column.present)
+
+
+def _has_many_numbers(column: Column) -> bool:
+    """Lists among numbers are in doubt only if they are so rare that they may be slips."""
+    if column.has(kinds.LIST):
+        return column.share(kinds.LIST) < 0.1
+    return 5 * sum(bool(_DECIMAL.match(x)) for x in column.present) >= len(column.present)
+
+
+def doubts_of_fitted(survey: Survey, values: list[Column]) -> Iterator[str]:
+    if not values or values[0].position > 0 or survey.options.row_labels is not None:
+        return
+    if values[0].code_length > 4 and not any(x.code_length for x in values[1:9]):
         yield "column 0 is fitted, but may hold ids. Set the option row_labels to say which."

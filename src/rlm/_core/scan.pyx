@@ -8,7 +8,7 @@ import numpy as np
 
 from libc.float cimport LDBL_EPSILON
 from libc.math cimport NAN
-from libc.stdint cimport int32_t, int64_t, uint64_t
+from libc.stdint cimport int32_t, int64_t, uint8_t, uint64_t
 from libc.string cimport memchr, memset
 
 from rlm._core.dispatch cimport address
@@ -19,11 +19,11 @@ from rlm._core.vocabulary cimport (
 )
 
 cdef enum:
-    MOST_COLUMNS = 4
+    MOST_IDS = 8
     MOST_PARTS = 16
     BATCH = 64
     RECENT_BITS = 9
-    IDS = 2  # the first so many chosen columns are ids, and the rest numbers
+    UNUSED = -1
 
 cdef long double[28] POWERS
 POWERS[0] = 1
@@ -43,18 +43,23 @@ cdef struct Part:
     const char *end
     int32_t first
     bint regular
-    int32_t[MOST_COLUMNS] odd  # how many of its cells wait in `Format.odd`
+    int32_t[MOST_IDS] new_ids  # how many of its cells wait in `Format.new_ids`
+    int32_t odd_numbers  # and in `Format.odd_numbers`
     Recent *recent
 
 cdef struct Format:
     char delimiter, decimal
-    int step, width, chosen
-    const int32_t *roles  # for each column of the file, its place among the chosen ones, or -1
+    int step, width, ids, numbers
+    const int32_t *roles  # for each column of the file: its place among the ids, then the numbers
     const char *limit  # the end of what may be read
-    Table[IDS] known
-    int32_t *codes[IDS]
-    double *values[MOST_COLUMNS]
-    Cell *odd[MOST_COLUMNS]  # new ids, and numbers that are not plain, from each part's first line
+    Table[MOST_IDS] known
+    int32_t *codes[MOST_IDS]
+    double *values  # by line and column of numbers
+    uint8_t *is_blank  # by line
+    # Both are written from each part's first line on. An odd number's `line` is its place in
+    # `values`.
+    Cell *new_ids[MOST_IDS]
+    Cell *odd_numbers
 
 
 cdef inline bint plain_number(const char *at, const char *end, char decimal,
@@ -64,6 +69,8 @@ cdef inline bint plain_number(const char *at, const char *end, char decimal,
     cdef int seen = 0, significant = 0, power = 0, exponent = 0, direction = 1
     cdef bint negative = at < end and at[0] == c'-', after_mark = False
     at += negative
+    if end - at > 1 and at[0] == c'0' and c'0' <= at[1] <= c'9':  # 007 may be an id
+        return False
     while at < end and (c'0' <= at[0] <= c'9' or (at[0] == decimal and not after_mark)):
         if at[0] == decimal:
             after_mark = True
@@ -95,7 +102,10 @@ cdef inline bint plain_number(const char *at, const char *end, char decimal,
 cdef inline bint number(Format *form, Recent *recent, const char *at, const char *end,
                         double *out) noexcept nogil:
     """Ratings take few values, and to recall one needs none of the branches that parsing does."""
-    if not 0 < end - at <= 8:
+    if at == end:
+        out[0] = NAN
+        return True
+    if end - at > 8:
         return plain_number(at, end, form.decimal, out)
     cdef uint64_t text = first_bytes(word_at(at, form.limit), end - at)
     recent += scrambled(text) >> (64 - RECENT_BITS)
@@ -138,12 +148,20 @@ cdef inline const char *next_line(Format *form, const char *at) noexcept nogil:
     return at + 1 if at[0] == c'\n' else at if at == form.limit else NULL
 
 
+cdef inline const char *past_blanks(Format *form, const char *at) noexcept nogil:
+    """The next line if the rest of this one has only delimiters and spaces, and otherwise NULL."""
+    while at[0] == form.delimiter or is_blank(at[0]):
+        at += 1
+    return next_line(form, at)
+
+
 cdef inline const char *read_line(Format *form, Part *part, const char *at, int32_t line,
                                   Cell *ids, Slot *keys) noexcept nogil:
     """Returns the next line, or NULL if this is irregular. A NUL follows the text's last byte."""
     cdef const char *begin
     cdef const char *stop
     cdef int column, role
+    cdef int32_t place
     cdef bint spaces = form.delimiter == c' '
     for column in range(form.width):
         if column:
@@ -158,59 +176,67 @@ cdef inline const char *read_line(Format *form, Part *part, const char *at, int3
             while stop[0] != c'"' or stop[1] == c'"':
                 if stop == form.limit or stop[0] == c'\n':
                     return NULL
-                if stop[0] == c'"' and form.roles[column] >= 0:
+                if stop[0] == c'"' and form.roles[column] != UNUSED:
                     return NULL
                 stop += 1 + (stop[0] == c'"')
             at = stop + 1
         else:
             at = stop = cell_end(form, at)
         role = form.roles[column]
-        if 0 <= role < IDS:
+        if role >= form.ids:
+            place = line * form.numbers + role - form.ids
+            if not number(form, part.recent, begin, stop, form.values + place):
+                form.odd_numbers[part.first * form.numbers + part.odd_numbers] = Cell(
+                    begin, stop - begin, place
+                )
+                part.odd_numbers += 1
+        elif role != UNUSED:
             ids[role] = Cell(begin, stop - begin, line)
             set_key(keys + role, ids + role, form.limit)
             prefetch_slot(&form.known[role], keys + role)
-        elif role >= 0 and not number(form, part.recent, begin, stop, form.values[role] + line):
-            form.odd[role][part.first + part.odd[role]] = Cell(begin, stop - begin, line)
-            part.odd[role] += 1
-    while is_blank(at[0]):
-        at += 1
-    return next_line(form, at)
+    return past_blanks(form, at)
 
 
 cdef inline void look_up(Format *form, Part *part, Cell *ids, Slot *keys,
                          int lines) noexcept nogil:
     """A look-up misses the cache. In a batch, the misses overlap."""
     cdef int32_t code
-    cdef int i, role
-    for i in range(IDS * lines):
-        if ids[i].length > SHORT:
-            prefetch_text(&form.known[i & 1], keys + i)
-    for i in range(IDS * lines):
-        role = i & 1
-        code = slot_for(&form.known[role], keys + i, ids + i).number - 1
-        form.codes[role][ids[i].line] = code
-        if code < 0:
-            form.odd[role][part.first + part.odd[role]] = ids[i]
-            part.odd[role] += 1
+    cdef int i, role, line
+    for line in range(lines):
+        for role in range(form.ids):
+            i = line * form.ids + role
+            if ids[i].length > SHORT:
+                prefetch_text(&form.known[role], keys + i)
+    for line in range(lines):
+        for role in range(form.ids):
+            i = line * form.ids + role
+            code = slot_for(&form.known[role], keys + i, ids + i).number - 1
+            form.codes[role][ids[i].line] = code
+            if code < 0:
+                form.new_ids[role][part.first + part.new_ids[role]] = ids[i]
+                part.new_ids[role] += 1
 
 
 cdef void read_part(Format form, Part *shared) noexcept nogil:
     cdef Part part = shared[0]  # a copy, off the other threads' cache lines
-    cdef Cell[IDS * BATCH] ids
-    cdef Slot[IDS * BATCH] keys
+    cdef Cell[MOST_IDS * BATCH] ids
+    cdef Slot[MOST_IDS * BATCH] keys
     cdef const char *at = part.begin
+    cdef const char *past
     cdef int32_t line = part.first
-    cdef int waiting = 0, role
+    cdef int waiting = 0, column
     cdef Recent[1 << RECENT_BITS] recent
     part.recent = <Recent *>memset(recent, 0, sizeof(recent))
     while at != NULL and at < part.end:
-        if at[0] == c'\n' or at[0] == c'\r':
-            at = next_line(&form, at)
-            form.codes[0][line] = form.codes[1][line] = -1
-            for role in range(IDS, form.chosen):
-                form.values[role][line] = NAN
+        past = past_blanks(&form, at)
+        form.is_blank[line] = past != NULL
+        if past != NULL:
+            at = past
+            for column in range(form.numbers):
+                form.values[line * form.numbers + column] = NAN
         else:
-            at = read_line(&form, &part, at, line, ids + IDS * waiting, keys + IDS * waiting)
+            column = form.ids * waiting
+            at = read_line(&form, &part, at, line, ids + column, keys + column)
             waiting += at != NULL
         line += 1
         if waiting == BATCH:
@@ -250,81 +276,140 @@ cdef void scan_part(void *context, int64_t index, int thread) noexcept nogil:
     read_part(job.form[0], job.parts + index)
 
 
-def scan(bytes data, int64_t start, str delimiter, str decimal, int width, columns, vocabularies,
-         room, int threads):
-    """Reads the lines from byte `start` into the arrays that `room(lines)` gives, one a column.
+cdef class Scanner:
+    """Reads the columns `ids` as codes of their texts, and the columns `numbers` as floats.
 
-    The first two `columns` are ids, and get codes; a blank line gets -1 and NaN. A number that is
-    not plain gets a code too. Returns the lines of those for each column of numbers, or None for
-    irregular text. Each column's vocabulary gains its new texts. `delimiter` is one ASCII
-    character, perhaps doubled. Without a `decimal`, only whole numbers are plain.
+    `delimiter` is one ASCII character, perhaps doubled. `vocabularies` has one for each column of
+    ids, which gains that column's new texts.
     """
+
     cdef Format form
     cdef Part[MOST_PARTS] parts
-    cdef const char *text = data
-    cdef const char *cut
-    cdef int count = min(threads, <int>MOST_PARTS), part, role
-    cdef int32_t total = 0
-    cdef int64_t size = len(data), even
-    if not IDS <= len(set(columns)) == len(columns) <= MOST_COLUMNS or not 0 <= start <= size < 2e9:
-        return None
-    roles = np.full(width, -1, np.int32)
-    roles[list(columns)] = np.arange(len(columns))
-    form.roles, form.limit = <int32_t *>address(roles, np.int32, width), text + size
-    form.delimiter, form.decimal = ord(delimiter[0]), ord(decimal or "\0")
-    form.step, form.width, form.chosen = len(delimiter), width, len(columns)
+    cdef int threads
+    cdef object roles
+    cdef readonly list vocabularies
 
-    for part in range(count):
-        even = start + (size - start) * (part + 1) // count
-        cut = <const char *>memchr(text + even, c'\n', size - even)
-        parts[part].begin = parts[part - 1].end if part else text + start
-        parts[part].end = cut + 1 if cut else form.limit
-        parts[part].odd = [0, 0, 0, 0]
-    with nogil:
-        for_each(count_part, parts, count, count)
-    for part in range(count):
-        parts[part].first, total = total, total + parts[part].first
-    outputs, waiting = room(total), np.empty((form.chosen, total * sizeof(Cell)), np.uint8)
-    for role in range(form.chosen):
-        form.odd[role] = <Cell *>address(waiting[role], np.uint8, total * sizeof(Cell))
-        if role < IDS:
-            form.codes[role] = <int32_t *>address(outputs[role], np.int32, total)
-            form.known[role] = (<Vocabulary?>vocabularies[role]).table
-        else:
-            form.values[role] = <double *>address(outputs[role], np.float64, total)
+    def __init__(self, str delimiter, int width, ids, numbers, int threads):
+        columns = [*ids, *numbers]
+        if len(ids) > MOST_IDS or len(set(columns)) < len(columns) or max(columns) >= width:
+            raise ValueError("the scanner cannot read these columns")
+        self.roles = np.full(width, UNUSED, np.int32)
+        self.roles[columns] = np.arange(len(columns))
+        self.form.roles = <int32_t *>address(self.roles, np.int32, width)
+        self.form.delimiter = ord(delimiter[0])
+        self.form.step = len(delimiter)
+        self.form.width = width
+        self.form.ids = len(ids)
+        self.form.numbers = len(numbers)
+        self.threads = min(threads, <int>MOST_PARTS)
+        self.vocabularies = [Vocabulary() for _ in ids]
 
-    cdef Scan job = Scan(&form, &parts[0])
-    with nogil:
-        for_each(scan_part, &job, count, count)
-    for part in range(count):
-        if not parts[part].regular:
+    def read(self, bytes data, int64_t start, int64_t stop, str decimal, room):
+        """Reads the whole lines in `data[start:stop]`, or returns None if one is irregular.
+
+        `room(lines)` gives the arrays to write: a list of the ids' codes, and the numbers by line.
+        Without a `decimal`, only whole numbers are plain. It returns which lines are blank, the
+        flat places of the numbers that are not plain, and the texts whose codes stand there.
+        """
+        cdef Format *form = &self.form
+        cdef const char *text = data
+        cdef int part, role
+        if not 0 <= start <= stop <= len(data) < 2e9:
             return None
-    return [
-        with_odd_cells(&form, parts, count, role, vocabularies[role]) for role in range(form.chosen)
-    ][IDS:]
+        form.limit = text + len(data)
+        form.decimal = ord(decimal or "\0")
+        cdef int64_t lines = self.divide(text + start, text + stop), cells = lines * form.numbers
+        if cells >= 2**31:
+            return None
+
+        codes, values = room(lines)
+        is_blank_line = np.empty(lines, bool)
+        waiting = [np.empty(x * sizeof(Cell), np.uint8) for x in [lines] * form.ids + [cells]]
+        form.values = <double *>address(values.reshape(-1), np.float64, cells)
+        form.is_blank = <uint8_t *>address(is_blank_line, bool, lines)
+        form.odd_numbers = <Cell *>address(waiting[form.ids], np.uint8, cells * sizeof(Cell))
+        for role in range(form.ids):
+            form.codes[role] = <int32_t *>address(codes[role], np.int32, lines)
+            form.new_ids[role] = <Cell *>address(waiting[role], np.uint8, lines * sizeof(Cell))
+            form.known[role] = (<Vocabulary>self.vocabularies[role]).table
+
+        cdef Scan job = Scan(form, &self.parts[0])
+        with nogil:
+            for_each(scan_part, &job, self.threads, self.threads)
+        for part in range(self.threads):
+            if not self.parts[part].regular:
+                return None
+        for role in range(form.ids):
+            self.code_new_ids(role)
+        return is_blank_line, *self.code_odd_numbers()
+
+    cdef int64_t divide(self, const char *begin, const char *end) noexcept:
+        """Gives each thread a part of whole lines, and returns the number of lines."""
+        cdef const char *even
+        cdef const char *cut
+        cdef Part *parts = &self.parts[0]
+        cdef int32_t lines = 0, own
+        cdef int part
+        memset(parts, 0, MOST_PARTS * sizeof(Part))
+        for part in range(self.threads):
+            even = begin + (end - begin) * (part + 1) // self.threads
+            cut = <const char *>memchr(even, c'\n', end - even)
+            parts[part].begin = parts[part - 1].end if part else begin
+            parts[part].end = cut + 1 if cut else end
+        with nogil:
+            for_each(count_part, parts, self.threads, self.threads)
+        for part in range(self.threads):
+            own = parts[part].first
+            parts[part].first = lines
+            lines += own
+        return lines
+
+    cdef void code_new_ids(self, int role) except *:
+        cdef Vocabulary vocabulary = self.vocabularies[role]
+        cdef const char *limit = self.form.limit
+        cdef Cell *cells
+        cdef Slot key
+        cdef int32_t part, i, count
+        for part in range(self.threads):
+            cells = self.form.new_ids[role] + self.parts[part].first
+            count = self.parts[part].new_ids[role]
+            for i in range(count):
+                if i + 8 < count:
+                    set_key(&key, cells + i + 8, limit)
+                    prefetch_slot(&vocabulary.table, &key)
+                self.form.codes[role][cells[i].line] = vocabulary.code(cells[i], limit)
+
+    cdef tuple code_odd_numbers(self):
+        cdef Vocabulary vocabulary = Vocabulary()
+        cdef Cell *cells
+        cdef int32_t part, i, total = 0
+        for part in range(self.threads):
+            total += self.parts[part].odd_numbers
+        cdef int32_t[::1] places = np.empty(total, np.int32)
+        for part in range(self.threads):
+            cells = self.form.odd_numbers + self.parts[part].first * self.form.numbers
+            for i in range(self.parts[part].odd_numbers):
+                total -= 1
+                places[total] = cells[i].line
+                self.form.values[cells[i].line] = vocabulary.code(cells[i], self.form.limit)
+        return np.asarray(places), vocabulary.texts()
 
 
-cdef with_odd_cells(Format *form, Part *parts, int count, int role, Vocabulary vocabulary):
-    """Codes the cells that wait, and returns their lines."""
-    cdef int32_t part, i, total = 0
-    cdef Cell *cells
-    cdef Slot key
-    for part in range(count):
-        total += parts[part].odd[role]
-    cdef int32_t[::1] lines = np.empty(total, np.int32)
-    for part in reversed(range(count)):
-        cells = form.odd[role] + parts[part].first
-        for i in range(parts[part].odd[role]):
-            if i + 8 < parts[part].odd[role]:
-                set_key(&key, cells + i + 8, form.limit)
-                prefetch_slot(&vocabulary.table, &key)
-            total -= 1
-            lines[total] = cells[i].line
-            if role < IDS:
-                form.codes[role][cells[i].line] = vocabulary.code(cells[i], form.limit)
-            else:
-                form.values[role][cells[i].line] = vocabulary.code(cells[i], form.limit)
-    return np.asarray(lines)
+def list_cells(const double[:, ::1] block, int32_t first_row, int32_t[::1] rows, int32_t[::1] cols,
+               double[::1] values):
+    """Writes the cells of `block` that are not NaN as triplets, and returns their number."""
+    cdef int64_t count = 0
+    cdef int32_t i, j
+    if min(rows.shape[0], cols.shape[0], values.shape[0]) < block.shape[0] * block.shape[1]:
+        raise ValueError("there is too little room for the cells")
+    with nogil:
+        for i in range(block.shape[0]):
+            for j in range(block.shape[1]):  # a gap is overwritten, which takes no branch
+                rows[count] = first_row + i
+                cols[count] = j
+                values[count] = block[i, j]
+                count += block[i, j] == block[i, j]
+    return count
 
 
 cdef struct Renumbering:

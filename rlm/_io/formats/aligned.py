@@ -1,0 +1,99 @@
+"""Text whose columns are aligned by spaces, as weather services and statistics programs print it.
+
+A line may leave a cell blank, or add a remark. Its cells are then told by where they stand.
+"""
+
+import bisect
+import re
+import statistics
+from collections.abc import Iterator
+
+import numpy as np
+
+from rlm._io.tables.block import Row
+
+_WORD = re.compile(r"[^ ]+")
+_PHRASE = re.compile(r"[^ ]+(?: [^ ]+)*")
+_VALUE = re.compile(r"(?<![^ ])(?:[-+<>(]?\.?\d[^ ]*|[-.]+|NA|NaN)(?![^ ])")
+
+
+def aligned_rows(data: bytes) -> Iterator[Row] | None:
+    """None if its columns are not aligned, or if all its lines have equally many words anyway."""
+    if b"  " not in data or b"\t" in data or b'"' in data:
+        return None
+    lines = [x.decode() for x in data.splitlines()]
+    if len({len(x.split()) for x in lines} - {0}) < 2:
+        return None
+    records = _records(lines)
+    if len(records) < 3 or 2 * sum("  " in lines[x] for x in records) < len(records):
+        return None
+    # The first may be a header of years, which need not be aligned as the values are.
+    is_body = {x for x in range(records[1], records[-1] + 1) if _VALUE.search(lines[x])}
+    body = [lines[x] for x in sorted(is_body)]
+    columns = _Columns(body)
+    if columns.count < min(len(x.split()) for x in body) or any(map(columns.joins_values, body)):
+        return None
+    return (
+        (at + 1, columns.cells(line) if at in is_body else columns.heading(line))
+        for at, line in enumerate(lines)
+    )
+
+
+def _records(lines: list[str]) -> list[int]:
+    """The places of the lines that are mostly values, and have about as many as is usual."""
+    values = [len(_VALUE.findall(x)) for x in lines]
+    usual = statistics.median([x for x in values if x] or [1])
+    return [at for at, x in enumerate(values) if 2 * x >= max(usual, len(lines[at].split()))]
+
+
+class _Columns:
+    """The stretches of a line in which any record has a character."""
+
+    def __init__(self, records: list[str]) -> None:
+        is_used = np.zeros(max(map(len, records)) + 1, bool)
+        for line in records:
+            is_used[: len(line)] |= np.frombuffer(line.encode("utf-32-le"), "<u4") != ord(" ")
+        edges = np.flatnonzero(np.diff(is_used, prepend=False))
+        self._starts: list[int] = edges[::2].tolist()
+        self._ends: list[int] = edges[1::2].tolist()
+        for column in reversed(range(1, len(self._starts))):
+            if self._continues(column, records):
+                del self._starts[column], self._ends[column - 1]
+        self.count = len(self._starts)
+        self._usual_words = statistics.mode(len(x.split()) for x in records)
+
+    def _continues(self, column: int, records: list[str]) -> bool:
+        """Whether this stretch and the one before hold one text, which some lines have in words."""
+        start, gap, end = self._starts[column - 1], self._ends[column - 1], self._ends[column]
+        if self._starts[column] > gap + 1 or any(_VALUE.search(x[start:end]) for x in records):
+            return False
+        return any(bool(x[start:gap].strip()) != bool(x[gap:end].strip()) for x in records)
+
+    def cells(self, record: str) -> list[str]:
+        return [record[x:y].strip() for x, y in zip(self._starts, self._ends, strict=True)]
+
+    def joins_values(self, record: str) -> bool:
+        """Whether two of its values fall in one column, which shows that they are not aligned."""
+        places = [bisect.bisect(self._starts, x.start()) for x in _VALUE.finditer(record)]
+        return len(set(places)) < len(places)
+
+    def heading(self, line: str) -> list[str]:
+        """The cells of a line that is no usual record. One that fits no columns is a lone cell."""
+        words = line.split()
+        if (cells := self._placed(line, _PHRASE)) is not None:
+            return cells
+        if len(words) + 1 >= self._usual_words and (cells := self._placed(line, _WORD)):
+            return cells
+        if len(words) == self._usual_words:
+            return words + [""] * (self.count - len(words))
+        return [line.strip()]
+
+    def _placed(self, line: str, cell: re.Pattern[str]) -> list[str] | None:
+        cells = [""] * self.count
+        for found in cell.finditer(line):
+            first = bisect.bisect_right(self._ends, found.start())
+            last = bisect.bisect_left(self._starts, found.end()) - 1
+            if first != last or cells[first]:  # it touches no column, or several
+                return None
+            cells[first] = found[0]
+        return cells
