@@ -15,7 +15,7 @@ from rlm._core.memory import release_spare
 from rlm._manifolds import segre
 from rlm._optimize.monitor import Monitor, Session
 from rlm._optimize.settings import checked_settings
-from rlm._runtime.threads import solving
+from rlm._runtime.blas import solving
 from rlm._tensors.algebra.listed_target import ListedTarget
 from rlm._tensors.fit.listed_als import ListedAls
 

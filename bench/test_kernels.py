@@ -17,7 +17,7 @@ from rlm._core.tangent import normal_product
 from rlm._data.triplets import checked_triplets
 from rlm._lowrank.data.dataset import Dataset
 from rlm._lowrank.data.sorting import sort_entries
-from rlm._runtime.threads import solving
+from rlm._runtime.blas import solving
 from rlm.datasets import planted_matrix
 
 SIDE, ENTRIES = 15_000, 2_000_000

@@ -11,7 +11,7 @@ from sklearn.utils.validation import check_is_fitted, validate_data
 
 from rlm import _checks
 from rlm._lowrank.api import Auto, complete
-from rlm._optimize.report import UnderdeterminedWarning
+from rlm._optimize.report import UnderdeterminedWarning, uninterrupted
 from rlm._posterior.api import posterior
 from rlm._typing import Floats
 
@@ -104,7 +104,7 @@ class IncompletePCA(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstim
         seed = seed_of(self.random_state)
         # Without gaps, the model's doubts do not touch the components.
         with warnings.catch_warnings(action=None if gaps.any() else "ignore"):
-            self.model_ = complete(table[~gaps.all(axis=1)], seed=seed)
+            self.model_ = uninterrupted(complete(table[~gaps.all(axis=1)], seed=seed))
         if gaps.any():
             self.mean_, axes, variances, total = _expected_axes(table, self.draws, seed)
         else:
@@ -208,7 +208,7 @@ def _expected_axes(
     columns by columns is formed.
     """
     rng = _checks.generator(seed)
-    result = posterior(table, kinds="real", draws=draws, seed=rng)
+    result = uninterrupted(posterior(table, kinds="real", draws=draws, seed=rng))
     filled = np.where(np.isnan(table), result.to_dense(), table)
     mean = filled.mean(axis=0)
     basis = np.linalg.svd(filled - mean, full_matrices=False)[2]

@@ -112,7 +112,7 @@ foreach group : groups
       module == 'rlm_pool' ? 'pool/pool.c' : [],
       include_directories: ['kernels', 'pool'],
       link_with: module == 'dispatch' ? kernels : [],
-      dependencies: libm,
+      dependencies: module == 'rlm_pool' ? [libm, dependency('threads')] : libm,
       subdir: 'rlm/_core',
       install: true,
     )

@@ -21,6 +21,7 @@ from rlm._bench.task import Gauge, Measurement, Task
 from rlm._optimize.report import Status
 from rlm._optimize.settings import checked_settings
 from rlm._optimize.stopping import Convergence
+from rlm._runtime.blas import passing_on_limits
 
 Solver = Callable[[Task, Any], object]
 
@@ -157,8 +158,14 @@ def run_outsider(name: str, solver: Solver, problem: Problem, plan: Plan, seed: 
 
     task = Task(problem.cells(), plan.rank, problem.start, seed, plan.threads)
     record = Recorder(problem, plan)
-    thread = threading.Thread(target=_attempt, args=(solver, task, record), daemon=True)
     with threadpool_limits(plan.threads):
+        take_limits = passing_on_limits()
+
+        def attempt() -> None:
+            take_limits()
+            _attempt(solver, task, record)
+
+        thread = threading.Thread(target=attempt, daemon=True)
         try:
             thread.start()
             while not record.ended.wait(_POLL):

@@ -17,7 +17,7 @@ from rlm._io.reader import read
 from rlm._io.tensors import read_tensor
 from rlm._lowrank.api import complete
 from rlm._manifolds.fixed_rank import from_factors
-from rlm._optimize.report import Report, Status
+from rlm._optimize.report import Report, uninterrupted
 from rlm._tensors.api import cp
 from rlm._tensors.cells import Cells
 from rlm._tensors.inputs import cells_of_array
@@ -30,13 +30,6 @@ _CONFIRMING_STEPS = 3
 
 Data = Triplets | Cells | Floats | datasets.PlantedMatrix | datasets.PlantedTensor
 """An array is a tensor, with NaN in its missing cells."""
-
-
-def uninterrupted(result: Any) -> Any:
-    """Solvers answer Ctrl-C with their best point, which is no result to keep."""
-    if result.report.status is Status.INTERRUPTED:
-        raise KeyboardInterrupt
-    return result
 
 
 class Problem(ABC):

@@ -12,8 +12,9 @@ from rlm import _checks
 from rlm._bench.entrants import Entrant, entrant_for, named
 from rlm._bench.outsider import run_outsider
 from rlm._bench.plan import Plan
-from rlm._bench.problems import Data, Problem, Problems, uninterrupted
+from rlm._bench.problems import Data, Problem, Problems
 from rlm._bench.results import Results, Run
+from rlm._optimize.report import uninterrupted
 from rlm._runtime.config import configuration
 from rlm._storage.files import PathLike
 

@@ -3,6 +3,7 @@
 import datetime
 import decimal
 import fractions
+import re
 import sys
 import uuid
 import zoneinfo
@@ -11,9 +12,17 @@ from typing import Any
 
 import numpy as np
 
+from rlm._data.arrow import period_frequency
 from rlm._data.labels import Labels
 from rlm._runtime.optional import require
-from rlm._storage.archive import Arrays
+from rlm._storage.schema import Arrays, damaged
+
+# The spellings that we write. Python would also take others, in which a few characters stand for a
+# number or a type of any size.
+_FRACTION = re.compile(r"-?\d+(/\d+)?")
+_DECIMAL = re.compile(r"-?(\d+(\.\d+)?(E[-+]\d{1,4})?|Infinity)")
+_TIME_TYPE = re.compile(r"[<>][Mm]8(\[\d{0,9}[A-Za-z]{1,2}\])?")
+_ZONE = re.compile(r"[\w+-]{1,40}(/[\w+-]{1,40}){0,2}")
 
 
 def _pandas() -> Any:
@@ -24,9 +33,15 @@ def _zone_name(time: Any) -> str | None:
     return getattr(time.tzinfo, "key", None) or getattr(time.tzinfo, "zone", None)
 
 
+def _checked(form: re.Pattern[str], text: str) -> str:
+    if not form.fullmatch(text):
+        raise damaged(f"{text!r:.60} is no part of an id")
+    return text
+
+
 def _timestamp(text: str, zone: str | None, unit: str) -> Any:
     time = _pandas().Timestamp(text).as_unit(unit)
-    return time.tz_convert(zone) if zone else time
+    return time.tz_convert(_checked(_ZONE, zone)) if zone else time
 
 
 # By tag: the type's module and name, the id as JSON, and back. A subclass precedes its base.
@@ -45,7 +60,7 @@ _FORMS: dict[str, _Form] = {
     "period": (
         "pandas.Period",
         lambda x: [x.ordinal, x.freqstr],
-        lambda x: _pandas().Period(ordinal=x[0], freq=x[1]),
+        lambda x: _pandas().Period(ordinal=x[0], freq=period_frequency(x[1])),
     ),
     "interval": (
         "pandas.Interval",
@@ -62,13 +77,13 @@ _FORMS: dict[str, _Form] = {
     ),
     "uuid": ("uuid.UUID", str, uuid.UUID),
     "bytes": ("builtins.bytes", bytes.hex, bytes.fromhex),
-    "decimal": ("decimal.Decimal", str, decimal.Decimal),
-    "fraction": ("fractions.Fraction", str, fractions.Fraction),
+    "decimal": ("decimal.Decimal", str, lambda x: decimal.Decimal(_checked(_DECIMAL, x))),
+    "fraction": ("fractions.Fraction", str, lambda x: fractions.Fraction(_checked(_FRACTION, x))),
     **{
         name: (
             f"numpy.{name}",
             lambda x: [int(x.astype(np.int64)), x.dtype.str],
-            lambda x: np.int64(x[0]).astype(x[1]),
+            lambda x: np.int64(x[0]).astype(_checked(_TIME_TYPE, x[1])),
         )
         for name in ("datetime64", "timedelta64")
     },
@@ -80,6 +95,8 @@ def encoded(value: Any) -> Any:
     for tag, (path, encode, _) in _FORMS.items():
         module, name = path.split(".")
         if isinstance(value, getattr(sys.modules.get(module), name, ())):
+            if tag == "decimal" and not _DECIMAL.fullmatch(str(value)):
+                break
             zone = _zone_name(value) if tag == "datetime" else None
             return {tag: encode(value)} | ({"zone": zone} if zone else {})
     if isinstance(value, np.generic):
@@ -99,8 +116,10 @@ def decoded(label: Any) -> Any:
     try:
         value = _FORMS[tag][2](label[tag])
     except ArithmeticError as error:
-        raise ValueError(f"it is damaged: {label} is no id") from error
-    return value.astimezone(zoneinfo.ZoneInfo(label["zone"])) if "zone" in label else value
+        raise damaged(f"{label!s:.100} is no id") from error
+    if "zone" not in label:
+        return value
+    return value.astimezone(zoneinfo.ZoneInfo(_checked(_ZONE, label["zone"])))
 
 
 def without_object_ids(header: dict[str, Any], arrays: Arrays) -> tuple[dict[str, Any], Arrays]:
@@ -114,7 +133,7 @@ def stored_labels(header: dict[str, Any], arrays: Arrays, name: str, size: int) 
         return Labels(size)
     ids = arrays[name] if name in arrays else [decoded(x) for x in header[name]]
     if len(ids) != size:
-        raise ValueError(f"it is damaged: {name} should list {size} labels")
+        raise damaged(f"{name} should list {size} labels")
     labels = Labels.listed(name, ids, may_repeat=True)
     labels.numbered = name in header.get("numbered", ())
     return labels

@@ -11,7 +11,8 @@ from rlm import _checks
 from rlm._manifolds.base import Manifold, checked_manifold, checked_point
 from rlm._manifolds.euclidean import Euclidean
 from rlm._optimize.report import ConvergenceWarning, Report
-from rlm._runtime.threads import blas_libraries, solving, thread_count
+from rlm._runtime.blas import solving
+from rlm._runtime.threads import thread_count
 
 DEFAULT_TOL = 1e-14
 
@@ -35,8 +36,7 @@ def fitting(threads: int | None) -> Iterator[None]:
     quiet: Any = {kind: "ignore" for kind, action in np.geterr().items() if action == "warn"}
     with ExitStack() as stack, np.errstate(**quiet):
         if threads is not None:
-            count = thread_count(threads)
-            stack.enter_context(solving() if count == 1 else blas_libraries().limit(limits=count))
+            stack.enter_context(solving(thread_count(threads)))
         yield
 
 

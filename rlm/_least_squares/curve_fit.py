@@ -11,7 +11,7 @@ from rlm import _checks
 from rlm._least_squares.boundary import DEFAULT_TOL, warn_unless_converged
 from rlm._least_squares.call import run
 from rlm._least_squares.result import LeastSquaresResult
-from rlm._optimize.report import Status, UnderdeterminedWarning
+from rlm._optimize.report import Status, UnderdeterminedWarning, uninterrupted
 from rlm._typing import Floats
 
 _OF_MINPACK = ("epsfcn", "factor", "diag")  # we choose the steps and the scales ourselves
@@ -131,8 +131,7 @@ def curve_fit(
     result, doubt = run(
         residual, start, derivative, bounds=bounds, method=method or "rlm", **settings
     )
-    if result.report.status is Status.INTERRUPTED:
-        raise KeyboardInterrupt
+    uninterrupted(result)
     if result.report.status in _LIMITS:
         raise RuntimeError(f"Optimal parameters not found: {result.message}")
     if doubt:

@@ -32,9 +32,10 @@ from rlm._optimize.monitor import Session
 from rlm._optimize.report import ConvergenceWarning
 from rlm._optimize.restarts import Starts, checked_starts
 from rlm._optimize.settings import DEFAULT_TOL, Callback, checked_settings
+from rlm._runtime.blas import solving
 from rlm._runtime.communicator import SERIAL, MpiCommunicator
 from rlm._runtime.signals import handling, sigterm_as_ctrl_c
-from rlm._runtime.threads import solving, thread_count
+from rlm._runtime.threads import thread_count
 from rlm._typing import Seed
 
 Auto = Literal["auto"]

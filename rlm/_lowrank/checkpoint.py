@@ -17,6 +17,7 @@ from rlm._lowrank.model import schema
 from rlm._lowrank.model.low_rank_model import LowRankModel, build_model
 from rlm._storage import archive
 from rlm._storage.files import PathLike, require_writable
+from rlm._storage.schema import Arrays
 from rlm._typing import Floats
 
 _LEAST_INTERVAL = 0.5  # seconds
@@ -81,7 +82,7 @@ class CheckpointFile:
     def read(self, build: Callable[[LowRankModel, dict[str, Any]], _Saved]) -> _Saved | None:
         """`build` gets the model and its place in the run, if the file exists."""
 
-        def checked(header: dict[str, Any], arrays: archive.Arrays) -> _Saved:
+        def checked(header: dict[str, Any], arrays: Arrays) -> _Saved:
             remedy = "delete it, or name another checkpoint"
             if (stored := header.get("checkpoint")) is None:
                 raise ValueError(f"it is a model, but no checkpoint; pass it as init, or {remedy}")

@@ -20,10 +20,11 @@ from rlm._lowrank.selection.click_search import ClickRequest
 from rlm._optimize.monitor import Session
 from rlm._optimize.report import ConvergenceWarning
 from rlm._optimize.settings import DEFAULT_TOL, Callback, checked_settings
+from rlm._runtime.blas import solving
 from rlm._runtime.communicator import SERIAL, MpiCommunicator
 from rlm._runtime.memory import require_memory
 from rlm._runtime.signals import handling
-from rlm._runtime.threads import solving, thread_count
+from rlm._runtime.threads import thread_count
 from rlm._typing import Seed
 
 _STRENGTHS = 1e-12, 1e12  # the range that float32 serves for

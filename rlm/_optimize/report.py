@@ -2,7 +2,7 @@
 
 import enum
 from dataclasses import dataclass, field
-from typing import Any, NamedTuple, Self
+from typing import Any, NamedTuple, Protocol, Self, TypeVar
 
 from rlm._pickles import Picklable, State
 
@@ -306,3 +306,18 @@ class Report(Picklable):
         facts["status"] = Status(facts["status"])
         facts |= {key: float(state[key]) for key in ("effective_draws", "r_hat") if key in state}
         return cls(**facts, history=tuple(map(Iteration._from_state, state["history"])))
+
+
+class _Reported(Protocol):
+    @property
+    def report(self) -> Report: ...
+
+
+_Result = TypeVar("_Result", bound=_Reported)
+
+
+def uninterrupted(result: _Result) -> _Result:
+    """Solvers answer Ctrl-C with their best point. Within a longer job, it must end that job."""
+    if result.report.status is Status.INTERRUPTED:
+        raise KeyboardInterrupt
+    return result

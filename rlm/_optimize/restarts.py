@@ -4,13 +4,15 @@ import functools
 import math
 from collections import deque
 from collections.abc import Callable
-from concurrent.futures import Future, ThreadPoolExecutor
+from concurrent.futures import Executor, Future, ThreadPoolExecutor
 from dataclasses import dataclass
-from typing import Generic, Literal, NamedTuple, TypeVar
+from typing import Any, Generic, Literal, NamedTuple, TypeVar
 
 from rlm import _checks
 from rlm._optimize.monitor import Session
 from rlm._optimize.report import Iteration, Report, Status, Stop
+from rlm._runtime.blas import passing_on_limits
+from rlm._runtime.communicator import SERIAL
 
 MOST_STARTS = 200
 _CONVINCING = 10  # on a rough problem, this many starts must agree on the best cost
@@ -180,7 +182,7 @@ def best_of(
         origin = leader.run if leader.hop else None
         return pool.submit(chase, number, leader), origin
 
-    with ThreadPoolExecutor(workers, "rlm-start") as pool:
+    with _executor(workers, session) as pool:
         try:
             for number in range(count):
                 while len(pending) < queue and number + len(pending) < count:
@@ -206,6 +208,20 @@ def best_of(
                 pool.shutdown(cancel_futures=True)
     assert tally is not None
     return Winner(tally.best, len(tally.results), tally.agreeing)
+
+
+class _InThisThread(Executor):
+    def submit(self, function: Callable[..., Any], /, *arguments: Any, **named: Any) -> Future[Any]:
+        future: Future[Any] = Future()
+        future.set_result(function(*arguments, **named))
+        return future
+
+
+def _executor(workers: int, session: Session) -> Executor:
+    """MPI may allow calls from the main thread alone, so its starts run in the caller's."""
+    if session.comm is not SERIAL:
+        return _InThisThread()
+    return ThreadPoolExecutor(workers, "rlm-start", passing_on_limits())
 
 
 def _wait_for(future: Future[Run[Point]], session: Session) -> Run[Point]:

@@ -32,9 +32,10 @@ from rlm._posterior.order import messages_of_order
 from rlm._posterior.result import Posterior
 from rlm._posterior.tables.kinds import checked_kinds
 from rlm._posterior.watch import Watch
+from rlm._runtime.blas import solving
 from rlm._runtime.memory import require_memory
 from rlm._runtime.signals import handling
-from rlm._runtime.threads import solving, thread_count
+from rlm._runtime.threads import thread_count
 from rlm._typing import Floats, Seed
 
 

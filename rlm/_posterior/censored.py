@@ -12,7 +12,8 @@ from rlm._posterior.factors.logarithms import LogBelief
 from rlm._posterior.limits import Limits
 from rlm._posterior.policy import CHAIN
 from rlm._posterior.tables.belief import TableBelief
-from rlm._runtime.threads import solving, thread_count
+from rlm._runtime.blas import solving
+from rlm._runtime.threads import thread_count
 from rlm._typing import Floats, Integers
 
 Belief = FactorBelief | LogBelief | TableBelief

@@ -10,6 +10,7 @@ from typing import Any, Self
 import numpy as np
 
 from rlm import _checks
+from rlm._data.entries import Entries
 from rlm._data.frames import Levels
 from rlm._data.labels import BothLabels, Labels
 from rlm._data.moments import column_ranges
@@ -27,9 +28,13 @@ from rlm._posterior.columns import with_new_levels, without_idle_columns, withou
 from rlm._posterior.factors.belief import FactorBelief
 from rlm._posterior.features import Encoding, as_table, keyed, with_their_lines
 from rlm._posterior.limits import Limits
-from rlm._runtime.threads import solving, thread_count
+from rlm._runtime.blas import solving
+from rlm._runtime.memory import require_memory
+from rlm._runtime.threads import thread_count
 from rlm._storage import archive
 from rlm._typing import Floats, Integers, Seed
+
+_BYTES_AN_OBJECT = 200
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -146,6 +151,10 @@ class Posterior(Predictor, Picklable):
             Of the type of `table`.
         """
         count, rng, holes = _checks.integer("n", n, 1), _checks.generator(seed), self._holes(table)
+        cells = self.shape[0] * self.shape[1]
+        copy_bytes = 24.0 if isinstance(table, Entries) else 8.0
+        needed = count * (copy_bytes * cells + 8.0 * len(holes.rows) + _BYTES_AN_OBJECT)
+        require_memory(needed, f"{count:,} copies of the table", "ask for fewer at a time")
         kept, bounds = self._belief.draws, self._bounds(clip)
         draws = np.resize(rng.permutation(kept), count)
         with solving():

@@ -5,7 +5,8 @@ import re
 from pathlib import Path
 
 from rlm._core.dispatch import available_paths, vector_path
-from rlm._runtime.threads import blas_libraries, thread_count
+from rlm._runtime.blas import blas_libraries
+from rlm._runtime.threads import thread_count
 
 
 def configuration() -> dict[str, str]:

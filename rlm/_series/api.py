@@ -17,8 +17,9 @@ from rlm._lowrank.api import Auto
 from rlm._optimize.monitor import Session
 from rlm._optimize.report import ConvergenceWarning
 from rlm._optimize.settings import Callback, checked_settings
+from rlm._runtime.blas import solving
 from rlm._runtime.signals import handling
-from rlm._runtime.threads import solving, thread_count
+from rlm._runtime.threads import thread_count
 from rlm._series.grid import Grid
 from rlm._series.periods import longest_period
 from rlm._series.pipeline import Task, complete_table

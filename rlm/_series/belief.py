@@ -7,7 +7,8 @@ from typing import NamedTuple, Self
 
 import numpy as np
 
-from rlm._runtime.threads import solving, thread_count
+from rlm._runtime.blas import solving
+from rlm._runtime.threads import thread_count
 from rlm._series import spreads
 from rlm._series.blend import Partner
 from rlm._series.calibration import Calibration

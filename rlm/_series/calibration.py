@@ -5,7 +5,8 @@ from typing import NamedTuple, Self
 import numpy as np
 from scipy.special import ndtri
 
-from rlm._runtime.threads import solving, thread_count
+from rlm._runtime.blas import solving
+from rlm._runtime.threads import thread_count
 from rlm._series import spreads
 from rlm._series.dynamics import Dynamics
 from rlm._series.holdout import gap_lengths

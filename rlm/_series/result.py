@@ -20,8 +20,9 @@ from rlm._lowrank.model.filler import Filler
 from rlm._lowrank.model.filling import Holes, Sample, holes_of
 from rlm._optimize.report import Report
 from rlm._pickles import Picklable, State
+from rlm._runtime.blas import solving
 from rlm._runtime.memory import require_memory
-from rlm._runtime.threads import solving, thread_count
+from rlm._runtime.threads import thread_count
 from rlm._series import schema
 from rlm._series.belief import Belief
 from rlm._series.pipeline import folded_in

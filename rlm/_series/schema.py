@@ -20,14 +20,44 @@ from rlm._series.scales import TRANSFORMS, Scales
 from rlm._series.stretch import Stretch
 from rlm._series.timeline import Timeline
 from rlm._storage import archive
-from rlm._typing import Field, Flags, Floats
+from rlm._storage.schema import (
+    Arrays,
+    checked_sizes,
+    finite,
+    flags,
+    ids,
+    integers,
+    numbers,
+    require,
+)
+from rlm._typing import Field, Floats
 
 FORMAT = "rlm-series"
 VERSION = 1
 _CORRECTION = ("scale", "slope", "longest")
+_ARRAYS = {
+    "history": finite("times", "columns"),
+    "is_gap": flags("times", "columns"),
+    "ahead": finite("ahead", "columns"),
+    "row_ids": ids("times"),
+    "col_ids": ids("columns"),
+    "col_ranges": numbers(3, "columns"),
+    "modelled": integers("modelled"),
+    "idle_spreads": finite("columns"),
+    "never_negative": flags("modelled"),
+    "scales": finite(3, "modelled"),
+    "loadings": finite("modelled", "rank"),
+    "offsets": finite("modelled"),
+    "coefficients": finite("parts", "stages", "taps"),
+    "variances": finite("parts", "stages"),
+    "state": finite("times", "parts"),
+    "precisions": finite("times", "parts"),
+    "is_unused": flags("times", "modelled"),
+    "error_reaches": finite("levels"),
+}
 
 
-def contents(model: Any) -> tuple[dict[str, Any], archive.Arrays]:
+def contents(model: Any) -> tuple[dict[str, Any], Arrays]:
     """The header and the arrays of a `SeriesModel`."""
     belief, grid = model._belief, model._timeline.grid
     learnt, stretch, dynamics = belief.learnt, belief.stretch, belief.learnt.dynamics
@@ -76,22 +106,20 @@ def _unbundled(field: Field, dynamics: Dynamics) -> Field:
     return np.concatenate([own, dynamics.factors_of(field)], axis=1)
 
 
-def read(header: dict[str, Any], arrays: archive.Arrays) -> tuple[Any, ...]:
+def read(header: dict[str, Any], arrays: Arrays) -> tuple[Any, ...]:
     """The arguments of `SeriesModel`."""
-    length, columns = arrays["history"].shape
-    ranges = arrays["col_ranges"].astype(np.float64, casting="safe").reshape(3, columns)
-    learnt = _read_learnt(header, arrays, ranges)
-    ahead = archive.floats(arrays, "ahead", len(arrays["ahead"]), columns)
+    prefixes = tuple(f"partner{number}_" for number in range(len(header["partners"])))
+    own = {name: x for name, x in arrays.items() if not name.startswith(prefixes)}
+    sizes = checked_sizes(own, _ARRAYS, levels=len(Calibration.normal().reaches))
+    require(sizes["parts"] == sizes["modelled"] + sizes["rank"], "its number of parts")
+    length, columns, ahead = sizes["times"], sizes["columns"], sizes["ahead"]
     first = int(header["first"])
-    _require((length if len(ahead) else 0) <= first < length + len(ahead), "its first row")
-    belief = Belief(
-        learnt,
-        _read_stretch(arrays, learnt.dynamics, length),
-        archive.floats(arrays, "history", length, columns),
-        _flags(arrays, "is_gap", length, columns),
-        ahead,
-        first,
-    )
+    require((length if ahead else 0) <= first < length + ahead, "its first row")
+    floats = functools.partial(archive.floats, arrays)
+    ranges = floats("col_ranges")
+    learnt = _read_learnt(header, arrays, ranges)
+    stretch = _read_stretch(arrays, learnt.dynamics)
+    belief = Belief(learnt, stretch, floats("history"), arrays["is_gap"], floats("ahead"), first)
     rmse = header["validation_rmse"]
     return (
         belief,
@@ -103,36 +131,24 @@ def read(header: dict[str, Any], arrays: archive.Arrays) -> tuple[Any, ...]:
     )
 
 
-def _require(condition: object, what: str) -> None:
-    if not condition:
-        raise ValueError(f"it is damaged: {what} cannot be right")
-
-
-def _flags(arrays: archive.Arrays, name: str, *shape: int) -> Flags:
-    _require(arrays[name].dtype == bool and arrays[name].shape == shape, name)
-    return arrays[name]
-
-
 def _read_grid(stored: dict[str, Any] | None) -> Grid | None:
     if stored is None:
         return None
     weekdays, hours = (tuple(map(int, stored[x])) for x in ("weekdays", "hours"))
-    _require(stored["scale"] in SCALES and 0 < stored["step"] < np.inf, "its times' spacing")
+    require(stored["scale"] in SCALES and 0 < stored["step"] < np.inf, "its times' spacing")
     return Grid(stored["scale"], stored["step"], weekdays, hours)
 
 
-def _read_learnt(header: dict[str, Any], arrays: archive.Arrays, ranges: Floats) -> Learnt:
+def _read_learnt(header: dict[str, Any], arrays: Arrays, ranges: Floats) -> Learnt:
     floats = functools.partial(archive.floats, arrays)
     dynamics, columns = _read_dynamics(header["lags"], arrays), ranges.shape[1]
-    modelled = arrays["modelled"].astype(np.int64, casting="safe").reshape(dynamics.width)
-    _require(np.all(np.diff(np.r_[-1, modelled, columns]) > 0), "its list of series")
-    units, centres, spreads = floats("scales", 3, dynamics.width)
-    _require(header["transform"] in TRANSFORMS and np.all(np.r_[units, spreads] > 0), "its scales")
-    never_negative = _flags(arrays, "never_negative", dynamics.width)
-    reaches = floats("error_reaches", len(Calibration.normal().reaches))
+    modelled = arrays["modelled"].astype(np.int64, casting="safe")
+    require(np.all(np.diff(np.r_[-1, modelled, columns]) > 0), "its list of series")
+    units, centres, spreads = floats("scales")
+    require(header["transform"] in TRANSFORMS and np.all(np.r_[units, spreads] > 0), "its scales")
     scale, slope, longest = (float(header["calibration"][key]) for key in _CORRECTION)
-    _require(np.isfinite([scale, slope, longest]).all() and longest >= 1, "its calibration")
-    calibration = Calibration(scale, slope, longest, reaches)
+    require(np.isfinite([scale, slope, longest]).all() and longest >= 1, "its calibration")
+    calibration = Calibration(scale, slope, longest, floats("error_reaches"))
     partners = []
     for number, stored in enumerate(header["partners"]):
         prefix = f"partner{number}_"
@@ -141,16 +157,16 @@ def _read_learnt(header: dict[str, Any], arrays: archive.Arrays, ranges: Floats)
         partners.append(Partner(float(stored["weight"]), bool(stored["is_turned"]), model))
     return Learnt(
         dynamics,
-        Scales(header["transform"], never_negative, units, centres, spreads),
+        Scales(header["transform"], arrays["never_negative"], units, centres, spreads),
         modelled,
         ranges[0],
-        floats("idle_spreads", columns),
+        floats("idle_spreads"),
         partners,
         lambda: calibration,
     )
 
 
-def _read_dynamics(stored: dict[str, Any], arrays: archive.Arrays) -> Dynamics:
+def _read_dynamics(stored: dict[str, Any], arrays: Arrays) -> Dynamics:
     floats = functools.partial(archive.floats, arrays)
     lags = Lags(
         tuple(Memory(*map(int, x)) for x in stored["memories"]),
@@ -158,27 +174,30 @@ def _read_dynamics(stored: dict[str, Any], arrays: archive.Arrays) -> Dynamics:
         tuple(map(int, stored["starts"])),
         tuple(map(int, stored["term_counts"])),
     )
+    coefficients, variances, width = (
+        floats("coefficients"),
+        floats("variances"),
+        len(arrays["offsets"]),
+    )
+    require(
+        coefficients.shape[1:] == (len(lags.starts), sum(x.width for x in lags.terms)), "its lags"
+    )
     lags.filter(lags.starts[-1] + 1)  # which checks them
-    (width, rank), stages = arrays["loadings"].shape, len(lags.starts)
-    coefficients = floats("coefficients", width + rank, stages, sum(x.width for x in lags.terms))
-    variances = floats("variances", width + rank, stages)
-    _require(np.all(variances > 0), "its variances")
+    require(np.all(variances > 0), "its variances")
     return Dynamics(
         lags,
         Autoregressions(coefficients[:width], variances[:width]),
         Autoregressions(coefficients[width:], variances[width:]),
-        floats("loadings", width, rank),
-        floats("offsets", width),
+        floats("loadings"),
+        floats("offsets"),
     )
 
 
-def _read_stretch(arrays: archive.Arrays, dynamics: Dynamics, length: int) -> Stretch:
+def _read_stretch(arrays: Arrays, dynamics: Dynamics) -> Stretch:
     """Its values only tell where the gaps are, which is all that draws about the mean need."""
-    width, shape = dynamics.width, (length, dynamics.width + dynamics.rank)
-    state = archive.floats(arrays, "state", *shape, dtype=np.float32)
-    precisions = archive.floats(arrays, "precisions", *shape, dtype=np.float32)
-    _require(np.all(precisions > 0), "its precisions")
-    is_unused = _flags(arrays, "is_unused", length, width)
+    state, precisions = (archive.floats(arrays, x, np.float32) for x in ("state", "precisions"))
+    require(np.all(precisions > 0), "its precisions")
+    width, is_unused = dynamics.width, arrays["is_unused"]
     return Stretch(
         dynamics,
         as_field(np.where(is_unused, np.float32(np.nan), np.float32(0))),

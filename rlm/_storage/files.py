@@ -3,7 +3,6 @@
 import errno
 import math
 import os
-import secrets
 import shutil
 import zipfile
 import zlib
@@ -16,6 +15,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from rlm._runtime.memory import require_memory
+from rlm._storage.drafts import draft_for
 
 PathLike = str | os.PathLike[str]
 DAMAGE = (zipfile.BadZipFile, zlib.error, EOFError, NotImplementedError, RuntimeError, OSError)
@@ -25,25 +25,22 @@ DAMAGE = (zipfile.BadZipFile, zlib.error, EOFError, NotImplementedError, Runtime
 @contextmanager
 def replacing(path: PathLike) -> Iterator[IO[bytes]]:
     """A new file that takes the place of `path` once it is complete and on the disk."""
-    if os.path.exists(path) and not os.path.isfile(path) and not os.path.isdir(path):
-        with open(path, "wb") as stream:  # a pipe or a device, which must not be replaced
-            yield stream
-        return
     target = Path(os.path.realpath(path))
-    draft = target.with_name(f".rlm-{secrets.token_hex(6)}.part")
     try:
-        with open(draft, "xb") as file:
-            yield file
-            file.flush()
-            os.fsync(file.fileno())
-        if target.is_file():
-            shutil.copymode(target, draft)
-        os.replace(draft, target)
+        if os.path.exists(path) and not os.path.isfile(path) and not os.path.isdir(path):
+            with open(path, "wb") as stream:  # a pipe or a device, which must not be replaced
+                yield stream
+            return
+        with draft_for(target) as draft:
+            with open(draft, "r+b") as file:
+                yield file
+                file.flush()
+                os.fsync(file.fileno())
+            if target.is_file():
+                shutil.copymode(target, draft)
+            os.replace(draft, target)
     except OSError as error:
         raise type(error)(error.errno, error.strerror or str(error), os.fspath(path)) from None
-    finally:
-        if draft.exists():
-            draft.unlink()
 
 
 def require_writable(path: PathLike) -> None:
@@ -96,7 +93,8 @@ def read_npz(file: IO[bytes]) -> dict[str, NDArray[Any]]:
                 name = member.filename.removesuffix(".npy")
                 with archive.open(member) as content:
                     arrays[name] = read_npy(content, member.file_size)
-                    content.read(1)  # reaching the end checks the CRC
+                    if content.read(1):  # reaching the end checks the CRC
+                        raise ValueError(f"it is damaged: {name} is longer than its shape")
             return arrays
     except DAMAGE as error:
         raise ValueError(f"it is cut off or damaged ({error})") from None

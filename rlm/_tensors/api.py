@@ -9,7 +9,8 @@ from rlm import _checks
 from rlm._optimize.monitor import Session
 from rlm._optimize.restarts import Starts, checked_starts
 from rlm._optimize.settings import DEFAULT_TOL, Callback, checked_settings
-from rlm._runtime.threads import solving, thread_count
+from rlm._runtime.blas import solving
+from rlm._runtime.threads import thread_count
 from rlm._tensors.fit.solve import METHODS
 from rlm._tensors.inputs import checked_non_negative, prepare_tensor
 from rlm._tensors.pipeline import Request, decompose

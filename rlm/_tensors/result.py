@@ -15,9 +15,9 @@ from rlm._lowrank.model.unseen import warn_unseen
 from rlm._manifolds import segre
 from rlm._optimize.report import Report, UnderdeterminedWarning
 from rlm._pickles import Picklable, State
+from rlm._runtime.blas import solving
 from rlm._runtime.memory import require_memory
 from rlm._runtime.optional import require
-from rlm._runtime.threads import solving
 from rlm._storage.files import PathLike
 from rlm._tensors import schema
 from rlm._tensors.cells import kernel_indices

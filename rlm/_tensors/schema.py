@@ -12,6 +12,16 @@ from rlm._optimize.report import Report
 from rlm._pickles import State
 from rlm._storage import archive
 from rlm._storage.files import PathLike
+from rlm._storage.schema import (
+    Array,
+    Arrays,
+    checked_sizes,
+    damaged,
+    finite,
+    ids,
+    integers,
+    optional,
+)
 from rlm._tensors.observed import Observed
 
 FORMAT = "rlm-cp"
@@ -87,25 +97,36 @@ def write(path: PathLike, state: State) -> None:
     archive.write(path, FORMAT, VERSION, *without_object_ids(header, present), encoded)
 
 
-def read(header: dict[str, Any], arrays: archive.Arrays) -> State:
+def _schema(order: int, has_positions: bool) -> dict[str, Array]:
+    schema = {"weights": finite("rank"), "mask": optional(integers("bytes"))}
+    for mode in range(order):
+        schema[f"factor_{mode}"] = finite(f"side {mode}", "rank")
+        schema[f"ids_{mode}"] = ids(f"side {mode}")
+        if has_positions:
+            schema[f"positions_{mode}"] = integers("cells")
+    return schema
+
+
+def read(header: dict[str, Any], arrays: Arrays) -> State:
     """Checks the contents of a saved file, and turns them into the state of a pickle."""
-    rank = len(arrays["weights"])
     shape = header["shape"]
-    if len(shape) < 3 or min(rank, *shape) < 1:
-        raise ValueError(f"it is damaged: it claims the shape {shape} and the rank {rank}")
     modes = list(enumerate(shape))
+    sides = {f"side {mode}": side for mode, side in modes}
+    rank = checked_sizes(arrays, _schema(len(shape), "positions_0" in arrays), **sides)["rank"]
+    if len(shape) < 3 or min(rank, *shape) < 1:
+        raise damaged(f"it claims the shape {shape} and the rank {rank}")
     state = {key: header[key] for key in _IN_HEADER if key in header}
-    state["factors"] = [archive.floats(arrays, f"factor_{k}", side, rank) for k, side in modes]
-    state["weights"] = archive.floats(arrays, "weights", rank)
+    state["factors"] = [archive.floats(arrays, f"factor_{mode}") for mode, _ in modes]
+    state["weights"] = archive.floats(arrays, "weights")
     state["ids"] = [stored_labels(header, arrays, f"ids_{k}", side).ids for k, side in modes]
     state["report"] = Report._from_state(header["report"])
 
     for key, bound in (("non_negative", len(shape)), ("diverging", rank)):
         if not all(type(x) is int and 0 <= x < bound for x in state.get(key, ())):
-            raise ValueError(f"it is damaged: {key} cannot be {state[key]}")
+            raise damaged(f"{key} cannot be {state[key]}")
     state["names"] = list(map(str, state.get("names", ())))
     if len(state["names"]) not in (0, len(shape)):
-        raise ValueError("it is damaged: names should have one for each mode")
+        raise damaged("names should have one for each mode")
     for key in ("ridge", "validation_rmse", "explained"):
         if state.get(key) is not None or key == "ridge":
             state[key] = float(state.get(key, 0.0))
@@ -113,11 +134,10 @@ def read(header: dict[str, Any], arrays: archive.Arrays) -> State:
     state["mask"] = mask = arrays.get("mask")
     mask_bytes = (math.prod(shape) + 7) // 8
     if mask is not None and (mask.dtype != np.uint8 or mask.shape != (mask_bytes,)):
-        raise ValueError("it is damaged: mask should have a bit for each cell")
+        raise damaged("mask should have a bit for each cell")
     if "positions_0" in arrays:
         state["positions"] = positions = [arrays[f"positions_{k}"] for k, _ in modes]
         for indices, side in zip(positions, shape, strict=True):
-            is_vector = indices.dtype.kind == "u" and indices.shape == (positions[0].size,)
-            if not (is_vector and indices.size and indices.max() < side):
-                raise ValueError("it is damaged: the cells' positions do not fit the shape")
+            if not (indices.dtype.kind == "u" and indices.size and indices.max() < side):
+                raise damaged("the cells' positions do not fit the shape")
     return state

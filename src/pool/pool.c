@@ -15,12 +15,14 @@
 #include <windows.h>
 #define give_way SwitchToThread
 #else
+#include <pthread.h>
 #include <sched.h>
 #define give_way sched_yield
 #endif
 
 enum {
     MOST_WORKERS = 255,
+    MOST_SETTERS = 16,
     /* A wait is this long before it turns to sleep. That bridges the Python between two loops,
      * after which a wake-up would be late. Meanwhile any other thread may have the core. */
     WAKEFUL_NANOSECONDS = 500000,
@@ -54,6 +56,8 @@ typedef struct {
 } worker;
 
 static worker workers[MOST_WORKERS];
+static void (*setters[MOST_SETTERS])(int);
+static atomic_int setter_count;
 
 static int turn(worker *w, worker_state from, worker_state to)
 {
@@ -96,10 +100,12 @@ static void take_part(shared_loop *loop, int thread)
 static void serve(void *argument)
 {
     worker *w = argument;
+    int setters_called = 0;
     for (int ending = 0; !ending;) {
         wait_while(w, IDLE, ASLEEP, w->woken);
         if (!turn(w, OFFERED, WORKING)) continue;
         ending = w->loop == NULL;
+        while (setters_called < setter_count) setters[setters_called++](1);
         if (!ending) take_part(w->loop, w->thread);
         if (atomic_exchange(&w->state, ending ? ABSENT : IDLE) == AWAITED)
             PyThread_release_lock(w->finished);
@@ -164,4 +170,17 @@ void rlm_dismiss_workers(void)
     }
 }
 
-void rlm_forget_workers(void) { memset(workers, 0, sizeof workers); }
+#ifdef _WIN32
+void rlm_forget_workers_at_forks(void) {}
+#else
+static void forget_workers(void) { memset(workers, 0, sizeof workers); }
+
+void rlm_forget_workers_at_forks(void) { pthread_atfork(NULL, NULL, forget_workers); }
+#endif
+
+void rlm_limit_workers_by(void (*setter)(int))
+{
+    if (setter_count == MOST_SETTERS) return;
+    setters[setter_count] = setter;
+    setter_count++;
+}

@@ -14,7 +14,12 @@ void rlm_share(rlm_task task, void *context, int64_t count, int64_t longest, int
 
 /* Before a fork: ends the workers that no loop is using. */
 void rlm_dismiss_workers(void);
-/* In a forked child, which inherits no thread. */
-void rlm_forget_workers(void);
+/* A forked child inherits no thread. This serves for a fork from C too, of which Python knows
+ * nothing. */
+void rlm_forget_workers_at_forks(void);
+
+/* Has each worker call `setter(1)` once, before its next loop. A BLAS whose limit is for one thread
+ * is held to one in this way. Only one thread at a time may call this. */
+void rlm_limit_workers_by(void (*setter)(int));
 
 #endif

@@ -16,6 +16,7 @@ from rlm._core.dispatch import padded
 from rlm._core.factors import combined, inner
 from rlm._runtime import allocation
 from rlm._runtime import threads as thread_limits
+from rlm._runtime.blas import blas_libraries
 from rlm._runtime.threads import thread_count
 
 linux = pytest.mark.skipif(sys.platform != "linux", reason="it reads Linux's /proc")
@@ -172,7 +173,7 @@ def test_both_sides_of_a_fork_go_on_with_threads():
 
 def test_a_blas_with_64_bit_integers_serves():
     """NumPy's wheels have one, which stands in for SciPy's."""
-    blas = [x for x in thread_limits.blas_libraries().info() if "openblas64_" in x["filepath"]]
+    blas = [x for x in blas_libraries().info() if "openblas64_" in x["filepath"]]
     if not blas:
         pytest.skip("this NumPy has no BLAS with 64-bit integers")
     run(f"""

@@ -237,7 +237,7 @@ def _compile(jax: Any, jaxpr: Any, manifold: Manifold) -> _Compiled:
     if any(word in program for word in ("callback", "custom_", "key<")):
         return _Compiled(jax, jaxpr, manifold)
     digest = hashlib.sha256(f"{program}\n{manifold!r}".encode())
-    for number in _numbers_in(jaxpr):
+    for number in _literals_in(jaxpr):
         digest.update(np.asarray(number).tobytes())
     key = digest.digest()
     with _lock:
@@ -249,6 +249,13 @@ def _compile(jax: Any, jaxpr: Any, manifold: Manifold) -> _Compiled:
         return _kept[key]
 
 
+def _literals_in(jaxpr: Any) -> Iterator[Any]:
+    """Its own constants are left out, since they are the data, and are passed to each call."""
+    for equation in jaxpr.eqns:
+        yield from _numbers_in([*equation.invars, *equation.params.values()])
+    yield from _numbers_in(jaxpr.outvars)
+
+
 def _numbers_in(part: Any) -> Iterator[Any]:
     """A program's literals, and the constants of those within it. Its text shows neither whole."""
     from jax.extend.core import ClosedJaxpr, Jaxpr, Literal
@@ -257,13 +264,9 @@ def _numbers_in(part: Any) -> Iterator[Any]:
         yield part.val
     elif isinstance(part, np.ndarray):
         yield part
-    elif isinstance(part, ClosedJaxpr):
-        yield from part.consts
-        yield from _numbers_in(part.jaxpr)
-    elif isinstance(part, Jaxpr):
-        for equation in part.eqns:
-            yield from _numbers_in([*equation.invars, *equation.params.values()])
-        yield from _numbers_in(part.outvars)
+    elif isinstance(part, ClosedJaxpr | Jaxpr):  # which newer versions of JAX make one class
+        yield from getattr(part, "consts", ())
+        yield from _literals_in(getattr(part, "jaxpr", part))
     elif isinstance(part, tuple | list):
         for item in part:
             yield from _numbers_in(item)

@@ -10,7 +10,7 @@ from scipy.linalg import lapack
 from rlm._core.cholesky import DampedCholesky
 from rlm._least_squares.jacobians.linear import Bend, Linear, Solver, positive
 from rlm._optimize.subproblems.cg import Solution
-from rlm._runtime.threads import solving
+from rlm._runtime.blas import solving
 from rlm._typing import Flags, Floats
 
 # The least Cholesky pivot, with columns of unit norm. The step then keeps about ten digits.

@@ -12,8 +12,8 @@ from rlm._least_squares.jacobians.matrix_free import cg_solver
 from rlm._least_squares.jacobians.ordering import column_groups, elimination_order
 from rlm._manifolds.base import Manifold
 from rlm._optimize.subproblems.cg import Solution, conjugate_gradients
+from rlm._runtime.blas import solving
 from rlm._runtime.memory import memory_limit
-from rlm._runtime.threads import solving
 from rlm._typing import Flags, Floats, Integers
 
 _ROUNDING = 1e-13  # the rounding error in J*J, relative to its diagonal

@@ -31,8 +31,9 @@ from rlm._lowrank.state.factors import State
 from rlm._manifolds.fixed_rank import Point, extended, from_factors
 from rlm._optimize.report import Report
 from rlm._pickles import Picklable
+from rlm._runtime.blas import solving
 from rlm._runtime.memory import require_memory
-from rlm._runtime.threads import solving, thread_count, threads_for
+from rlm._runtime.threads import thread_count, threads_for
 from rlm._typing import Floats
 
 _SCALINGS = {"none": "", "count": " by count", "blend": " (blended)", "bayes": " (Bayesian)"}

@@ -15,7 +15,8 @@ from rlm._core import ranking
 from rlm._data.row_lists import Spans
 from rlm._lowrank.model.clipping import Bounds
 from rlm._lowrank.model.estimate import Estimate
-from rlm._runtime.threads import solving, threads_for
+from rlm._runtime.blas import solving
+from rlm._runtime.threads import threads_for
 from rlm._typing import Factor, Flags, Floats, Integers
 
 _BLOCK_CELLS = 1 << 17  # of a temporary array

@@ -20,10 +20,51 @@ from rlm._optimize.losses import NAMES
 from rlm._optimize.report import Report
 from rlm._storage import archive
 from rlm._storage.files import PathLike
+from rlm._storage.schema import (
+    Array,
+    Arrays,
+    checked_sizes,
+    damaged,
+    finite,
+    ids,
+    integers,
+    numbers,
+    optional,
+    require,
+)
 from rlm._typing import Floats
 
 FORMAT = "rlm-completion"
 VERSION = 4
+
+_ARRAYS = {
+    "U": finite("rows", "rank"),
+    "s": finite("rank"),
+    "V": finite("columns", "rank"),
+    "row_offsets": finite("rows"),
+    "col_offsets": finite("columns"),
+    "col_scales": finite("columns"),
+    "row_ids": ids("rows"),
+    "col_ids": ids("columns"),
+    "col_ranges": optional(numbers(3, "columns")),
+    "column_rmse": optional(numbers("columns")),
+    "constant_columns": optional(integers("constant")),
+    "curve": optional(finite("steps")),
+    "balance": optional(finite("rank", "balanced")),
+    "column_factor": optional(finite("columns", "balanced")),  # up to version 3
+}
+_ARRAYS_OF_POSTERIOR = {
+    "posterior_means": finite("columns", "learnt"),
+    "posterior_covariances": finite("columns", "packed"),
+    "posterior_precisions": finite("columns"),
+    "posterior_prior": finite("with offset"),
+    "posterior_row_variances": finite(5),
+}
+_ARRAYS_OF_CLICKS = {
+    "newcomer": finite("rank"),
+    "click_starts": integers("starts"),
+    "click_columns": integers("clicks"),
+}
 
 # The header's "choices": each key and its type, in the order of the fields of `Hyperparameters`.
 _CHOICES: dict[str, Any] = {
@@ -61,7 +102,7 @@ def upgraded(choices: dict[str, Any]) -> dict[str, Any]:
     }
 
 
-def contents(model: Any) -> tuple[dict[str, Any], archive.Arrays]:
+def contents(model: Any) -> tuple[dict[str, Any], Arrays]:
     """The header and the arrays of a `LowRankModel`."""
     U, s, V = model._estimate.point
     header = {
@@ -105,51 +146,53 @@ def write(path: PathLike, model: Any, **extra: Any) -> None:
     archive.write(path, FORMAT, VERSION, *without_object_ids(header | extra, arrays), encoded)
 
 
-def read(header: dict[str, Any], arrays: archive.Arrays) -> tuple[Any, ...]:
-    """The arguments of `LowRankModel`."""
-    floats = functools.partial(archive.floats, arrays)
+def _schema(header: dict[str, Any], arrays: Arrays) -> dict[str, Array]:
+    schema = dict(_ARRAYS)
+    if "posterior_unit" in header:
+        schema |= _ARRAYS_OF_POSTERIOR
+    if "clicks" in header:
+        schema |= _ARRAYS_OF_CLICKS
+    if "curve" in arrays and arrays["curve"].ndim == 2:  # from a model of version 1
+        schema["curve"] = finite("steps", 2)
+    return schema
 
+
+def read(header: dict[str, Any], arrays: Arrays) -> tuple[Any, ...]:
+    """The arguments of `LowRankModel`."""
+    sizes = checked_sizes(arrays, _schema(header, arrays))
+    floats = functools.partial(archive.floats, arrays)
     labels = functools.partial(stored_labels, header, arrays)
-    m, n, rank = len(arrays["U"]), len(arrays["V"]), len(arrays["s"])
-    offsets = Offsets(float(header["offset"]), floats("row_offsets", m), floats("col_offsets", n))
+    m, n = sizes["rows"], sizes["columns"]
+    offsets = Offsets(float(header["offset"]), floats("row_offsets"), floats("col_offsets"))
     dtype = np.float32 if "clicks" in header and arrays["U"].itemsize == 4 else np.float64
-    U, V = floats("U", m, rank, dtype=dtype), floats("V", n, rank, dtype=dtype)
-    point, is_svd = Point(U, floats("s", rank), V), bool(header.get("is_svd", True))
-    if point.s.min(initial=0) < 0:
-        raise ValueError("it is damaged: s has a negative number")
+    point = Point(floats("U", dtype), floats("s"), floats("V", dtype))
+    is_svd = bool(header.get("is_svd", True))
+    require(point.s.min(initial=0) >= 0 and math.isfinite(offsets.overall), "s or offset")
     choices = upgraded(header["choices"])
     base, slope = header.get("row_weight", (0, 1) if choices.get("by_count") else (1, 0))
     if not (min(base, slope) >= 0 and 0 < base + slope < math.inf):
-        raise ValueError(f"it is damaged: row_weight cannot be {base}, {slope}")
-    curve = arrays.get("curve")
-    if (ranges := arrays.get("col_ranges")) is not None and (
-        ranges.dtype.kind != "f" or ranges.shape != (3, n)
-    ):
-        raise ValueError(f"it is damaged: col_ranges should be numbers of shape {(3, n)}")
-    posterior = _column_posterior(header, arrays, n) if "posterior_unit" in header else None
-    if curve is not None:  # older models have two columns
-        curve = floats("curve", len(curve), 2) if curve.ndim > 1 else floats("curve", len(curve))
+        raise damaged(f"row_weight cannot be {base}, {slope}")
+    posterior = _column_posterior(header, arrays, sizes) if "posterior_unit" in header else None
     balance = None
     if "balance" in arrays:
-        balance = floats("balance", rank, arrays["balance"].shape[1])
+        balance = floats("balance")
     elif "column_factor" in arrays:
-        right = floats("column_factor", n, arrays["column_factor"].shape[1])
-        point, balance, is_svd = with_column_factor(point, right)
+        point, balance, is_svd = with_column_factor(point, floats("column_factor"))
     elif posterior:
         point, balance, is_svd = with_column_factor(point, posterior.unit * posterior.means)
     clicks = _click_side(header["clicks"], arrays, m, n) if "clicks" in header else None
     learnt_on = header.get("learnt_on")
     return (
-        Estimate(point, offsets, floats("col_scales", n), clicks and floats("newcomer", rank)),
+        Estimate(point, offsets, floats("col_scales"), clicks and floats("newcomer")),
         (labels("row_ids", m), labels("col_ids", n)),
         Hyperparameters(*(kind(choices[key]) for key, kind in _CHOICES.items())),
         Report._from_state(header["report"]),
         None if header["validation_rmse"] is None else float(header["validation_rmse"]),
-        curve,
+        floats("curve") if "curve" in arrays else None,
         RowModel(balance, (float(base), float(slope)), arrays.get("constant_columns"), posterior),
-        ranges,
-        _robustness(header.get("robustness", Robustness()._asdict()), len(arrays["V"])),
-        _column_rmse(arrays, n),
+        arrays.get("col_ranges"),
+        _robustness(header.get("robustness", Robustness()._asdict()), n),
+        arrays.get("column_rmse"),
         is_svd,
         clicks,
         None if learnt_on is None else int(learnt_on),
@@ -172,46 +215,34 @@ def with_column_factor(svd: Point, right: Floats) -> tuple[Point, Floats, bool]:
     return point, np.eye(len(point.s), rank), False
 
 
-def _click_side(stored: dict[str, Any], arrays: archive.Arrays, m: int, n: int) -> ClickSide:
+def _click_side(stored: dict[str, Any], arrays: Arrays, m: int, n: int) -> ClickSide:
     starts = arrays["click_starts"].astype(np.int64, casting="safe")
     columns = arrays["click_columns"].astype(np.int32, casting="safe")
     ends_agree = starts.shape == (m + 1,) and starts[0] == 0 and columns.shape == (starts[-1],)
     in_range = columns.min(initial=0) >= 0 and columns.max(initial=0) < n
     if not (ends_agree and in_range and np.diff(starts).min(initial=0) >= 0):
-        raise ValueError("it is damaged: its clicks are out of range")
+        raise damaged("its clicks are out of range")
     weight, of_rows, of_cols = map(float, (stored["unobserved_weight"], *stored["mean_counts"]))
     if not all(0 < x < math.inf for x in (weight, of_rows, of_cols)):
-        raise ValueError(f"it is damaged: clicks cannot be {stored}")
+        raise damaged(f"clicks cannot be {stored}")
     scores: list[Any] = [None, None]
     if stored["ndcg"] is not None:
         scores = [float(stored["ndcg"]), float(stored["best_seller_ndcg"])]
     return ClickSide(weight, (of_rows, of_cols), RowLists(starts, columns), *scores)
 
 
-def _column_rmse(arrays: archive.Arrays, columns: int) -> Floats | None:
-    errors = arrays.get("column_rmse")
-    if errors is not None and (errors.dtype.kind != "f" or errors.shape != (columns,)):
-        raise ValueError(f"it is damaged: column_rmse should be {columns} numbers")
-    return errors
-
-
 def _column_posterior(
-    header: dict[str, Any], arrays: archive.Arrays, columns: int
+    header: dict[str, Any], arrays: Arrays, sizes: dict[str, int]
 ) -> ColumnPosterior:
-    floats = functools.partial(archive.floats, arrays)
-    rank = len(arrays["posterior_prior"]) - 1
-    found = ColumnPosterior(
-        float(header["posterior_unit"]),
-        floats("posterior_means", columns, rank),
-        floats("posterior_covariances", columns, (rank + 2) * (rank + 3) // 2),
-        floats("posterior_precisions", columns),
-        floats("posterior_prior", rank + 1),
-        floats("posterior_row_variances", 5),
-    )
+    rank = sizes["learnt"]
+    packed = (rank + 2) * (rank + 3) // 2
+    require((sizes["with offset"], sizes["packed"]) == (rank + 1, packed), "its posterior's rank")
+    stored = (archive.floats(arrays, name) for name in _ARRAYS_OF_POSTERIOR)
+    found = ColumnPosterior(float(header["posterior_unit"]), *stored)
     *variances, slope = found.row_variances
     positive = 0 < found.unit < math.inf and min(*found.prior, *variances) > 0
     if not positive or not 0 <= slope <= 1 or found.precisions.min() < 0:
-        raise ValueError("it is damaged: its posterior has a variance that is not above 0")
+        raise damaged("its posterior has a variance that is not above 0")
     return found
 
 
@@ -221,5 +252,5 @@ def _robustness(stored: dict[str, Any], columns: int) -> Robustness:
     found = Robustness(str(stored["loss"]), *scales, each)
     sound = found.f_scale > 0 and all(0 <= x < math.inf for x in (*scales, *each))
     if not (sound and found.loss in NAMES and len(each) in (0, columns)):
-        raise ValueError(f"it is damaged: robustness cannot be {stored}")
+        raise damaged(f"robustness cannot be {stored}")
     return found

@@ -1,5 +1,6 @@
 """What a run of the factor model leaves: the mean, some draws, and each line's noise."""
 
+import functools
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from typing import Any, Self
@@ -27,6 +28,7 @@ from rlm._posterior.tables.marginals import Ordered
 from rlm._posterior.tables.rows import Marginal
 from rlm._runtime.threads import threads_for
 from rlm._storage import archive
+from rlm._storage.schema import Arrays, require
 from rlm._typing import Factor, Floats, Integers
 
 
@@ -203,7 +205,7 @@ class FactorBelief:
         threads = threads_for(len(values) * self.cols.shape[2], threads)
         return Pattern(new.rows, new.cols, values, weights, new.shape, ONE_PANEL, threads)
 
-    def contents(self) -> tuple[dict[str, Any], archive.Arrays]:
+    def contents(self) -> tuple[dict[str, Any], Arrays]:
         left, _, right = self.estimate.point
         overall, row_offsets, col_offsets = self.estimate.offsets
         arrays = {
@@ -228,47 +230,36 @@ class FactorBelief:
         return header | {"marginals": stored_marginals(self.marginals)}, arrays
 
     @classmethod
-    def read(
-        cls, header: dict[str, Any], arrays: archive.Arrays, shape: tuple[int, int], features: int
-    ) -> Self:
-        def floats(name: str, *sides: int, dtype: Any = np.float64) -> Floats:
-            return archive.floats(arrays, name, *sides, dtype=dtype)
-
-        m, n = shape
-        rank = arrays["left"].shape[1]
-        count, _, width = arrays["col_draws"].shape
+    def read(cls, header: dict[str, Any], arrays: Arrays, features: int) -> Self:
+        """The arrays have passed their schema."""
+        floats = functools.partial(archive.floats, arrays)
+        count, n, width = arrays["col_draws"].shape
         dtype = "f4" if arrays["col_draws"].itemsize == 4 else "f8"
         known = arrays["pattern_embedding"].shape[1]
         marginals = read_marginals(header.get("marginals", []))
-        if marginals and [type(x) for x in marginals] != [Ordered] * n:
-            raise ValueError("it is damaged: its columns do not agree")
-        if count < 2 or width < 2:
-            raise ValueError("it is damaged: it has too few draws")
-        scales = floats("col_scales", n)
-        offsets = Offsets(
-            float(header["offset"]), floats("row_offsets", m), floats("col_offsets", n)
-        )
+        require(not marginals or [type(x) for x in marginals] == [Ordered] * n, "its columns")
+        require(count >= 2 and width >= 2, "its number of draws")
+        sides = arrays["slopes"].shape[1], arrays["pattern_moments"].shape[1]
+        require(sides == (2 + known + features, 1 + known), "its number of features")
+        scales, left = floats("col_scales"), floats("left")
+        offsets = Offsets(float(header["offset"]), floats("row_offsets"), floats("col_offsets"))
         return cls(
-            Estimate(
-                Point(floats("left", m, rank), np.ones(rank), floats("right", n, rank)),
-                offsets,
-                scales,
-            ),
-            floats("row_draws", count, m, width, dtype=dtype),
-            floats("col_draws", count, n, width, dtype=dtype),
-            floats("slopes", count, 2 + known + features, width),
-            floats("precisions", count, width, width),
-            floats("bare_precisions", count, width, width),
-            floats("row_noise", m),
-            floats("col_noise", n),
+            Estimate(Point(left, np.ones(left.shape[1]), floats("right")), offsets, scales),
+            floats("row_draws", dtype),
+            floats("col_draws", dtype),
+            floats("slopes"),
+            floats("precisions"),
+            floats("bare_precisions"),
+            floats("row_noise"),
+            floats("col_noise"),
             float(header["noise"]),
-            floats("col_centres", n),
+            floats("col_centres"),
             scales,
             float(header["mean_weight"]),
             PatternFeatures(
-                floats("pattern_embedding", n, known, dtype="f4"),
-                floats("pattern_counts", 2),
-                floats("pattern_moments", 2, 1 + known, dtype="f4"),
+                floats("pattern_embedding", "f4"),
+                floats("pattern_counts"),
+                floats("pattern_moments", "f4"),
             ),
             marginals,
         )

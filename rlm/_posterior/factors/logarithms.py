@@ -12,7 +12,7 @@ from rlm._posterior.factors.belief import FactorBelief
 from rlm._posterior.factors.sampler import FactorSampler
 from rlm._posterior.kept import KeptDraws
 from rlm._posterior.limits import Limits
-from rlm._storage import archive
+from rlm._storage.schema import Arrays
 from rlm._typing import Floats, Integers
 
 
@@ -96,11 +96,9 @@ class LogBelief(Cellwise):
     ) -> "LogBelief":
         return LogBelief(self.inner.folded(*in_logarithms(new, limits), features, rng, threads))
 
-    def contents(self) -> tuple[dict[str, Any], archive.Arrays]:
+    def contents(self) -> tuple[dict[str, Any], Arrays]:
         return self.inner.contents()
 
     @classmethod
-    def read(
-        cls, header: dict[str, Any], arrays: archive.Arrays, shape: tuple[int, int], features: int
-    ) -> Self:
-        return cls(FactorBelief.read(header, arrays, shape, features))
+    def read(cls, header: dict[str, Any], arrays: Arrays, features: int) -> Self:
+        return cls(FactorBelief.read(header, arrays, features))

@@ -1,5 +1,6 @@
 """What a run of the table model leaves: each cell's moments, and draws of the parameters."""
 
+import functools
 from collections import Counter
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
@@ -18,6 +19,7 @@ from rlm._posterior.tables.marginals import Ordered
 from rlm._posterior.tables.mixture import Mixture
 from rlm._posterior.tables.rows import MISSING, Cells, Columns, Marginal, Rows, Tally
 from rlm._storage import archive
+from rlm._storage.schema import Arrays, require
 from rlm._typing import Floats, Integers
 
 _BATCH = 1 << 14  # cells
@@ -171,7 +173,7 @@ class TableBelief(Cellwise):
         moments = self.folded(Triplets.empty(shape), Limits.none(), features, rng, 1).moments
         return np.asarray(moments.mean(axis=1))
 
-    def contents(self) -> tuple[dict[str, Any], archive.Arrays]:
+    def contents(self) -> tuple[dict[str, Any], Arrays]:
         arrays = {
             "bounds": self.cells.bounds,
             "groups": self.cells.groups,
@@ -184,10 +186,10 @@ class TableBelief(Cellwise):
         return {"marginals": stored_marginals(self.columns.marginals)}, arrays
 
     @classmethod
-    def read(
-        cls, header: dict[str, Any], arrays: archive.Arrays, shape: tuple[int, int], features: int
-    ) -> Self:
-        (m, n), count = shape, len(arrays["precisions"])
+    def read(cls, header: dict[str, Any], arrays: Arrays, features: int) -> Self:
+        """The arrays have passed their schema."""
+        m, n = arrays["bounds"].shape[1], arrays["col_ranges"].shape[1]
+        count = len(arrays["precisions"])
         if "means" in arrays:  # version 1 has one component, and no discrete variable besides
             arrays = dict(arrays) | {
                 "groups": np.full((m, 1), MISSING),
@@ -197,24 +199,17 @@ class TableBelief(Cellwise):
             }
         columns = Columns(read_marginals(header["marginals"]), arrays["chances"].shape[1])
         width, sizes = int(columns.first_latents[-1]) + features, np.diff(columns.starts)
-        bounds, groups, levels = arrays["bounds"], arrays["groups"], int(sizes.sum())
-        agree = (len(columns.marginals), bounds.shape, groups.shape) == (
-            n,
-            (2, m, width),
-            (m, len(sizes)),
-        )
-        if not (agree and count and sizes.all()) or np.any((groups < MISSING) | (groups >= sizes)):
-            raise ValueError("it is damaged: its columns do not agree")
+        floats, groups = functools.partial(archive.floats, arrays), arrays["groups"]
+        require(len(columns.marginals) == n and count and sizes.all(), "its columns")
+        require(arrays["effects"].shape[1:] == (sizes.sum(), width), "its number of latents")
+        require(groups.shape[1] == arrays["categories"].shape[1] + 1 == len(sizes), "its groups")
+        require(np.all((groups >= MISSING) & (groups < sizes)), "its groups")
         return cls(
             columns,
-            Cells(bounds.astype(np.float64, casting="safe"), groups.astype(np.int32)),
-            archive.floats(arrays, "moments", 3, m, width),
-            archive.floats(arrays, "categories", m, len(sizes) - 1),
-            Mixture(
-                archive.floats(arrays, "effects", count, levels, width),
-                archive.floats(arrays, "precisions", count, width, width),
-                archive.floats(arrays, "chances", count, columns.components, levels),
-            ),
+            Cells(floats("bounds"), groups.astype(np.int32)),
+            floats("moments"),
+            floats("categories"),
+            Mixture(floats("effects"), floats("precisions"), floats("chances")),
         )
 
 

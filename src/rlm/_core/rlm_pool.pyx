@@ -8,7 +8,8 @@ from libc.stdint cimport int64_t
 cdef extern from "pool.h" nogil:
     void rlm_share(RangeTask task, void *context, int64_t count, int64_t longest, int threads)
     void rlm_dismiss_workers()
-    void rlm_forget_workers()
+    void rlm_forget_workers_at_forks()
+    void rlm_limit_workers_by(void (*setter)(int) noexcept nogil)
 
 cdef struct Each:
     Task task
@@ -31,13 +32,15 @@ cdef void for_ranges(RangeTask task, void *context, int64_t count, int threads) 
     rlm_share(task, context, count, count, threads)
 
 
+def limit_workers_by(size_t setter):
+    """Each worker will call `void setter(int)` at this address with 1, before its next loop."""
+    rlm_limit_workers_by(<void (*)(int) noexcept nogil>setter)
+
+
 def _dismiss_workers():
     rlm_dismiss_workers()
 
 
-def _forget_workers():
-    rlm_forget_workers()
-
-
-if hasattr(os, "register_at_fork"):
-    os.register_at_fork(before=_dismiss_workers, after_in_child=_forget_workers)
+rlm_forget_workers_at_forks()
+if hasattr(os, "register_at_fork"):  # Python warns of a fork that other threads live through
+    os.register_at_fork(before=_dismiss_workers)
