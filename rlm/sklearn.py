@@ -7,9 +7,9 @@ import numpy as np
 from numpy.typing import NDArray
 
 from rlm import _checks
-from rlm._data.frames import as_frame
+from rlm._data.frames import Frame, SelectedFrame, has_distinct_cells, plain_frame
+from rlm._data.frames.columnar import ColumnarFrame
 from rlm._data.labels import UNSEEN, Labels
-from rlm._data.selected_frame import SelectedFrame
 from rlm._lowrank.api import Auto, complete
 from rlm._lowrank.model.clipping import checked_bounds, require_valid_clip, warn_of_far_fills
 from rlm._optimize.report import uninterrupted
@@ -32,10 +32,12 @@ __all__ = ["IncompletePCA", "LowRankImputer", "PosteriorImputer"]
 
 
 class _Imputer(OneToOneFeatureMixin, TransformerMixin, BaseEstimator):  # type: ignore[misc]
-    add_indicator = False  # these four are for older pickles
+    add_indicator = False  # these five are for older pickles
     keep_empty_features = True
     _dropped: Sequence[int] = ()
     _indicated: Sequence[int] = ()
+    _index_names: Sequence[str] | None = None
+    """Of the columns in which the fit's Arrow table kept pandas' index."""
 
     def get_feature_names_out(self, input_features: Any = None) -> NDArray[Any]:
         """The names of the columns that `transform` gives.
@@ -73,13 +75,25 @@ class _Imputer(OneToOneFeatureMixin, TransformerMixin, BaseEstimator):  # type: 
     def _checked(self, X: Any, reset: bool) -> Floats:
         checked: Floats = validate_data(
             self,
-            unmasked(X),
+            unmasked(self._without_index(X, reset)),
             reset=reset,
             dtype=np.float64,
             ensure_all_finite="allow-nan",
             copy=True,
         )
         return checked
+
+    def _without_index(self, X: Any, reset: bool) -> Any:
+        """An index is no feature, also where Arrow has made columns of it."""
+        frame = plain_frame(X)
+        stored = frame.index_names if isinstance(frame, ColumnarFrame) else []
+        if reset:
+            self._index_names = stored
+        if self._index_names is None or not isinstance(frame, ColumnarFrame):
+            return X
+        features = () if reset else getattr(self, "feature_names_in_", ())
+        index = {*stored, *self._index_names}.difference(features)
+        return X.select([x for x in (*frame.names, *stored) if x not in index]) if index else X
 
     def _columns(self) -> Labels:
         """Those that are not dropped, under their own names or positions."""
@@ -353,7 +367,7 @@ class PosteriorImputer(_Imputer):
         ndarray or DataFrame
         """
         table = self._fit(X)
-        return self._filled(self.posterior_, table)
+        return self._filled(self.posterior_, table, self.posterior_._labels[0])
 
     def transform(self, X: Any) -> Any:
         """Fill the missing values of any rows.
@@ -369,10 +383,11 @@ class PosteriorImputer(_Imputer):
         """
         check_is_fitted(self)
         table = self._table(X, reset=False)
-        return self._filled(self.posterior_.fold_in(self._modelled(table)), table)
+        rows = Labels(len(table))  # each batch is filled by position, whatever its labels
+        return self._filled(self.posterior_.fold_in(self._modelled(table, rows)), table, rows)
 
     def _fit(self, X: Any) -> Any:
-        frame, arguments = as_frame(X), self._model_arguments()
+        frame, arguments = plain_frame(X), self._model_arguments()
         positions = range(len(frame.names)) if frame else ()
         self._is_mixed = bool(
             frame and any(frame.has_times(x) or frame.levels(x) for x in positions)
@@ -391,7 +406,7 @@ class PosteriorImputer(_Imputer):
                 arguments[name] = np.delete(np.asarray(limit), list(self._dropped))
         if self._is_mixed:
             assert frame is not None
-            data: Any = SelectedFrame(frame, [x for x in positions if x not in self._dropped])
+            data: Any = _with_row_labels(frame, [x for x in positions if x not in self._dropped])
         else:  # the table has lost its names
             data, columns = self._without_dropped(table), self._columns()
             arguments["kinds"] = checked_kinds(self.kinds, columns) or "auto"
@@ -402,26 +417,27 @@ class PosteriorImputer(_Imputer):
         self.n_iter_ = self.posterior_.report.iterations
         return table
 
-    def _modelled(self, table: Any) -> Any:
+    def _modelled(self, table: Any, rows: Labels) -> Any:
         """The columns that the posterior has."""
-        if not (frame := as_frame(table)):
+        if not (frame := plain_frame(table)):
             return self._without_dropped(table)
         places = self.posterior_._labels[1].lookup(frame.names)
-        return SelectedFrame(frame, np.flatnonzero(places != UNSEEN).tolist())
+        return SelectedFrame(frame, np.flatnonzero(places != UNSEEN).tolist(), rows)
 
     def _table(self, X: Any, reset: bool) -> Any:
         if not self._is_mixed:
             return self._checked(X, reset)
-        if not as_frame(X):
+        if not plain_frame(X):
             raise TypeError("X had columns of categories in the fit, so pass it as a DataFrame")
-        return validate_data(self, X, reset=reset, skip_check_array=True)
+        validate_data(self, self._without_index(X, reset), reset=reset, skip_check_array=True)
+        return X
 
-    def _filled(self, result: Posterior, table: Any) -> Any:
+    def _filled(self, result: Posterior, table: Any, rows: Labels) -> Any:
         clip = self.clip
         if not self._is_mixed and isinstance(clip, tuple | list):
             bounds = checked_bounds(clip, None, self._columns())
             clip = bounds and (bounds.low[:-1], bounds.high[:-1])
-        own = table if self._is_mixed else self._without_dropped(table)
+        own = self._modelled(table, rows)
         if self.sample_posterior:
             filled = result.sample(own, seed=self._rng, clip=clip)[0]
         else:
@@ -434,10 +450,10 @@ class PosteriorImputer(_Imputer):
 
     def _with_other_columns(self, filled: Any, gaps: Flags) -> Any:
         """A frame without the dropped columns, and with the indicators."""
-        import narwhals
+        import narwhals.stable.v2 as narwhals
 
         frame = narwhals.from_native(filled, eager_only=True)
-        names = frame.columns
+        names = self.feature_names_in_ if hasattr(self, "feature_names_in_") else frame.columns
         flags = [
             narwhals.new_series(
                 f"missingindicator_{names[x]}", 1.0 * gaps[:, x], backend=frame.implementation
@@ -448,7 +464,15 @@ class PosteriorImputer(_Imputer):
         return frame.drop([names[x] for x in self._dropped]).to_native()
 
 
+def _with_row_labels(frame: Frame, positions: list[int]) -> Frame:
+    """A first column of distinct texts only names the rows, in whichever library."""
+    cells = frame.objects(0) if positions[:1] == [0] and len(positions) > 1 else None
+    if cells is None or not isinstance(cells[0], str) or not has_distinct_cells(frame, 0):
+        return SelectedFrame(frame, positions)
+    return SelectedFrame(frame, positions[1:], Labels.listed("the first column", cells))
+
+
 def _gaps(table: Any) -> Flags:
-    if frame := as_frame(table):
+    if frame := plain_frame(table):
         return np.column_stack([frame.gaps(x) for x in range(len(frame.names))])
     return np.asarray(np.isnan(table))

@@ -11,6 +11,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from rlm._runtime.optional import require
+from rlm._typing import Floats
 
 _FREQUENCY = re.compile(r"(\d{0,18})([A-Za-z]{1,3})(|-[A-Z]{3})")
 _RENAMED_FREQUENCIES = {"A": "Y", "H": "h", "T": "min", "S": "s", "L": "ms", "U": "us", "N": "ns"}
@@ -44,6 +45,52 @@ def typed_cells(column: Any) -> NDArray[Any]:
     if is_time or (is_plain and not has_nulls):
         return _zoned(as_array(), zone) if zone else np.asarray(as_array())
     return np.fromiter(map(_hashable, as_list()), object, len(column))
+
+
+def plain_numbers(column: Any) -> Floats | None:
+    """With NaN for a null. None unless its type is one of numbers or booleans."""
+    if library_of(column) == "polars":
+        polars = sys.modules["polars"]
+        if not (column.dtype.is_numeric() or column.dtype == polars.Boolean):
+            return None
+        floats = column if column.dtype.is_float() else column.cast(polars.Float64)
+        return np.asarray(floats.to_numpy(), np.float64)
+    types = sys.modules["pyarrow"].types
+    if types.is_floating(column.type):
+        return np.asarray(column, np.float64)
+    if any(x(column.type) for x in (types.is_integer, types.is_decimal, types.is_boolean)):
+        return np.asarray(column.cast("float64", safe=False))
+    return None
+
+
+def floats_like(column: Any, values: Floats) -> Any:
+    """A column of the same library, and of the same type if that is one of floats."""
+    if library_of(column) == "polars":
+        new = type(column)(column.name, values)
+        return (
+            new.cast(column.dtype) if column.dtype.is_float() and column.dtype != new.dtype else new
+        )
+    pyarrow = sys.modules["pyarrow"]
+    if pyarrow.types.is_floating(column.type):
+        values = values.astype(f"f{column.type.bit_width // 8}", copy=False)
+    return pyarrow.array(values)
+
+
+def with_columns(table: Any, new: dict[str, Any]) -> Any:
+    """A copy with these columns replaced. pandas' metadata must agree with their new types."""
+    if library_of(table) == "polars":
+        return type(table)([new.get(x.name, x) for x in table.get_columns()])
+    pyarrow, fields = sys.modules["pyarrow"], list(table.schema)
+    columns = [new.get(x.name, old) for x, old in zip(fields, table.columns, strict=True)]
+    changed = {x.name: y.type for x, y in zip(fields, columns, strict=True) if x.type != y.type}
+    metadata = table.schema.metadata
+    if changed and (notes := table.schema.pandas_metadata):
+        for note in (x for x in notes.get("columns", ()) if x.get("field_name") in changed):
+            kind = "float64" if changed[note["field_name"]] == "float64" else "object"
+            note |= {"pandas_type": kind, "numpy_type": kind, "metadata": None}
+        metadata |= {b"pandas": json.dumps(notes)}
+    fields = [pyarrow.field(x.name, changed[x.name]) if x.name in changed else x for x in fields]
+    return pyarrow.Table.from_arrays(columns, schema=pyarrow.schema(fields, metadata))
 
 
 def like(column: Any, cells: list[Any]) -> Any:

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from rlm._data.entries import Entries
-from rlm._data.frames import Coding, as_frame, doubt_about
+from rlm._data.frames import Coding, as_frame, as_known_rows, as_new_rows, doubt_about
 from rlm._data.ids import id_list
 from rlm._data.labels import UNSEEN, BothLabels, Labels
 from rlm._data.triplets import Triplets, checked_triplets
@@ -76,6 +76,7 @@ def _translated(
 
 def aligned(name: str, data: Any, labels: BothLabels, weights: Any = None) -> Triplets:
     """The entries of `data` at our positions, which are UNSEEN for labels that we lack."""
+    data, weights = (as_known_rows(x, *labels) for x in (data, weights))
     listed, theirs = labelled(data, None, weights, allow_empty=True)
     rows, cols = (_translated(name, x, listed, theirs[x], labels[x], data) for x in (0, 1))
     return Triplets(rows, cols, listed.values, listed.weights, (labels[0].size, labels[1].size))
@@ -85,6 +86,10 @@ def new_lines(
     side: int, data: Any, weights: Any, known: Labels, levels: Coding | None = None
 ) -> tuple[Triplets, BothLabels]:
     """The entries of `data` at its own lines of `side`, and the `known` ones that cross them."""
+    if side == 0:
+        data, weights = (as_new_rows(x, known) for x in (data, weights))
+    else:
+        data, weights = (as_known_rows(x, known, None) for x in (data, weights))
     if levels and (frame := as_frame(data)):
         levels = {x: levels[y] for x, y in enumerate(known.lookup(frame.names)) if y in levels}
     listed, theirs = labelled(data, None, weights, True, levels)

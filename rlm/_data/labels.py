@@ -36,7 +36,7 @@ class Labels:
         if ids.ndim != 1:
             raise ValueError(f"{name} must be one-dimensional, not of shape {ids.shape}")
         _require_present(name, ids)
-        if not may_repeat:
+        if not may_repeat and not _are_distinct_texts(ids):
             distinct, places = cls.found_in(name, ids)
             if distinct.size < len(ids):
                 repeated = distinct.name(np.bincount(places).argmax())
@@ -200,6 +200,13 @@ class Labels:
 
 
 BothLabels = tuple[Labels, Labels]
+
+
+def _are_distinct_texts(ids: NDArray[Any]) -> bool:
+    """A quick test that needs no sorting. Two spellings of one letter fail it."""
+    if ids.dtype != object or set(map(type, texts := ids.tolist())) != {str}:
+        return False
+    return len(set(texts)) == len(texts) and unicodedata.is_normalized("NFC", "\n".join(texts))
 
 
 def _is_ascending_text(labels: list[Any]) -> bool:

@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 
 from rlm._data.frames import Coding, Frame, Levels
 from rlm._data.ids import id_list, is_null, label_array, objects
-from rlm._data.labels import BothLabels, Labels
+from rlm._data.labels import Labels
 from rlm._data.names import names_ids
 from rlm._io.options import Options
 from rlm._io.tables.cells import cell_text, is_missing, is_word, label_ids, unguarded
@@ -26,8 +26,11 @@ class CellFrame(Frame):
     def __init__(self, rows: Labels, names: list[Any], columns: list[NDArray[Any]]) -> None:
         self._rows, self.names, self.columns, self.height = rows, names, columns, rows.size
 
-    def labels(self) -> BothLabels:
-        return self._rows, Labels.listed("the header", self.names)
+    def row_labels(self) -> Labels:
+        return self._rows
+
+    def column_labels(self) -> Labels:
+        return Labels.listed("the header", self.names)
 
     def named(self, name: Any) -> Any:
         return self.columns[self.names.index(name)]

@@ -6,10 +6,9 @@ from typing import Any
 
 import numpy as np
 
-from rlm._data.frames import Frame, Levels, as_frame
+from rlm._data.frames import Frame, Levels, SelectedFrame, as_frame
 from rlm._data.ids import objects
 from rlm._data.labels import UNSEEN, Labels
-from rlm._data.selected_frame import SelectedFrame
 from rlm._data.triplets import Triplets
 from rlm._lowrank.model.unseen import UnseenIdWarning
 from rlm._optimize.report import UnderdeterminedWarning

@@ -9,11 +9,10 @@ import scipy.sparse as sp
 from numpy.typing import NDArray
 
 from rlm import _checks
-from rlm._data.frames import Frame, as_frame, is_list
+from rlm._data.frames import Frame, SelectedFrame, as_frame, is_list
 from rlm._data.ids import id_list, is_null, label_array, objects
 from rlm._data.labels import UNSEEN, Labels
 from rlm._data.names import names_ids
-from rlm._data.selected_frame import SelectedFrame
 from rlm._data.triplets import is_sparse
 from rlm._posterior.policy import FEATURES
 from rlm._runtime.memory import require_memory

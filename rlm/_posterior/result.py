@@ -10,8 +10,8 @@ from typing import Any, Self
 import numpy as np
 
 from rlm import _checks
-from rlm._data.entries import Entries
-from rlm._data.frames import Levels
+from rlm._data.frames import Levels, as_new_rows
+from rlm._data.ids import objects
 from rlm._data.labels import BothLabels, Labels
 from rlm._data.moments import column_ranges
 from rlm._data.stored_ids import encoded, without_object_ids
@@ -29,12 +29,9 @@ from rlm._posterior.factors.belief import FactorBelief
 from rlm._posterior.features import Encoding, as_table, keyed, with_their_lines
 from rlm._posterior.limits import Limits
 from rlm._runtime.blas import solving
-from rlm._runtime.memory import require_memory
 from rlm._runtime.threads import thread_count
 from rlm._storage import archive
 from rlm._typing import Floats, Integers, Seed
-
-_BYTES_AN_OBJECT = 200
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -151,10 +148,7 @@ class Posterior(Predictor, Picklable):
             Of the type of `table`.
         """
         count, rng, holes = _checks.integer("n", n, 1), _checks.generator(seed), self._holes(table)
-        cells = self.shape[0] * self.shape[1]
-        copy_bytes = 24.0 if isinstance(table, Entries) else 8.0
-        needed = count * (copy_bytes * cells + 8.0 * len(holes.rows) + _BYTES_AN_OBJECT)
-        require_memory(needed, f"{count:,} copies of the table", "ask for fewer at a time")
+        holes.require_room(count)
         kept, bounds = self._belief.draws, self._bounds(clip)
         draws = np.resize(rng.permutation(kept), count)
         with solving():
@@ -191,7 +185,7 @@ class Posterior(Predictor, Picklable):
         if data is None and row_features is not None:
             entries, rows = Triplets.empty((0, cols.size)), Labels(0)
         else:
-            data = without_idle_columns(data, cols)
+            data = without_idle_columns(as_new_rows(data, cols), cols)
             levels = with_new_levels(data, cols, levels)
             entries, (rows, _) = self._new_lines(ROWS, data, None, "error", levels)
             entries = without_new_levels(entries, self._levels)
@@ -199,6 +193,10 @@ class Posterior(Predictor, Picklable):
         if encoding and row_features is None:
             features = np.full((rows.size, encoding.width), np.nan)
         elif encoding:
+            if encoding.names:
+                row_features = as_new_rows(
+                    row_features, Labels(len(encoding.names), objects(encoding.names))
+                )
             row_features = keyed(
                 "row_features", row_features, None if data is None else rows, encoding
             )

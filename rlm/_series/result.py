@@ -10,11 +10,10 @@ import numpy as np
 
 from rlm import _checks
 from rlm._data.duplicates import POLICIES
-from rlm._data.frames import as_frame
+from rlm._data.frames import SelectedFrame, as_frame
 from rlm._data.ids import id_list, label_array
 from rlm._data.inputs import matched
 from rlm._data.labels import UNSEEN, BothLabels, Labels
-from rlm._data.selected_frame import SelectedFrame
 from rlm._data.stored_ids import encoded, without_object_ids
 from rlm._lowrank.model.filler import Filler
 from rlm._lowrank.model.filling import Holes, Sample, holes_of
@@ -178,10 +177,10 @@ class SeriesModel(Filler, Picklable):
         count, bounds = _checks.integer("n", n, 1), self._bounds(clip)
         effort = Effort(_checks.generator(seed), thread_count())
         columns, restored = as_columns(table)
-        rows, cols, filled, sample = self._holes(columns)
+        rows, cols, filled, _, sample = holes = self._holes(columns)
         if sample is not None and len(rows):
             self._check_rows(sample)
-        require_memory(8.0 * count * self._belief.values.size, "these copies", "ask for fewer")
+        holes.require_room(count)
         with solving():
             draws = self._belief.samples(rows, cols, count, effort)
             return [restored(filled(bounds.applied(x, cols) if bounds else x)) for x in draws]

@@ -10,10 +10,9 @@ import numpy as np
 from rlm import _checks
 from rlm._data.duplicates import without_duplicates
 from rlm._data.entries import Entries
-from rlm._data.frames import FROM_FRAME, Frame, as_frame
+from rlm._data.frames import FROM_FRAME, Frame, SelectedFrame, as_frame
 from rlm._data.inputs import labelled
 from rlm._data.labels import BothLabels, Labels
-from rlm._data.selected_frame import SelectedFrame
 from rlm._data.triplets import Triplets, checked_triplets, is_sparse
 from rlm._runtime.memory import require_memory
 from rlm._series.grid import Grid

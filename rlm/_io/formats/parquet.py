@@ -2,7 +2,6 @@
 
 import io
 import itertools
-import json
 import warnings
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
@@ -13,7 +12,14 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from rlm._data.arrow import index_of_ranges, stored_range, typed_cells, with_index_first
+from rlm._data.arrow import (
+    floats_like,
+    index_of_ranges,
+    stored_range,
+    typed_cells,
+    with_columns,
+    with_index_first,
+)
 from rlm._data.ids import id_list, is_null, label_array
 from rlm._data.labels import Labels
 from rlm._io.joining import joined
@@ -140,17 +146,13 @@ def _wide_table(rows: Rows, layout: Layout, options: Options) -> Table:
 
 
 def _refilled(table: Any, gapped: dict[str, int], values: Floats) -> Any:
-    """pandas' metadata must agree with the columns' new type."""
-    notes = table.schema.pandas_metadata
-    for position, field in enumerate(table.schema):
-        if (column := gapped.get(field.name.strip())) is not None:
-            kind = "float32" if field.type == "float32" else "float64"
-            table = table.set_column(position, field.name, [values[:, column].astype(kind)])
-            for note in (
-                x for x in (notes or {}).get("columns", ()) if x.get("field_name") == field.name
-            ):
-                note |= {"pandas_type": kind, "numpy_type": kind, "metadata": None}
-    return table.replace_schema_metadata({"pandas": json.dumps(notes)}) if notes else table
+    """`gapped` has the place in `values` of each column to replace."""
+    new = {
+        name: floats_like(column, values[:, gapped[name.strip()]])
+        for name, column in zip(table.column_names, table.columns, strict=True)
+        if name.strip() in gapped
+    }
+    return with_columns(table, new)
 
 
 def _grid(table: Any, index_columns: int, first: int, options: Options) -> Grid:

@@ -90,7 +90,7 @@ class Filler:
             `Entries` list every cell, a row at a time.
         """
         bounds = self._bounds(clip)
-        rows, cols, filled, sample = self._holes(table)
+        rows, cols, filled, _, sample = self._holes(table)
         if sample is not None and len(rows):
             self._check_rows(sample)
         values = self._held(self._estimate.at(rows, cols, thread_count()), cols)

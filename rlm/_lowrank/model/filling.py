@@ -8,7 +8,7 @@ import numpy as np
 from rlm import _checks
 from rlm._data.duplicates import without_duplicates
 from rlm._data.entries import Entries
-from rlm._data.frames import Coding, Frame, as_frame
+from rlm._data.frames import Coding, Frame, as_frame, as_known_rows
 from rlm._data.inputs import matched
 from rlm._data.labels import UNSEEN, BothLabels
 from rlm._data.triplets import Triplets, is_sparse
@@ -16,6 +16,7 @@ from rlm._runtime.memory import require_memory
 from rlm._typing import Floats, Integers
 
 _SAMPLE = 300  # rows, and columns
+_BYTES_AN_OBJECT = 200
 
 
 class Sample(NamedTuple):
@@ -38,15 +39,21 @@ class Holes(NamedTuple):
     cols: Integers
     filled: Callable[[Floats], Any]
     """Makes a copy of the table, from a value for each hole."""
+    copy_bytes: float
+    """The size of that copy."""
     sample: Sample | None = None
     """Of a table whose rows may have been matched by mere position."""
+
+    def require_room(self, copies: int) -> None:
+        needed = copies * (self.copy_bytes + _BYTES_AN_OBJECT)
+        require_memory(needed, f"{copies:,} copies of the table", "ask for fewer at a time")
 
 
 def holes_of(table: Any, labels: BothLabels, coding: Coding | None = None) -> Holes:
     """With a `coding`, by the model's columns, a frame's columns keep their types."""
     if isinstance(table, Entries):
         return _of_entries(table, labels)
-    if frame := as_frame(table):
+    if frame := as_frame(as_known_rows(table, *labels)):
         return _of_frame(frame, labels, coding)
     if coding and not all(x.is_boolean for x in coding.values()):
         raise TypeError("the table has columns of categories, so pass it as a DataFrame")
@@ -69,8 +76,14 @@ def holes_of(table: Any, labels: BothLabels, coding: Coding | None = None) -> Ho
         return np.ma.MaskedArray(result) if np.ma.isMaskedArray(table) else result
 
     if np.ma.isMaskedArray(table):
-        return Holes(rows, cols, filled)
-    return Holes(rows, cols, filled, Sample.of(array, np.arange(shape[0]), np.arange(shape[1])))
+        return Holes(rows, cols, filled, 9.0 * array.size)
+    return Holes(
+        rows,
+        cols,
+        filled,
+        8.0 * array.size,
+        Sample.of(array, np.arange(shape[0]), np.arange(shape[1])),
+    )
 
 
 def _of_entries(entries: Entries, labels: BothLabels) -> Holes:
@@ -88,7 +101,7 @@ def _of_entries(entries: Entries, labels: BothLabels) -> Holes:
         every = np.divmod(np.arange(m * n), n)
         return Entries._of(Triplets(*every, result.ravel(), None, (m, n)), entries._labels)
 
-    return Holes(rows, cols, filled)
+    return Holes(rows, cols, filled, 24.0 * m * n)
 
 
 def _of_frame(frame: Frame, labels: BothLabels, coding: Coding | None) -> Holes:
@@ -103,17 +116,16 @@ def _of_frame(frame: Frame, labels: BothLabels, coding: Coding | None) -> Holes:
         )
     known = np.flatnonzero(cols != UNSEEN)
     own = coding and {x: coding[y] for x, y in enumerate(cols.tolist()) if y in coding}
-    if len(known) == len(cols):
-        dense = frame.values(own).T
-    else:
-        dense = np.array(
-            [frame.column(x, own[x].values if own and x in own else None) for x in known.tolist()]
-        )
+    dense = frame.values(own, None if len(known) == len(cols) else known.tolist()).T
     at_cols, at_rows = np.nonzero(np.isnan(dense))
 
     def filled(values: Floats) -> Any:
         result = dense.copy()
         result[at_cols, at_rows] = values
-        return frame.replaced({int(known[x]): result[x] for x in np.unique(at_cols)}, own)
+        gapped = np.bincount(at_cols, minlength=len(known)) > 0
+        return frame.replaced(dict(zip(known[gapped].tolist(), result[gapped], strict=True)), own)
 
-    return Holes(rows[at_rows], cols[known[at_cols]], filled, Sample.of(dense.T, rows, cols[known]))
+    sample = Sample.of(dense.T, rows, cols[known])
+    return Holes(
+        rows[at_rows], cols[known[at_cols]], filled, 8.0 * frame.height * len(cols), sample
+    )

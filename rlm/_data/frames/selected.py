@@ -5,8 +5,8 @@ from typing import Any
 
 from numpy.typing import NDArray
 
-from rlm._data.frames import Coding, Frame, Levels
-from rlm._data.labels import BothLabels, Labels
+from rlm._data.frames.base import Coding, Frame, Levels
+from rlm._data.labels import Labels
 from rlm._typing import Floats
 
 
@@ -17,9 +17,11 @@ class SelectedFrame(Frame):
         self._frame, self._positions, self._rows = frame, positions, rows
         self.names, self.height = [frame.names[x] for x in positions], frame.height
 
-    def labels(self) -> BothLabels:
-        rows, cols = self._frame.labels()
-        return self._rows or rows, Labels(len(self.names), cols.array[self._positions])
+    def row_labels(self) -> Labels:
+        return self._rows or self._frame.row_labels()
+
+    def column_labels(self) -> Labels:
+        return Labels(len(self.names), self._frame.column_labels().array[self._positions])
 
     def named(self, name: Any) -> Any:
         return self._frame.named(name)
@@ -36,8 +38,14 @@ class SelectedFrame(Frame):
     def has_times(self, position: int) -> bool:
         return self._frame.has_times(self._positions[position])
 
+    def values(self, coding: Coding | None = None, positions: list[int] | None = None) -> Floats:
+        places = self._positions if positions is None else [self._positions[x] for x in positions]
+        return self._frame.values(self._in_whole_frame(coding), places)
+
     def replaced(self, columns: Mapping[int, Floats], coding: Coding | None = None) -> Any:
         """The whole frame."""
-        places = self._positions
-        own = coding and {places[x]: levels for x, levels in coding.items()}
-        return self._frame.replaced({places[x]: values for x, values in columns.items()}, own)
+        moved = {self._positions[x]: values for x, values in columns.items()}
+        return self._frame.replaced(moved, self._in_whole_frame(coding))
+
+    def _in_whole_frame(self, coding: Coding | None) -> Coding | None:
+        return coding and {self._positions[x]: levels for x, levels in coding.items()}
