@@ -2,7 +2,8 @@
 
 import numbers
 import warnings
-from typing import Any, Self
+from collections.abc import Callable
+from typing import Any, Self, TypeVar
 
 import numpy as np
 from sklearn.base import BaseEstimator, ClassNamePrefixFeaturesOutMixin, TransformerMixin
@@ -11,11 +12,24 @@ from sklearn.utils.validation import check_is_fitted, validate_data
 
 from rlm import _checks
 from rlm._lowrank.api import Auto, complete
-from rlm._optimize.report import UnderdeterminedWarning, uninterrupted
+from rlm._lowrank.model.low_rank_model import LowRankModel
+from rlm._optimize.report import ConvergenceWarning, UnderdeterminedWarning, uninterrupted
 from rlm._posterior.api import posterior
+from rlm._posterior.result import Posterior
 from rlm._typing import Floats
 
 _IMPUTATIONS = 40
+_Result = TypeVar("_Result", LowRankModel, Posterior)
+
+
+def finished(solve: Callable[..., _Result], *arguments: Any, **named: Any) -> _Result:
+    """After Ctrl-C a search must end, and not score the unfinished fit."""
+    try:
+        return uninterrupted(solve(*arguments, **named))
+    except ConvergenceWarning as warning:  # where warnings are turned into errors
+        if "interrupt" in str(warning).lower():
+            raise KeyboardInterrupt from None
+        raise
 
 
 def seed_of(random_state: Any) -> Any:
@@ -104,7 +118,7 @@ class IncompletePCA(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstim
         seed = seed_of(self.random_state)
         # Without gaps, the model's doubts do not touch the components.
         with warnings.catch_warnings(action=None if gaps.any() else "ignore"):
-            self.model_ = uninterrupted(complete(table[~gaps.all(axis=1)], seed=seed))
+            self.model_ = finished(complete, table[~gaps.all(axis=1)], seed=seed)
         if gaps.any():
             self.mean_, axes, variances, total = _expected_axes(table, self.draws, seed)
         else:
@@ -208,7 +222,7 @@ def _expected_axes(
     columns by columns is formed.
     """
     rng = _checks.generator(seed)
-    result = uninterrupted(posterior(table, kinds="real", draws=draws, seed=rng))
+    result = finished(posterior, table, kinds="real", draws=draws, seed=rng)
     filled = np.where(np.isnan(table), result.to_dense(), table)
     mean = filled.mean(axis=0)
     basis = np.linalg.svd(filled - mean, full_matrices=False)[2]

@@ -12,7 +12,6 @@ from rlm._data.frames.columnar import ColumnarFrame
 from rlm._data.labels import UNSEEN, Labels
 from rlm._lowrank.api import Auto, complete
 from rlm._lowrank.model.clipping import checked_bounds, require_valid_clip, warn_of_far_fills
-from rlm._optimize.report import uninterrupted
 from rlm._optimize.settings import Callback
 from rlm._posterior.api import posterior
 from rlm._posterior.limits import checked_limit
@@ -26,7 +25,7 @@ require("sklearn", "sklearn", "rlm.sklearn")
 from sklearn.base import BaseEstimator, OneToOneFeatureMixin, TransformerMixin  # noqa: E402
 from sklearn.utils.validation import check_is_fitted, validate_data  # noqa: E402
 
-from rlm._pca import IncompletePCA, seed_of, unmasked  # noqa: E402
+from rlm._pca import IncompletePCA, finished, seed_of, unmasked  # noqa: E402
 
 __all__ = ["IncompletePCA", "LowRankImputer", "PosteriorImputer"]
 
@@ -224,7 +223,7 @@ class LowRankImputer(_Imputer):
         seed = seed_of(arguments.pop("random_state"))
         require_valid_clip(arguments.pop("clip"), self._columns())
         self.means_ = np.zeros(table.shape[1])
-        self.model_ = uninterrupted(complete(table, seed=seed, **arguments))
+        self.model_ = finished(complete, table, seed=seed, **arguments)
         self._ranges = np.array(
             [np.fmin.reduce(table), np.fmax.reduce(table), np.isfinite(table).sum(0)]
         )
@@ -413,7 +412,7 @@ class PosteriorImputer(_Imputer):
             for name in ("below", "above"):
                 if isinstance(limit := arguments[name], Mapping) or hasattr(limit, "to_dict"):
                     arguments[name] = checked_limit(name, limit, data, columns, ())
-        self.posterior_ = uninterrupted(posterior(data, seed=self._rng, **arguments))
+        self.posterior_ = finished(posterior, data, seed=self._rng, **arguments)
         self.n_iter_ = self.posterior_.report.iterations
         return table
 

@@ -1,7 +1,9 @@
 """Mutates valid files, and feeds them to our readers: python tests/fuzz.py SECONDS [FIRST_SEED]
 
-A reader may answer with its result or a ValueError, and quickly. Anything else is a finding: its
-target and seed are printed, and belong in tests/io/test_fuzz.py.
+A reader may answer with its result or a ValueError, within 5 s and 1 GiB. Anything else is a
+finding: its target and seed are printed, and belong in tests/io/test_fuzz.py.
+
+`python tests/fuzz.py flips` flips each bit of each saved file in turn, which takes half an hour.
 """
 
 import faulthandler
@@ -9,6 +11,9 @@ import gzip
 import importlib.util
 import io
 import itertools
+import json
+import os
+import pickle
 import random
 import re
 import sys
@@ -17,6 +22,7 @@ import time
 import traceback
 import warnings
 import zipfile
+from contextlib import suppress
 from functools import cache
 from pathlib import Path
 from unittest import mock
@@ -36,6 +42,8 @@ TOKENS = (
     b'" , ; \t \n \r \r\n \0 - . e999 nan inf NA 0 -1 1e-400 99999999999999999999 4294967296 \xff '
     b'\xc3\xa9 [ ] { } null true [] {} "" ( ) \' |O <U9 >f8 :: # %'
 ).split(b" ")
+LIES = [0, -1, 2, 10**5, 10**9, 2**31, 10**18, 10**30, 1e300, 1e-300, np.nan, np.inf, None, True]
+LIES += ["", "x", "U100000", "1e2000000", [], {}, [10**9] * 2, [[]], {"fraction": "1e2000000"}]
 
 
 def written(write, *arguments, **named):
@@ -57,6 +65,9 @@ def used(path):
         result.std(result.row_ids[:1], result.col_ids[:1])
     elif isinstance(result, rlm.LowRankModel):
         result.predict(result.row_ids[:1], result.col_ids[:1])
+    elif isinstance(result, rlm.SeriesModel):
+        result.std(result.row_ids[:1], result.col_ids[:1])
+        result.forecast(2).to_dense()
     else:
         result.to_dense()
 
@@ -73,6 +84,15 @@ def targets():
         "long text": (rlm.read, long[:400].rpartition("\n")[0].encode()),
         "scanned text": (in_blocks, long.encode()),
         "wide text": (rlm.read, wide.encode()),
+        "scanned wide text": (
+            in_blocks,
+            (wide + "".join(f"s{i};1,{i};NA;\n" for i in range(300)) + "Note: x").encode(),
+        ),
+        "aligned text": (
+            rlm.read,
+            b"Title\n  n    a    b\n       m\n"
+            + b"".join(b" %2d  1.%d  ---  %s\n" % (i, i, b"late" * (i > 5)) for i in range(8)),
+        ),
         "gzip": (rlm.read, gzip.compress(wide.encode(), mtime=0)),
         "mtx": (rlm.read, written(scipy.io.mmwrite, sparse)),
         "npy": (rlm.read, written(np.save, tensor[0])),
@@ -85,6 +105,13 @@ def targets():
         "tns": (read_tensor, b"# cells\n1 1 1 2.5\n2 1 3 -1\n2 2 2 1e3\n"),
         "mat": (read_tensor, written(scipy.io.savemat, {"s": {"data": tensor, "note": "x"}})),
         "matrix mat": (rlm.read, written(scipy.io.savemat, {"s": sparse})),
+        "level 4 mat": (rlm.read, written(scipy.io.savemat, {"s": sparse}, format="4")),
+        "streamed json lines": (
+            in_blocks,
+            "".join(
+                map('{{"user": "u{}", "item": {}, "x": {}}}\n'.format, rows, cols, values)
+            ).encode(),
+        ),
         "json lines": (
             rlm.read,
             "".join(
@@ -122,7 +149,27 @@ def targets():
     return found
 
 
+def with_header(data, change):
+    """A saved file, after `change` has altered its header in place."""
+    with np.load(io.BytesIO(data)) as archive:
+        arrays = dict(archive)
+    change(header := json.loads(arrays["header"].tobytes()))
+    arrays["header"] = np.frombuffer(json.dumps(header).encode(), np.uint8)
+    return written(np.savez, **arrays)
+
+
+def tell_a_lie(header, rng):
+    """Replaces one value, at any depth."""
+    holder, key = header, rng.choice(list(header))
+    while isinstance(holder[key], dict | list) and holder[key] and rng.random() < 0.9:
+        holder = holder[key]
+        key = rng.choice(list(holder) if isinstance(holder, dict) else range(len(holder)))
+    holder[key] = rng.choice(LIES)
+
+
 def mutated(data, rng):
+    if b"header.npy" in data[-200:] and rng.random() < 0.6:
+        return with_header(data, lambda header: tell_a_lie(header, rng))
     if data.startswith(b"PK") and rng.random() < 0.85:  # inside the archive, past its checksums
         with (
             zipfile.ZipFile(io.BytesIO(data)) as old,
@@ -167,7 +214,56 @@ def attempt(name, seed, folder):
     return True
 
 
+def harmful_flips(data, bits, folder):
+    """Those of the `bits` with which the saved file loads, but as something else."""
+
+    def loaded(content):
+        (path := Path(folder) / "case").write_bytes(content)
+        return pickle.dumps(rlm.load(path))
+
+    expected, harmful = loaded(data), []
+    for bit in bits:
+        flipped = bytearray(data)
+        flipped[bit // 8] ^= 1 << bit % 8
+        with suppress(ValueError):
+            if loaded(flipped) != expected:
+                harmful.append(bit)
+    return harmful
+
+
+def flip_all():
+    findings = 0
+    with tempfile.TemporaryDirectory() as folder:
+        for path in sorted(FILES.glob("*.rlm")):
+            bits = range(8 * path.stat().st_size)
+            harmful = harmful_flips(path.read_bytes(), bits, folder)
+            print(
+                f"{path.name}: {len(harmful)} of {len(bits):,} flips are harmful",
+                *harmful[:9],
+                flush=True,
+            )
+            findings += len(harmful)
+    return bool(findings)
+
+
+def cap_memory():
+    """At 1 GiB more than now, once each reader has loaded what it needs."""
+    if sys.platform != "linux" or "ASAN_OPTIONS" in os.environ:
+        return
+    import resource
+
+    with tempfile.TemporaryDirectory() as folder, warnings.catch_warnings(action="ignore"):
+        for read, intact in targets().values():
+            (path := Path(folder) / "intact").write_bytes(intact)
+            read(path)
+    size = int(Path("/proc/self/statm").read_text().split()[0]) * resource.getpagesize()
+    resource.setrlimit(resource.RLIMIT_AS, (size + 2**30, resource.RLIM_INFINITY))
+
+
 def main(seconds, first=0):
+    if seconds == "flips":
+        return flip_all()
+    cap_memory()
     deadline, findings, count = time.monotonic() + float(seconds), set(), 0
     with tempfile.TemporaryDirectory() as folder:
         for seed in itertools.takewhile(

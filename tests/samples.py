@@ -7,6 +7,7 @@ import zipfile
 import numpy as np
 import pandas as pd
 import scipy.io
+import scipy.sparse
 
 
 def wide(seed, height=12, width=5):
@@ -92,6 +93,29 @@ def german(x):
     return f"{100 * x:,.2f} €".translate(str.maketrans(",.", ".,"))
 
 
+def below_notes(table, notes, suffix="csv"):
+    """With three columns of text, as the World Bank's tables have."""
+    table = table.reset_index()
+    table.insert(1, "code", [f"C{x}" for x in range(len(table))])
+    table.insert(2, "measure", "Share of homes")
+    rows = [*notes, table.columns.astype(str).tolist(), *table.to_numpy().tolist()]
+    sheet = pd.DataFrame([x + [None] * (table.shape[1] - len(x)) for x in rows])
+    return written(getattr(sheet, f"to_{suffix}"), header=False, index=False)
+
+
+def aligned(table, gap="---", remark="", units=""):
+    """As the Met Office prints a station's readings."""
+    lines = ["Northfield weather station", "Location 450900E 207200N, Lat 51.761, 63 metres amsl"]
+    lines.append("   yyyy  mm" + "".join(f"{f'v{x}':>8}" for x in range(table.shape[1])))
+    lines.append(" " * 11 + f"{units:>8}" * (table.shape[1] - 2))
+    for at, row in enumerate(table.to_numpy()):
+        is_late = at > len(table) - 4
+        cells = "".join(f"{gap:>7} " if np.isnan(x) else f"{x:7}{' #'[is_late]}" for x in row)
+        lines.append(f"   {1990 + at // 12} {1 + at % 12:3} {cells} {remark * is_late}".rstrip())
+    return "\n".join(lines) + "\n"
+
+
+SHORT_NOTES = [["Data Source", "World Development Indicators"], ["Last revised", "2024-03-01"]]
 NOTES = "\nSource: a made-up survey, table 4\nNote: provisional, rounded, 2020\n"
 WIDE = {
     "percent": lambda t: spelt(t, "{}%".format),
@@ -154,6 +178,37 @@ WIDE = {
     ),
     "legend": lambda t: (
         "Title\nUnit:,tonnes\n\n" + t.to_csv() + "\nSpecial value\n:,not available\np,provisional\n"
+    ),
+    "notes of two cells": lambda t: below_notes(t, [*SHORT_NOTES, []], "excel"),
+    "notes of two cells, at once": lambda t: below_notes(t, SHORT_NOTES),
+    "notes with numbers": lambda t: below_notes(t, [["Base year", 2015], ["Place", 51.5, 0.1], []]),
+    "notes of two cells, one label": lambda t: "Source,Survey\nEdition,3\n" + t.to_csv(),
+    "notes of two cells below": lambda t: (
+        t.to_csv()
+        + "\n"
+        + "".join(f"{x}{',' * (t.shape[1] - 1)}\n" for x in ("Base year,2015", "By,us"))
+    ),
+    "delimiters at the ends": lambda t: (
+        named(t).to_csv(sep=";", decimal=",").replace("\n", ";;\n") + ";" * (t.shape[1] + 2)
+    ),
+    "delimiters at the ends, bare": lambda t: t.to_csv(header=False).replace("\n", ",,,\n"),
+    "a blank column": lambda t: with_column(t, "", lambda *_: None, 2).to_csv(),
+    "aligned": lambda t: aligned(t, remark="Provisional", units="degC"),
+    "aligned, long remarks": lambda t: aligned(t, remark="Moved to the new site"),
+    "aligned, blank gaps": lambda t: aligned(t, gap=""),
+    "aligned by pandas": lambda t: (
+        named(t).rename_axis(None).rename(lambda x: x.replace("Area A", "Mainland A")).to_string()
+    ),
+    "lists": lambda t: with_column(
+        t, "peptides", lambda i, _: ["3;1", 2, "4;4;1", 1, 7][i % 5]
+    ).to_csv(sep="\t"),
+    "zip of ./": lambda t: zipped({"./t.csv": t.to_csv(), "./.DS_Store": "x"}),
+    "zip of citations": lambda t: zipped({"citations.csv": t.to_csv(), "README.txt": "x"}),
+    "mat of level 4": lambda t: written(
+        scipy.io.savemat, {"x": t.to_numpy(), "s": "a"}, format="4"
+    ),
+    "mat beside flags": lambda t: written(
+        scipy.io.savemat, {"x": t.to_numpy(), "links": scipy.sparse.csc_array(np.eye(3) > 0)}
     ),
     "zip": lambda t: with_column(t, "zip", lambda _, rng: rng.integers(10000, 99999)).to_csv(),
     "padded": lambda t: with_column(t, "where", lambda i, _: f"{i * 7919 % 99991:05}").to_csv(),

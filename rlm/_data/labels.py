@@ -5,6 +5,7 @@ import itertools
 import operator
 import unicodedata
 from collections import Counter
+from collections.abc import Iterable
 from functools import cached_property
 from typing import Any, Self
 
@@ -35,8 +36,10 @@ class Labels:
         ids = label_array(name, labels).copy()
         if ids.ndim != 1:
             raise ValueError(f"{name} must be one-dimensional, not of shape {ids.shape}")
+        if _are_distinct_texts(ids):
+            return cls(len(ids), ids)
         _require_present(name, ids)
-        if not may_repeat and not _are_distinct_texts(ids):
+        if not may_repeat:
             distinct, places = cls.found_in(name, ids)
             if distinct.size < len(ids):
                 repeated = distinct.name(np.bincount(places).argmax())
@@ -118,7 +121,10 @@ class Labels:
             joined = "".join(texts)
         except TypeError:
             joined = "".join(texts := [x for x in texts if isinstance(x, str)])
-        if joined in (joined.casefold(), joined.upper()) and len(f".{joined}.".split()) == 1:
+        stripped = list(map(str.strip, texts))
+        if stripped == texts and joined in (joined.casefold(), joined.upper()):
+            return None
+        if _have_distinct_hashes(map(str.casefold, stripped)):
             return None
         first: dict[str, str] = {}
         twins = [(y, x) for x in texts if (y := first.setdefault(x.strip().casefold(), x)) != x]
@@ -202,11 +208,17 @@ class Labels:
 BothLabels = tuple[Labels, Labels]
 
 
+def _have_distinct_hashes(texts: Iterable[str]) -> bool:
+    """This takes less time and memory than a set does."""
+    hashes = np.sort(np.fromiter(map(hash, texts), np.int64))
+    return bool((hashes[1:] != hashes[:-1]).all())
+
+
 def _are_distinct_texts(ids: NDArray[Any]) -> bool:
-    """A quick test that needs no sorting. Two spellings of one letter fail it."""
+    """A quick test. Two spellings of one letter fail it."""
     if ids.dtype != object or set(map(type, texts := ids.tolist())) != {str}:
         return False
-    return len(set(texts)) == len(texts) and unicodedata.is_normalized("NFC", "\n".join(texts))
+    return _have_distinct_hashes(texts) and unicodedata.is_normalized("NFC", "\n".join(texts))
 
 
 def _is_ascending_text(labels: list[Any]) -> bool:

@@ -26,7 +26,7 @@ from rlm._io.options import ColumnName, Options, checked_options
 from rlm._io.source import Irregular, content, is_plain_file, line_blocks, source_name
 from rlm._io.tables.doubts import doubts_of
 from rlm._io.tables.entries import Style, Table, table_of
-from rlm._io.tables.grid import Grid, grid_of_sheet, grid_of_text
+from rlm._io.tables.grid import Grid, Margins, grid_of_sheet, grid_of_text
 
 _LARGE = 1 << 19  # bytes
 _MAPPED = "triplets, mapped from .npy"
@@ -259,7 +259,7 @@ def _by_format(packed: bytes, options: Options) -> Table:
 def _unpacked_table(data: bytes, kind: str, options: Options) -> Table:
     if kind == "workbook":
         grid, sheet = _sheet(data, options)
-        return _from(table_of(grid, options), f"the sheet {sheet!r}", grid)
+        return _from(table_of(grid, options), f"the sheet {sheet!r}", grid.margins)
     if kind == "npz":
         return _matrix(*arrays.npz(data, options.variable), options)
     if data.startswith(b"PAR1"):
@@ -292,7 +292,7 @@ def _text_table(data: bytes, options: Options) -> Table:
         return _from(table_of(json_grid(plain, options), options), "JSON")
     text = replace(as_text(plain, replace(options, encoding=None)), encoding=encoding)
     grid = grid_of_text(text.table_rows(), options)
-    return _from_text(table_of(grid, options, text.delimiter), text, grid)
+    return _from_text(table_of(grid, options, text.delimiter), text, grid.margins)
 
 
 def _sheet(data: bytes, options: Options) -> tuple[Grid, str]:
@@ -311,21 +311,21 @@ def _matrix(matrix: Any, description: str, options: Options) -> Table:
     return Table(triplets, (Labels(triplets.shape[0]), Labels(triplets.shape[1])), description)
 
 
-def _from_text(table: Table, text: Text, grid: Grid) -> Table:
+def _from_text(table: Table, text: Text, margins: Margins) -> Table:
     form = f"text separated by {DELIMITERS.get(text.delimiter, repr(text.delimiter))}"
     if table.style.decimal == ",":
         form += " with decimal commas"
     if not text.encoding.startswith("utf-8"):
         form += f" in {text.encoding}"
     style = Style(text.delimiter, table.style.decimal, text.encoding != "utf-8")
-    return _from(replace(table, style=style), form, grid)
+    return _from(replace(table, style=style), form, margins)
 
 
-def _from(table: Table, form: str, grid: Grid | None = None) -> Table:
-    """Ends the table's description with the file's `form`, and what lay around the `grid`."""
-    if grid and grid.skipped:
-        form += f", below a title on line {grid.skipped[-1]}"
-    if grid and grid.notes:
-        form += f", above notes from line {grid.notes[0]}"
+def _from(table: Table, form: str, margins: Margins | None = None) -> Table:
+    """Ends the table's description with the file's `form`, and what lay around it."""
+    if margins and margins.title:
+        form += f", below a title on line {margins.title[-1]}"
+    if margins and margins.notes:
+        form += f", above notes from line {margins.notes[0]}"
     remark = f"; lines without a value: {table.valueless:,}" if table.valueless else ""
     return replace(table, description=f"{table.description}{remark}, from {form}")

@@ -8,9 +8,9 @@ import sys
 from collections.abc import Iterator
 from typing import IO, Any
 
-from rlm._io.limits import most_bytes, require_modest_expansion
+from rlm._io.limits import LONGEST_LINE, most_bytes, require_modest_expansion
 
-BLOCK = 1 << 22  # bytes: small enough to stay in cache
+BLOCK = 1 << 20  # bytes: small enough to stay in cache
 _PACKINGS = {
     re.compile(rb"\x1f\x8b"): "gzip",
     re.compile(rb"BZh[1-9]1AY&SY"): "bz2",
@@ -61,7 +61,9 @@ def line_blocks(file: IO[bytes]) -> Iterator[bytes]:
         if len(block) < BLOCK:
             end = len(block)
         elif not (end := block.rfind(b"\n") + 1):
-            raise Irregular
+            if len(rest := rest + block) > LONGEST_LINE:
+                raise Irregular
+            continue
         yield rest + memoryview(block)[:end]
         rest = block[end:]
     if rest:
@@ -72,7 +74,7 @@ def _plain_blocks(file: IO[bytes], size: int) -> Iterator[bytes]:
     """Finds each block's end first, which saves a copy."""
     while (start := file.tell()) < size:
         file.seek(min(start + BLOCK, size))
-        if len(file.readline(BLOCK)) == BLOCK:
+        if len(file.readline(LONGEST_LINE)) == LONGEST_LINE:
             raise Irregular
         length = file.tell() - start
         file.seek(start)

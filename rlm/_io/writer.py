@@ -8,7 +8,7 @@ import math
 import os
 import re
 from collections.abc import Iterable, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from typing import IO, Any
 
 import numpy as np
@@ -110,7 +110,7 @@ def write_array(path: str, array: Floats) -> None:
 def write_rows(path: str, header: list[Cells], rows: Iterable[Cells], style: Style) -> None:
     """Floats are numbers, and strings stay text."""
     suffix = suffix_of(path)
-    with _created(path, suffix == ".xlsx") as file:
+    with _created(path, False) as file:
         if suffix == ".parquet":
             _write_parquet(file, header, rows)
         elif suffix == ".xlsx":
@@ -173,9 +173,19 @@ def _write_workbook(file: IO[bytes], rows: Iterable[Cells]) -> None:
         cell.data_type = "s"
         return cell
 
-    for row in rows:
-        sheet.append([kept(value) for value in row])
-    book.save(file)
+    # openpyxl writes the sheet to a temporary file. If the disk fills, it leaves that and its
+    # archive open, and they print tracebacks when they are collected.
+    try:
+        for row in rows:
+            sheet.append([kept(value) for value in row])
+        sheet.close()
+    except BaseException:
+        for writer in (sheet._rows, sheet._writer):
+            with suppress(Exception):
+                writer.close()
+        raise
+    book.save(packed := io.BytesIO())
+    file.write(packed.getbuffer())
 
 
 def _write_parquet(file: IO[bytes], header: list[Cells], rows: Iterable[Cells]) -> None:

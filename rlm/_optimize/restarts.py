@@ -12,7 +12,6 @@ from rlm import _checks
 from rlm._optimize.monitor import Session
 from rlm._optimize.report import Iteration, Report, Status, Stop
 from rlm._runtime.blas import passing_on_limits
-from rlm._runtime.communicator import SERIAL
 
 MOST_STARTS = 200
 _CONVINCING = 10  # on a rough problem, this many starts must agree on the best cost
@@ -156,7 +155,7 @@ def best_of(
     session: Session,
     chase: Callable[[int, Leader[Point]], Run[Point]] | None = None,
 ) -> Winner[Point]:
-    """Runs the starts on `workers` threads, and picks the best.
+    """Runs the starts on `workers` threads, or with 0 in this one, and picks the best.
 
     `run` takes a start's number. Results are counted in that order, whichever ends first. With
     `starts="auto"`, `chase` takes the place of `run` for all but the first few starts, and is also
@@ -170,7 +169,7 @@ def best_of(
         count = starts
         chase = None
     # A long queue keeps the workers busy while one slow start holds up the count.
-    queue = min(4 * workers - 3, _LAG if chase else count)
+    queue = min(max(1, 4 * workers - 3), _LAG if chase else count)
     tally: _Tally[Point] | None = None
     pending: deque[tuple[Future[Run[Point]], Run[Point] | None]] = deque()
     leaders: deque[Run[Point]] = deque()
@@ -182,7 +181,7 @@ def best_of(
         origin = leader.run if leader.hop else None
         return pool.submit(chase, number, leader), origin
 
-    with _executor(workers, session) as pool:
+    with _executor(workers) as pool:
         try:
             for number in range(count):
                 while len(pending) < queue and number + len(pending) < count:
@@ -217,9 +216,8 @@ class _InThisThread(Executor):
         return future
 
 
-def _executor(workers: int, session: Session) -> Executor:
-    """MPI may allow calls from the main thread alone, so its starts run in the caller's."""
-    if session.comm is not SERIAL:
+def _executor(workers: int) -> Executor:
+    if workers == 0:
         return _InThisThread()
     return ThreadPoolExecutor(workers, "rlm-start", passing_on_limits())
 

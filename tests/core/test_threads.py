@@ -171,6 +171,22 @@ def test_both_sides_of_a_fork_go_on_with_threads():
     assert os.waitpid(child, 0)[1] == 0
 
 
+@linux
+def test_a_fork_from_c_and_then_one_from_python():
+    run("""
+import ctypes, os, signal, rlm
+planted = rlm.datasets.planted_matrix((3000, 3000), 4, 6)
+solve = lambda: planted.error(rlm.complete(planted.triplets, 4, threads=2))
+solve()
+if ctypes.PyDLL(None).fork() == 0:
+    signal.alarm(100)
+    if os.fork() == 0:
+        os._exit(int(solve() > 1e-6))
+    os._exit(int(os.wait()[1] != 0 or solve() > 1e-6))
+assert os.wait()[1] == 0
+""")
+
+
 def test_a_blas_with_64_bit_integers_serves():
     """NumPy's wheels have one, which stands in for SciPy's."""
     blas = [x for x in blas_libraries().info() if "openblas64_" in x["filepath"]]

@@ -8,6 +8,7 @@ import scipy.io
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
+import rlm
 from rlm._io.formats.matlab import read_matlab
 
 SAMPLES = Path(scipy.io.matlab.__file__).parent / "tests" / "data"
@@ -47,3 +48,12 @@ def test_damage_gives_an_error_or_arrays(compressed, changes):
         data[120 + place % (len(data) - 120)] = value
     with contextlib.suppress(ValueError):
         assert all(x.nbytes <= 400 for x in read_matlab(bytes(data)).values())
+
+
+@pytest.mark.skipif(not SAMPLES.exists(), reason="this SciPy comes without its test files")
+@pytest.mark.parametrize("name", ["logical_sparse", "testmatrix_4.2c_SOL2", "testsparse_4.2c_SOL2"])
+def test_logical_sparse_arrays_and_level_4_as_matlab_writes_them(name):
+    path = SAMPLES / f"{name}.mat"
+    ((variable, found),) = read_matlab(path.read_bytes()).items()
+    assert not (found != scipy.io.loadmat(path)[variable]).sum()
+    assert len(rlm.read(path)) == found.size

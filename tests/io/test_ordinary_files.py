@@ -2,19 +2,34 @@
 
 import io
 import re
+import warnings
 
 import numpy as np
 import pandas as pd
 import pytest
 import scipy.io
 import scipy.sparse as sp
-from hypothesis import given
+from hypothesis import given, settings
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
-from samples import LONG, WIDE, WIDE_TIMES_100, long, plain, spelt, two_lines, wide, written, zipped
+from samples import (
+    LONG,
+    WIDE,
+    WIDE_TIMES_100,
+    long,
+    named,
+    plain,
+    spelt,
+    two_lines,
+    wide,
+    written,
+    zipped,
+)
 
 import rlm
-from rlm._io import limits, reader
+from rlm._io import limits, reader, source
+from rlm._io.formats import streamed
+from rlm._io.tables import kinds
 
 SIZES = [(0, 12, 5), (1, 9, 5), (2, 40, 9), (3, 150, 6)]
 
@@ -52,18 +67,52 @@ def test_a_long_table(form):
         assert_array_equal(dense(entries)[:, order], expected)
 
 
-@pytest.mark.parametrize("form", ["index", "reviews", "entities", "time first", "notes", "units"])
-def test_a_large_long_table_is_read_as_a_small_one_is(form, monkeypatch):
-    content = LONG[form](long(0, 400, 9))
+QUICK = "index,reviews,entities,time first,notes,units,json lines"
+QUICK_IF_WIDE = "percent,flags,two lines,units,notes,legend,delimiters at the ends,json lines"
+
+
+TEXTS = [
+    x for x in (*LONG, *(f"wide {x}" for x in WIDE)) if not re.search("xls|ods|parquet|mat", x)
+]
+
+
+@pytest.mark.parametrize("form", TEXTS)
+def test_a_large_table_is_read_as_a_small_one_is(form, monkeypatch):
+    is_wide, name = form.startswith("wide"), form.removeprefix("wide ")
+    content = WIDE[name](wide(0, 260, 9)) if is_wide else LONG[name](long(0, 260, 9))
     careful = read(content)
     monkeypatch.setattr(reader, "_LARGE", 0)
-    assert_array_equal(dense(quick := read(content)), dense(careful))
+    monkeypatch.setattr(source, "BLOCK", 6000)
+    if name in (QUICK_IF_WIDE if is_wide else QUICK).split(","):
+        monkeypatch.setattr(reader, "table_of", None)
+    quick = read(content)
+    assert_array_equal(dense(quick), dense(careful))
+    assert quick.row_ids.tolist() == careful.row_ids.tolist()
     assert quick.source == careful.source
+
+
+@pytest.mark.parametrize(
+    "last",
+    ["Area A,1,2,3,4,5", "Z,007,1,2,3,4", "Z,1,2,3,4,5,6", "Z,1,2", "Z,1,x,3,4,5", "Z,1%,2,3,4,5"],
+)
+def test_a_late_surprise_in_a_large_wide_table(last, monkeypatch):
+    def outcome():
+        with warnings.catch_warnings(record=True, action="always") as said:
+            try:
+                return read(named(wide(0, 60).round()).to_csv() + last).source, len(said)
+            except ValueError as error:
+                return str(error)
+
+    careful = outcome()
+    monkeypatch.setattr(reader, "_LARGE", 0)
+    monkeypatch.setattr(streamed, "HEAD_LINES", 20)
+    assert outcome() == careful
 
 
 SHARED = {
     1940.6: "percent.csv two-headers.csv units-row.csv footnotes.csv flags.tsv two-dots.csv "
-    "tickets.csv postcodes.csv entity-year.csv plus-signs.mtx matrix.mat",
+    "tickets.csv postcodes.csv entity-year.csv plus-signs.mtx matrix.mat "
+    "two-cell-notes.xlsx trailing-delimiters.csv station.txt listed-counts.tsv",
     168: "reviews.csv pandas-index.csv filtered.parquet lines.jsonl one-table.zip",
     194060: "currency.csv",
     60156: "thousands.csv",
@@ -171,6 +220,12 @@ ADVICE = {
         {"layout": "wide"},
         pd.read_csv(io.StringIO(stars_and_votes())),
     ),
+    "title": (
+        "Extent,1,2.5,,,\n" + wide(0).to_csv(),
+        "skip_lines to 1",
+        {"skip_lines": 1},
+        wide(0),
+    ),
     "word": (spelt(wide(0), gap="later"), "option missing", {"missing": "later"}, wide(0)),
     "slip": (
         wide(0).assign(x=[*range(11), "oops"]).to_csv(),
@@ -257,6 +312,12 @@ def formulas(result=None):
             pd.DataFrame({"user": ["a", None], "item": [1, 2], "rating": 3.0}).to_parquet(),
             "line 2, column 'user'",
         ),
+        ('{"columns": ["a", "b", "a"], "index": [7], "data": [[1, 2, 3]]}', "'a' more than once"),
+        (
+            '{"u": 1, "i": 2, "x": 3}\n{"u": 1, "i": 3, "x": 3, "x": 4}',
+            "line 2.*'x' more than once",
+        ),
+        (written(scipy.io.savemat, {"x": np.eye(3), "seen": np.eye(3) > 0}), "option variable"),
         ("%%MatrixMarket matrix array real symmetric\n3 3\n1\n2\n3\n4\n", "cut off"),
         ("%%MatrixMarket matrix array real skew-symmetric\n3 3\n1\n2\n", "cut off"),
     ],
@@ -327,9 +388,36 @@ def test_counts_with_a_zero_are_no_ids():
         (spelt(wide(0), gap="9.96921e+36"), "far from the rest"),
         (plain(long(0).assign(flag=lambda t: np.where(t.minutes > 1, "", "<"))), "'flag' seems to"),
         (wide(0).rename(index={"Area A": "LOD"}).to_csv(), "'LOD' is fitted"),
+        (wide(0, 30).assign(n=["3;1", *range(29)]).to_csv(), "'n'. has numbers"),
+        (named(wide(0)).assign(wait=pd.to_timedelta(range(12), "h")).to_parquet(), "durations"),
+        (wide(0).assign(lap=[f"0:{x + 10}:07" for x in range(12)]).to_csv(), "durations"),
     ],
-    ids=range(6),
+    ids=range(9),
 )
 def test_a_guess_on_weak_evidence_gets_a_warning(content, doubt):
     with pytest.warns(UserWarning, match=doubt):
         read(content)
+
+
+@pytest.mark.parametrize("codes", ["-1,-9.99", "-1, -9.99", ["-1,-9.99,later"]])
+def test_codes_joined_by_commas_are_several(codes):
+    assert read("u,i,x\na,p,-1\na,q,-9.99\nb,p,2.5\n", missing=codes).values.tolist() == [2.5]
+
+
+def test_codes_that_may_be_one_number_are_pointed_out():
+    assert read("u;i;x\na;p;-9,99\na;q;99\nb;p;2,5\n", missing="-9,99").values.tolist() == [99, 2.5]
+    with pytest.warns(UserWarning, match="--missing=8 --missing=9"):
+        read("u,i,x\na,p,8\na,q,9\nb,p,2.5\n", missing="8,9")
+
+
+def test_a_year_and_a_month_label_the_rows():
+    assert read(WIDE["aligned"](wide(0, 14))).row_ids[-2:].tolist() == [(1991, 1), (1991, 2)]
+
+
+@settings(max_examples=300)
+@given(
+    st.from_regex(r"-?[0-9]{0,20}[.,]?[0-9]{0,3}[e%é]?", fullmatch=True)
+    | st.integers(1790, 2210).map(str)
+)
+def test_the_compiled_kinds_of_cell_are_those_of_the_patterns(text):
+    assert kinds.kinds_of([text])[0] == kinds.kind_of(text)

@@ -139,6 +139,29 @@ def test_an_error_before_the_call_ends_the_job(tmp_path):
     assert (done.returncode != 0, "ZeroDivisionError" in done.stderr) == (True, True)
 
 
+def test_several_starts_call_mpi_from_the_callers_thread_alone(tmp_path):
+    program = """
+import threading, mpi4py
+mpi4py.rc.thread_level = "funneled"
+from mpi4py import MPI
+import rlm
+
+class Watched(MPI.Intracomm):
+    def Iallreduce(self, *arguments):
+        callers.add(threading.current_thread())
+        return super().Iallreduce(*arguments)
+
+callers, comm = set(), Watched(MPI.COMM_WORLD)
+rows, cols, values = rlm.datasets.planted_matrix((60, 40), 2, 5).triplets
+own = rows % 2 == comm.rank
+entries = rlm.Entries(rows[own], cols[own], values[own])
+assert rlm.complete(entries, 2, ridge=0.1, starts=4, comm=comm).report.starts == 4
+assert callers == {threading.main_thread()}
+"""
+    done = launch(2, "-c", program, folder=tmp_path)
+    assert done.returncode == 0, done.stderr[-3000:]
+
+
 def test_the_diagnosis_counts_over_all(everyones):
     for short, apart in (found["warnings"] for found in everyones):
         assert "fewer entries than the rank, 3, in 1 column" in short

@@ -31,19 +31,24 @@ def aligned_rows(data: bytes) -> Iterator[Row] | None:
     is_body = {x for x in range(records[1], records[-1] + 1) if _VALUE.search(lines[x])}
     body = [lines[x] for x in sorted(is_body)]
     columns = _Columns(body)
-    if columns.count < min(len(x.split()) for x in body) or any(map(columns.joins_values, body)):
+    if not columns.keep_values_apart(body):
         return None
+    nearest = max((x for x in range(records[0]) if lines[x].strip()), default=0)
     return (
-        (at + 1, columns.cells(line) if at in is_body else columns.heading(line))
+        (at + 1, columns.cells(line) if at in is_body else columns.heading(line, at >= nearest))
         for at, line in enumerate(lines)
     )
 
 
 def _records(lines: list[str]) -> list[int]:
-    """The places of the lines that are mostly values, and have about as many as is usual."""
+    """The places of the lines that have as many values as is usual, or are mostly values."""
     values = [len(_VALUE.findall(x)) for x in lines]
     usual = statistics.median([x for x in values if x] or [1])
-    return [at for at, x in enumerate(values) if 2 * x >= max(usual, len(lines[at].split()))]
+    return [
+        at
+        for at, count in enumerate(values)
+        if count >= usual or 2 * count > max(usual, len(lines[at].split()))
+    ]
 
 
 class _Columns:
@@ -72,19 +77,30 @@ class _Columns:
     def cells(self, record: str) -> list[str]:
         return [record[x:y].strip() for x, y in zip(self._starts, self._ends, strict=True)]
 
-    def joins_values(self, record: str) -> bool:
-        """Whether two of its values fall in one column, which shows that they are not aligned."""
-        places = [bisect.bisect(self._starts, x.start()) for x in _VALUE.finditer(record)]
-        return len(set(places)) < len(places)
+    def keep_values_apart(self, records: list[str]) -> bool:
+        """Whether no two values share a cell, and most have one to themselves."""
+        values = alone = 0
+        for record in records:
+            places = [bisect.bisect(self._starts, x.start()) - 1 for x in _VALUE.finditer(record)]
+            if len(set(places)) < len(places):
+                return False
+            cells = self.cells(record)
+            values += len(places)
+            alone += sum(" " not in cells[x] for x in places)
+        return 2 * alone > values
 
-    def heading(self, line: str) -> list[str]:
-        """The cells of a line that is no usual record. One that fits no columns is a lone cell."""
+    def heading(self, line: str, is_near: bool) -> list[str]:
+        """The cells of a line that is no usual record. One that fits no columns is a lone cell.
+
+        A title may have a word for each column by chance. So such a line is cut into its words only
+        if it `is_near` the records, or is spaced out itself.
+        """
         words = line.split()
         if (cells := self._placed(line, _PHRASE)) is not None:
             return cells
         if len(words) + 1 >= self._usual_words and (cells := self._placed(line, _WORD)):
             return cells
-        if len(words) == self._usual_words:
+        if len(words) == self._usual_words and (is_near or "  " in line.strip()):
             return words + [""] * (self.count - len(words))
         return [line.strip()]
 

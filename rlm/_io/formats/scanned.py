@@ -17,58 +17,71 @@ from rlm._io.source import Irregular
 from rlm._io.tables import kinds
 from rlm._io.tables.block import Row
 from rlm._io.tables.entries import Table
-from rlm._io.tables.grid import SAMPLE_ROWS, Grid, filled_rows, grid_of_text
+from rlm._io.tables.grid import SAMPLE_ROWS, Grid, Margins, filled_rows, grid_of_text
 from rlm._io.tables.layout import Layout
 from rlm._runtime.threads import thread_count
 
 _TAIL_BYTES = 1 << 14  # in which notes are sought
 _ALIGNED_LINES = 1000
+_TITLE_LINES = 8  # that are allowed for above a very wide table
 
 
 def scanned_table(
     text: Text, later: Iterator[bytes], size: int, options: Options
-) -> tuple[Table, Grid]:
+) -> tuple[Table, Margins]:
     """`text` is the file's first block of whole lines, and `later` the others, in UTF-8.
 
-    `size` is a guess at all their bytes. Also returns the first lines, which know of the title and
-    the notes. Raises `Irregular` at anything that needs care.
+    `size` is a guess at all their bytes. Raises `Irregular` at anything that needs care.
     """
     if len(set(text.delimiter)) > 1 or not text.delimiter.isascii():
         raise Irregular
-    first_blocks = [text.data]
-    while not _has_lines(first_blocks, 2 * streamed.FEWEST_HEAD_LINES) and (
-        block := next(later, b"")
-    ):
-        first_blocks.append(block)
-    head = _head(text, first_blocks, options)
-    layout = streamed.layout_of_head(head, options)
-    body = head.below(layout.header_lines)
-    meanings = Meanings(body, layout, options, text.delimiter)
-    collector = Collector(layout, size / len(text.data))
+    text = _with_enough_lines(text, later)
+    plan = _Plan(text, _head(text, options), options)
+    collector = Collector(plan.layout, size / len(text.data))
+    ids, notes = _scan(itertools.chain([text.data], later), text, plan, collector)
+    return collector.table(ids, plan.meanings.style), Margins(plan.title, notes)
+
+
+class _Plan:
+    """What the first lines tell. They are not kept, since a wide table's take much memory."""
+
+    def __init__(self, text: Text, head: Grid, options: Options) -> None:
+        assert head.block is not None
+        self.block = head.block
+        self.missing = head.missing
+        self.title = head.margins.title
+        self.layout = streamed.layout_of_head(head, options)
+        body = head.below(self.layout.header_lines)
+        self.meanings = Meanings(body, self.layout, options, text.delimiter)
+        self.header = _repeatable_header(text.data, head, self.layout)
+        self.lines_above = int(body.lines[0]) - 1
+
+
+def _scan(
+    blocks: Iterator[bytes], text: Text, plan: _Plan, collector: Collector
+) -> tuple[list[Ids], tuple[int, ...]]:
+    """Gives the entries to the `collector`. Returns their ids, and the line where notes begin."""
+    layout = plan.layout
     try:
         scanner = Scanner(
             text.delimiter, len(layout.names), layout.ids, layout.values, thread_count()
         )
     except ValueError:
         raise Irregular from None
-
-    lines_read = int(body.lines[0]) - 1
-    if (start := _past_lines(text.data, 0, lines_read)) == len(text.data):
-        raise Irregular
-    header = _repeatable_header(text.data, head, layout)
-    has_notes = False
-    for data, is_last in _with_last_marked(itertools.chain(_drained(first_blocks), later)):
-        stop = _notes_offset(replace(text, data=data), start, head) if is_last else len(data)
-        found = scanner.read(data, start, stop, meanings.decimal, collector.room)
-        if found is None or (header and data.find(header, start) >= 0):
+    lines_read, notes = plan.lines_above, tuple[int, ...]()
+    for number, (data, is_last) in enumerate(_with_last_marked(blocks)):
+        start = _past_lines(data, 0, plan.lines_above) if number == 0 else 0
+        stop = _notes_offset(replace(text, data=data), start, plan) if is_last else len(data)
+        found = scanner.read(data, start, stop, plan.meanings.decimal, collector.room)
+        if found is None or (plan.header and data.find(plan.header, start) >= 0):
             raise Irregular
         is_blank, odd_places, odd_texts = found
-        meanings.fill_in(collector.values, odd_places, odd_texts)
+        plan.meanings.fill_in(collector.values, odd_places, odd_texts)
         collector.keep(is_blank)
         lines_read += len(is_blank)
-        start, has_notes = 0, stop < len(data)
-    table = collector.table([_ids(x, layout.is_long) for x in scanner.vocabularies], meanings.style)
-    return table, replace(head, notes=(lines_read + 1,) if has_notes else ())
+        if stop < len(data):
+            notes = (lines_read + 1,)
+    return [_ids(x, layout.is_long) for x in scanner.vocabularies], notes
 
 
 def _repeatable_header(data: bytes, head: Grid, layout: Layout) -> bytes:
@@ -80,17 +93,17 @@ def _repeatable_header(data: bytes, head: Grid, layout: Layout) -> bytes:
     return data[start : _past_lines(data, start, 1)]
 
 
-def _has_lines(blocks: list[bytes], count: int) -> bool:
-    return sum(x.count(b"\n") for x in blocks) >= count
+def _with_enough_lines(text: Text, later: Iterator[bytes]) -> Text:
+    """A very wide table has few in a block."""
+    blocks, lines = [text.data], text.data.count(b"\n")
+    while lines < streamed.FEWEST_HEAD_LINES + _TITLE_LINES and (block := next(later, b"")):
+        blocks.append(block)
+        lines += block.count(b"\n")
+    return replace(text, data=b"".join(blocks))
 
 
-def _drained(blocks: list[bytes]) -> Iterator[bytes]:
-    while blocks:
-        yield blocks.pop(0)
-
-
-def _head(text: Text, blocks: list[bytes], options: Options) -> Grid:
-    data = b"".join(blocks)
+def _head(text: Text, options: Options) -> Grid:
+    data = text.data
     if text.delimiter == " ":  # aligning reads all the lines that it is given
         data = data[: _past_lines(data, 0, _ALIGNED_LINES)]
     try:
@@ -131,7 +144,7 @@ def _with_last_marked(blocks: Iterator[bytes]) -> Iterator[tuple[bytes, bool]]:
     yield waiting, True
 
 
-def _notes_offset(text: Text, start: int, head: Grid) -> int:
+def _notes_offset(text: Text, start: int, plan: _Plan) -> int:
     """Where the notes begin in the file's last block, whose table begins at `start`."""
     data, first = text.data, max(0, len(text.data) - _TAIL_BYTES)
     for _ in range(4):  # very long lines leave no whole one among those bytes
@@ -141,8 +154,7 @@ def _notes_offset(text: Text, start: int, head: Grid) -> int:
         tail = list(filled_rows(replace(text, data=data[first:]).rows()))[-SAMPLE_ROWS:]
     except ValueError:
         raise Irregular from None
-    assert head.block is not None
-    position = head.block.notes_start(tail, head.missing)
+    position = plan.block.notes_start(tail, plan.missing)
     return len(data) if position == len(tail) else _past_lines(data, first, tail[position][0] - 1)
 
 

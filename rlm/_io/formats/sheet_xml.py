@@ -142,7 +142,7 @@ class OpenDocument:
     def without_wide_gaps(self) -> bytes | None:
         """A copy of the file for calamine, in which a run of blank rows is one row."""
         xml = self._archive.read("content.xml")
-        if not re.search(rb"rows-spanned=[\"'](?!1[\"'])|rows-repeated=[\"']\d{4}", xml):
+        if not re.search(rb"-spanned=[\"'](?!1[\"'])|rows-repeated=[\"']\d{4}", xml):
             return None
         names = dict(x for _, x in ElementTree.iterparse(io.BytesIO(xml), ["start-ns"]))
         root = ElementTree.fromstring(xml)
@@ -188,8 +188,9 @@ def _count(element: ElementTree.Element, name: str) -> int:
 def _merged_in(row: ElementTree.Element, number: int) -> list[Merged]:
     found, column = [], 0
     for cell in row:
-        if (height := _count(cell, "number-rows-spanned")) > 1:
-            found.append(((number, column), (number + height - 1, column)))
+        height, width = (_count(cell, f"number-{x}-spanned") for x in ("rows", "columns"))
+        if max(height, width) > 1:
+            found.append(((number, column), (number + height - 1, column + width - 1)))
         column += _count(cell, "number-columns-repeated")
     return found
 

@@ -90,7 +90,7 @@ class _Growing:
         needed = self.size + count
         require_room_to_join(needed)
         if needed > len(self._arrays[0]):
-            length = int(max(1.5 * needed if self.size else needed, 1.1 * count * blocks))
+            length = int(max(1.5 * needed if self.size else needed, 1.2 * count * blocks))
             for position, old in enumerate(self._arrays):
                 self._arrays[position] = np.empty((length, *old.shape[1:]), old.dtype)
                 self._arrays[position][: self.size] = old[: self.size]

@@ -19,7 +19,7 @@ class SheetRows(NamedTuple):
     name: str
     rows: list[Row]
     copies: list[tuple[int, int]]
-    """The line and the column of each cell that repeats the one above, with which it is merged."""
+    """The line and the column of each cell that only repeats one with which it is merged."""
 
 
 def read_sheet(data: bytes, wanted: ColumnName | None) -> SheetRows:
@@ -67,7 +67,7 @@ class _Book:
         rows = {places.row(x): list(map(cell_text, cells)) for x, cells in _filled(sheet)}
         left = sheet.start[1] if sheet.start else 0
         columns = {places.column(left + x): x for x in range(sheet.width)}
-        copies = _copied_down(rows, columns, merged)
+        copies = [x for cells in merged for x in _copies_in(cells, rows, columns)]
         return SheetRows(name, [(x + 1, cells) for x, cells in rows.items()], copies)
 
 
@@ -80,17 +80,29 @@ def _filled(sheet: Any) -> Iterator[tuple[int, list[Any]]]:
             yield number, cells
 
 
-def _copied_down(
-    rows: dict[int, list[str]], columns: dict[int, int], merged: list[Merged]
+def _copies_in(
+    merged: Merged, rows: dict[int, list[str]], columns: dict[int, int]
 ) -> list[tuple[int, int]]:
-    """A label that is merged over several rows belongs to each."""
-    copies, last_row = [], max(rows, default=0)
-    for (top, left), (bottom, _) in merged:
-        if top in rows and (column := columns.get(left)) is not None:
-            for row in filter(rows.__contains__, range(top + 1, min(bottom, last_row) + 1)):
-                rows[row][column] = rows[top][column]
-                copies.append((row + 1, column))
-    return copies
+    """Copies its text down, since a label that is merged over several rows belongs to each.
+
+    Some programs keep the text in all of its cells, and pandas makes it too tall in .ods. So it
+    ends where another text stands.
+    """
+    (top, left), (bottom, right) = merged
+    if top not in rows or left not in columns:
+        return []
+    first, copies = columns[left], []
+    text = rows[top][first]
+    places = [
+        columns[x]
+        for x in itertools.takewhile(columns.__contains__, range(left, max(left, right) + 1))
+    ]
+    for row in itertools.takewhile(rows.__contains__, range(top, max(top, bottom) + 1)):
+        if rows[row][first] not in ("", text):
+            break
+        rows[row][first] = text
+        copies += [(row + 1, x) for x in places if rows[row][x] == text]
+    return copies[1:]
 
 
 def _chosen(book: _Book, wanted: ColumnName | None) -> str:

@@ -73,7 +73,7 @@ class Block:
     def __init__(self, head: list[Line], is_sheet: bool) -> None:
         self._is_sheet = is_sheet
         # Lines of titles and notes can outnumber a small table's, but have no numbers.
-        records = [x for x in head if kinds.count(x.kinds[1:], kinds.NUMBER)]
+        records = [x for x in head if x.filled > 1 and kinds.count(x.kinds[1:], kinds.NUMBER)]
         if len(records) <= 2:
             records = head
         self.width = usual_width(len(x.cells) for x in records)
@@ -114,7 +114,8 @@ class Block:
         for position in range(len(tail) - 1, 1, -1):
             line = Line.of(tail[position], missing)
             is_apart = line.number - tail[position - 1][0] > step
-            if is_apart and self._are_no_records([line, *below]):
+            is_stray = not below and self._is_stray(line)
+            if is_apart and (is_stray or self._are_no_records([line, *below])):
                 start, below, has_values = position, [], False
             elif has_values := has_values or self._has_values(line):
                 if not self._are_no_records([line]):
@@ -215,9 +216,9 @@ class Block:
         is_key_and_value = line.filled == 2 and line.start <= below.start < line.start + 2
         if is_key_and_value and line.cells[line.start + 1] and self._widest > 2:
             return False
-        return (line.filled > 1 or line.start > 0) and bool(
-            (self._over_values(line) != kinds.EMPTY).any()
-        )
+        over, is_title = self._over_values(line), line.filled == 1 and line.start == 0
+        has_names = kinds.count(over, kinds.TEXT | kinds.YEAR) > 0
+        return has_names and not kinds.count(over, kinds.FRACTION) and not is_title
 
     def _require_no_records(self, title: list[Line], header: Line) -> None:
         for line in title:
@@ -228,6 +229,11 @@ class Block:
                     f"looks like data; set the option skip_lines to {header.number - 1} if the "
                     "table starts at that header, or to the number of lines above its start"
                 )
+
+    def _is_stray(self, line: Line) -> bool:
+        """Whether it is a lone cell outside the columns of numbers."""
+        is_lone = line.filled == 1 and len(line.cells) == self.width > 2
+        return is_lone and not kinds.count(self._over_values(line), kinds.NUMBER)
 
     def _is_sparse(self, line: Line) -> bool:
         return line.starts_with(kinds.TEXT) and line.filled < max(3, self.width)

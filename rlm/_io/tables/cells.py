@@ -40,6 +40,8 @@ _MEASURE = (
     r"[kcmµμun]?[gm][²³23]?|[mµμd]?[lL]|ms|min|h|k?W|kWh|[hk]?Pa|lbs?|ft|mph|ha|pp[mb]|°[CF]?"
 )
 UNIT = rf"[%‰]|{_CURRENCY}|(?:{_MEASURE})(?:/(?:{_MEASURE}|s))?"
+SPECIAL_WORDS = rf"((?i:{_MISSING.pattern})|{_SUPPRESSED.pattern}|{UNIT})\Z|{_CURRENCY}"
+"""It matches at the start of each gap, mark, unit and amount that begins with a letter."""
 _FLAG = r"\s[bcdefnprsuz]{1,3}|\s[BEPR]|[pr]|\s?(?:[*#†‡¹²³]+|\(\w{1,2}\)|\[\w{1,2}\])"
 _DECORATED = re.compile(
     rf"(?P<limit>[<>]=?|[≤≥])?\s?(?P<open>\()?(?P<sign>[-+−–])?(?P<before>(?:{_CURRENCY})\s?)?"
@@ -122,8 +124,8 @@ def cell_text(value: Any) -> str:
         return text + "0" if text[-4:-3] == "." and "e" not in text else text
     if isinstance(value, datetime.datetime):
         return str(value).removesuffix(" 00:00:00")
-    if isinstance(value, np.timedelta64):
-        return str(value.astype("m8[us]").item())
+    if isinstance(value, np.timedelta64) and (coarse := value.astype("m8[us]")) == value:
+        return str(coarse.item())
     return "" if value is None else str(value)
 
 

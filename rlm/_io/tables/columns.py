@@ -142,9 +142,11 @@ class Column:
     def is_named_id(self) -> bool:
         if self.name in self._body.key_columns:
             return True
-        if self.has(kinds.FRACTION) and any(set(x) & set(".,") for x in self.present):
+        if names_times(self.name) and self._has_digits(_DATE_DIGITS):
+            return True
+        if not names_ids(self.name):
             return False
-        return names_ids(self.name) or (names_times(self.name) and self._has_digits(_DATE_DIGITS))
+        return not any("." in x or "," in x for x in self._cells_of(kinds.FRACTION))
 
     @property
     def is_evident_id(self) -> bool:
@@ -160,7 +162,7 @@ class Column:
         """Digits that name something: postcodes, phone numbers, tickets."""
         if self.is_whole:
             return self.is_padded and any(len(x) > 2 for x in self._cells_of(kinds.PADDED))
-        if self.has_only(kinds.BARE_NUMBER) and not self.has(kinds.INTEGER):
+        if self.has_only(kinds.BARE_NUMBER) and self._has_point():
             return False
         others = self._cells_of(kinds.FRACTION | kinds.QUANTITY | kinds.TEXT)
         return len(others) > 1 and all(map(_SERIAL.fullmatch, others))
@@ -179,6 +181,11 @@ class Column:
     def follows(self, other: "Column") -> bool:
         """Whether each of `other`'s ids has one value here, as a country has one code."""
         return len(other.codes) - other.distinct > 2 and other.pairs_with(self) == other.distinct
+
+    def _has_point(self) -> bool:
+        """Whether its first fraction has a decimal mark, which 12E345 has not."""
+        first = self._body.texts[self.codes[self._step * (self._sample == kinds.FRACTION).argmax()]]
+        return "." in first or "," in first
 
     def _has_digits(self, fewest: int) -> bool:
         return self.is_whole and all(len(x) >= fewest for x in self.present)

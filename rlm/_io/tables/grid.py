@@ -22,6 +22,14 @@ _CHUNK_CELLS = 1 << 14
 
 
 @dataclass(frozen=True)
+class Margins:
+    """The numbers of the lines that were taken for a title or comments, and for notes."""
+
+    title: tuple[int, ...] = ()
+    notes: tuple[int, ...] = ()
+
+
+@dataclass(frozen=True)
 class Grid:
     codes: Integers
     """Into `texts`, one row a line. Blank lines and titles are gone."""
@@ -31,10 +39,7 @@ class Grid:
     """The user's texts for a gap."""
     block: Block | None = None
     """What its lines look like, if they had to be told from others."""
-    skipped: tuple[int, ...] = ()
-    """The lines taken for a title or comments."""
-    notes: tuple[int, ...] = ()
-    """The lines taken for notes below the table."""
+    margins: Margins = Margins()
     has_names: bool = False
     """Whether the format itself says that the first row is a header."""
     index_columns: int = 0
@@ -42,7 +47,7 @@ class Grid:
     key_columns: Collection[str] = ()
     """The names of those that the format itself calls keys, and no measurements."""
     copies: Flags | None = None
-    """The cells that only repeat the one above, with which a sheet has merged them."""
+    """The cells that only repeat one with which a sheet has merged them."""
 
     def row(self, position: int) -> list[str]:
         return list(self.texts[self.codes[position]])
@@ -131,7 +136,7 @@ def grid_of_text(rows: Iterable[Row], options: Options, has_end: bool = True) ->
 
 
 def grid_of_sheet(rows: Iterable[Row], copies: list[tuple[int, int]], options: Options) -> Grid:
-    """`copies` are the line and the column of each cell that is merged with the one above."""
+    """`copies` are the line and the column of each cell that only repeats a merged one."""
     grid, _ = _table_among(rows, options, is_sheet=True)
     used = np.flatnonzero((grid.texts != "")[grid.codes].any(axis=0))
     columns = slice(used[0], used[-1] + 1)
@@ -160,9 +165,8 @@ def _table_among(
     if has_end:
         body = _without_notes(body, block, options, notes)
     grid, short_lines = _coded(body, block.width)
-    skipped = tuple(x.number for x in head[:title])
-    grid = replace(grid, missing=options.missing_texts, block=block)
-    return replace(grid, skipped=skipped, notes=tuple(notes)), short_lines
+    margins = Margins(tuple(x.number for x in head[:title]), tuple(notes))
+    return replace(grid, missing=options.missing_texts, block=block, margins=margins), short_lines
 
 
 def _lacks_corner(table: list[Row], width: int) -> bool:

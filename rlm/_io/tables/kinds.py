@@ -46,11 +46,14 @@ _PATTERNS = {
     CLOCK: re.compile(rf"-?(\d+ days?,? \+?)?\d*{_TIME_OF_DAY}"),
     UNIT: re.compile(rf"{cells.UNIT}|\(.+\)|\[.+\]"),
 }
+_MORE_THAN_A_WORD = re.compile(rf"{cells.SPECIAL_WORDS}|(?i:{_MONTH})")
 _LONGEST_PATTERN = 1000  # characters; a longer text is a word, unless it starts as a list does
 
 
 def kind_of(text: str) -> int:
     """Of a trimmed text."""
+    if text[:1].isalpha() and not _MORE_THAN_A_WORD.match(text):  # which spares the other tests
+        return WORD
     if cells.is_missing(text):
         return MISSING if text else EMPTY
     if cells.is_whole(text):
