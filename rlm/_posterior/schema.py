@@ -132,7 +132,14 @@ def read(header: dict[str, Any], arrays: Arrays) -> tuple[Any, ...]:
             floats("feature_basis") if "feature_basis" in arrays else None,
         )
     levels = {int(x): Levels(objects(decoded(list(y))), bool(z)) for x, y, z in header["levels"]}
-    require(all(0 <= x < n and len(y.values) for x, y in levels.items()), "its categories")
+    for column, own in levels.items():
+        require(0 <= column < n and len(own.values), "its categories")
+        if header.get("marginals"):
+            codes = set(header["marginals"][column]["levels"])
+            may_lack_codes = header["model"] != "table" or "limits" in arrays
+            require(
+                codes <= set(range(len(own.values))) and (codes or may_lack_codes), "its categories"
+            )
     return (
         _MODELS[header["model"]].read(header, arrays, encoding.width if encoding else 0),
         (stored_labels(header, arrays, "row_ids", m), stored_labels(header, arrays, "col_ids", n)),

@@ -35,6 +35,7 @@ class Communicator:
 
     size, number, neighbours = 1, 0, 1
     """`neighbours` counts those on this machine."""
+    uses_mpi = False
 
     def __enter__(self) -> Self:
         return self
@@ -89,6 +90,8 @@ class MpiCommunicator(Communicator):
     error, wherever the others are, so that none waits for ever. The roll call also tells if they
     have come from different places in the code, or with arrays of different sizes.
     """
+
+    uses_mpi = True
 
     def __init__(self, comm: Any) -> None:
         self._mpi = require("mpi4py.MPI", "mpi", "running over MPI")

@@ -89,7 +89,7 @@ class Grid(NamedTuple):
             raise _after_longest_pause(own)
         counts = self._steps_from_first(own)
         every = own.min() + self.step * np.arange(counts.max() + 1)
-        is_open = self._is_open(every)
+        is_open = self.are_open(every)
         if not is_open[counts].all():
             raise UnevenError(int(is_open[counts].argmin()), "is on a day or hour that others skip")
         if np.count_nonzero(is_open) > _SPARSEST * len(own):
@@ -113,7 +113,7 @@ class Grid(NamedTuple):
             raise UnevenError(int(is_off.argmax()), "is out of step with the others")
         return np.asarray(counts)
 
-    def _is_open(self, coordinates: NDArray[Any]) -> Flags:
+    def are_open(self, coordinates: NDArray[Any]) -> Flags:
         is_open = np.ones(len(coordinates), bool)
         if self.weekdays:
             is_open &= np.isin(_weekdays(coordinates), self.weekdays)
@@ -126,7 +126,7 @@ class Grid(NamedTuple):
         tried = count
         while True:
             candidates = last + self.step * np.arange(1, tried + 1)
-            found: NDArray[Any] = candidates[self._is_open(candidates)]
+            found: NDArray[Any] = candidates[self.are_open(candidates)]
             if len(found) >= count:
                 return found[:count]
             tried *= 2

@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from rlm._data.labels import Labels
 from rlm._data.stored_ids import stored_labels
 from rlm._lowrank.model import schema as completion_schema
 from rlm._lowrank.model.low_rank_model import LowRankModel
@@ -16,6 +17,7 @@ from rlm._series.dynamics import Autoregressions, Dynamics
 from rlm._series.fields import as_field, as_table, joined
 from rlm._series.grid import SCALES, Grid
 from rlm._series.lags import Lags, Memory, Term
+from rlm._series.notation import times_of
 from rlm._series.scales import TRANSFORMS, Scales
 from rlm._series.stretch import Stretch
 from rlm._series.timeline import Timeline
@@ -123,7 +125,7 @@ def read(header: dict[str, Any], arrays: Arrays) -> tuple[Any, ...]:
     rmse = header["validation_rmse"]
     return (
         belief,
-        Timeline(stored_labels(header, arrays, "row_ids", length), _read_grid(header["grid"])),
+        _read_timeline(stored_labels(header, arrays, "row_ids", length), header["grid"]),
         stored_labels(header, arrays, "col_ids", columns),
         ranges,
         None if rmse is None else float(rmse),
@@ -131,12 +133,19 @@ def read(header: dict[str, Any], arrays: Arrays) -> tuple[Any, ...]:
     )
 
 
-def _read_grid(stored: dict[str, Any] | None) -> Grid | None:
+def _read_timeline(times: Labels, stored: dict[str, Any] | None) -> Timeline:
     if stored is None:
-        return None
+        return Timeline(times, None)
     weekdays, hours = (tuple(map(int, stored[x])) for x in ("weekdays", "hours"))
     require(stored["scale"] in SCALES and 0 < stored["step"] < np.inf, "its times' spacing")
-    return Grid(stored["scale"], stored["step"], weekdays, hours)
+    grid = Grid(stored["scale"], stored["step"], weekdays, hours)
+    if weekdays or hours:  # a forecast seeks the next open time, so there must be one
+        own = times_of(times.array)
+        require(
+            own and own.clock is not None and grid.are_open(grid.coordinates(own)).any(),
+            "its open times",
+        )
+    return Timeline(times, grid)
 
 
 def _read_learnt(header: dict[str, Any], arrays: Arrays, ranges: Floats) -> Learnt:

@@ -100,6 +100,22 @@ def test_periods_as_pandas_2_spelt_them(old, new, load, tmp_path):
     assert load(data).row_ids.tolist() == periods.tolist()
 
 
+@pytest.mark.parametrize(
+    ("name", "change"),
+    [
+        ("series-v1", lambda x: x["grid"].update(weekdays=[9])),
+        ("series-v1", lambda x: x["grid"].update(hours=[10**9])),
+        ("posterior-table-v1", lambda x: x["marginals"][1].update(levels=[0, 17])),
+        ("posterior-table-v1", lambda x: x["marginals"][0].update(levels=0)),
+        ("posterior-factors-v2", lambda x: x.update(shape=[10**9, 8])),
+    ],
+    ids=range(5),
+)
+def test_a_header_that_contradicts_itself_is_refused(name, change, load):
+    with pytest.raises(ValueError, match="damaged"):
+        load(with_header((FILES / f"{name}.rlm").read_bytes(), change))
+
+
 def test_a_model_may_be_packed_again_by_deflate_alone(load):
     def packed(method):
         with zipfile.ZipFile(SAVED[0]) as old, zipfile.ZipFile(file := io.BytesIO(), "w") as new:

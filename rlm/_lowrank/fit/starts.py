@@ -30,7 +30,6 @@ from rlm._optimize.restarts import Leader, Run, Winner, best_of
 from rlm._optimize.rivals.methods import RIVALS
 from rlm._optimize.settings import DAMPING_RULES, Methods
 from rlm._optimize.stopping import Convergence, Stage, confirmed
-from rlm._runtime.communicator import SERIAL
 
 METHODS: Methods = {**DAMPING_RULES, "rlm": NewtonTrustRegion, **RIVALS}
 _UNFINISHED = (Status.MAX_ITER, Status.MAX_TIME, Status.CALLBACK, Status.INTERRUPTED)
@@ -51,7 +50,7 @@ def minimise(plan: Plan, context: Context) -> Fit:
         return run_start(plan, number, session, leader=leader)
 
     workers, _ = context.workers_and_threads(problem.dataset.size, problem.hyperparameters.width)
-    if session.comm is not SERIAL:
+    if session.comm.uses_mpi:
         workers = 0  # MPI may allow calls from the main thread alone
     winner = best_of(run, context.starts, workers, session, chase)
     plan.show(winner)

@@ -254,6 +254,7 @@ def read_marginals(stored: list[dict[str, Any]]) -> list[Marginal]:
 
 def _marginal(levels: Any, is_discrete: bool = False, **parts: Any) -> Marginal:
     levels = np.array(levels, np.float64)
+    require(levels.ndim == 1, "a column's levels")
     if "groups" in parts:
         groups, shares = np.array([parts["groups"], parts["shares"], levels], np.float64)[:2]
         return (Categories if is_discrete else Thresholds)(levels, groups.astype(np.int64), shares)
