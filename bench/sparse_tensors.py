@@ -55,7 +55,7 @@ def sweep_time(cells: tuple[np.ndarray, ...], terms: segre.Terms) -> float:
     def seconds_a_sweep() -> float:
         monitor = Monitor(Session(checked_settings(), 0))
         _, seconds = timed(ListedAls(target, start, (), monitor).fade, 1.0, None)
-        return seconds / monitor.als_steps
+        return seconds / len(monitor.trace)
 
     with solving():
         return 1e9 * min(seconds_a_sweep() for _ in range(3)) / target.cells

@@ -8,6 +8,7 @@ import numpy as np
 from rlm._data.inputs import aligned, seen_only
 from rlm._io.charts import new_figure, titled_axes, with_concise_dates
 from rlm._lowrank.model.low_rank_model import LowRankModel
+from rlm._optimize.report import ITERATING, Trace
 from rlm._series.chart import axis_of, draw_series, shown_part
 
 __all__ = [
@@ -24,10 +25,16 @@ __all__ = [
 
 _MOST_TERMS = 10  # as many as there are colours
 _MOST_INTERVALS = 150
+_LOG_RANGE = 30  # values that differ by more than this factor get a logarithmic axis
 
 
 def convergence(result: Any, ax: Any = None) -> Any:
-    """Plot the cost and the gradient's norm at each iteration.
+    """Plot how a run converged, step by step.
+
+    A run of Levenberg-Marquardt alone shows the cost and the gradient's norm at each iteration.
+    Most completions take steps of alternating least squares (ALS) too, during which the cost itself
+    changes as the ridge is learnt. They show the size of the residual, relative to the data, after
+    each step, in one colour for each stage. While the noise is being learnt, that is its estimate.
 
     Parameters
     ----------
@@ -49,6 +56,8 @@ def convergence(result: Any, ax: Any = None) -> Any:
     >>> [line.get_label() for line in ax.lines]
     ['cost', 'gradient norm']
     """
+    if trace := result.report._trace:
+        return _draw_trace(titled_axes(ax, "Convergence", "step", "residual / data"), trace)
     ax, history = titled_axes(ax, "Convergence", "iteration", ""), result.report.history
     if getattr(result, "unobserved_weight", 0):
         ax.set_xlabel("sweep (early ones try other settings)")
@@ -64,6 +73,20 @@ def convergence(result: Any, ax: Any = None) -> Any:
     ax.set_xlim(0.5, len(history) + 0.5)
     ax.locator_params(axis="x", integer=True, min_n_ticks=1)
     ax.legend(frameon=False)
+    return ax
+
+
+def _draw_trace(ax: Any, trace: Trace) -> Any:
+    misfits, stages = map(np.array, zip(*trace, strict=True))
+    misfits = np.where(misfits > 0, misfits, np.nan)
+    steps = np.arange(1, len(trace) + 1)
+    for stage in dict.fromkeys(stages):
+        style = "s-" if stage == ITERATING else ".-"
+        ax.plot(steps, np.where(stages == stage, misfits, np.nan), style, markersize=5, label=stage)
+    if np.fmax.reduce(misfits) > _LOG_RANGE * np.fmin.reduce(misfits):
+        ax.set_yscale("log")
+    ax.locator_params(axis="x", integer=True, min_n_ticks=1)
+    ax.legend(edgecolor="none", fontsize="small")
     return ax
 
 
@@ -253,9 +276,9 @@ def singular_values(model: LowRankModel, ax: Any = None) -> Any:
     """
     ax, s = titled_axes(ax, "Singular values", "component", ""), model.s[model.s > 0]
     if not len(s):
-        return _say(ax, "no component is in use")
+        return _say(ax, "the model has no components")
     ax.plot(range(1, len(s) + 1), s, "o")
-    if s[0] > 30 * s[-1]:
+    if s[0] > _LOG_RANGE * s[-1]:
         ax.set_yscale("log")
     else:
         ax.set_ylim(0, 1.08 * s[0])

@@ -5,6 +5,7 @@ from rlm._runtime.memory import memory_limit
 LONGEST_LINE = 1 << 26  # bytes
 MOST_COLUMNS = 1 << 20
 MOST_CELLS = 2_000_000_000
+BYTES_A_CELL = 64  # at the peak of reading a full table
 MOST_EXPANSION = 500  # of a compressed file, once it is past...
 FREE_EXPANSION = 1 << 28  # ...this many bytes
 MOST_OUTPUT_CELLS = 100_000_000
@@ -25,7 +26,7 @@ def require_modest_expansion(packed: int, unpacked: int) -> None:
 
 
 def require_few_cells(cells: int) -> None:
-    if cells > (limit := min(MOST_CELLS, memory_limit() // 32)):
+    if cells > (limit := min(MOST_CELLS, memory_limit() // BYTES_A_CELL)):
         raise ValueError(
             f"it has more than the limit of {limit:,} cells; store it as a sparse .npz"
         )

@@ -57,9 +57,8 @@ def checked_format(path: str, formats: tuple[str, ...], shape: tuple[int, ...] =
     size, cells = " × ".join(f"{x:,}" for x in shape), math.prod(shape)
     if cells > MOST_OUTPUT_CELLS * (5 if suffix in (".npy", ".npz") else 1):
         raise ValueError(f"the output, of {size}, would be too large; {_INSTEAD}")
-    require_memory(
-        (96.0 if suffix == ".parquet" else 48.0) * cells, f"an output of {size}", _INSTEAD
-    )
+    bytes_a_cell = 96.0 if suffix == ".parquet" else 72.0  # at the peak of filling and writing
+    require_memory(bytes_a_cell * cells, f"an output of {size}", _INSTEAD)
     return suffix
 
 

@@ -43,8 +43,7 @@ def find_optimum(task: Task, context: Context) -> Fit:
 
 
 def _export_model(fit: Fit, task: Task, context: Context) -> LowRankModel:
-    report = fit.winner.report(context.session.seconds)
-    report = replace(report, als_steps=report.als_steps + fit.earlier_steps)
+    report = fit.winner.report(context.session.seconds, fit.earlier_steps)
     ranges = column_ranges(fit.inliers, context.threads)
     rmse, curve, _, by_column, learnt_on = fit.findings
     model = build_model(fit.problem, fit.state, task.labels, report, rmse, curve, by_column, ranges)

@@ -59,16 +59,17 @@ def minimize(
     return current, stop
 
 
-def alternate(step: Callable[[], None], is_over: Callable[[], bool], monitor: Monitor) -> None:
+def alternate(
+    step: Callable[[], float], is_over: Callable[[], bool], monitor: Monitor, stage: str
+) -> None:
     """Repeats a step of alternating least squares until it `is_over`, and at least once.
 
-    Such a step needs no test, and does not count as an iteration. Only the clock, the callback and
-    an interrupt can halt it.
+    The step returns the residual's norm over the data's. It needs no test, and does not count as an
+    iteration. Only the clock, the callback and an interrupt can halt it.
     """
     while True:
         monitor.session.check()
-        step()
-        monitor.als_steps += 1
+        monitor.add_als_step(step(), stage)
         if is_over():
             return
 

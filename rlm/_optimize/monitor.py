@@ -11,7 +11,7 @@ from typing import Any, NamedTuple, Self
 
 from rlm._optimize.iterate import Iterate, Measured, Step
 from rlm._optimize.progress import ProgressBar
-from rlm._optimize.report import Iteration, Status, Stop
+from rlm._optimize.report import ITERATING, Iteration, Status, Stop, TracedStep
 from rlm._optimize.settings import Settings
 from rlm._runtime.communicator import SERIAL, Communicator
 
@@ -121,11 +121,13 @@ class Best(NamedTuple):
 
 
 class Monitor:
-    """One start, over all its stages."""
+    """One start, over all its stages. Its trace has the ALS steps, and the iterations too if it
+    `traces_iterations`."""
 
-    def __init__(self, session: Session) -> None:
+    def __init__(self, session: Session, traces_iterations: bool = False) -> None:
         self.history: list[Iteration] = []
-        self.als_steps = 0
+        self.trace: list[TracedStep] = []
+        self._traces_iterations = traces_iterations
         self.session = session
         self.level: float | None = None
         """How far a continuation has come, for a run that is to go on from the best point."""
@@ -166,5 +168,14 @@ class Monitor:
             inner_iterations=step.inner_iterations if step else 0,
             seconds=self.session.seconds,
         )
+        self.add_iteration(record, current)
+
+    def add_iteration(self, record: Iteration, current: Measured) -> None:
         self.history.append(record)
+        if self._traces_iterations:
+            misfit = current.residual_norm / (current.data_norm or 1.0)
+            self.trace.append(TracedStep(float(misfit), ITERATING))
         self.session.publish(record, current)
+
+    def add_als_step(self, misfit: float, stage: str) -> None:
+        self.trace.append(TracedStep(float(misfit), stage))

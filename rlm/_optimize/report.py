@@ -1,6 +1,7 @@
 """What a solver tells of its run."""
 
 import enum
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple, Protocol, Self, TypeVar
 
@@ -134,6 +135,30 @@ class Stop(NamedTuple):
     @property
     def converged(self) -> bool:
         return self.status in _CONVERGED
+
+
+class TracedStep(NamedTuple):
+    """A step of a run that mixes alternating least squares (ALS) with iterations."""
+
+    misfit: float
+    """The residual's norm after it, over the data's. While the noise is being learnt, it is the
+    estimate of that noise."""
+    stage: str
+    """What the step was for, in words for a plot's legend."""
+
+
+ITERATING = "iterations"
+"""The stage of every step that is not one of ALS."""
+
+Trace = tuple[TracedStep, ...]
+
+
+def count_als_steps(trace: Sequence[TracedStep]) -> int:
+    return sum(step.stage != ITERATING for step in trace)
+
+
+def _counted(count: int, noun: str) -> str:
+    return f"{count} {noun}" if count == 1 else f"{count} {noun}s"
 
 
 # What files and pickles store: each key, which is also a public attribute, and its type.
@@ -275,6 +300,7 @@ class Report(Picklable):
     als_steps: int = 0
     effective_draws: float | None = None
     r_hat: float | None = None
+    _trace: Trace = field(default=(), repr=False, compare=False)
 
     def __str__(self) -> str:
         verdict = "converged" if self.converged else "not converged"
@@ -285,9 +311,11 @@ class Report(Picklable):
         starts = ""
         if self.starts > 1:
             starts = f", {self.starts_agreeing} of {self.starts} starts agree"
-        als = f" and {self.als_steps} ALS steps" if self.als_steps > 0 else ""
+        steps = _counted(self.iterations, "iteration")
+        if self.als_steps > 0:
+            steps += f" and {_counted(self.als_steps, 'ALS step')}"
         return (
-            f"{verdict} after {self.iterations} iterations{als} in {self.seconds:.3g} s: "
+            f"{verdict} after {steps} in {self.seconds:.3g} s: "
             f"cost {self.cost:.6g}, gradient norm {self.grad_norm:.2g}{starts}\n{self.message}"
         )
 
@@ -297,6 +325,8 @@ class Report(Picklable):
             facts["effective_draws"] = self.effective_draws
         if self.r_hat is not None:
             facts["r_hat"] = self.r_hat
+        if self._trace:
+            facts["trace"] = [list(step) for step in self._trace]
         return facts | {"history": [record._state() for record in self.history]}
 
     @classmethod
@@ -305,7 +335,9 @@ class Report(Picklable):
         facts = {key: kind(state[key]) for key, kind in _REPORT_SCHEMA.items()}
         facts["status"] = Status(facts["status"])
         facts |= {key: float(state[key]) for key in ("effective_draws", "r_hat") if key in state}
-        return cls(**facts, history=tuple(map(Iteration._from_state, state["history"])))
+        history = tuple(map(Iteration._from_state, state["history"]))
+        trace = [TracedStep(float(x), str(stage)) for x, stage in state.get("trace", ())]
+        return cls(**facts, history=history, _trace=tuple(trace))
 
 
 class _Reported(Protocol):

@@ -10,7 +10,7 @@ from typing import Any, Generic, Literal, NamedTuple, TypeVar
 
 from rlm import _checks
 from rlm._optimize.monitor import Session
-from rlm._optimize.report import Iteration, Report, Status, Stop
+from rlm._optimize.report import Iteration, Report, Status, Stop, Trace, count_als_steps
 from rlm._runtime.blas import passing_on_limits
 
 MOST_STARTS = 200
@@ -39,7 +39,7 @@ class Run(Generic[Point]):
     cost: float
     grad_norm: float
     history: tuple[Iteration, ...]
-    als_steps: int = 0
+    trace: Trace = ()
 
 
 @dataclass(frozen=True)
@@ -50,8 +50,11 @@ class Winner(Generic[Point]):
     starts: int
     agreeing: int
 
-    def report(self, seconds: float) -> Report:
+    def report(self, seconds: float, earlier_steps: Trace = ()) -> Report:
+        """`earlier_steps` are those that went into choosing the problem."""
         run = self.run
+        trace = earlier_steps + run.trace
+        als_steps = count_als_steps(trace)
         return Report(
             converged=run.stop.converged,
             status=run.stop.status,
@@ -63,7 +66,8 @@ class Winner(Generic[Point]):
             starts=self.starts,
             starts_agreeing=self.agreeing,
             history=run.history,
-            als_steps=run.als_steps,
+            als_steps=als_steps,
+            _trace=trace if als_steps else (),
         )
 
 

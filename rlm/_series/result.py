@@ -314,7 +314,7 @@ class SeriesModel(Filler, Picklable):
         if learnt.scales.transform != "none":
             facts.append(f"on {learnt.scales.transform}s")
         if learnt.partners:
-            facts.append(f"{sum(x.weight for x in learnt.partners):.0%} from complete")
+            facts.append(f"{sum(x.weight for x in learnt.partners):.0%} from fits that ignore time")
         if self.validation_rmse is not None:
             facts.append(f"held-out RMSE {self.validation_rmse:.3g}")
         report = self.report

@@ -129,9 +129,7 @@ def _without_needless_terms(
     run = replace(task, rank=len(fewest.weights), init=fewest).run(0)
     if not run.stop.converged:
         return winner
-    return replace(
-        winner, run=replace(run, history=winner.run.history, als_steps=winner.run.als_steps)
-    )
+    return replace(winner, run=replace(run, history=winner.run.history, trace=winner.run.trace))
 
 
 def _doubts(data: PreparedTensor, result: CPDecomposition, facts: Facts) -> list[Warning]:

@@ -2,6 +2,8 @@
 
 import numpy as np
 import pandas as pd
+import pyarrow as pa
+import pyarrow.parquet as pq
 import pytest
 from numpy.testing import assert_array_equal
 from samples import long, named, wide
@@ -71,3 +73,13 @@ def test_wide_files_without_labels_follow_one_another_on_the_command_line(tmp_pa
     TABLE[10:].to_csv(paths[1], index=False)
     assert _cli.main(["complete", *paths[:2], "--output", paths[2]]) == 0
     assert_array_equal(np.where(TABLE.isna(), np.nan, np.load(paths[2])), TABLE)
+
+
+def test_a_lack_of_memory_is_not_taken_for_damage(tmp_path, monkeypatch):
+    def exhausted(*_):
+        raise pa.ArrowMemoryError("malloc failed")
+
+    TABLE.to_parquet(tmp_path / "table.parquet")
+    monkeypatch.setattr(pq.ParquetFile, "iter_batches", exhausted)
+    with pytest.raises(MemoryError):
+        rlm.read(tmp_path / "table.parquet")

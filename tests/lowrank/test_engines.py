@@ -114,7 +114,7 @@ def test_relaxation_reaches_the_minimum():
     monitor = Monitor(Session(checked_settings(), perf_counter()))
     relaxed = Relaxation(model.problem, start, monitor).run()
     assert relaxed.settled
-    assert monitor.als_steps > 1
+    assert len(monitor.trace) > 1
     assert model.cost(unpadded(relaxed.point)) == pytest.approx(dense_minimum(model, start), 1e-5)
 
 

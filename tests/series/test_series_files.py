@@ -36,7 +36,7 @@ def test_version_1_loads_whole(name):
     path, expected = FILES / name, json.loads((FILES / "series-v1.json").read_text())
     old = rlm.load(path) if path.suffix == ".rlm" else pickle.loads(path.read_bytes())
     assert (old.periods, old.col_ids.tolist()) == ((5,), ["a", "b", "c", "d"])
-    assert "from complete" in repr(old)
+    assert "from fits that ignore time" in repr(old)
     assert str(old.forecast(1).row_ids[0]).startswith("2024-03-25")  # a Monday
     np.testing.assert_allclose(old.to_dense(), expected["dense"], rtol=1e-12)
     np.testing.assert_allclose(old.forecast(3).to_dense(), expected["forecast"], rtol=1e-4)

@@ -66,9 +66,10 @@ class Text:
                 yield first, cells
                 first = reader.line_num + 1
         except csv.Error as error:
-            cause = (
-                "a cell is too long, or its quote is not closed" if "limit" in str(error) else error
-            )
+            cause = str(error)
+            if "limit" in cause:
+                most = csv.field_size_limit()
+                cause = f"a cell has more than {most:,} characters, or its quote is not closed"
             raise ValueError(f"line {first}: {cause}") from None
 
 

@@ -80,6 +80,8 @@ def reading() -> Iterator[None]:
     pyarrow = arrow()
     try:
         yield
+    except MemoryError:  # pyarrow's is an ArrowException too, but the file is sound
+        raise
     except (pyarrow.ArrowException, OSError, KeyError, AttributeError, OverflowError) as error:
         raise ValueError(f"it is cut off or damaged ({error})") from None
     finally:
@@ -133,7 +135,9 @@ def _wide_table(rows: Rows, layout: Layout, options: Options) -> Table:
     stored = rows.stored()
     table = with_index_first(stored, rows.ranged)[0]
     ids = [label_array("the labels", _ids(table, x, 0, layout)) for x in layout.ids]
-    values = np.array([_floats(table, x, 0, options) for x in layout.values], np.float64).T
+    values = np.empty((len(table), len(layout.values)), order="F")
+    for place, column in enumerate(layout.values):
+        values[:, place] = _floats(table, column, 0, options)
     found = Numbers(values, ".", [("", "")] * len(layout.values), {}, [])
     has_gaps = np.count_nonzero(np.isnan(values), axis=0)
     gapped = {layout.names[x]: at for at, x in enumerate(layout.values) if has_gaps[at]}

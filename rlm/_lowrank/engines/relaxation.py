@@ -111,6 +111,7 @@ class Relaxation:
         self._ages = [0, 0]
         """For each side, how many half-steps its blocks have served."""
         self._cost = math.inf
+        self._misfit = math.inf
         self._least_energy = math.inf
         self._next_balance = 0
         self._settled = False
@@ -118,7 +119,7 @@ class Relaxation:
         self._move_to(self._space.in_precision(start, np.float32))
 
     def run(self) -> Relaxed:
-        alternate(self._step, self._is_over, self._monitor)
+        alternate(self._step, self._is_over, self._monitor, "ALS: solving")
         # A start that needs no step may have more digits than float32 holds.
         if self._failed or len(self._pace.energies) == 1:
             return Relaxed(self._start)
@@ -126,7 +127,7 @@ class Relaxation:
         point = self._space.in_precision(self._point)
         return Relaxed(point, self._blocks[COLUMNS], self._settled, slow)
 
-    def _step(self) -> None:
+    def _step(self) -> float:
         energies = self._pace.energies
         # A line that swings out shows in the energy long before it does in the cost.
         swings = bool(energies) and energies[-1] > RELAXATION.swing * self._least_energy
@@ -137,6 +138,7 @@ class Relaxation:
             self._next_balance = max(RELAXATION.first_balance, 2 * len(energies))
         energies.append(self._half_step(ROWS) + self._half_step(COLUMNS))
         self._least_energy = min(self._least_energy, energies[-1])
+        return self._misfit
 
     def _move_to(self, point: Factors) -> None:
         """Forgets what is known of the last point."""
@@ -157,7 +159,8 @@ class Relaxation:
                 break
             self._move_to(last.point)
         self._monitor.offer(dataset.units.stated_cost(cost + self._blur(cost)), point)
-        self._monitor.session.tell("solving", math.sqrt(squares) / dataset.data_norm)
+        self._misfit = math.sqrt(squares) / dataset.data_norm
+        self._monitor.session.tell("solving", self._misfit)
 
         blocks = self._blocks[side]
         if blocks is None:

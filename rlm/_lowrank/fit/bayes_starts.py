@@ -35,7 +35,7 @@ def run_bayes_start(plan: Plan, number: int, session: Session) -> Run[State]:
     """Start 0 is the plan's posterior, and the others perturb it."""
     if number > 0:  # far from the minimum, a slow step does not show that little is left to gain
         session = session.with_settings(tol=_CLOSER * session.settings.tol)
-    problem, monitor = plan.problem, Monitor(session)
+    problem, monitor = plan.problem, Monitor(session, traces_iterations=True)
     assert plan.start is not None
     assert plan.start.posterior is not None
     engine = BayesEngine(problem.dataset, problem.hyperparameters.standardize)
@@ -46,7 +46,8 @@ def run_bayes_start(plan: Plan, number: int, session: Session) -> Run[State]:
 
     def conclude(at: _Point, stop: Stop) -> Run[State]:
         state = problem.space.state(means_of(at.posterior))._replace(posterior=at.posterior)
-        return Run(state, stop, at.stated_cost, at.stated_grad_norm, tuple(monitor.history))
+        history, trace = tuple(monitor.history), tuple(monitor.trace)
+        return Run(state, stop, at.stated_cost, at.stated_grad_norm, history, trace)
 
     session.tell("solving")
     at = _step(engine, posterior, noise)
@@ -60,8 +61,7 @@ def run_bayes_start(plan: Plan, number: int, session: Session) -> Run[State]:
             record = Iteration(
                 at.stated_cost, at.stated_grad_norm, 0.0, 1.0, 0.0, True, 0, session.seconds
             )
-            monitor.history.append(record)
-            session.publish(record, at)
+            monitor.add_iteration(record, at)
             stop = _met_target(at, session) or _came_to_rest(before, at, session)
     except Halt as halt:
         stop = halt.stop

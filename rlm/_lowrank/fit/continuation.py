@@ -66,7 +66,7 @@ class Continuation:
         self._announce()
         self._monitor.offer(math.inf, self._balanced())
         if self._schedule.als and self._problem.likelihood.is_quadratic:
-            alternate(self._als_step, self._als_is_over, self._monitor)
+            alternate(self._als_step, self._als_is_over, self._monitor, "ALS: lowering the ridge")
         self._factors = self._space.in_precision(self._factors)
         rule = self._monitor.session.settings.new_rule()
         while not (self._arrived or self._at_end()):
@@ -77,7 +77,7 @@ class Continuation:
         # What is still hidden is not needed for the fit, and the lowest rank is preferred.
         return self._balanced(int(np.count_nonzero(self._spectrum.s > self._threshold)))
 
-    def _als_step(self) -> None:
+    def _als_step(self) -> float:
         objective = self._problem.objective(self._factors.rank, self._ridges())
         step = als_step(objective, self._factors, self._spectrum, self._threshold)
         assert step.progress is not None
@@ -87,6 +87,7 @@ class Continuation:
         cost = self._problem.cost(self.misfit**2 / 2, step.spectrum.s)
         self._monitor.offer(self._dataset.units.stated_cost(cost), step.point)
         self._lower_alpha_after_als()
+        return self.misfit / self._dataset.data_norm
 
     def _lower_alpha_after_als(self) -> None:
         policy = CONTINUATION

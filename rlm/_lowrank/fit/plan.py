@@ -7,6 +7,7 @@ from rlm._lowrank.fit.findings import Findings
 from rlm._lowrank.fit.observer import Observer, Place, Snapshot
 from rlm._lowrank.problem.problem import Problem
 from rlm._lowrank.state.factors import State
+from rlm._optimize.report import Trace
 from rlm._optimize.restarts import Run, Winner
 
 
@@ -24,7 +25,7 @@ class Plan(NamedTuple):
     """Start 0, if that has been run already."""
     lowers_rank: bool = False
     """Whether the rank is only a limit, and the result's is the one that the fit needs."""
-    earlier_steps: int = 0
+    earlier_steps: Trace = ()
     """The ALS steps that went into choosing it."""
 
     def show(self, winner: Winner[State]) -> None:
@@ -36,7 +37,7 @@ class Fit(NamedTuple):
     problem: Problem
     winner: Winner[State]
     findings: Findings
-    earlier_steps: int
+    earlier_steps: Trace
     inliers: Triplets
     """The entries that it takes for sound."""
 

@@ -115,7 +115,7 @@ def run_tightening(
     factors, stop = monitor.run(tighten)
     if stop is not Stage.DONE and plan.observer.is_watching:
         plan.show(Winner(monitor.conclude(factors, UNDER_WAY), 1, 1))
-    run = Run(problem.space.state(factors), stop, math.inf, math.inf, (), monitor.als_steps)
+    run = Run(problem.space.state(factors), stop, math.inf, math.inf, (), tuple(monitor.trace))
     return run, tightening.noise
 
 
@@ -123,7 +123,7 @@ class _ObservedMonitor(Monitor):
     """It shows the plan's observer the best point whenever that is wanted."""
 
     def __init__(self, session: Session, plan: Plan) -> None:
-        super().__init__(session)
+        super().__init__(session, traces_iterations=True)
         self._plan = plan
 
     def offer(self, stated_cost: float, point: Any) -> None:
@@ -147,8 +147,8 @@ class _ObservedMonitor(Monitor):
             stop = Stop(stop.status, f"{stop.message} {claimed.message}")
         if stop.status in _UNFINISHED:
             state = state._replace(level=self.best.level)
-        history = tuple(self.history)
-        return Run(state, stop, final.stated_cost, final.stated_grad_norm, history, self.als_steps)
+        history, trace = tuple(self.history), tuple(self.trace)
+        return Run(state, stop, final.stated_cost, final.stated_grad_norm, history, trace)
 
 
 def _first_minimum(start: descent.Start, guess: State | None) -> descent.Minimum:

@@ -152,12 +152,17 @@ class Tightening:
     def _run(self, loss: _AnnealedLoss) -> Factors:
         self._offer()
         if self._factors.width:
-            alternate(lambda: self._step(loss), lambda: self._is_over(loss), self._monitor)
+            alternate(
+                lambda: self._step(loss),
+                lambda: self._is_over(loss),
+                self._monitor,
+                "ALS: finding outliers",
+            )
         rank = self._visible_rank if self._problem.ridge == 0 else None  # the lowest is preferred
         factors = self._space.in_precision(self._factors)
         return self._space.balanced(factors, self._spectrum, self._threshold, rank)
 
-    def _step(self, loss: _AnnealedLoss) -> None:
+    def _step(self, loss: _AnnealedLoss) -> float:
         single = self.noise > TIGHTENING.single_noise and self._dataset.size > TIGHTENING.small
         factors = self._space.in_precision(self._factors, np.float32 if single else np.float64)
         loss.convex = self._steps < TIGHTENING.convex_steps
@@ -170,6 +175,7 @@ class Tightening:
         self._recent_noises.append(self.noise)
         self._drop_hidden_components()
         self._offer()
+        return self.noise
 
     def _drop_hidden_components(self) -> None:
         """Once the noise is small, lines that lag far behind would take them for their outliers."""

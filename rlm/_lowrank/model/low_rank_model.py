@@ -36,7 +36,8 @@ from rlm._runtime.memory import require_memory
 from rlm._runtime.threads import thread_count, threads_for
 from rlm._typing import Floats
 
-_SCALINGS = {"none": "", "count": " by count", "blend": " (blended)", "bayes": " (Bayesian)"}
+_ADAPTED = " (adapted to each row and column)"
+_SCALINGS = {"none": "", "count": " per entry", "blend": _ADAPTED, "bayes": _ADAPTED}
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -327,12 +328,14 @@ class LowRankModel(Predictor, Picklable):
 
     def _facts(self) -> list[str]:
         used = int(np.count_nonzero(self._estimate.point.s))
-        rank = f"rank {self.rank} ({used} in use)" if used < self.rank else f"rank {self.rank}"
-        facts = [
-            rank,
-            f"ridge {self.ridge:.4g}" + _SCALINGS[self._hyperparameters.ridge_scaling.lines],
-            f"offsets with ridge {self.bias_ridge:.4g}" if self.biases else "no offsets",
-        ]
+        if used == 0 and self.biases:
+            facts = [f"row and column offsets alone, with ridge {self.bias_ridge:.4g}"]
+        else:
+            facts = [
+                f"rank {used}" + (f" ({self.rank} allowed)" if used < self.rank else ""),
+                f"ridge {self.ridge:.4g}" + _SCALINGS[self._hyperparameters.ridge_scaling.lines],
+                f"offsets with ridge {self.bias_ridge:.4g}" if self.biases else "no offsets",
+            ]
         if self.standardize:
             facts.append("standardised columns")
         if not self._robustness.is_plain:

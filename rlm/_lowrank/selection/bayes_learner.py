@@ -25,6 +25,7 @@ from rlm._lowrank.selection.policy import LEARNING, WHOLE
 from rlm._lowrank.selection.task import Task, make_plan
 from rlm._lowrank.state.posterior import Posterior
 from rlm._optimize.monitor import Monitor
+from rlm._optimize.report import Trace
 
 SALT = 0
 """Of the hash that picks the held-out entries."""
@@ -56,8 +57,8 @@ class BayesLearner:
             self._learn(asked)
 
     @property
-    def steps(self) -> int:
-        return self._monitor.als_steps
+    def steps(self) -> Trace:
+        return tuple(self._monitor.trace)
 
     @property
     def noise(self) -> float:
@@ -86,15 +87,15 @@ class BayesLearner:
         """While the noise still falls, a weak component may yet grow, and a row that seems noisy
         may only be waiting for one. So until then none is dropped, and the rows count alike."""
         session, dataset = self._context.session, engine.dataset
-        is_falling = self._monitor.als_steps == 0
+        is_falling = not self._monitor.trace
         last_energy, calm_steps = math.inf, 0
         for _ in range(LEARNING.most_steps):
             session.check()
             noise = engine.noise_level(self.posterior)
             step = engine.step(self.posterior, learns=True, learns_row_noise=not is_falling)
             self.posterior = step.posterior
-            self._monitor.als_steps += 1
             new_noise = engine.noise_level(self.posterior)
+            self._monitor.add_als_step(math.sqrt(new_noise), "ALS: learning each line's noise")
             session.tell("learning the noise", math.sqrt(new_noise))
             if engine is self._training:
                 rmse = self.holdout.rmse(means_of(self.posterior))

@@ -40,10 +40,16 @@ from rlm._lowrank.selection.task import Task
 from rlm._lowrank.state.factors import Factors, State
 from rlm._optimize.loop import alternate
 from rlm._optimize.monitor import Halt, Monitor
+from rlm._optimize.report import Trace
 from rlm._optimize.restarts import Run, Winner
 from rlm._typing import Floats
 
 _OFFSET_COMPONENTS = 2  # a model without offsets may need so many more in their place
+_STAGE_NAMES = {
+    "offsets": "ALS: offsets alone",
+    "components": "ALS: choosing the rank",
+    "all entries": "ALS: with the chosen rank",
+}
 
 
 @dataclass
@@ -102,8 +108,8 @@ class Learner:
         observer.close()
 
     @property
-    def steps(self) -> int:
-        return self._monitor.als_steps
+    def steps(self) -> Trace:
+        return tuple(self._monitor.trace)
 
     @property
     def findings(self) -> Findings:
@@ -170,8 +176,7 @@ class Learner:
         """And adds the first components."""
         if self.fit.bias_ridges:
             if self.fit.steps == 0:  # even at a limit, so that there is an answer
-                self._step()
-                self._monitor.als_steps += 1
+                self._monitor.add_als_step(self._step(), _STAGE_NAMES["offsets"])
             self._learn(lambda at: at.steps >= LEARNING.least_steps)
         self.progress.stage = "components"
         self.progress.unexplained = self.fit.noise
@@ -219,9 +224,14 @@ class Learner:
 
     def _learn(self, until: Callable[[VariationalFit], bool]) -> None:
         if not until(self.fit):
-            alternate(self._step, lambda: until(self.fit), self._monitor)
+            alternate(
+                self._step,
+                lambda: until(self.fit),
+                self._monitor,
+                _STAGE_NAMES[self.progress.stage],
+            )
 
-    def _step(self) -> None:
+    def _step(self) -> float:
         problem, at = self.problem, self.fit
         holds_out = self.progress.stage != "all entries"
         training = self._holdout.training if holds_out else problem.dataset
@@ -234,9 +244,11 @@ class Learner:
         if holds_out:
             rmse = self._holdout.rmse(self.fit.factors)
             self.progress.curve.append(rmse * training.units.value_unit)
-        self._context.session.tell("learning the ridge", math.sqrt(self.fit.noise))
+        deviation = math.sqrt(self.fit.noise)
+        self._context.session.tell("learning the ridge", deviation)
         if self._context.observer.wants():
             self._context.observer.show(self._snapshot())
+        return deviation
 
     def _is_settled(self, at: VariationalFit) -> bool:
         settled = at.change < LEARNING.settled or at.steps >= LEARNING.most_steps

@@ -37,7 +37,7 @@ from rlm._lowrank.selection.policy import LEARNING, PROBE, SCREEN, WHOLE
 from rlm._lowrank.selection.screening import for_pilot, in_odd_rows, levelled, plausible
 from rlm._lowrank.selection.selector import Selector, choose_plan
 from rlm._lowrank.selection.task import Task, make_plan, pose
-from rlm._optimize.report import OutlierWarning, Status, Stop
+from rlm._optimize.report import OutlierWarning, Status, Stop, Trace
 from rlm._typing import Flags, Floats
 
 _REDESCENDING = "cauchy", "arctan"  # they leave gross errors next to no weight in any case
@@ -68,7 +68,7 @@ class RobustSelector(Selector):
         self._choice: _Choice
         self._noise = 0.0
         self._column_noise: tuple[float, ...] = ()
-        self._als_steps = 0
+        self._steps: Trace = ()
         self._final_rounds = 1
         self._is_exact = False
         """Whether the inliers have no noise."""
@@ -133,7 +133,7 @@ class RobustSelector(Selector):
             stop = Stop(winner.run.stop.status, f"{winner.run.stop.message} {_FOLLOWED}")
             winner = replace(winner, run=replace(winner.run, stop=stop))
         findings = fit.findings._replace(warnings=self._warnings(fit))
-        return Fit(problem, winner, findings, fit.earlier_steps + self._als_steps, self._inliers)
+        return Fit(problem, winner, findings, self._steps + fit.earlier_steps, self._inliers)
 
     def _warnings(self, fit: Fit) -> tuple[FitWarning, ...]:
         found = [x for x in fit.findings.warnings if x.category is not OutlierWarning]
@@ -216,7 +216,7 @@ class RobustSelector(Selector):
             yielding=again or task.asked.ridge is not None,
         )
         run, noise = run_tightening(plan, context.session, request.least_noise / unit, ridges)
-        self._als_steps += run.als_steps
+        self._steps += run.trace
         if run.stop.status is Status.INTERRUPTED:
             context.session.interrupt()
         if not run.stop.converged:
@@ -236,11 +236,11 @@ class RobustSelector(Selector):
         context = replace(self._context, starts=1)
         plan = choose_plan(self._task._replace(entries=self._inliers), context)
         problem, state = plan.problem, plan.start
-        self._als_steps += plan.earlier_steps
+        self._steps += plan.earlier_steps
         if plan.first_run is not None:  # a probe has found them exact, or was cut short
             fit = minimise(plan, context)
             problem, state = fit.problem, fit.state
-            self._als_steps += plan.first_run.als_steps
+            self._steps += plan.first_run.trace
             if not plan.first_run.stop.converged:
                 context.observer.close()
         if state is not None:

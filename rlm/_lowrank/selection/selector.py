@@ -79,7 +79,7 @@ def choose_plan(task: Task, context: Context) -> Plan:
     if affords_more and not learner.is_cut_short and (plan is None or exact.leaves_gaps_open(plan)):
         plan = _plan_with_whole_covariances(learner, task, context)
     plan = plan or _plan_from_learning(learner, task, context)
-    return plan._replace(earlier_steps=plan.earlier_steps + learner.steps)
+    return plan._replace(earlier_steps=learner.steps + plan.earlier_steps)
 
 
 def _affords_whole_covariances(task: Task) -> bool:

@@ -6,6 +6,7 @@ cost rises (Ang, Cohen, Gillis and Hien, 2021). Levenberg-Marquardt goes on from
 """
 
 import math
+import sys
 from collections import deque
 from collections.abc import Callable
 
@@ -63,10 +64,10 @@ class Hals:
             arrived = self.cost * unit * unit <= target or (steps >= _WINDOW and is_near(self.cost))
             return blurred or arrived or is_settled() or steps >= _MOST_STEPS
 
-        alternate(self._step, is_over, self._monitor)
+        alternate(self._step, is_over, self._monitor, "ALS")
         return is_settled()
 
-    def _step(self) -> None:
+    def _step(self) -> float:
         ahead, value = self._ahead, 0.0
         for mode, products in self._target.data_products(ahead):
             old, bounded = self._factors[mode], self._problem.non_negative[mode]
@@ -87,6 +88,8 @@ class Hals:
         self._latest = cost
         self._costs.append(self.cost)
         self._steps += 1
+        share = 2 * self.cost / (self._target.norm**2 or 1.0)
+        return math.sqrt(max(share, sys.float_info.epsilon))  # a difference of sums shows no less
 
     def _blocks(self, mode: int) -> Floats:
         if self._target.mask is not None:

@@ -89,19 +89,20 @@ class ListedAls:
         """
         costs: list[float] = []
 
-        def sweep() -> None:
+        def sweep() -> float:
             ridge = next_ridge()
             least_weight = max(waiting * self._tipping_weight(ridge), LEAST_WEIGHT)
             for mode in reversed(range(len(self._target.shape))):
                 self._refit(mode, ridge, least_weight)
             costs.append(self.misfit / 2 + ridge.penalty(self._held))
+            return math.sqrt(max(self.misfit / (self._target.norm**2 or 1.0), BLURRED))
 
         def is_over() -> bool:
             if len(costs) == _MOST_SWEEPS or self.misfit <= BLURRED * self._target.norm**2:
                 return True
             return len(costs) > 2 and max(costs[-3:]) - min(costs[-3:]) <= 2 * tol * costs[-1]
 
-        alternate(sweep, is_over, self._monitor)
+        alternate(sweep, is_over, self._monitor, "ALS")
 
     def _refit(self, mode: int, ridge: Ridge, least_weight: float) -> None:
         terms = self._held

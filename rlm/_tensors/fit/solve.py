@@ -55,7 +55,7 @@ class Task:
 
     def run(self, number: int) -> Run[Fit]:
         """Runs the start with this number. Start 0 begins at `init`, and the others at random."""
-        monitor = Monitor(self.session)
+        monitor = Monitor(self.session, traces_iterations=True)
         rng = np.random.default_rng([self.entropy, number])
         if self.problem.target.norm == 0:
             terms = random_terms(self.problem.target.shape, self.rank, rng)
@@ -81,7 +81,7 @@ class Task:
             cost=final.stated_cost,
             grad_norm=final.stated_grad_norm,
             history=tuple(monitor.history),
-            als_steps=monitor.als_steps,
+            trace=tuple(monitor.trace),
         )
 
     def _run_search(
