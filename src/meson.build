@@ -3,6 +3,16 @@ if not cc.compiles('typedef float four __attribute__((vector_size(16)));', name:
   error('The kernels use GNU vector types. Build with GCC or Clang (clang-cl on Windows).')
 endif
 
+# GCC does not align AVX's vectors on the stack of 64-bit Windows (its bug 54412), so the assembler
+# must not assume that it has.
+stack_flags = []
+if host_machine.system() == 'windows' and cc.get_id() == 'gcc'
+  stack_flags += '-Wa,-muse-unaligned-vector-move'
+  if not cc.has_argument(stack_flags[0])
+    error('On Windows, GCC needs binutils 2.38 or later. Update it, or set CC=clang-cl.')
+  endif
+endif
+
 libm = cc.find_library('m', required: false)
 
 # name: bytes in a vector, compiler flags
@@ -20,8 +30,11 @@ if host_machine.cpu_family() == 'x86_64'
   endif
 endif
 
-# Neither flag reorders a sum: they allow fused multiply-adds and vector square roots.
-math_flags = cc.get_supported_arguments('-ffp-contract=fast', '-fno-math-errno', '-Wno-psabi')
+# Neither -f flag reorders a sum: they allow fused multiply-adds and vector square roots.
+gnu_flag = cc.get_id() == 'clang-cl' ? '/clang:' : ''
+kernel_flags = stack_flags + cc.get_supported_arguments(
+  gnu_flag + '-ffp-contract=fast', gnu_flag + '-fno-math-errno', '-Wno-psabi',
+)
 # -O3 only unrolls more, and triples the build.
 optimization = get_option('optimization') in ['g', '1'] ? get_option('optimization') : '2'
 variants = []
@@ -31,7 +44,7 @@ foreach path, spec : vector_paths
     variants += static_library(
       name,
       'kernels/variant.c',
-      c_args: math_flags + spec[1] + [
+      c_args: kernel_flags + spec[1] + [
         '-DVARIANT=rlm_' + name,
         '-DVECTOR_BYTES=@0@'.format(spec[0]),
         '-DREAL_BITS=@0@'.format(bits),
@@ -44,7 +57,7 @@ foreach path, spec : vector_paths
     variants += static_library(
       path + '_series',
       'kernels/series/variant.c',
-      c_args: math_flags + spec[1] + ['-DVARIANT=rlm_@0@_series'.format(path)],
+      c_args: kernel_flags + spec[1] + ['-DVARIANT=rlm_@0@_series'.format(path)],
       override_options: ['optimization=' + optimization],
       pic: true,
     )

@@ -1,9 +1,12 @@
 """Small problems and dense reference formulas that the tests share."""
 
+import sys
+
 import numpy as np
 import scipy.sparse as sp
 
 PLAIN = {"ridge": 0, "biases": False}
+KILLED = 1 if sys.platform == "win32" else -9  # the exit code after Popen.kill
 QUIET = "ignore::rlm.UnderdeterminedWarning"
 
 

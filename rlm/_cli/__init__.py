@@ -1,14 +1,13 @@
 """The command line. Each command parses, calls the library and prints."""
 
 import argparse
-import os
 import sys
 import warnings
 from collections.abc import Sequence
 from typing import Any, NoReturn
 
 import rlm
-from rlm._cli import bench, complete, cp, predict
+from rlm._cli import bench, complete, cp, predict, streams
 from rlm._cli.arguments import with_values_joined
 from rlm._runtime.communicator import DriftError
 from rlm._runtime.signals import sigterm_as_ctrl_c
@@ -22,6 +21,18 @@ class _Parser(argparse.ArgumentParser):
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
+    streams.prepare()
+    try:
+        return _run(_parsed(sys.argv[1:] if arguments is None else arguments))
+    except OSError as error:
+        if streams.is_closed_pipe(error):
+            return _PIPE_CLOSED
+        raise
+    finally:
+        streams.drop_unwritten()
+
+
+def _parsed(arguments: Sequence[str]) -> argparse.Namespace:
     parser = _Parser(
         prog="rlm", description="Riemannian Levenberg-Marquardt for low-rank problems."
     )
@@ -29,21 +40,21 @@ def main(arguments: Sequence[str] | None = None) -> int:
     commands = parser.add_subparsers(required=True, metavar="COMMAND")
     for command in (complete, predict, cp, bench):
         command.register(commands)
-    options = parser.parse_args(
-        with_values_joined(sys.argv[1:] if arguments is None else arguments)
-    )
-    for stream in (sys.stdout, sys.stderr):
-        if hasattr(stream, "reconfigure"):
-            stream.reconfigure(errors="backslashreplace")
+    return parser.parse_args(with_values_joined(arguments))
+
+
+def _run(options: argparse.Namespace) -> int:
+    """Each failure becomes a line and an exit code, but for a closed pipe, which takes no line."""
     try:
         with warnings.catch_warnings(), sigterm_as_ctrl_c():
             warnings.simplefilter("always", UserWarning)
             warnings.showwarning = _show_warning
-            return int(options.run(options))
-    except BrokenPipeError:
-        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
-        return _PIPE_CLOSED
+            code = int(options.run(options))
+            streams.flush()
+            return code
     except OSError as error:
+        if streams.is_closed_pipe(error):
+            raise
         return _fail(f"{error.filename}: {error.strerror}" if error.filename else str(error))
     except (ValueError, TypeError, ImportError, DriftError) as error:
         return _fail(str(error))

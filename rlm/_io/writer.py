@@ -77,15 +77,18 @@ def require_sheet_room(shape: tuple[int, int], cells: Iterable[Any] = ()) -> Non
 
 @contextmanager
 def _created(path: str, seeks: bool) -> Iterator[Any]:
-    """A format that `seeks` cannot do so in a gzip stream, so it goes through memory."""
+    """A format that `seeks` cannot do so in a pipe or a gzip stream, so it goes through memory."""
     with replacing(path) as file:
-        if not path.lower().endswith(".gz"):
+        if path.lower().endswith(".gz"):
+            with gzip.GzipFile("", "wb", 6, file, mtime=0) as packed:
+                yield (buffer := io.BytesIO()) if seeks else packed
+                if seeks:
+                    packed.write(buffer.getbuffer())
+        elif seeks and not file.seekable():
+            yield (buffer := io.BytesIO())
+            file.write(buffer.getbuffer())
+        else:
             yield file
-            return
-        with gzip.GzipFile("", "wb", 6, file, mtime=0) as packed:
-            yield (buffer := io.BytesIO()) if seeks else packed
-            if seeks:
-                packed.write(buffer.getbuffer())
 
 
 def write_array(path: str, array: Floats) -> None:

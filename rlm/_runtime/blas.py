@@ -17,8 +17,10 @@ import threadpoolctl
 
 from rlm._core.memory import release_spare
 from rlm._core.rlm_pool import limit_workers_by
+from rlm._runtime import accelerate
 
-_SETTERS_FOR_ONE_THREAD = ("MKL_Set_Num_Threads_Local", "omp_set_num_threads")
+# Called with 1, each holds the calling thread to one thread.
+_SETTERS_FOR_ONE_THREAD = ("MKL_Set_Num_Threads_Local", "omp_set_num_threads", "BLASSetThreading")
 
 _lock = threading.Lock()
 _holds: list[tuple[int, int]] = []  # of the solves under way: the thread, and its limit
@@ -40,12 +42,16 @@ if hasattr(os, "register_at_fork"):
 @functools.cache
 def blas_libraries() -> Any:
     found = threadpoolctl.ThreadpoolController().select(user_api="blas")
-    for library in found.lib_controllers:
+    for library in [*found.lib_controllers, *accelerate.controllers()]:
         # Our pool's workers run no Python, so they call the library themselves.
         setters = (getattr(library.dynlib, x, None) for x in _SETTERS_FOR_ONE_THREAD)
         if setter := next(filter(None, setters), None):
             limit_workers_by(ctypes.cast(setter, ctypes.c_void_p).value or 0)
     return found
+
+
+def _controllers() -> list[Any]:
+    return [*blas_libraries().lib_controllers, *accelerate.controllers()]
 
 
 def _set(counts: dict[Any, int]) -> None:
@@ -82,8 +88,7 @@ def _count_in_new_thread(library: Any) -> int:
 
 def _own_counts() -> dict[Any, int]:
     """This thread's, in the libraries whose limits are by thread."""
-    libraries = blas_libraries().lib_controllers
-    return {x: x.num_threads for x in libraries if x not in _before and _limits_by_thread(x)}
+    return {x: x.num_threads for x in _controllers() if x not in _before and _limits_by_thread(x)}
 
 
 def passing_on_limits() -> Callable[[], None]:
@@ -98,7 +103,7 @@ def solving(blas_threads: int = 1) -> Iterator[None]:
     hold = threading.get_ident(), blas_threads
     with _lock:
         own = _own_counts()
-        for library in blas_libraries().lib_controllers:
+        for library in _controllers():
             if library not in own:
                 _before.setdefault(library, library.num_threads)
         _holds.append(hold)

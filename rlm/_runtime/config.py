@@ -5,6 +5,7 @@ import re
 from pathlib import Path
 
 from rlm._core.dispatch import available_paths, vector_path
+from rlm._runtime import accelerate
 from rlm._runtime.blas import blas_libraries
 from rlm._runtime.threads import thread_count
 
@@ -13,6 +14,8 @@ def configuration() -> dict[str, str]:
     from importlib.metadata import version  # slow to import, and seldom needed
 
     blas = {f"{x['internal_api']} {x['version']}" for x in blas_libraries().info()}
+    if not blas and accelerate.controllers():
+        blas = {"accelerate"}
     return {
         "rlm": version("riemannian-lm"),
         "python": platform.python_version(),

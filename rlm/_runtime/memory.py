@@ -1,9 +1,9 @@
 """Refuses work that cannot fit in memory, before anything is allocated."""
 
 import contextlib
-import os
-import sys
 from pathlib import Path
+
+from rlm._runtime.system_memory import address_space_limit, installed_memory, memory_in_use
 
 _CGROUPS = Path("/sys/fs/cgroup")
 _OWN_CGROUPS = Path("/proc/self/cgroup")
@@ -13,12 +13,7 @@ _NO_LIMIT = 1 << 46  # the limit in bytes where the system reports none
 
 def memory_limit(processes: int = 1) -> int:
     """The least of the machine's memory, the container's limit and the address-space limit."""
-    limits = [_NO_LIMIT]
-    if sys.platform != "win32":
-        import resource
-
-        limits.append(os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES") // processes)
-        limits.append(resource.getrlimit(resource.RLIMIT_AS)[0])
+    limits = [_NO_LIMIT, installed_memory() // processes, address_space_limit()]
     for path in _container_limit_files():
         try:
             limits.append(int(path.read_text()) // processes)
@@ -47,18 +42,6 @@ def _container_limit_files() -> list[Path]:
             _CGROUPS / "memory" / group / "memory.limit_in_bytes",
         )
     ]
-
-
-def memory_in_use() -> int:
-    """The bytes that this process holds, or 0 where that is unknown.
-
-    Mapped files are left out, since the system can drop them.
-    """
-    try:
-        resident, shared = map(int, Path("/proc/self/statm").read_text().split()[1:3])
-    except OSError:
-        return 0
-    return (resident - shared) * os.sysconf("SC_PAGE_SIZE")
 
 
 def require_memory(needed: float, what: str, remedy: str, processes: int = 1) -> None:

@@ -33,16 +33,23 @@ def draft_for(target: Path) -> Iterator[Path]:
                 draft.unlink()
 
 
-if sys.platform == "win32":  # where a file that is open can be neither removed nor renamed
+if sys.platform == "win32":
+    # A file that is open cannot be renamed here, so the lock is a second file. The system removes
+    # that one when it is closed, even if the process is killed.
 
     @contextmanager
     def _claimed(draft: Path) -> Iterator[None]:
-        draft.touch(exist_ok=False)
-        yield
+        lock = os.open(draft.with_suffix(".lock"), os.O_CREAT | os.O_EXCL | os.O_TEMPORARY)
+        try:
+            draft.touch(exist_ok=False)
+            yield
+        finally:
+            os.close(lock)
 
     def _remove_if_abandoned(draft: Path) -> None:
         with suppress(OSError):
-            draft.unlink()
+            if not draft.with_suffix(".lock").exists():
+                draft.unlink()
 
 else:
     import fcntl

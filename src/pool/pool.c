@@ -66,9 +66,16 @@ static int turn(worker *w, worker_state from, worker_state to)
 
 static int64_t nanoseconds(void)
 {
+#ifdef _WIN32
+    LARGE_INTEGER ticks, ticks_a_second;
+    QueryPerformanceCounter(&ticks);
+    QueryPerformanceFrequency(&ticks_a_second);
+    return (int64_t)(1e9 * ticks.QuadPart / ticks_a_second.QuadPart);
+#else
     struct timespec now;
-    timespec_get(&now, TIME_UTC);
+    clock_gettime(CLOCK_MONOTONIC, &now);
     return now.tv_sec * INT64_C(1000000000) + now.tv_nsec;
+#endif
 }
 
 /* Waits while the state is `awake`: briefly as it is, and then as `asleep`, on the lock. */
@@ -76,7 +83,7 @@ static void wait_while(worker *w, worker_state awake, worker_state asleep, PyThr
 {
     const int64_t began = nanoseconds();
     while (w->state == awake) {
-        if ((uint64_t)(nanoseconds() - began) < WAKEFUL_NANOSECONDS) {
+        if (nanoseconds() - began < WAKEFUL_NANOSECONDS) {
             give_way();
         } else if (turn(w, awake, asleep)) {
             PyThread_acquire_lock(lock, WAIT_LOCK);

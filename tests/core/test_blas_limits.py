@@ -10,7 +10,7 @@ import pytest
 import threadpoolctl
 
 import rlm
-from rlm._runtime import blas
+from rlm._runtime import accelerate, blas
 
 
 class Library:
@@ -63,6 +63,22 @@ def test_the_threads_of_several_starts_are_held_too(library):
         planted.triplets, 2, ridge=0.1, starts=3, callback=lambda _: seen.add(library.num_threads)
     )
     assert (seen, library.num_threads) == ({1}, 8)
+
+
+def test_accelerate_is_held_on_the_solving_thread_alone(monkeypatch):
+    """With stand-ins for its two functions, in which 1 means one thread, and 0 many."""
+    state = threading.local()
+    library = accelerate.Accelerate(
+        SimpleNamespace(
+            BLASGetThreading=lambda: getattr(state, "mode", 0),
+            BLASSetThreading=lambda mode: setattr(state, "mode", mode),
+        )
+    )
+    blas.blas_libraries()  # now, or it would hand the stand-in to the pool's workers
+    monkeypatch.setattr(accelerate, "controllers", lambda: [library])
+    with ThreadPoolExecutor(1) as pool, blas.solving():
+        assert (state.mode, pool.submit(library.dynlib.BLASGetThreading).result()) == (1, 0)
+    assert state.mode == 0
 
 
 def test_the_pools_workers_set_their_own_limit():

@@ -19,7 +19,7 @@ from rlm._runtime import threads as thread_limits
 from rlm._runtime.blas import blas_libraries
 from rlm._runtime.threads import thread_count
 
-linux = pytest.mark.skipif(sys.platform != "linux", reason="it reads Linux's /proc")
+linux = pytest.mark.skipif(sys.platform != "linux", reason="it needs Linux's /proc, or a safe fork")
 VARIABLES = ("OMP_NUM_THREADS", "SLURM_CPUS_PER_TASK", "SLURM_CPUS_ON_NODE")
 
 

@@ -2,9 +2,9 @@
 
 import io
 import os
-import signal
 import subprocess
 import sys
+import threading
 import zipfile
 
 import numpy as np
@@ -12,13 +12,17 @@ import pandas as pd
 import pytest
 from fuzz import FILES, harmful_flips, with_header, written
 from samples import wide
-from support import holed
+from support import KILLED, PLAIN, holed
 
 import rlm
-from rlm._storage.files import replacing
+from rlm._io.writer import MATRICES, write_array
+from rlm._storage import files
+from rlm._storage.drafts import draft_for
+from rlm._storage.files import replacing, require_writable
 
 SAVED = sorted(FILES.glob("*.rlm"))
-posix = pytest.mark.skipif(sys.platform == "win32", reason="it uses POSIX's signals and limits")
+posix = pytest.mark.skipif(sys.platform == "win32", reason="Windows has no RLIMIT_FSIZE or FIFOs")
+windows = pytest.mark.skipif(sys.platform != "win32", reason="other systems replace any file")
 
 
 @pytest.fixture
@@ -128,17 +132,20 @@ def test_a_model_may_be_packed_again_by_deflate_alone(load):
         load(packed(zipfile.ZIP_BZIP2))
 
 
-@posix
 def test_the_next_writer_removes_what_a_killed_one_left(tmp_path):
     program = """
-import os, signal, sys
+import sys
 from rlm._storage.files import replacing
 with replacing(sys.argv[1]):
-    os.kill(os.getpid(), signal.SIGKILL)
+    print(flush=True)
+    sys.stdin.read()
 """
     for name in ("out.csv", "other.csv"):
-        done = subprocess.run([sys.executable, "-P", "-c", program, tmp_path / name], check=False)
-        assert done.returncode == -signal.SIGKILL
+        command = [sys.executable, "-P", "-c", program, tmp_path / name]
+        with subprocess.Popen(command, stdin=subprocess.PIPE, stdout=subprocess.PIPE) as writer:
+            writer.stdout.readline()
+            writer.kill()
+            assert writer.wait() == KILLED
     assert len(os.listdir(tmp_path)) == 2
     with replacing(tmp_path / "out.csv") as slow:
         with replacing(tmp_path / "out.csv") as quick:  # which must leave the live draft alone
@@ -146,6 +153,62 @@ with replacing(sys.argv[1]):
         slow.write(b"slow")
     assert (tmp_path / "out.csv").read_bytes() == b"slow"
     assert len(list(tmp_path.glob(".*.part"))) == 1
+
+
+def test_a_draft_that_is_closed_but_not_yet_renamed_is_left_alone(tmp_path):
+    with draft_for(tmp_path / "m") as first, draft_for(tmp_path / "m"):
+        assert first.exists()
+    assert os.listdir(tmp_path) == []
+
+
+def test_saving_to_the_null_device():
+    model = rlm.complete(holed((300, 200), 2)[1], 2, **PLAIN)
+    require_writable(os.devnull)
+    model.save(os.devnull)
+    assert not os.path.isfile(os.devnull)
+
+
+@posix
+@pytest.mark.parametrize("suffix", [*MATRICES, ".rlm"])
+def test_each_format_goes_through_a_named_pipe(suffix, tmp_path):
+    os.mkfifo(pipe := tmp_path / f"pipe{suffix}")
+    copy, table = tmp_path / f"copy{suffix}", holed((30, 20), 2, seen=1)[1]
+    reader = threading.Thread(target=lambda: copy.write_bytes(pipe.read_bytes()), daemon=True)
+    reader.start()
+    if suffix == ".rlm":
+        rlm.complete(table, 2, **PLAIN).save(pipe)
+    else:
+        write_array(str(pipe), table)
+    reader.join()
+    found = rlm.load(copy).to_dense() if suffix == ".rlm" else rlm.read(copy).values
+    np.testing.assert_allclose(np.sort(found, None), np.sort(table, None), atol=1e-6)
+
+
+@windows
+@pytest.mark.parametrize("cause", ["open in a program.*close it", "read-only"])
+def test_a_file_that_windows_will_not_replace_is_named_and_kept(cause, tmp_path, monkeypatch):
+    monkeypatch.setattr(files, "_PAUSES", [0.01])
+    (path := tmp_path / "m").write_bytes(b"old")
+    require_writable(path)
+    with open(path, "rb") as held:
+        if cause == "read-only":
+            held.close()
+            path.chmod(0o444)
+        with pytest.raises(PermissionError, match=cause):
+            require_writable(path)
+        with pytest.raises(PermissionError, match=cause) as caught, replacing(path) as file:
+            file.write(b"new")
+    assert caught.value.filename == str(path)
+    assert [x.read_bytes() for x in tmp_path.iterdir()] == [b"old"]
+
+
+def test_a_file_that_is_open_for_a_moment_is_replaced(tmp_path):
+    (path := tmp_path / "m").write_bytes(b"old")
+    with open(path, "rb") as held, replacing(path) as file:
+        file.write(b"new")
+        (closing := threading.Timer(0.05, held.close)).start()
+    closing.join()
+    assert path.read_bytes() == b"new"
 
 
 @posix

@@ -1,6 +1,5 @@
 """`rlm.posterior` on matrices: accuracy, honest intervals, features, control, and its files."""
 
-import os
 import pickle
 import signal
 import tracemalloc
@@ -204,7 +203,7 @@ def test_too_few_draws_are_not_converged():
     [
         ({"max_time": 0}, "max_time"),
         ({"callback": lambda _: True}, "callback"),
-        ({"callback": lambda _: os.kill(os.getpid(), signal.SIGINT)}, "interrupted"),
+        ({"callback": lambda _: signal.raise_signal(signal.SIGINT)}, "interrupted"),
     ],
 )
 def test_it_stops_cleanly(table, options, status, request):

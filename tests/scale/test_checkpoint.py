@@ -10,13 +10,14 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-from support import holed
+from support import KILLED, holed
 
 import rlm
 from rlm._lowrank.checkpoint import Checkpoint
 from rlm._optimize.monitor import Session
 from rlm.datasets import planted_matrix
 
+FILES = Path(__file__).parents[1] / "files"
 PLAIN = {"ridge": 0, "biases": False}
 NOISY = planted_matrix((200, 150), 4, 4, condition=30, noise=0.02).triplets
 PROBLEMS = {
@@ -65,21 +66,40 @@ def command(tmp_path):
     return [sys.executable, "-m", "rlm", "complete", *flags.split()], planted
 
 
-def stopped(command, folder, number):
+SIGNALLING_ITSELF = """
+import os, signal, sys, threading, time
+from rlm._cli import main
+def watch():
+    while not os.path.exists("c.rlm"):
+        time.sleep(0.002)
+    signal.raise_signal({number})
+threading.Thread(target=watch, daemon=True).start()
+sys.exit(main())
+"""
+
+
+def stopped(command, folder, number=None):
+    """The exit code after that signal at the first checkpoint. With no signal it is killed."""
+    if number and sys.platform == "win32":  # where one process can send another none of these
+        program = SIGNALLING_ITSELF.format(number=int(number))
+        return subprocess.run([command[0], "-c", program, *command[3:]], cwd=folder).returncode
     # A process started in the background inherits an ignored SIGINT, and would pass that on.
     inherited = signal.signal(signal.SIGINT, signal.default_int_handler)
     with subprocess.Popen(command, cwd=folder, stderr=subprocess.DEVNULL) as process:
         signal.signal(signal.SIGINT, inherited)
         while process.poll() is None and not (folder / "c.rlm").exists():
             time.sleep(0.002)
-        process.send_signal(number)
+        if number:
+            process.send_signal(number)
+        else:
+            process.kill()
     return process.returncode
 
 
 @pytest.mark.slow
 def test_a_killed_run_resumes(command, tmp_path):
     command, planted = command
-    assert stopped(command, tmp_path, signal.SIGKILL) == -signal.SIGKILL
+    assert stopped(command, tmp_path) == KILLED
     assert not rlm.load(tmp_path / "c.rlm").report.converged
     subprocess.run(command, cwd=tmp_path, check=True, capture_output=True)
     expected = rlm.complete(planted.triplets, 8, **PLAIN).report.cost
@@ -142,7 +162,7 @@ def test_a_checkpoint_of_version_1_still_resumes(tmp_path):
     i, j = np.indices((14, 11))
     truth = (i % 5 + 1.0) * (j + 1) + (i - 6) * (j % 3 - 1)
     table = np.where((3 * i + 7 * j) % 4 == 0, np.nan, truth)
-    path = shutil.copy(Path(__file__).parents[1] / "files" / "checkpoint-v1.rlm", tmp_path)
+    path = shutil.copy(FILES / "checkpoint-v1.rlm", tmp_path)
     assert not rlm.load(path).report.converged
     model = rlm.complete(table, 2, checkpoint=path, **PLAIN)
     np.testing.assert_allclose(model.to_dense(), truth, atol=1e-6)
@@ -178,10 +198,9 @@ def test_a_resumed_run_warns_as_the_first_did(tmp_path):
 def test_a_checkpoint_of_version_2_still_resumes(tmp_path):
     i, j = np.indices((40, 30))
     truth = (i % 5 - 2.0) * (j % 7 - 3) + np.cos(i) + 3 * np.sin(i) * np.cos(j)
-    table = np.where(
-        (i * i + 7 * j + i * j) % 11 < 2, np.nan, truth + 0.3 * np.sin(i * i * j + j**3)
-    )
-    path = shutil.copy(Path(__file__).parents[1] / "files" / "checkpoint-v2.rlm", tmp_path)
+    # The truth with noise and gaps. The checkpoint has its hash, and sines differ by system.
+    table = np.load(FILES / "checkpoint-v2-table.npy")
+    path = shutil.copy(FILES / "checkpoint-v2.rlm", tmp_path)
     assert not rlm.load(path).report.converged
     with warnings.catch_warnings(action="ignore", category=rlm.UnderdeterminedWarning):
         assert np.std(rlm.complete(table, checkpoint=path).to_dense() - truth) < 0.2

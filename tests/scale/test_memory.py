@@ -1,5 +1,6 @@
 import gzip
 import mmap
+import sys
 import tracemalloc
 from types import SimpleNamespace
 
@@ -17,7 +18,7 @@ from rlm._core.pattern import Pattern
 from rlm._core.sampling import residual_gradient
 from rlm._io import reader, source
 from rlm._io.formats import parquet
-from rlm._runtime import memory
+from rlm._runtime import memory, system_memory
 from rlm.datasets import planted_matrix
 
 PLAIN = {"ridge": 0, "biases": False}
@@ -59,6 +60,7 @@ def test_float32_values_give_the_answer_of_their_float64_copy(scale, shift):
     assert_allclose(single.to_dense(), double.to_dense(), atol=1e-6 * scale)
 
 
+@pytest.mark.skipif(sys.platform == "win32", reason="Windows has no MAP_NORESERVE")
 def test_offsets_beyond_32_bits():
     """A pattern's entries are moved to the far end of arrays whose pages are never touched."""
     far, size, (rows, cols, values) = 2**32 + 64, len(SMALL.values), SMALL.triplets
@@ -81,6 +83,18 @@ def test_offsets_beyond_32_bits():
     ):
         assert_array_equal(ours, expected)
     assert_array_equal(*(Blocks(x, right, ones, ones, fit=True).fitted for x in (moved, near)))
+
+
+def test_the_system_tells_its_memory_and_what_this_process_holds():
+    held = np.ones(2**27, np.uint8)
+    assert (
+        held.nbytes
+        < system_memory.memory_in_use()
+        < memory.memory_limit()
+        <= system_memory.installed_memory()
+    )
+    with pytest.raises(ValueError, match="the limit here is"):
+        memory.require_memory(system_memory.installed_memory(), "all of it", "ask for less")
 
 
 def test_a_containers_limit_refuses_with_the_figure(tmp_path, monkeypatch):

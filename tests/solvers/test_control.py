@@ -1,6 +1,5 @@
 """Limits, targets, callbacks, interrupts and restarts."""
 
-import os
 import signal
 import threading
 
@@ -51,7 +50,7 @@ def test_a_limit_returns_the_best_point_so_far(posed, limit, status):
 @pytest.mark.parametrize("starts", [1, 150])
 def test_a_real_signal_ends_a_long_run(starts):
     planted = rlm.datasets.planted_matrix((1500, 1500), 5, 1.6, noise=1.0)
-    timer = threading.Timer(0.5, os.kill, (os.getpid(), signal.SIGINT))
+    timer = threading.Timer(0.5, signal.raise_signal, [signal.SIGINT])
     # A process started in the background inherits an ignored SIGINT.
     inherited = signal.signal(signal.SIGINT, signal.default_int_handler)
     timer.start()

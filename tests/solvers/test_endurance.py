@@ -11,7 +11,7 @@ import pytest
 from threadpoolctl import threadpool_info, threadpool_limits
 
 import rlm
-from rlm._runtime.memory import memory_in_use
+from rlm._runtime.system_memory import memory_in_use
 from rlm.datasets import planted_matrix, planted_tensor
 
 SPHERE, A = rlm.manifolds.Sphere(4), np.diag([4.0, 3, 2, 1])

@@ -6,9 +6,8 @@ texts, and at any irregular line it gives up, so that the careful reader alone d
 
 import numpy as np
 
-from libc.float cimport LDBL_EPSILON
-from libc.math cimport NAN
-from libc.stdint cimport int32_t, int64_t, uint8_t, uint64_t
+from libc.math cimport NAN, ldexp
+from libc.stdint cimport int32_t, int64_t, uint8_t, uint32_t, uint64_t
 from libc.string cimport memchr, memset
 
 from rlm._core.dispatch cimport address
@@ -18,20 +17,40 @@ from rlm._core.vocabulary cimport (
     scrambled, set_key, slot_for, word_at,
 )
 
+cdef extern from *:
+    int leading_zeros "__builtin_clzll"(uint64_t) noexcept nogil
+
 cdef enum:
     MOST_IDS = 8
     MOST_PARTS = 16
     BATCH = 64
     RECENT_BITS = 9
     UNUSED = -1
+    MOST_POWER = 27  # of ten, either way, in a plain number
+    MOST_EXACT_POWER = 22  # that a double holds
 
-cdef long double[28] POWERS
-POWERS[0] = 1
-for exponent in range(1, 28):
-    POWERS[exponent] = 10 * POWERS[exponent - 1]
-cdef double[23] EXACT_POWERS
-for exponent in range(23):
-    EXACT_POWERS[exponent] = <double>POWERS[exponent]
+# A power of ten lies between `head * scale` and `(head + 1) * scale`. The head's top bit is set,
+# and the scale is a power of two.
+cdef struct Power:
+    uint64_t head
+    double scale
+
+cdef Power[2 * MOST_POWER + 1] POWERS
+cdef double[MOST_EXACT_POWER + 1] EXACT_POWERS
+
+
+cdef Power power_of_ten(exponent):
+    """In Python's integers, where the power times 2²⁰⁰ has more than 64 bits."""
+    lifted = (<object>1 << 200) * 10 ** max(exponent, 0) // 10 ** max(-exponent, 0)
+    dropped = lifted.bit_length() - 64
+    return Power(lifted >> dropped, ldexp(1, dropped - 200))
+
+
+for exponent in range(-MOST_POWER, MOST_POWER + 1):
+    POWERS[exponent + MOST_POWER] = power_of_ten(exponent)
+EXACT_POWERS[0] = 1
+for exponent in range(MOST_EXACT_POWER):
+    EXACT_POWERS[exponent + 1] = 10 * EXACT_POWERS[exponent]
 
 
 cdef struct Recent:
@@ -62,6 +81,31 @@ cdef struct Format:
     Cell *odd_numbers
 
 
+cdef inline uint64_t high_product(uint64_t a, uint64_t b) noexcept nogil:
+    """The upper 64 bits of the product's 128."""
+    cdef uint64_t a_low = <uint32_t>a, a_high = a >> 32, b_low = <uint32_t>b, b_high = b >> 32
+    cdef uint64_t first = a_high * b_low + (a_low * b_low >> 32)
+    cdef uint64_t second = a_low * b_high + <uint32_t>first
+    return a_high * b_high + (first >> 32) + (second >> 32)
+
+
+cdef inline bint nearest_double(uint64_t digits, int power, double *out) noexcept nogil:
+    """To `digits` times ten to the `power`. False if that is too near a tie to tell.
+
+    Integers give two close bounds, and what lies between them rounds as they do if they agree.
+    A `long double` would not serve: on Windows and on Apple's processors it rounds to 53 bits.
+    """
+    if digits == 0:
+        out[0] = 0
+        return True
+    cdef Power ten = POWERS[power + MOST_POWER]
+    cdef int shift = leading_zeros(digits)
+    # The number, in units of scale * 2 ** (65 - shift), is at least this and below this plus 2.
+    cdef int64_t lower = high_product(digits << shift, ten.head) >> 1
+    out[0] = <double>lower * ten.scale * 4 * <double>(<uint64_t>1 << (63 - shift))
+    return <double>lower == <double>(lower + 2)
+
+
 cdef inline bint plain_number(const char *at, const char *end, char decimal,
                               double *out) noexcept nogil:
     """False unless the text is digits, a mark and an exponent, and its rounding is certain."""
@@ -84,16 +128,13 @@ cdef inline bint plain_number(const char *at, const char *end, char decimal,
         while at < end and c'0' <= at[0] <= c'9':
             exponent, at = 10 * exponent + (at[0] - c'0'), at + 1
     power += direction * exponent
-    if at < end or seen == 0 or significant > 19 or not -27 <= power <= 27:
+    if at < end or seen == 0 or significant > 19 or not -MOST_POWER <= power <= MOST_POWER:
         return False
-    cdef long double wide
-    if significant <= 15 and -22 <= power <= 0:  # one exact division (Clinger, PLDI 1990)
+    if significant <= 15 and 0 <= -power <= MOST_EXACT_POWER:
+        # Both are exact, so their quotient is rounded once (Clinger, PLDI 1990).
         out[0] = <double><int64_t>digits / EXACT_POWERS[-power]
-    else:
-        wide = digits * POWERS[power] if power > 0 else digits / POWERS[-power]
-        out[0] = <double>(wide + 2 * LDBL_EPSILON * wide)
-        if out[0] != <double>(wide - 2 * LDBL_EPSILON * wide):
-            return False
+    elif not nearest_double(digits, power, out):
+        return False
     if negative:
         out[0] = -out[0]
     return True
