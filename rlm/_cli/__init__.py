@@ -9,6 +9,7 @@ from typing import Any, NoReturn
 import rlm
 from rlm._cli import bench, complete, cp, predict, streams
 from rlm._cli.arguments import with_values_joined
+from rlm._cli.examples import EXAMPLES
 from rlm._runtime.communicator import DriftError
 from rlm._runtime.signals import sigterm_as_ctrl_c
 
@@ -34,7 +35,10 @@ def main(arguments: Sequence[str] | None = None) -> int:
 
 def _parsed(arguments: Sequence[str]) -> argparse.Namespace:
     parser = _Parser(
-        prog="rlm", description="Riemannian Levenberg-Marquardt for low-rank problems."
+        prog="rlm",
+        description="Fills gaps, recommends, forecasts and decomposes, with low-rank models.",
+        epilog=EXAMPLES,
+        formatter_class=argparse.RawDescriptionHelpFormatter,
     )
     parser.add_argument("--version", action="version", version=f"rlm {rlm.__version__}")
     commands = parser.add_subparsers(required=True, metavar="COMMAND")
