@@ -1,4 +1,5 @@
-# `make demo` and `make test` each set up an environment in .venv/, and install the same wheel in it.
+# `make demo`, `make test` and `make docs` each set up an environment in .venv/, and install the same
+# wheel in it.
 
 PYTHON ?= python3
 # The folders are listed too, so that removing a file rebuilds the wheel.
@@ -8,7 +9,7 @@ SOURCES := $(shell find rlm src -name __pycache__ -prune -o -print) meson.build 
 PIP_INSTALL := pip install --quiet --no-compile
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: demo test lint clean
+.PHONY: demo test lint docs tutorials clean
 .PRECIOUS: .venv/%/dependencies
 
 demo: .venv/demo/ready
@@ -21,6 +22,16 @@ test: .venv/test/ready
 lint: .venv/test/ready
 	PATH="$(CURDIR)/.venv/test/bin:$$PATH" bash ci/lint
 
+# The manual, as a site in build/docs. A warning, such as one of a broken link, fails the build.
+docs: .venv/docs/ready
+	rm -rf build/docs build/doctrees
+	.venv/docs/bin/sphinx-build --quiet --fail-on-warning --doctree-dir build/doctrees docs build/docs
+	@echo "The manual is at build/docs/index.html"
+
+# Runs the tutorials, and renews their pictures and printed output. RLM_DATA names the data's folder.
+tutorials: .venv/docs/ready
+	.venv/docs/bin/python docs/_tools/remake_tutorials.py $(PAGES)
+
 # The two jobs let the downloads overlap the compile.
 .venv/%/ready: $(SOURCES) pyproject.toml
 	$(MAKE) --no-print-directory --jobs=2 build/wheel/ready .venv/$*/dependencies
@@ -29,6 +40,7 @@ lint: .venv/test/ready
 
 .venv/tools/dependencies: GROUPS := build
 .venv/test/dependencies: GROUPS := test jax lint
+.venv/docs/dependencies: GROUPS := docs
 # With --use-pep517, a dependency that has no wheel gets its own build tools.
 .venv/%/dependencies: pyproject.toml
 	test -x $(@D)/bin/pip || $(PYTHON) -m venv $(@D)
