@@ -1,4 +1,4 @@
-"""The runs of a race, and their JSON file. docs/files.md has the format."""
+"""The runs of a race, and their JSON file. docs/reference/formats.md has the format."""
 
 import json
 import math

@@ -1,4 +1,4 @@
-"""What a posterior's file holds. docs/files.md has the format."""
+"""What a posterior's file holds. docs/reference/formats.md has the format."""
 
 import functools
 from typing import Any

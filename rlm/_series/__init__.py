@@ -1,1 +1,1 @@
-"""Series in time: a dynamic factor model. docs/series.md has the model and the method."""
+"""Series in time: a dynamic factor model. docs/method.md has the model and the method."""

@@ -1,4 +1,4 @@
-"""What a series model's file holds. docs/files.md has the format."""
+"""What a series model's file holds. docs/reference/formats.md has the format."""
 
 import functools
 from typing import Any

@@ -8,7 +8,7 @@ from hypothesis import strategies as st
 
 import rlm
 
-# The automatic f_scale over the noise, as docs/completion.md lists it.
+# The automatic f_scale over the noise, as docs/reference/completion.md lists it.
 WIDTHS = {"soft_l1": 2.06, "huber": 1.75, "cauchy": 3.40, "arctan": 3.15}
 PLAIN = {"ridge": 0, "biases": False}
 

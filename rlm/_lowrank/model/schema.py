@@ -1,4 +1,4 @@
-"""What a completion model's file holds. docs/files.md has the format."""
+"""What a completion model's file holds. docs/reference/formats.md has the format."""
 
 import functools
 import math
