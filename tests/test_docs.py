@@ -9,35 +9,43 @@ import sys
 from pathlib import Path
 
 import pytest
+from public_data import files_read_by
 
 import rlm
 from rlm._cli import main
 
 ROOT = Path(__file__).parents[1]
-GUIDES = [
-    "completion",
-    "cp",
-    "least-squares",
-    "files",
-    "scale",
-    "paper",
-    "posterior",
-    "racing",
-    "recommending",
-    "series",
-]
-PAGES = [ROOT / "README.md", *(ROOT / "docs" / f"{x}.md" for x in GUIDES)]
+EXAMPLE = re.compile(r"```python\n(.*?)```", re.DOTALL)
 
 
-@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def examples_of(page):
+    return EXAMPLE.findall(page.read_text("utf-8"))
+
+
+def pages_with_examples():
+    for page in [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]:
+        if examples_of(page):
+            marks = [pytest.mark.slow] if page.parent.name == "tutorials" else []
+            yield pytest.param(page, id=page.relative_to(ROOT).as_posix(), marks=marks)
+
+
+@pytest.fixture
+def closed_figures():
+    """The examples leave their figures open, and matplotlib warns once there are many."""
+    yield
+    if pyplot := sys.modules.get("matplotlib.pyplot"):
+        pyplot.close("all")
+
+
+@pytest.mark.usefixtures("closed_figures")
+@pytest.mark.parametrize("page", list(pages_with_examples()))
 def test_examples(page, tmp_path, monkeypatch, request):
-    if page.stem == "recommending":
-        shutil.copy(request.getfixturevalue("data") / "clicks" / "retail-november.csv.gz", tmp_path)
+    blocks = examples_of(page)
+    for file in files_read_by("".join(blocks)):
+        shutil.copy(request.getfixturevalue("data") / file, tmp_path)
     monkeypatch.chdir(tmp_path)
     shutil.copytree(ROOT / "examples", "examples")
     text, names = page.read_text("utf-8"), {}
-    blocks = re.findall(r"```python\n(.*?)```", text, re.DOTALL)
-    assert blocks
     for block in blocks:
         if saved := re.match(r"# (\w+\.py)\n", block):
             Path(saved[1]).write_text(block, "utf-8")
@@ -57,16 +65,19 @@ def test_the_commands_behind_the_papers_tables_run():
         assert main(shlex.split(f"{command} --seeds 1 --max-time 0.01 --start random")) == 0
 
 
-def test_no_page_has_examples_that_do_not_run():
-    assert {x for x in (ROOT / "docs").glob("*.md") if "```python" in x.read_text("utf-8")} <= set(
-        PAGES
-    )
+def test_the_examples_of_guides_and_tutorials_are_found():
+    found = {page.id for page in pages_with_examples()}
+    assert {"README.md", "docs/completion.md", "docs/tutorials/table.md"} <= found
 
 
-def test_every_public_name_is_listed():
+@pytest.mark.parametrize(
+    "module", ["", ".datasets", ".evaluate", ".manifolds", ".plot", ".sklearn"]
+)
+def test_every_public_name_is_listed(module):
+    """In full, since that is the form which the site links to the name's own page."""
     page = (ROOT / "docs" / "api.md").read_text("utf-8")
-    words = {word for span in re.findall(r"`([^`]+)`", page) for word in re.findall(r"\w+", span)}
-    assert [name for name in rlm.__all__ if name not in words] == []
+    listed = set(re.findall(rf"`rlm{re.escape(module)}\.(\w+)", page))
+    assert set(importlib.import_module(f"rlm{module}").__all__) - listed == set()
 
 
 def test_every_public_name_resolves():
@@ -87,7 +98,7 @@ def test_importing_is_light(tmp_path):
 
 
 def test_the_readmes_example_runs_in_the_checkout_and_far_from_it(tmp_path):
-    code = re.findall(r"```python\n(.*?)```", (ROOT / "README.md").read_text("utf-8"), re.DOTALL)[0]
+    code = examples_of(ROOT / "README.md")[0]
     for folder in (ROOT, tmp_path):
         for command in (["-c", code], ["-m", "rlm", "--version"]):
             subprocess.run([sys.executable, *command], cwd=folder, check=True)
