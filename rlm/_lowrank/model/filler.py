@@ -39,6 +39,7 @@ class Filler:
         ----------
         rows, cols : id or array_like of ids
             They broadcast. An id that the model does not know gets the offsets, with a warning.
+            A `SeriesModel` refuses such an id.
         clip : tuple or "observed", optional
             ``(lowest, highest)``, where each is None, a number, or one value a column; or
             "observed" for each column's range in the training data.

@@ -53,6 +53,7 @@ class LowRankModel(Predictor, Picklable):
     U, s, Vt : ndarray
         The thin SVD of X. For principal components, use `rlm.sklearn.IncompletePCA`.
     offset : float
+        The overall level.
     row_offsets, col_offsets : ndarray
         Zero in a model without offsets.
     col_scales : ndarray
@@ -60,13 +61,20 @@ class LowRankModel(Predictor, Picklable):
     row_ids, col_ids : ndarray
         The labels of the rows of `U` and of the columns of `Vt`.
     shape : tuple of int
+        The numbers of rows and of columns.
     rank : int
+        The most components that X may have. This and the next seven attributes are the
+        hyperparameters. Passed to `rlm.complete`, they pose the same problem.
     ridge, bias_ridge : float
+        The strength of the regularisation of X, and of the offsets.
     biases, standardize : bool
+        Whether the model has offsets, and whether its columns were standardised.
     ridge_scaling : str
+        How the ridge is shared among the rows, the columns and the components.
     loss : str
+        "linear" for least squares, or the name of a robust loss.
     f_scale : float
-        These eight are the hyperparameters. Passed to `rlm.complete`, they pose the same problem.
+        The size of residual at which a robust loss sets in.
     unobserved_weight : float
         The weight of every cell in a model of clicks, and 0 in any other.
     validation_rmse : float or None
@@ -74,6 +82,7 @@ class LowRankModel(Predictor, Picklable):
     column_rmse : ndarray or None
         The same for each column, in its own unit. It is NaN for a column without entries.
     report : Report
+        Why the run stopped, and what it took.
 
     Examples
     --------
@@ -220,7 +229,8 @@ class LowRankModel(Predictor, Picklable):
             Which are new.
         weights : array_like or sparse array, optional
         duplicates : {"error", "mean", "last"}, default "error"
-            A model of clicks takes neither of those two. It adds up repeated pairs.
+            What to do with a pair that is listed twice. A model of clicks adds up such pairs, and
+            takes neither "mean" nor "last".
 
         Returns
         -------
