@@ -21,7 +21,7 @@ extensions = [
     "manual_site",
 ]
 
-# The sidebar, under its captions. A pattern takes the pages that are not named before it.
+# The sidebar, under its captions. A page that is not listed here fails the build.
 navigation = {
     "Getting started": ["install", "choosing", "glossary"],
     "Tutorials": [
@@ -46,12 +46,26 @@ navigation = {
         "scale",
         "racing",
     ],
-    "Reference": ["api", "reference/command-line", "reference/*"],
+    "Reference": [
+        "api",
+        "reference/command-line",
+        "reference/completion",
+        "reference/posterior",
+        "reference/recommending",
+        "reference/series",
+        "reference/cp",
+        "reference/least-squares",
+        "reference/scale",
+        "reference/racing",
+        "reference/reading",
+        "reference/limits",
+        "reference/formats",
+    ],
     "Background": ["method", "benchmarks", "paper", "architecture"],
 }
 
 myst_heading_anchors = 6
-smartquotes = False  # it would turn "auto" into a string that cannot be pasted
+smartquotes_action = "D"  # dashes alone: with curly quotes, "auto" could not be pasted
 default_role = "py:obj"
 
 autodoc_member_order = "bysource"

@@ -49,6 +49,12 @@ def public_methods(cls: type) -> list[str]:
     )
 
 
+def api_page_name(module: str, name: str, thing: object) -> str:
+    """In one folder, `posterior` and `Posterior` would be the same file on Windows and macOS."""
+    kind = "classes" if inspect.isclass(thing) else "functions"
+    return f"{API_FOLDER}/{kind}/{module}.{name}"
+
+
 def api_page(module: str, name: str, thing: object) -> str:
     title = f"{module}.{name}"
     page = f"{title}\n{'=' * len(title)}\n\n.. currentmodule:: {module}\n\n"
@@ -61,15 +67,15 @@ def api_page(module: str, name: str, thing: object) -> str:
 
 
 def write_api_pages(app: Sphinx) -> None:
-    folder = Path(app.srcdir, API_FOLDER)
-    shutil.rmtree(folder, ignore_errors=True)
-    folder.mkdir(parents=True)
-    for module, name, thing in public_names():
-        (folder / f"{module}.{name}.rst").write_text(api_page(module, name, thing), "utf-8")
+    shutil.rmtree(Path(app.srcdir, API_FOLDER), ignore_errors=True)
+    for public in public_names():
+        file = Path(app.srcdir, f"{api_page_name(*public)}.rst")
+        file.parent.mkdir(parents=True, exist_ok=True)
+        file.write_text(api_page(*public), "utf-8")
 
 
 def toctree(pages: list[str], caption: str = "") -> str:
-    options = [":hidden:", ":glob:"]
+    options = [":hidden:"]
     if caption:
         options.append(f":caption: {caption}")
     return "\n".join(["", "```{toctree}", *options, "", *pages, "```", ""])
@@ -89,7 +95,7 @@ def extend_page(app: Sphinx, page: str, source: list[str]) -> None:
         for caption, pages in app.config.navigation.items():
             source[0] += toctree(pages, caption)
     elif page == "api":
-        source[0] += toctree([f"{API_FOLDER}/{x}.{name}" for x, name, _ in public_names()])
+        source[0] += toctree([api_page_name(*public) for public in public_names()])
     elif page == "reference/command-line":
         source[0] += "".join(map(command_help, COMMANDS))
 
@@ -105,11 +111,18 @@ def unlink_folders(app: Sphinx, page: str, source: list[str]) -> None:
 
 
 def link_public_names(app: Sphinx, tree: nodes.document, page: str) -> None:
-    """Make a link of each code span such as `rlm.complete` or `rlm.complete(table)`."""
+    """Make a link of each code span such as `rlm.complete` or `rlm.complete(table)`.
+
+    In a docstring, a type such as LowRankModel is set in italics, and becomes a link too.
+    """
     objects = app.env.get_domain("py").objects
-    for span in list(tree.findall(nodes.literal)):
-        target = objects.get(span.astext().partition("(")[0])
-        if target and not isinstance(span.parent, nodes.reference | nodes.title):
+    spans = [(span, span.astext().partition("(")[0]) for span in tree.findall(nodes.literal)]
+    if page.startswith(API_FOLDER):
+        module = page.rpartition("/")[2].rpartition(".")[0]
+        spans += [(span, f"{module}.{span.astext()}") for span in tree.findall(nodes.emphasis)]
+    for span, name in spans:
+        if name in objects and not isinstance(span.parent, nodes.reference | nodes.title):
+            target = objects[name]
             link = make_refnode(app.builder, page, target.docname, target.node_id, span.deepcopy())
             span.replace_self(link)
 
