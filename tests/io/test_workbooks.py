@@ -2,6 +2,7 @@
 
 import datetime
 import io
+import warnings
 
 import numpy as np
 import openpyxl
@@ -82,7 +83,10 @@ def cells_held(monkeypatch):
         @staticmethod
         def from_filelike(file):
             book = real.from_filelike(file)
-            sizes.extend(x.height * x.width for x in map(book.get_sheet_by_name, book.sheet_names))
+            # From calamine 0.12, it warns unless it is told whether to load merged cells.
+            with warnings.catch_warnings(action="ignore", category=DeprecationWarning):
+                sheets = list(map(book.get_sheet_by_name, book.sheet_names))
+            sizes.extend(x.height * x.width for x in sheets)
             return book
 
     monkeypatch.setattr(python_calamine, "CalamineWorkbook", Watched)

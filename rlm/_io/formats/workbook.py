@@ -54,13 +54,13 @@ class _Book:
 
     def count_columns(self, name: str) -> int:
         """The most cells that two of its first lines both have."""
-        rows = itertools.islice(_filled(self._book.get_sheet_by_name(name)), _LINES_SEARCHED)
+        rows = itertools.islice(_filled(self._loaded(name)[0]), _LINES_SEARCHED)
         counts = sorted((len(x) - x.count("") for _, x in rows), reverse=True)
         return counts[1] if len(counts) > 1 else 0
 
     def sheet(self, name: str) -> SheetRows:
-        sheet, position = self._book.get_sheet_by_name(name), self._book.sheet_names.index(name)
-        merged, places = sheet.merged_cell_ranges or [], Places()
+        sheet, merged = self._loaded(name)
+        position, places = self._book.sheet_names.index(name), Places()
         if self._xml:
             self._xml.require_results(position)
             merged, places = merged or self._xml.merged(position), self._xml.places(position)
@@ -69,6 +69,20 @@ class _Book:
         columns = {places.column(left + x): x for x in range(sheet.width)}
         copies = [x for cells in merged for x in _copies_in(cells, rows, columns)]
         return SheetRows(name, [(x + 1, cells) for x, cells in rows.items()], copies)
+
+    def _loaded(self, name: str) -> tuple[Any, list[Merged]]:
+        """A sheet and its merged cells, for which calamine must be asked from its version 0.12."""
+        import python_calamine
+
+        load: Any = self._book.get_sheet_by_name
+        if (unsupported := getattr(python_calamine, "MergedCellsNotSupported", None)) is None:
+            sheet = load(name)
+        else:
+            try:
+                sheet = load(name, load_merged_cells=True)
+            except unsupported:  # in .ods, whose own XML tells them
+                return load(name, load_merged_cells=False), []
+        return sheet, sheet.merged_cell_ranges or []
 
 
 def _filled(sheet: Any) -> Iterator[tuple[int, list[Any]]]:
