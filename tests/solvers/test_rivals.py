@@ -111,8 +111,9 @@ def test_each_reaches_rlms_completion(method, noise, scale):
 
 @pytest.mark.parametrize("numerical", [False, True])
 @pytest.mark.parametrize("method", RIVALS)
-def test_each_finds_the_best_rotation(method, numerical):
-    rng, rotations = np.random.default_rng(0), rlm.manifolds.Rotations(3)
+@pytest.mark.parametrize("seed", [0, 583])  # with 583, a late step of rsd gains next to nothing
+def test_each_finds_the_best_rotation(method, numerical, seed):
+    rng, rotations = np.random.default_rng(seed), rlm.manifolds.Rotations(3)
     before = rng.standard_normal((3, 20))
     after = rotations.random_point(rng) @ before + 0.1 * rng.standard_normal((3, 20))
     jac = None if numerical else lambda R: np.kron(np.eye(3), before.T)

@@ -10,6 +10,7 @@ import numpy as np
 from rlm._optimize.iterate import Step, TangentIterate
 from rlm._optimize.rivals.line_search import backtrack
 from rlm._optimize.rules.base import Rule, require_share
+from rlm._optimize.stopping import cost_resolution
 from rlm._typing import Floats
 
 _OPTIMISM = 2  # a line search starts at this many times the length that it expects
@@ -46,6 +47,11 @@ class SteepestDescent(_LineSearchRule):
 
     def accept(self, at: TangentIterate, step: Step, ratio: float) -> None:
         self._gain = max(ratio, self.eta) * step.predicted_decrease
+        resolution = cost_resolution(at)
+        if step.predicted_decrease > resolution:
+            # A step that overshoots may gain next to nothing. If the next were as short as that
+            # suggests, the cost could not show its gain, and the run would stall.
+            self._gain = max(self._gain, resolution / 2)
 
     def reject(self, at: TangentIterate, step: Step | None, ratio: float) -> None:
         self._gain = step.predicted_decrease / 8 if step else 0.0
