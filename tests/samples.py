@@ -2,6 +2,7 @@
 
 import io
 import json
+import os
 import zipfile
 
 import numpy as np
@@ -189,9 +190,9 @@ WIDE = {
         + "".join(f"{x}{',' * (t.shape[1] - 1)}\n" for x in ("Base year,2015", "By,us"))
     ),
     "delimiters at the ends": lambda t: (
-        named(t).to_csv(sep=";", decimal=",").replace("\n", ";;\n") + ";" * (t.shape[1] + 2)
+        named(t).to_csv(sep=";", decimal=",").replace(os.linesep, ";;\n") + ";" * (t.shape[1] + 2)
     ),
-    "delimiters at the ends, bare": lambda t: t.to_csv(header=False).replace("\n", ",,,\n"),
+    "delimiters at the ends, bare": lambda t: t.to_csv(header=False).replace(os.linesep, ",,,\n"),
     "a blank column": lambda t: with_column(t, "", lambda *_: None, 2).to_csv(),
     "aligned": lambda t: aligned(t, remark="Provisional", units="degC"),
     "aligned, long remarks": lambda t: aligned(t, remark="Moved to the new site"),
