@@ -9,6 +9,7 @@ settings.load_profile("seeded")
 
 
 def pytest_configure(config):
+    os.environ.setdefault("MPLBACKEND", "agg")  # or on Windows and macOS, figures need a screen
     # The workers of pytest-xdist fill the cores, so idle threads of BLAS and OpenMP must not spin.
     # rlm's own threads stay as they are.
     if config.getoption("numprocesses", None):

@@ -52,6 +52,8 @@ def test_examples(page, tmp_path, monkeypatch, request):
             monkeypatch.syspath_prepend(tmp_path)
         if "jax" in block and not importlib.util.find_spec("jax"):
             continue  # it needs a newer NumPy than the oldest that we test with
+        if "mpi4py" in block and not importlib.util.find_spec("mpi4py"):
+            continue  # the tests of the wheels have no MPI
         exec(block, names)
     for command in re.findall(r"^rlm ((?:complete|predict|cp|bench) .*)", text, re.MULTILINE):
         assert main(shlex.split(command)) == 0

@@ -108,7 +108,7 @@ def test_the_quota_is_the_tightest_above_the_process(
     mount = f"9 1 0:2 / /x rw - tmpfs x rw\n30 1 0:3 {root} {tmp_path} rw shared:4 - {kind} x rw\n"
     for name, text in {**files, "cgroup": membership, "mountinfo": mount}.items():
         (tmp_path / name).parent.mkdir(parents=True, exist_ok=True)
-        (tmp_path / name).write_text(text + "\n")
+        (tmp_path / name).write_text(text + "\n", newline="\n")
     assert allocation.quota(tmp_path) == expected
 
 
