@@ -18,7 +18,7 @@ import openpyxl
 import pyarrow as pa
 import pyarrow.parquet as pq
 
-MEMORY = 8 << 30  # bytes
+MEMORY = 10 << 30  # bytes; the largest output, of 100 million cells, asks for 96 bytes a cell
 SECONDS = 180
 READ = """
 import sys, rlm
@@ -112,7 +112,7 @@ def cells_written(folder, excess):
 
 def memory_for_the_output(folder, excess):
     """It counts the memory in use too, which is under a thirtieth of the cap."""
-    rows = int(MEMORY / 72 / 10_000 * (1 if excess else 0.97))
+    rows = int(MEMORY / 96 / 10_000 * (1 if excess else 0.97))
     return writing(_corners(folder, rows, 10_000), "out.npy")
 
 

@@ -29,6 +29,7 @@ TENSORS = (".npy", ".npz", ".mat", ".tns")
 # character of a text that looks like that.
 _TO_ESCAPE = re.compile("[\x00-\x08\x0b-\x1f\ufffe\uffff]|_(?=x[0-9A-Fa-f]{4}_)")
 _INSTEAD = "save the model with --model, and ask it for the cells you need, as rlm predict does"
+_BYTES_A_CELL = 96.0  # of address space, at the peak of filling and writing in any format
 
 Cells = list[Any]
 
@@ -57,8 +58,7 @@ def checked_format(path: str, formats: tuple[str, ...], shape: tuple[int, ...] =
     size, cells = " × ".join(f"{x:,}" for x in shape), math.prod(shape)
     if cells > MOST_OUTPUT_CELLS * (5 if suffix in (".npy", ".npz") else 1):
         raise ValueError(f"the output, of {size}, would be too large; {_INSTEAD}")
-    bytes_a_cell = 96.0 if suffix == ".parquet" else 72.0  # at the peak of filling and writing
-    require_memory(bytes_a_cell * cells, f"an output of {size}", _INSTEAD)
+    require_memory(_BYTES_A_CELL * cells, f"an output of {size}", _INSTEAD)
     return suffix
 
 
