@@ -18,7 +18,8 @@ import openpyxl
 import pyarrow as pa
 import pyarrow.parquet as pq
 
-MEMORY = 10 << 30  # bytes; the largest output, of 100 million cells, asks for 96 bytes a cell
+MEMORY = 8 << 30  # bytes
+OUTPUT_MEMORY = 10 << 30  # for the largest output, of 100 million cells at 96 bytes each
 SECONDS = 180
 READ = """
 import sys, rlm
@@ -112,7 +113,7 @@ def cells_written(folder, excess):
 
 def memory_for_the_output(folder, excess):
     """It counts the memory in use too, which is under a thirtieth of the cap."""
-    rows = int(MEMORY / 96 / 10_000 * (1 if excess else 0.97))
+    rows = int(OUTPUT_MEMORY / 96 / 10_000 * (1 if excess else 0.97))
     return writing(_corners(folder, rows, 10_000), "out.npy")
 
 
@@ -153,8 +154,9 @@ LIMITS = [
 ]
 
 
-def set_caps():
-    resource.setrlimit(resource.RLIMIT_AS, (MEMORY, MEMORY))
+def set_caps(limit):
+    memory = OUTPUT_MEMORY if limit in (cells_written, memory_for_the_output) else MEMORY
+    resource.setrlimit(resource.RLIMIT_AS, (memory, memory))
     resource.setrlimit(resource.RLIMIT_CPU, (SECONDS, SECONDS))
 
 
@@ -167,7 +169,7 @@ def ends_as_stated(limit, excess):
             stdout=subprocess.DEVNULL,
             stderr=subprocess.PIPE,
             text=True,
-            preexec_fn=set_caps,
+            preexec_fn=lambda: set_caps(limit),
         )
         last_line = ["", *child.stderr.read().splitlines()][-1]
         _, status, usage = os.wait4(child.pid, 0)
