@@ -3,9 +3,11 @@
 A reader may answer with its result or a ValueError, within 5 s and 1 GiB. Anything else is a
 finding: its target and seed are printed, and belong in tests/io/test_fuzz.py.
 
-`python tests/fuzz.py flips` flips each bit of each saved file in turn, which takes half an hour.
+`python tests/fuzz.py flips` flips each bit of each saved file in turn. That is 1.3 million flips,
+and takes about five minutes on one core.
 """
 
+import ast
 import faulthandler
 import gzip
 import importlib.util
@@ -36,6 +38,8 @@ from rlm._bench.results import Results
 from rlm._bench.summary import table
 from rlm._io import reader, source
 from rlm._io.tensors import read_tensor
+from rlm._storage import archive
+from rlm._storage.files import read_npz
 
 FILES = Path(__file__).parent / "files"
 TOKENS = (
@@ -151,8 +155,8 @@ def targets():
 
 def with_header(data, change):
     """A saved file, after `change` has altered its header in place."""
-    with np.load(io.BytesIO(data)) as archive:
-        arrays = dict(archive)
+    with np.load(io.BytesIO(data)) as saved:
+        arrays = dict(saved)
     change(header := json.loads(arrays["header"].tobytes()))
     arrays["header"] = np.frombuffer(json.dumps(header).encode(), np.uint8)
     return written(np.savez, **arrays)
@@ -214,29 +218,75 @@ def attempt(name, seed, folder):
     return True
 
 
-def harmful_flips(data, bits, folder):
-    """Those of the `bits` with which the saved file loads, but as something else."""
+def flipped(data, bit):
+    result = bytearray(data)
+    result[bit // 8] ^= 1 << bit % 8
+    return result
+
+
+def load_from_memory(content):
+    def opened(path, mode):
+        return io.BytesIO(content)
+
+    with mock.patch.object(archive, "open", opened, create=True):
+        return rlm.load("case")
+
+
+def harmful_flips(data, bits, folder=None):
+    """Those of the `bits` with which the saved file loads, but as something else.
+
+    Without a `folder`, the file stays in memory.
+    """
 
     def loaded(content):
+        if folder is None:
+            return pickle.dumps(load_from_memory(content))
         (path := Path(folder) / "case").write_bytes(content)
         return pickle.dumps(rlm.load(path))
 
     expected, harmful = loaded(data), []
     for bit in bits:
-        flipped = bytearray(data)
-        flipped[bit // 8] ^= 1 << bit % 8
         with suppress(ValueError):
-            if loaded(flipped) != expected:
+            if loaded(flipped(data, bit)) != expected:
                 harmful.append(bit)
     return harmful
 
 
+def refused_in_their_member(data):
+    """The bits whose flips are refused by reading just the member that has them.
+
+    `rlm.load` reads every member with `read_npz`, so it would refuse them too. This spares
+    reading the intact members again for each bit.
+    """
+    refused = set()
+    with zipfile.ZipFile(io.BytesIO(data)) as whole:
+        for member in whole.infolist():
+            if member.compress_type != zipfile.ZIP_STORED:
+                continue
+            content = whole.read(member)
+            with zipfile.ZipFile(file := io.BytesIO(), "w") as part:
+                part.writestr(member.filename, content)
+            alone = file.getvalue()
+            read_npz(io.BytesIO(alone))  # a refusal says nothing unless the intact member is read
+            start = 8 * data.index(content, member.header_offset)
+            shift = 8 * alone.index(content) - start
+            for bit in range(start, start + 8 * len(content)):
+                try:
+                    read_npz(io.BytesIO(flipped(alone, bit + shift)))
+                except ValueError:
+                    refused.add(bit)
+    return refused
+
+
 def flip_all():
     findings = 0
-    with tempfile.TemporaryDirectory() as folder:
+    # NumPy parses each array's header as Python, and they are nearly always the same few texts.
+    with mock.patch.object(ast, "literal_eval", cache(ast.literal_eval)):
         for path in sorted(FILES.glob("*.rlm")):
-            bits = range(8 * path.stat().st_size)
-            harmful = harmful_flips(path.read_bytes(), bits, folder)
+            data = path.read_bytes()
+            bits = range(8 * len(data))
+            refused = refused_in_their_member(data)
+            harmful = harmful_flips(data, [x for x in bits if x not in refused])
             print(
                 f"{path.name}: {len(harmful)} of {len(bits):,} flips are harmful",
                 *harmful[:9],
