@@ -62,7 +62,26 @@ def matched(name: str, side: int, theirs: Labels, ours: Labels, by_place: bool) 
             f"{name} must have the model's {ours.size} {lines}, not {theirs.size}: without labels "
             "the shapes must agree" + "; for new rows, use fold_in" * (side == 0)
         )
-    return np.arange(ours.size)
+    if theirs.ids is None or ours.ids is None:
+        return np.arange(ours.size)
+    return _by_spelling(name, theirs, ours)
+
+
+def _by_spelling(name: str, theirs: Labels, ours: Labels) -> Integers:
+    """polars and Arrow name columns by texts alone, so "2020" stands for the model's 2020.
+
+    Names that have nothing to do with the model's leave the columns in their places.
+    """
+    places = ours.lookup_as_text(theirs.array)
+    is_unseen = places == UNSEEN
+    if not is_unseen.any():
+        return places
+    if is_unseen.all() or ours.are_positions or (places == np.arange(ours.size))[~is_unseen].all():
+        return np.arange(ours.size)
+    raise ValueError(
+        f"{name} has the column {theirs.name(is_unseen.argmax())!r}, which the model lacks, and "
+        "some of the model's columns in other places; pass the columns of the fit"
+    )
 
 
 def _translated(
@@ -76,20 +95,22 @@ def _translated(
 
 def aligned(name: str, data: Any, labels: BothLabels, weights: Any = None) -> Triplets:
     """The entries of `data` at our positions, which are UNSEEN for labels that we lack."""
-    data, weights = (as_known_rows(x, *labels) for x in (data, weights))
+    data, weights = (as_known_rows(x, labels) for x in (data, weights))
     listed, theirs = labelled(data, None, weights, allow_empty=True)
     rows, cols = (_translated(name, x, listed, theirs[x], labels[x], data) for x in (0, 1))
     return Triplets(rows, cols, listed.values, listed.weights, (labels[0].size, labels[1].size))
 
 
 def new_lines(
-    side: int, data: Any, weights: Any, known: Labels, levels: Coding | None = None
+    side: int, data: Any, weights: Any, ours: BothLabels, levels: Coding | None = None
 ) -> tuple[Triplets, BothLabels]:
-    """The entries of `data` at its own lines of `side`, and the `known` ones that cross them."""
+    """The entries of `data` at its own lines of `side`, and those of `ours` that cross them."""
+    known = ours[1 - side]
     if side == 0:
-        data, weights = (as_new_rows(x, known) for x in (data, weights))
+        data, weights = (as_new_rows(x, ours) for x in (data, weights))
     else:
-        data, weights = (as_known_rows(x, known, None) for x in (data, weights))
+        no_columns = Labels(0, label_column=ours[1].label_column)  # all of theirs are new
+        data, weights = (as_known_rows(x, (known, no_columns)) for x in (data, weights))
     if levels and (frame := as_frame(data)):
         levels = {x: levels[y] for x, y in enumerate(known.lookup(frame.names)) if y in levels}
     listed, theirs = labelled(data, None, weights, True, levels)

@@ -25,11 +25,20 @@ class Labels:
 
     numbered = False
     """Whether the lines answer to positions as well as to their names, as polars' columns do."""
+    label_column: str | None = None
+    """Of a frame's columns: the name of the further column, or index, that labelled its rows."""
 
-    def __init__(self, size: int, ids: NDArray[Any] | None = None, numbered: bool = False) -> None:
+    def __init__(
+        self,
+        size: int,
+        ids: NDArray[Any] | None = None,
+        numbered: bool = False,
+        label_column: str | None = None,
+    ) -> None:
         self.size = size
         self.ids = ids
         self.numbered = numbered
+        self.label_column = label_column
 
     @classmethod
     def listed(cls, name: str, labels: Any, may_repeat: bool = False) -> Self:
@@ -87,6 +96,12 @@ class Labels:
     def array(self) -> NDArray[Any]:
         return np.arange(self.size) if self.ids is None else self.ids
 
+    @property
+    def are_positions(self) -> bool:
+        """Whether there are no ids, or only 0, 1, 2 and so on, as in pandas' default index."""
+        ids = self.ids
+        return ids is None or (ids.dtype.kind == "i" and np.array_equal(ids, np.arange(self.size)))
+
     def name(self, position: Any) -> Any:
         return int(position) if self.ids is None else id_list(self.ids[position : position + 1])[0]
 
@@ -111,6 +126,11 @@ class Labels:
     def lookup(self, labels: Any) -> Integers:
         """As `positions`, where labels of any other type are to be expected."""
         return self._find(label_array("labels", labels))
+
+    def lookup_as_text(self, texts: Iterable[str]) -> Integers:
+        """As `lookup`, where the id 2020 is spelt "2020", as a column's name in polars must be."""
+        places = {str(label): position for label, position in self._table.items()}
+        return np.array([places.get(x, UNSEEN) for x in texts], np.int64)
 
     def near_twins(self, what: str = "ids") -> str | None:
         """A warning's text, if some ids differ only in case or outer spaces."""
@@ -202,7 +222,7 @@ class Labels:
         return {isinstance(label, str) for label in self.array} if is_object else {False}
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return Labels, (self.size, self.ids, self.numbered)  # without the caches
+        return Labels, (self.size, self.ids, self.numbered, self.label_column)  # no caches
 
 
 BothLabels = tuple[Labels, Labels]

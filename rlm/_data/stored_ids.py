@@ -128,6 +128,14 @@ def without_object_ids(header: dict[str, Any], arrays: Arrays) -> tuple[dict[str
     return header | listed, {name: x for name, x in arrays.items() if name not in listed}
 
 
+def notes_on_columns(columns: Labels) -> dict[str, Any]:
+    """What a header says of the columns, beside their ids."""
+    notes: dict[str, Any] = {"numbered": ["col_ids"] if columns.numbered else []}
+    if columns.label_column is not None:
+        notes["label_column"] = columns.label_column
+    return notes
+
+
 def stored_labels(header: dict[str, Any], arrays: Arrays, name: str, size: int) -> Labels:
     if name not in header and name not in arrays:
         return Labels(size)
@@ -136,4 +144,8 @@ def stored_labels(header: dict[str, Any], arrays: Arrays, name: str, size: int) 
         raise damaged(f"{name} should list {size} labels")
     labels = Labels.listed(name, ids, may_repeat=True)
     labels.numbered = name in header.get("numbered", ())
+    if name == "col_ids":
+        labels.label_column = header.get("label_column")
+        if not isinstance(labels.label_column, str | None):
+            raise damaged("label_column should be a text")
     return labels

@@ -8,6 +8,7 @@ import numpy as np
 
 from rlm import _checks
 from rlm._data.clicks import with_ones
+from rlm._data.frames import as_known_rows
 from rlm._data.inputs import aligned, labelled
 from rlm._data.labels import UNSEEN
 from rlm._data.row_lists import RowLists, Spans
@@ -91,7 +92,8 @@ def ranking(model: Any, test: Any, n: int = 20, *, exclude: Any = None) -> Ranki
     """
     if not isinstance(model, Predictor):
         raise TypeError(f"model must be a LowRankModel or a Posterior, not {type(model).__name__}")
-    length, test = _checks.integer("n", n, 1), with_ones(test)
+    length = _checks.integer("n", n, 1)
+    test = as_known_rows(with_ones(test), model._labels)
     own, ours = labelled(test)[0], aligned("test", test, model._labels)
     own, ours = own.take(own.values > 0), ours.take(own.values > 0)
     if not len(own.values):

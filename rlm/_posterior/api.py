@@ -13,6 +13,7 @@ import numpy as np
 from rlm import _checks
 from rlm._core.pattern import ONE_PANEL, Pattern
 from rlm._data.duplicates import POLICIES, without_duplicates
+from rlm._data.frames import by_label_column
 from rlm._data.inputs import labelled
 from rlm._data.labels import BothLabels
 from rlm._data.moments import column_ranges
@@ -198,6 +199,7 @@ def _with_features(
     labels: BothLabels, given: tuple[Any, Any], may_grow: bool
 ) -> tuple[BothLabels, list[Encoding | None], list[Floats | None]]:
     sides = list(labels)
+    given = by_label_column(given[0], labels[1]), given[1]
     encodings: list[Encoding | None] = [None, None]
     features: list[Floats | None] = [None, None]
     for side, name in enumerate(("row_features", "col_features")):

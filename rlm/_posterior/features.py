@@ -9,9 +9,17 @@ import scipy.sparse as sp
 from numpy.typing import NDArray
 
 from rlm import _checks
-from rlm._data.frames import Frame, SelectedFrame, as_frame, is_list
+from rlm._data.frames import (
+    Frame,
+    SelectedFrame,
+    as_frame,
+    as_known_rows,
+    as_new_rows,
+    by_label_column,
+    is_list,
+)
 from rlm._data.ids import id_list, is_null, label_array, objects
-from rlm._data.labels import UNSEEN, Labels
+from rlm._data.labels import UNSEEN, BothLabels, Labels
 from rlm._data.names import names_ids
 from rlm._data.triplets import is_sparse
 from rlm._posterior.policy import FEATURES
@@ -22,6 +30,20 @@ from rlm._typing import Floats, Integers
 def as_table(features: Any) -> Any:
     """A Series is matched by its index too."""
     return features.to_frame() if hasattr(features, "to_frame") else features
+
+
+def labelled_like(features: Any, labels: BothLabels, names: list[Any], are_new: bool) -> Any:
+    """Later row features, labelled by a column that is none of the fit's feature `names`.
+
+    That column need not be called as the data's is. Unless the rows `are_new`, it has their ids.
+    """
+    rows, columns = labels
+    known = Labels(len(names), objects(names))
+    named = Labels(known.size, known.ids, label_column=columns.label_column)
+    features = by_label_column(features, named)
+    if are_new or rows.are_positions:
+        return as_new_rows(features, (rows, known))
+    return as_known_rows(features, (rows, known))
 
 
 def keyed(
@@ -135,7 +157,7 @@ def with_their_lines(
         )
     places[new] = lines.size + np.arange(np.count_nonzero(new))
     every = label_array(name, id_list(lines.ids) + id_list(ids[new])) if new.any() else lines.ids
-    return Labels(len(every), every, lines.numbered), places
+    return Labels(len(every), every, lines.numbered, lines.label_column), places
 
 
 def _matrix(name: str, features: Any) -> Any:

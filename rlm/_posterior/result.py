@@ -11,7 +11,6 @@ import numpy as np
 
 from rlm import _checks
 from rlm._data.frames import Levels, as_new_rows
-from rlm._data.ids import objects
 from rlm._data.labels import BothLabels, Labels
 from rlm._data.moments import column_ranges
 from rlm._data.stored_ids import encoded, without_object_ids
@@ -26,7 +25,7 @@ from rlm._posterior import schema
 from rlm._posterior.censored import Belief, CensoredBelief, within_limits
 from rlm._posterior.columns import with_new_levels, without_idle_columns, without_new_levels
 from rlm._posterior.factors.belief import FactorBelief
-from rlm._posterior.features import Encoding, as_table, keyed, with_their_lines
+from rlm._posterior.features import Encoding, as_table, keyed, labelled_like, with_their_lines
 from rlm._posterior.limits import Limits
 from rlm._runtime.blas import solving
 from rlm._runtime.threads import thread_count
@@ -185,7 +184,7 @@ class Posterior(Predictor, Picklable):
         if data is None and row_features is not None:
             entries, rows = Triplets.empty((0, cols.size)), Labels(0)
         else:
-            data = without_idle_columns(as_new_rows(data, cols), cols)
+            data = without_idle_columns(as_new_rows(data, self._labels), cols)
             levels = with_new_levels(data, cols, levels)
             entries, (rows, _) = self._new_lines(ROWS, data, None, "error", levels)
             entries = without_new_levels(entries, self._levels)
@@ -194,9 +193,8 @@ class Posterior(Predictor, Picklable):
             features = np.full((rows.size, encoding.width), np.nan)
         elif encoding:
             if encoding.names:
-                row_features = as_new_rows(
-                    row_features, Labels(len(encoding.names), objects(encoding.names))
-                )
+                labels = (self._labels[0] if data is None else rows), cols
+                row_features = labelled_like(row_features, labels, encoding.names, data is None)
             row_features = keyed(
                 "row_features", row_features, None if data is None else rows, encoding
             )

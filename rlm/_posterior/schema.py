@@ -7,7 +7,7 @@ import numpy as np
 
 from rlm._data.frames import Levels
 from rlm._data.ids import objects
-from rlm._data.stored_ids import decoded, stored_labels
+from rlm._data.stored_ids import decoded, notes_on_columns, stored_labels
 from rlm._optimize.report import Report
 from rlm._posterior.factors.belief import FactorBelief
 from rlm._posterior.factors.logarithms import LogBelief
@@ -80,7 +80,7 @@ def contents(result: Any) -> tuple[dict[str, Any], Arrays]:
     header |= {
         "model": next(name for name, kind in _MODELS.items() if isinstance(result._belief, kind)),
         "shape": list(result.shape),
-        "numbered": ["col_ids"] if cols.numbered else [],
+        **notes_on_columns(cols),
         "levels": [[x, y.values.tolist(), y.is_ordered] for x, y in result._levels.items()],
         "report": result.report._state(),
     }

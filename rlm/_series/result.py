@@ -116,7 +116,7 @@ class SeriesModel(Filler, Picklable):
         -------
         same type as `table`
         """
-        columns, restored = as_columns(table)
+        columns, restored = as_columns(table, self._columns)
         return restored(super().fill(columns, clip=clip))
 
     def std(self, rows: Any, cols: Any, *, noise: bool = True) -> Any:
@@ -176,7 +176,7 @@ class SeriesModel(Filler, Picklable):
         """
         count, bounds = _checks.integer("n", n, 1), self._bounds(clip)
         effort = Effort(_checks.generator(seed), thread_count())
-        columns, restored = as_columns(table)
+        columns, restored = as_columns(table, self._columns)
         rows, cols, filled, _, sample = holes = self._holes(columns)
         if sample is not None and len(rows):
             self._check_rows(sample)
@@ -224,7 +224,7 @@ class SeriesModel(Filler, Picklable):
             It keeps this model's `report` and `validation_rmse`.
         """
         _checks.choice("duplicates", duplicates, POLICIES)
-        values, timeline, _ = self._aligned(as_columns(table)[0], duplicates)
+        values, timeline, _ = self._aligned(as_columns(table, self._columns)[0], duplicates)
         belief, first = self._belief, 0
         if near := self._timeline.lead_in_to(timeline, belief.learnt.dynamics.lags.reach):
             rows, between = near

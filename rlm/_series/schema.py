@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from rlm._data.labels import Labels
-from rlm._data.stored_ids import stored_labels
+from rlm._data.stored_ids import notes_on_columns, stored_labels
 from rlm._lowrank.model import schema as completion_schema
 from rlm._lowrank.model.low_rank_model import LowRankModel
 from rlm._optimize.report import Report
@@ -71,7 +71,7 @@ def contents(model: Any) -> tuple[dict[str, Any], Arrays]:
         "grid": grid and grid._asdict(),
         "first": belief.first,
         "validation_rmse": model.validation_rmse,
-        "numbered": ["col_ids"] if model._columns.numbered else [],
+        **notes_on_columns(model._columns),
         "partners": [],
         "report": model.report._state(),
     }

@@ -10,7 +10,7 @@ import numpy as np
 from rlm import _checks
 from rlm._data.duplicates import without_duplicates
 from rlm._data.entries import Entries
-from rlm._data.frames import FROM_FRAME, Frame, SelectedFrame, as_frame
+from rlm._data.frames import FROM_FRAME, Frame, SelectedFrame, as_frame, label_position, plain_frame
 from rlm._data.inputs import labelled
 from rlm._data.labels import BothLabels, Labels
 from rlm._data.triplets import Triplets, checked_triplets, is_sparse
@@ -31,13 +31,19 @@ class SeriesTable(NamedTuple):
     columns: Labels
 
 
-def as_columns(table: Any) -> tuple[Any, Callable[[Any], Any]]:
+def as_columns(table: Any, fitted: Labels | None = None) -> tuple[Any, Callable[[Any], Any]]:
     """A table in which each series is a column, and the way back from a filled copy of it.
 
     A single series becomes a column. A frame's column of times becomes its rows' labels.
+    Given a model's `fitted` columns, that is the one which had the times in the fit.
     """
     if "pandas" in sys.modules and isinstance(table, sys.modules["pandas"].Series):
         return table.to_frame(), lambda filled: filled.iloc[:, 0].rename(table.name)
+    if fitted and fitted.label_column is not None and (frame := plain_frame(table)):
+        if frame.label_column == fitted.label_column:
+            return frame, lambda filled: filled
+        if (position := label_position(frame, fitted)) is not None:
+            return _with_times_from(frame, position), lambda filled: filled
     if frame := as_frame(table):
         return _by_its_times(frame), lambda filled: filled
     if not (isinstance(table, Entries | tuple) or is_sparse(table)):
@@ -50,16 +56,18 @@ def as_columns(table: Any) -> tuple[Any, Callable[[Any], Any]]:
 def _by_its_times(frame: Frame) -> Frame:
     positions = range(len(frame.names))
     dated = [x for x in positions if frame.has_times(x) or _has_dates_as_text(frame, x)]
-    if len(dated) != 1:
-        return frame
-    others = [x for x in positions if x not in dated]
-    times = Labels.listed("the table's times", frame.cells(dated[0]), may_repeat=True)
+    return _with_times_from(frame, dated[0]) if len(dated) == 1 else frame
+
+
+def _with_times_from(frame: Frame, position: int) -> Frame:
+    others = [x for x in range(len(frame.names)) if x != position]
+    times = Labels.listed("the table's times", frame.cells(position), may_repeat=True)
     if any(frame.levels(x) for x in others) and len(set(times.array.tolist())) < times.size:
         raise TypeError(
             f"the table looks like a long one, with a line for each time and series; pass "
-            f"{FROM_FRAME}, with {frame.names[dated[0]]!r} as the row"
+            f"{FROM_FRAME}, with {frame.names[position]!r} as the row"
         )
-    return SelectedFrame(frame, others, times)
+    return SelectedFrame(frame, others, times, frame.names[position])
 
 
 def _has_dates_as_text(frame: Frame, position: int) -> bool:

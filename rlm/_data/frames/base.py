@@ -37,6 +37,8 @@ class Frame(ABC):
 
     names: list[Any]
     height: int
+    label_column: str | None = None
+    """The name of the column or index that labels the rows, if there is one and it is a text."""
 
     @abstractmethod
     def row_labels(self) -> Labels: ...
@@ -45,7 +47,8 @@ class Frame(ABC):
     def column_labels(self) -> Labels: ...
 
     def labels(self) -> BothLabels:
-        return self.row_labels(), self.column_labels()
+        rows, columns = self.row_labels(), self.column_labels()
+        return rows, Labels(columns.size, columns.ids, columns.numbered, self.label_column)
 
     @abstractmethod
     def named(self, name: Any) -> Any:

@@ -1,4 +1,4 @@
-"""The tables of polars and Arrow. They have no index, but a first column may label the rows."""
+"""The tables of polars and Arrow. They have no index, but a column may label the rows."""
 
 import copy
 import sys
@@ -36,6 +36,8 @@ class ColumnarFrame(Frame):
         self.names = list(names[levels:])
         if len(set(self._stored_names)) < len(self._stored_names):
             Labels.listed("the table's header", self._stored_names)  # which names the repeat
+        if levels == 1:  # pandas stores an index as a column, or a range as a name alone
+            self.label_column = next(iter(self.index_names), names[0]) or None
 
     @property
     def index_names(self) -> list[str]:
@@ -43,25 +45,28 @@ class ColumnarFrame(Frame):
         named = set(self.names)
         return [x for x in self._stored_names if x not in named]
 
-    def may_start_with_labels(self) -> bool:
-        """Whether it has no index, and its first column is of a type that labels have."""
-        if self._index or not self.names:
+    def may_hold_labels(self, position: int) -> bool:
+        """Whether the table has no index, and this column is of a type that labels have."""
+        if self._index:
             return False
-        dtype = self._dtype(0)
-        is_void = str(dtype) == "Unknown" and self.is_empty(0)
+        dtype = self._dtype(position)
+        is_void = str(dtype) == "Unknown" and self.is_empty(position)
         return not (dtype.is_numeric() or dtype.is_nested() or str(dtype) == "Boolean" or is_void)
 
-    def labelled_by_first_column(self) -> Self:
+    def labelled_by(self, position: int) -> Self:
+        """With this column in place of any index."""
         frame = copy.copy(self)
-        frame._index, frame._columns = self._columns[:1], self._columns[1:]
-        frame.names = self.names[1:]
+        frame._columns, frame.names = list(self._columns), list(self.names)
+        frame._index = [frame._columns.pop(position)]
+        frame.label_column = frame.names.pop(position)
         return frame
 
     def row_labels(self) -> Labels:
-        if not (levels := [label_array("the table's index", x) for x in self._index]):
+        name = f"the column {self.label_column!r}" if self.label_column else "the table's index"
+        if not (levels := [label_array(name, x) for x in self._index]):
             return Labels(self.height)
         ids = levels[0] if len(levels) == 1 else list(zip(*levels, strict=True))
-        return Labels.listed("the table's index", ids, may_repeat=True)
+        return Labels.listed(name, ids, may_repeat=True)
 
     def column_labels(self) -> Labels:
         return Labels(len(self.names), objects(self.names), numbered=True)

@@ -21,6 +21,7 @@ class PandasFrame(Frame):
         self._dtypes = frame.dtypes.tolist()
         self.names = frame.columns.tolist()
         self.height = len(frame)
+        self.label_column = frame.index.name if isinstance(frame.index.name, str) else None
 
     def row_labels(self) -> Labels:
         return Labels.listed("the table's index", self._frame.index.to_numpy(), may_repeat=True)

@@ -11,11 +11,19 @@ from rlm._typing import Floats
 
 
 class SelectedFrame(Frame):
-    """`rows` may take the place of the frame's own labels."""
+    """`rows`, from the `label_column`, may take the place of the frame's own labels."""
 
-    def __init__(self, frame: Frame, positions: list[int], rows: Labels | None = None) -> None:
+    def __init__(
+        self,
+        frame: Frame,
+        positions: list[int],
+        rows: Labels | None = None,
+        label_column: object = None,
+    ) -> None:
         self._frame, self._positions, self._rows = frame, positions, rows
         self.names, self.height = [frame.names[x] for x in positions], frame.height
+        name = frame.label_column if rows is None else label_column
+        self.label_column = name if isinstance(name, str) else None
 
     def row_labels(self) -> Labels:
         return self._rows or self._frame.row_labels()

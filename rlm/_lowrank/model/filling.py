@@ -53,7 +53,7 @@ def holes_of(table: Any, labels: BothLabels, coding: Coding | None = None) -> Ho
     """With a `coding`, by the model's columns, a frame's columns keep their types."""
     if isinstance(table, Entries):
         return _of_entries(table, labels)
-    if frame := as_frame(as_known_rows(table, *labels)):
+    if frame := as_frame(as_known_rows(table, labels)):
         return _of_frame(frame, labels, coding)
     if coding and not all(x.is_boolean for x in coding.values()):
         raise TypeError("the table has columns of categories, so pass it as a DataFrame")

@@ -14,7 +14,7 @@ from rlm._data.labels import BothLabels
 from rlm._data.moments import column_ranges
 from rlm._data.row_lists import RowLists
 from rlm._data.triplets import Triplets
-from rlm._lowrank.data.layout import COLUMNS, ROWS, other_side
+from rlm._lowrank.data.layout import COLUMNS, ROWS
 from rlm._lowrank.likelihoods.robust import RobustLoss, Robustness
 from rlm._lowrank.model import schema
 from rlm._lowrank.model.click_side import LIST_LENGTH, ClickLines, ClickSide, set_empty_rows
@@ -233,7 +233,7 @@ class LowRankModel(Predictor, Picklable):
         elif weights is not None or duplicates != "error":
             raise ValueError("clicks take no weights, and repeated pairs add up; leave both out")
         else:
-            new, labels = new_lines(side, with_ones(data), None, self._labels[other_side(side)])
+            new, labels = new_lines(side, with_ones(data), None, self._labels)
             new = checked_clicks(self._seen(new), labels)
         width = len(self._estimate.point.s) + 8
         need = 8.0 * labels[side].size * width * (2 if self._clicks else width)

@@ -206,7 +206,7 @@ class Predictor(Filler):
     ) -> tuple[Triplets, BothLabels]:
         """The entries of new rows or columns, and the labels of the matrix that they make."""
         policy = _checks.choice("duplicates", duplicates, POLICIES)
-        entries, labels = new_lines(side, data, weights, self._labels[1 - side], coding)
+        entries, labels = new_lines(side, data, weights, self._labels, coding)
         return without_duplicates(self._seen(entries, 5), policy, labels), labels
 
     def _seen(self, entries: Triplets, depth: int = 4) -> Triplets:

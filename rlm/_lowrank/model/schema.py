@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from rlm._data.row_lists import RowLists
-from rlm._data.stored_ids import encoded, stored_labels, without_object_ids
+from rlm._data.stored_ids import encoded, notes_on_columns, stored_labels, without_object_ids
 from rlm._lowrank.likelihoods.robust import LossRequest, Robustness
 from rlm._lowrank.model.bayes_fold_in import ColumnPosterior
 from rlm._lowrank.model.click_side import ClickSide
@@ -113,7 +113,7 @@ def contents(model: Any) -> tuple[dict[str, Any], Arrays]:
         "robustness": model._robustness._asdict(),
         "validation_rmse": model.validation_rmse,
         "row_weight": model._rows.weight,
-        "numbered": ["col_ids"] if model._labels[1].numbered else [],
+        **notes_on_columns(model._labels[1]),
         "report": model.report._state(),
     }
     arrays = {
