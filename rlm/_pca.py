@@ -6,11 +6,12 @@ from collections.abc import Callable
 from typing import Any, Self, TypeVar
 
 import numpy as np
-from sklearn.base import BaseEstimator, ClassNamePrefixFeaturesOutMixin, TransformerMixin
+from sklearn.base import ClassNamePrefixFeaturesOutMixin, TransformerMixin
 from sklearn.utils import check_array, check_random_state
-from sklearn.utils.validation import check_is_fitted, validate_data
+from sklearn.utils.validation import check_is_fitted
 
 from rlm import _checks
+from rlm._estimator import TableEstimator
 from rlm._lowrank.api import Auto, complete
 from rlm._lowrank.model.low_rank_model import LowRankModel
 from rlm._optimize.report import ConvergenceWarning, UnderdeterminedWarning, uninterrupted
@@ -38,12 +39,7 @@ def seed_of(random_state: Any) -> Any:
     return random_state
 
 
-def unmasked(X: Any) -> Any:
-    """scikit-learn would drop a mask, and use the numbers under it."""
-    return np.ma.filled(X.astype(np.float64), np.nan) if isinstance(X, np.ma.MaskedArray) else X
-
-
-class IncompletePCA(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator):  # type: ignore[misc]
+class IncompletePCA(ClassNamePrefixFeaturesOutMixin, TransformerMixin, TableEstimator):  # type: ignore[misc]
     """Principal components of a table with gaps. Without gaps it is scikit-learn's `PCA`.
 
     A table that is filled with best guesses varies less than the true one. So the covariance is
@@ -196,12 +192,6 @@ class IncompletePCA(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstim
                 f"n_components must be at most min(n_samples, n_features) = {most}, not {count}"
             )
         return count
-
-    def _checked(self, X: Any, **more: Any) -> Floats:
-        table: Floats = validate_data(
-            self, unmasked(X), dtype=np.float64, ensure_all_finite="allow-nan", **more
-        )
-        return table
 
     @property
     def _n_features_out(self) -> int:

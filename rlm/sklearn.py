@@ -7,8 +7,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from rlm import _checks
-from rlm._data.frames import Frame, SelectedFrame, has_distinct_cells, plain_frame
-from rlm._data.frames.columnar import ColumnarFrame
+from rlm._data.frames import Frame, PandasFrame, SelectedFrame, has_distinct_cells, plain_frame
 from rlm._data.labels import UNSEEN, Labels
 from rlm._lowrank.api import Auto, complete
 from rlm._lowrank.model.clipping import checked_bounds, require_valid_clip, warn_of_far_fills
@@ -22,21 +21,20 @@ from rlm._typing import Flags, Floats, Integers
 
 require("sklearn", "sklearn", "rlm.sklearn")
 
-from sklearn.base import BaseEstimator, OneToOneFeatureMixin, TransformerMixin  # noqa: E402
-from sklearn.utils.validation import check_is_fitted, validate_data  # noqa: E402
+from sklearn.base import OneToOneFeatureMixin, TransformerMixin  # noqa: E402
+from sklearn.utils.validation import check_is_fitted  # noqa: E402
 
-from rlm._pca import IncompletePCA, finished, seed_of, unmasked  # noqa: E402
+from rlm._estimator import TableEstimator  # noqa: E402
+from rlm._pca import IncompletePCA, finished, seed_of  # noqa: E402
 
 __all__ = ["IncompletePCA", "LowRankImputer", "PosteriorImputer"]
 
 
-class _Imputer(OneToOneFeatureMixin, TransformerMixin, BaseEstimator):  # type: ignore[misc]
-    add_indicator = False  # these five are for older pickles
+class _Imputer(OneToOneFeatureMixin, TransformerMixin, TableEstimator):  # type: ignore[misc]
+    add_indicator = False  # these four are for older pickles
     keep_empty_features = True
     _dropped: Sequence[int] = ()
     _indicated: Sequence[int] = ()
-    _index_names: Sequence[str] | None = None
-    """Of the columns in which the fit's Arrow table kept pandas' index."""
 
     def get_feature_names_out(self, input_features: Any = None) -> NDArray[Any]:
         """The names of the columns that `transform` gives.
@@ -70,29 +68,6 @@ class _Imputer(OneToOneFeatureMixin, TransformerMixin, BaseEstimator):  # type: 
 
     def _with_indicators(self, filled: Floats, gaps: Flags) -> Floats:
         return np.hstack([filled, gaps[:, self._indicated]]) if self._indicated else filled
-
-    def _checked(self, X: Any, reset: bool) -> Floats:
-        checked: Floats = validate_data(
-            self,
-            unmasked(self._without_index(X, reset)),
-            reset=reset,
-            dtype=np.float64,
-            ensure_all_finite="allow-nan",
-            copy=True,
-        )
-        return checked
-
-    def _without_index(self, X: Any, reset: bool) -> Any:
-        """An index is no feature, also where Arrow has made columns of it."""
-        frame = plain_frame(X)
-        stored = frame.index_names if isinstance(frame, ColumnarFrame) else []
-        if reset:
-            self._index_names = stored
-        if self._index_names is None or not isinstance(frame, ColumnarFrame):
-            return X
-        features = () if reset else getattr(self, "feature_names_in_", ())
-        index = {*stored, *self._index_names}.difference(features)
-        return X.select([x for x in (*frame.names, *stored) if x not in index]) if index else X
 
     def _columns(self) -> Labels:
         """Those that are not dropped, under their own names or positions."""
@@ -217,7 +192,7 @@ class LowRankImputer(_Imputer):
         -------
         LowRankImputer
         """
-        table = self._checked(X, reset=True)
+        table = self._checked(X, reset=True, copy=True)
         self._learn_gaps(np.isnan(table))
         table, arguments = self._without_dropped(table), self._model_arguments()
         seed = seed_of(arguments.pop("random_state"))
@@ -243,7 +218,7 @@ class LowRankImputer(_Imputer):
             A filled copy.
         """
         check_is_fitted(self)
-        table = self._checked(X, reset=False)
+        table = self._checked(X, reset=False, copy=True)
         gaps, table = np.isnan(table), self._without_dropped(table)
         holes = np.isnan(table)
         if (rows := holes.any(axis=1)).any():
@@ -420,16 +395,32 @@ class PosteriorImputer(_Imputer):
         """The columns that the posterior has."""
         if not (frame := plain_frame(table)):
             return self._without_dropped(table)
-        places = self.posterior_._labels[1].lookup(frame.names)
+        columns = self.posterior_._labels[1]
+        places = columns.lookup(frame.names)
+        if len(lacking := np.setdiff1d(np.arange(columns.size), places)):
+            raise ValueError(
+                f"X lacks the column {columns.name(lacking[0])!r}; pass the columns of the fit, "
+                "under the same names"
+            )
         return SelectedFrame(frame, np.flatnonzero(places != UNSEEN).tolist(), rows)
 
     def _table(self, X: Any, reset: bool) -> Any:
         if not self._is_mixed:
-            return self._checked(X, reset)
+            return self._checked(X, reset, copy=True)
         if not plain_frame(X):
             raise TypeError("X had columns of categories in the fit, so pass it as a DataFrame")
-        validate_data(self, self._without_index(X, reset), reset=reset, skip_check_array=True)
+        if not reset:
+            X = self._in_fitted_order(X)
+        self._check_header(self._without_index(X, reset), reset)
         return X
+
+    def _in_fitted_order(self, X: Any) -> Any:
+        """A frame whose names are not texts may have them in any order, as it stays labelled."""
+        frame = plain_frame(X)
+        if not isinstance(frame, PandasFrame) or hasattr(self, "feature_names_in_"):
+            return X
+        header = self._header or self.posterior_.col_ids.tolist()  # older pickles lack it
+        return X[header] if frame.names != header and set(frame.names) == set(header) else X
 
     def _filled(self, result: Posterior, table: Any, rows: Labels) -> Any:
         clip = self.clip
@@ -468,7 +459,9 @@ def _with_row_labels(frame: Frame, positions: list[int]) -> Frame:
     cells = frame.objects(0) if positions[:1] == [0] and len(positions) > 1 else None
     if cells is None or not isinstance(cells[0], str) or not has_distinct_cells(frame, 0):
         return SelectedFrame(frame, positions)
-    return SelectedFrame(frame, positions[1:], Labels.listed("the first column", cells))
+    return SelectedFrame(
+        frame, positions[1:], Labels.listed("the first column", cells), frame.names[0]
+    )
 
 
 def _gaps(table: Any) -> Flags:
