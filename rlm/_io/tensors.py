@@ -1,6 +1,7 @@
 """Tensors in .npy, .npz, MATLAB and FROSTT files, and in long tables."""
 
 import io
+import re
 import warnings
 from dataclasses import replace
 from typing import Any
@@ -8,6 +9,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from rlm._data.labels import Labels
 from rlm._io.formats import archive
 from rlm._io.formats.delimited import decoded
 from rlm._io.formats.frostt import frostt_tensor, is_frostt
@@ -15,6 +17,7 @@ from rlm._io.formats.matlab import is_matlab, read_matlab
 from rlm._io.options import Options
 from rlm._io.reader import ZIP_MARKS, grid_of, is_binary_table
 from rlm._io.source import content, source_name
+from rlm._io.tables.cells import SPELLINGS
 from rlm._io.tables.columns import Column
 from rlm._io.tables.entries import long_side
 from rlm._io.tables.grid import Grid
@@ -23,6 +26,11 @@ from rlm._io.tables.numbers import numbers
 from rlm._io.tables.survey import Survey
 from rlm._storage.files import read_npy, read_npz
 from rlm._tensors.cells import Cells, checked_cells, require_order, require_values_last
+from rlm._typing import Integers
+
+_INDEX_NAME = re.compile(r"|rownames|Unnamed: 0(\.\d+)?")
+_FEWEST_MODES = 3
+_WITH_DECIMAL_COMMA = re.compile(r"-?\d+(,\d+)?")
 
 
 def read_tensor(
@@ -82,14 +90,42 @@ def _chosen(arrays: dict[str, NDArray[Any]], variable: str | None) -> NDArray[An
 
 
 def listed_columns(survey: Survey) -> list[Column]:
-    """Those that the user chose. Or else all, but for an unnamed one that counts the lines."""
+    """Those that the user chose. Or else all, but for an index that pandas or R wrote."""
     if survey.chosen:
         if len(set(survey.chosen)) < len(survey.chosen):
             raise ValueError("the option columns names a column twice")
         return survey.chosen
-    first = survey.open[0]
-    is_index = first.name in ("", "rownames") and first.is_counter
-    return survey.open[1:] if is_index else survey.open
+    columns = survey.open
+    while len(columns) > 1 and _is_index(columns[0], columns[1:]):
+        columns = columns[1:]
+    return columns
+
+
+def _is_index(first: Column, others: list[Column]) -> bool:
+    """The index of a filtered, shuffled or joined frame no longer counts its lines."""
+    if not _INDEX_NAME.fullmatch(first.name):
+        return False
+    if first.is_counter:
+        return True
+    if not first.is_whole or not all(x.name for x in others):
+        return False
+    if not first.repeats:
+        return len(others) >= _FEWEST_MODES
+    ids = np.column_stack([x.codes for x in others])[:, :-1]
+    return ids.shape[1] >= _FEWEST_MODES and len(np.unique(ids, axis=0)) == len(ids)
+
+
+def _mode(body: Grid, column: int, decimal: str) -> tuple[Labels, Integers]:
+    """An id such as 0,5 becomes 0.5, so that a model does not depend on its file's `decimal`."""
+    used = np.unique(body.codes[:, column])
+    ids = body.texts[used].tolist()
+    if decimal != "." and all(map(_WITH_DECIMAL_COMMA.fullmatch, ids)):
+        may_be_thousands = all(map(SPELLINGS["."].fullmatch, ids))
+        if decimal == "," or not may_be_thousands:
+            texts = body.texts.copy()
+            texts[used] = [x.replace(",", ".") for x in ids]
+            body = replace(body, texts=texts)
+    return long_side(body, column)
 
 
 def _long_table(grid: Grid, options: Options, name: str) -> Cells:
@@ -114,7 +150,7 @@ def _long_table(grid: Grid, options: Options, name: str) -> Cells:
     for column in id_columns:
         if (is_empty := (body.texts == "")[body.codes[:, column]]).any():
             raise ValueError(f"line {body.lines[is_empty.argmax()]} has a value, but lacks an id")
-    labels, indices = zip(*(long_side(body, x) for x in id_columns), strict=True)
+    labels, indices = zip(*(_mode(body, x, found.decimal) for x in id_columns), strict=True)
     for doubt in filter(None, [*found.doubts, *(x.near_twins() for x in labels)]):
         warnings.warn(f"{name}: {doubt}", stacklevel=3)
     cells = checked_cells(indices, values[present], labels)
