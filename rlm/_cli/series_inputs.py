@@ -112,7 +112,7 @@ def _of_text(table: Table, layout: Layout) -> SeriesFile | None:
         texts = objects([" ".join(x).strip() for x in lines])
         if not are_dates(texts[:3]):
             continue
-        if columns == layout.ids and not isinstance(table.labels[0].name(0), str):
+        if columns == layout.ids and _has_typed_labels(table):
             return None  # they have a type of their own
         if times_of(texts) is None:
             raise ValueError(
@@ -120,6 +120,13 @@ def _of_text(table: Table, layout: Layout) -> SeriesFile | None:
             )
         return SeriesFile(table, rows, Labels(len(rows), texts), columns)
     return None
+
+
+def _has_typed_labels(table: Table) -> bool:
+    """A year and its quarter in a file of text make a tuple, but are text all the same."""
+    first = table.labels[0].name(0)
+    is_text = table.sheet is not None and table.sheet.grid is not None
+    return not (isinstance(first, str) or (is_text and isinstance(first, tuple)))
 
 
 def _with_times_as_rows(table: Table) -> Table:

@@ -4,24 +4,48 @@ A line may leave a cell blank, or add a remark. Its cells are then told by where
 """
 
 import bisect
+import io
+import itertools
 import re
 import statistics
 from collections.abc import Iterator
 
 import numpy as np
 
+from rlm._io.formats.spaced_labels import GLUE, labelling_of
 from rlm._io.tables.block import Row
 
 _WORD = re.compile(r"[^ ]+")
 _PHRASE = re.compile(r"[^ ]+(?: [^ ]+)*")
 _VALUE = re.compile(r"(?<![^ ])(?:[-+<>(]?\.?\d[^ ]*|[-.]+|NA|NaN)(?![^ ])")
+_HEAD_LINES = 300
+_HEAD_CHARACTERS = 1 << 18
 
 
 def aligned_rows(data: bytes) -> Iterator[Row] | None:
-    """None if its columns are not aligned, or if all its lines have equally many words anyway."""
-    if b"  " not in data or b"\t" in data or b'"' in data:
+    """None if each word is a cell anyway, or if nothing tells which words belong together."""
+    if b"\t" in data or b'"' in data:
+        return None
+    head = _head(data)
+    labelling = labelling_of(head, _records(head))
+    if labelling is None and b"  " not in data:
         return None
     lines = [x.decode() for x in data.splitlines()]
+    if labelling is None:
+        return _placed_rows(lines)
+    lines = labelling.glued(lines)
+    rows = _placed_rows(lines) or enumerate(map(str.split, lines), 1)
+    return ((number, [x.replace(GLUE, " ") for x in cells]) for number, cells in rows)
+
+
+def _head(data: bytes) -> list[str]:
+    text = io.StringIO(data[:_HEAD_CHARACTERS].decode(errors="ignore"), newline=None)
+    lines = [x.rstrip("\n") for x in itertools.islice(text, _HEAD_LINES)]
+    return lines[:-1] if len(data) > _HEAD_CHARACTERS else lines
+
+
+def _placed_rows(lines: list[str]) -> Iterator[Row] | None:
+    """None if the columns are not aligned, or if all the lines have equally many words."""
     if len({len(x.split()) for x in lines} - {0}) < 2:
         return None
     records = _records(lines)

@@ -161,5 +161,16 @@ def _cut(data: bytes, delimiter: str) -> _Cut | None:
     values = kinds.count(found, kinds.NUMBER | kinds.GAP)
     is_series = 2 * kinds.count(found[:, 0], kinds.DATE) > len(even)
     is_even = 2 * len(even) > len(sample)
-    makes_table = is_even and values > 0 and (width > 2 or is_series)
-    return _Cut(makes_table, values, width if is_even else 0)
+    makes_table = values > 0 and (width > 2 or is_series)
+    if is_even and not makes_table and delimiter != " ":
+        makes_table = 2 * sum(map(_has_spaced_values, even, found)) > len(even)
+    return _Cut(is_even and makes_table, values, width if is_even else 0)
+
+
+def _has_spaced_values(cells: list[str], found: kinds.Kinds) -> bool:
+    """Whether a line has values such as `22.6 ± 1.2` or `12/40 (30%)`, which spaces would tear."""
+    if len(cells) == 2:
+        return bool(found[1] == kinds.QUANTITY) and " " in cells[1]
+    # Between two digits, the delimiter may be part of a number.
+    starts = [y[:1].isdigit() and not x[-1:].isdigit() for x, y in itertools.pairwise(cells)]
+    return any(starts) and 2 * sum(x[:1].isdigit() for x in cells[1:]) >= len(cells)

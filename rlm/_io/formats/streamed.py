@@ -37,7 +37,7 @@ def layout_of_head(head: Grid, options: Options) -> Layout:
     except ValueError:
         raise Irregular from None
     body = head.below(layout.header_lines)
-    if not len(body.lines):
+    if not len(body.lines) or layout.groups:
         raise Irregular
     if layout.is_long:
         return layout

@@ -54,8 +54,12 @@ class Line:
 
     @property
     def is_short_note(self) -> bool:
-        """Whether it is a text and at most one more cell, such as `Last revised | 2024`."""
-        return self.filled <= 2 and self.starts_with(kinds.TEXT)
+        """Whether it is a text and at most one more cell, such as `Last revised | 2024`.
+
+        A footnote's number may come first: `1 | Provisional`.
+        """
+        is_numbered = self.starts_with(kinds.WHOLE) and self.count(kinds.WORD) > 0
+        return self.filled <= 2 and (self.starts_with(kinds.TEXT) or is_numbered)
 
 
 def usual_width(widths: Iterable[int]) -> int:
@@ -182,7 +186,7 @@ class Block:
         best = None
         for position in range(start, len(head) - 1):
             line = head[position]
-            if self._has_names(line):
+            if self.has_names(line):
                 is_apart = position > 0 and line.number - head[position - 1].number > step
                 if best is None or line.filled + is_apart > head[best].filled:
                     best = position
@@ -192,7 +196,7 @@ class Block:
                 break
         return best
 
-    def _has_names(self, line: Line) -> bool:
+    def has_names(self, line: Line) -> bool:
         if self._spans(line, kinds.NAME & ~kinds.UNIT):
             return True
         if len(line.cells) != self.width or not self._spans(line, kinds.INTEGER):

@@ -43,10 +43,19 @@ UNIT = rf"[%‰]|{_CURRENCY}|(?:{_MEASURE})(?:/(?:{_MEASURE}|s))?"
 SPECIAL_WORDS = rf"((?i:{_MISSING.pattern})|{_SUPPRESSED.pattern}|{UNIT})\Z|{_CURRENCY}"
 """It matches at the start of each gap, mark, unit and amount that begins with a letter."""
 _FLAG = r"\s[bcdefnprsuz]{1,3}|\s[BEPR]|[pr]|\s?(?:[*#†‡¹²³]+|\(\w{1,2}\)|\[\w{1,2}\])"
+THOUSANDS = rf"\(?(?:(?:{_CURRENCY}) ?)?['’]?000(?:[,.' ]000)*s?(?: ?(?:{UNIT}))?\)?"
+"""A unit, and no amount: $000, (000), '000 t."""
+_IN_THOUSANDS = re.compile(THOUSANDS)
+_FIGURE = r"[-−]?[.,]?[0-9][0-9.,]{0,20}\s?%?"
+_SPREAD = (
+    rf"\s?(?:(?:±|\+/?-)\s?{_FIGURE}"
+    rf"|[(\[]±?\s?{_FIGURE}(?:\s?(?:[-–;]|,\s|to)\s?{_FIGURE})?[)\]])[*†‡]*"
+)
 _DECORATED = re.compile(
     rf"(?P<limit>[<>]=?|[≤≥])?\s?(?P<open>\()?(?P<sign>[-+−–])?(?P<before>(?:{_CURRENCY})\s?)?"
     rf"(?P<inner>[-−(])?(?P<digits>[.,]?[0-9](?:[0-9.,{GAPS}]{{0,40}}[0-9])?(?:[eEdD][-+]?[0-9]+)?"
-    rf"|[0-9]+[.,])(?P<after>\s?(?:{UNIT}))?(?P<close>[-)])?(?:{_FLAG})?"
+    rf"|[0-9]+[.,])(?P<after>\s?(?:{UNIT}))?(?P<close>[-)])?"
+    rf"(?:{_FLAG}|(?P<spread>{_SPREAD}))?"
 )
 _WHOLE = re.compile(r"(0|-?[1-9]\d{0,17})(?:[.,]0+)?", re.ASCII)
 _ALL_WHOLE = re.compile(r"(?:(?:0|-?[1-9][0-9]{0,17})\n)++")
@@ -60,6 +69,8 @@ class Quantity(NamedTuple):
     after: str = ""
     limit: int = 0
     """-1 if the true value is below the number, and 1 if above."""
+    spread: str = ""
+    """A second number that follows it, as in `22.6 ± 1.2` or `193 (64.6%)`."""
 
     @property
     def unit(self) -> str:
@@ -71,12 +82,16 @@ def quantity(text: str) -> Quantity | None:
         return Quantity(text)
     if not (parts := _DECORATED.fullmatch(text)) or not is_number(parts["digits"]):
         return None
+    if _IN_THOUSANDS.fullmatch(text):
+        return None
     signs = "".join(parts[x] or "" for x in ("open", "sign", "inner", "close"))
     if signs not in ("", "+", "-", "−", "–", "()"):
         return None
     limit = 0 if not parts["limit"] else -1 if parts["limit"][0] in "<≤" else 1
     number = "-" * (signs not in "+") + parts["digits"]
-    return Quantity(number, parts["before"] or "", parts["after"] or "", limit)
+    return Quantity(
+        number, parts["before"] or "", parts["after"] or "", limit, parts["spread"] or ""
+    )
 
 
 def trimmed(text: str) -> str:

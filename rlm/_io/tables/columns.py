@@ -10,7 +10,7 @@ from rlm._data.names import names_ids, names_times
 from rlm._io.tables import kinds
 from rlm._io.tables.cells import quantity, whole_number
 from rlm._io.tables.grid import Grid
-from rlm._typing import Integers
+from rlm._typing import Flags, Integers
 
 _SAMPLE_CELLS = 100_000
 _FEWEST_SAMPLE_ROWS = 100
@@ -77,6 +77,11 @@ class Column:
     def present(self) -> list[str]:
         return self._cells_of(kinds.NUMBER | kinds.TEXT)
 
+    def distinct_cells(self) -> tuple[list[str], Integers]:
+        """Of all its rows, and the place of each row's cell among them."""
+        codes, places = np.unique(self.codes, return_inverse=True)
+        return self._body.texts[codes].tolist(), places
+
     def _cells_of(self, kind: int) -> list[str]:
         return list(itertools.compress(self.cells, (self._sample & kind).tolist()))
 
@@ -89,7 +94,11 @@ class Column:
         """Whether it has no name and no cell, and so only keeps its neighbours apart."""
         if self.name or self._held != kinds.EMPTY:
             return False
-        return bool((self._body.texts[self.codes] == "").all())
+        return bool(self.is_blank_by_row.all())
+
+    @property
+    def is_blank_by_row(self) -> Flags:
+        return np.asarray(self._body.texts[self.codes] == "")
 
     @property
     def has_holes(self) -> bool:
@@ -102,6 +111,12 @@ class Column:
     @property
     def holds_years(self) -> bool:
         return self.has(kinds.YEAR) and self.has_only(kinds.YEAR)
+
+    @property
+    def year_steps(self) -> set[int]:
+        """From each year to the next one that is written, if it holds years."""
+        years = map(whole_number, self.present if self.holds_years else ())
+        return {y - x for x, y in itertools.pairwise(years)}
 
     @property
     def is_padded(self) -> bool:
@@ -156,6 +171,11 @@ class Column:
     def unit(self) -> str:
         decorated = self._cells_of(kinds.QUANTITY)[:20] if self.has(kinds.QUANTITY) else []
         return next((x.unit for x in map(quantity, decorated) if x and x.unit), "")
+
+    @property
+    def has_spreads(self) -> bool:
+        decorated = self._cells_of(kinds.QUANTITY)[:20] if self.has(kinds.QUANTITY) else []
+        return any(x and x.spread for x in map(quantity, decorated))
 
     @property
     def has_serial_numbers(self) -> bool:

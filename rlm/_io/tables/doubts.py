@@ -11,8 +11,15 @@ from rlm._io.tables.cells import is_number, is_whole
 from rlm._io.tables.entries import Table
 from rlm._typing import Floats
 
-_TOTALS = ("total", "totals", "grand total", "sum", "mean", "average")
-_SUMMARIES = (*_TOTALS, "all", "insgesamt", "gesamt", "median", "sd", "std", "lod", "loq", "mdl")
+_TOTALS = re.compile(r"(grand |sub ?)?totals?|sum|mean|average")
+# Only for a wide table's rows: `Total nitrogen` is a common column, and `Total Recall` an id.
+_SUMMARIES = re.compile(
+    rf"{_TOTALS.pattern}|(grand |sub ?)?totals? .+|.+ (total|average)|(sum|mean|average) of .+"
+    r"|all( \w+){0,2}s|all|overall|(ins)?gesamt|summe|median|sd|std( dev)?|standard deviation"
+    r"|lo[dq]|mdl|(\w+ )?(detection|reporting|quantification) limits?"
+    r"|limits? of (detection|quanti\w+)"
+)
+_REMARK = re.compile(r"\(.*?\)|\[.*?\]")
 _CODE = re.compile(
     r"-?9+(\.9+)?|-?9+[78]|-?88+|-?77+|-1|-[1-9]00+|-32768|-?32767|65535|-?(1|9\.96921|3\.40282\d*)e\+[23]\d"
 )
@@ -28,7 +35,7 @@ def doubts_of(table: Table, options: Options) -> Iterator[str]:
         ends = [*every[:2], *every[-2:]] if table.is_wide else every[-1:]
         summaries = _SUMMARIES if table.is_wide and kind == "row" else _TOTALS
         for label in dict.fromkeys(map(side.name, ends)):
-            if str(label).lower() in summaries:
+            if any(map(summaries.fullmatch, _plain_words(label))):
                 yield f"the {kind} {label!r} is fitted as data; remove it if it is a summary."
         if twins := side.near_twins():
             yield twins
@@ -45,6 +52,13 @@ def doubts_of(table: Table, options: Options) -> Iterator[str]:
             "rest. "
             f"If that means 'missing', set the option missing to {code:g}."
         )
+
+
+def _plain_words(label: object) -> Iterator[str]:
+    """Each part of a label in small letters, without punctuation or a remark in brackets."""
+    for part in label if isinstance(label, tuple) else (label,):
+        text = str(part)[:200].lower()
+        yield " ".join(re.findall(r"[^\W_¹²³]+", _REMARK.sub(" ", text).strip() or text))
 
 
 def _joined_codes(table: Table, options: Options) -> Iterator[str]:

@@ -74,12 +74,14 @@ class Table:
 
 def table_of(grid: Grid, options: Options, delimiter: str = "") -> Table:
     layout = detect(grid, options)
+    grid = grid.carried_down(layout.groups, layout.header_lines)
     grid = grid.without_copies(layout.values, layout.header_lines)
     body = grid.below(layout.header_lines)
     found = numbers(body, layout.values, options, delimiter, not layout.is_long)
     for column in layout.ids:
         if (empty := (body.texts == "")[body.codes[:, column]]).any():
-            raise empty_id(f"line {body.lines[empty.argmax()]}, cell {column + 1}")
+            may_be_header = empty[0] and not grid.has_names
+            raise empty_id(f"line {body.lines[empty.argmax()]}, cell {column + 1}", may_be_header)
     if layout.is_long:
         sides = [long_side(body, column) for column in layout.ids]
         table = long_table(sides, list(found.values.T), layout)
@@ -113,10 +115,11 @@ def _with_limits(table: Table, body: Grid, found: Numbers, places: list[Integers
     return replace(table, limits=by_cell)
 
 
-def empty_id(place: str) -> ValueError:
+def empty_id(place: str, may_be_header: bool = False) -> ValueError:
+    advice = ". If this line belongs to the header, set header_lines" if may_be_header else ""
     return ValueError(
         f"{place}: the id is empty; name it, remove the line, or correct the options layout and "
-        "row_labels"
+        f"row_labels{advice}"
     )
 
 
@@ -157,7 +160,8 @@ def wide_labels(
 ) -> BothLabels:
     rows, cols = Labels(height), Labels(len(layout.values))
     if ids:
-        labels = ids[0] if len(ids) == 1 else list(zip(*ids, strict=True))
+        parts = (x.tolist() if x.dtype.kind == "i" else x for x in ids)
+        labels = ids[0] if len(ids) == 1 else list(zip(*parts, strict=True))
         rows = Labels.listed("the column of row labels", labels)
     if layout.header_lines:
         place = f" on line {header_line}" if header_line else ""

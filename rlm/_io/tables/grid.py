@@ -13,6 +13,7 @@ from rlm._io.options import Options
 from rlm._io.tables import kinds
 from rlm._io.tables.block import Block, Line, Row
 from rlm._io.tables.cells import all_trimmed, trimmed
+from rlm._io.tables.preamble import commented_header, signature_of
 from rlm._typing import Flags, Integers
 
 SAMPLE_ROWS = 200
@@ -42,6 +43,8 @@ class Grid:
     margins: Margins = Margins()
     has_names: bool = False
     """Whether the format itself says that the first row is a header."""
+    header_lines: int | None = None
+    """How many it has, if a format of text fixes that."""
     index_columns: int = 0
     """How many of the first columns the format itself calls an index."""
     key_columns: Collection[str] = ()
@@ -77,6 +80,20 @@ class Grid:
         if is_header.any() and self.line(0).count(kinds.TEXT):
             return body.rows_at(~is_header)
         return body
+
+    def is_copy(self, column: int) -> Flags:
+        return np.zeros(len(self.lines), bool) if self.copies is None else self.copies[:, column]
+
+    def carried_down(self, columns: Collection[int], first_line: int) -> "Grid":
+        """From that line on, a blank cell in these columns repeats the label above it."""
+        if not columns:
+            return self
+        codes = self.codes.copy()
+        for column in columns:
+            own = codes[first_line:, column]
+            written = np.where(self.texts[own] != "", np.arange(len(own)), 0)
+            own[:] = own[np.maximum.accumulate(written)]
+        return replace(self, codes=codes)
 
     def without_copies(self, columns: Iterable[int], header_lines: int) -> "Grid":
         """A label that is merged over several rows belongs to each, but a value is one value."""
@@ -156,8 +173,15 @@ def _table_among(
     rows = filled_rows(rows, options.skip_lines)
     head = _first_lines(rows, options)
     block = Block(head, is_sheet)
-    title = block.title_length(head) if options.skip_lines is None else 0
+    signature = signature_of(head[0]) if len(head) > 1 else None
+    title = 1 if signature else block.title_length(head) if options.skip_lines is None else 0
     table = [(x.number, x.cells) for x in head[title:]]
+    above = [x.number for x in head[:title]]
+    may_have_header = options.header is not False and options.header_lines != 0
+    lacks_header = may_have_header and not block.has_names(head[title])
+    if lacks_header and (header := commented_header(head[:title], block.width)):
+        table.insert(0, header)
+        above = [x for x in above if x < header[0]]
     if _lacks_corner(table, block.width):
         table[0] = table[0][0], ["", *table[0][1]]
     notes: list[int] = []
@@ -165,7 +189,9 @@ def _table_among(
     if has_end:
         body = _without_notes(body, block, options, notes)
     grid, short_lines = _coded(body, block.width)
-    margins = Margins(tuple(x.number for x in head[:title]), tuple(notes))
+    margins = Margins(tuple(above), tuple(notes))
+    if signature:
+        grid = replace(grid, header_lines=signature.header_lines, key_columns=signature.key_columns)
     return replace(grid, missing=options.missing_texts, block=block, margins=margins), short_lines
 
 

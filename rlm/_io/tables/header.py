@@ -1,6 +1,7 @@
 """The header: the lines above the numbers that name the columns, their groups or their units."""
 
 import itertools
+import re
 from typing import NamedTuple
 
 import numpy as np
@@ -14,6 +15,8 @@ from rlm._io.tables.grid import Grid
 
 MOST_LINES = 9
 _ROWS_BELOW = 100  # that show what the columns hold
+_FEWEST_NUMBERED = 3  # columns; fewer may well hold 1, 2 as data
+_THOUSAND = re.compile(r"(?P<one>\D{0,3}1[,. ]?)?000([,. ]?000)*")
 
 
 class Depth(NamedTuple):
@@ -37,7 +40,9 @@ def header_depth(grid: Grid) -> Depth:
         if not (
             _has_words(line, numeric)
             or _says_no_units(line, numeric, columns[0])
+            or _says_thousands(line, numeric)
             or _numbers_the_columns(line)
+            or _is_line_of_numbers(grid, position, numeric, columns[0])
             or _divides_groups(line, column_names(grid, position), numeric)
         ):
             return Depth(position)
@@ -66,6 +71,39 @@ def _says_no_units(line: Line, numeric: list[Column], labels: Column) -> bool:
     """Whether it has only gaps, such as dashes, and no label where all other lines have one."""
     is_bare = all(line.kinds[x.position] & kinds.GAP for x in numeric)
     return is_bare and line.cells[0] in ("", "-") and not labels.has_holes
+
+
+def _says_thousands(line: Line, numeric: list[Column]) -> bool:
+    """Whether its only numbers are units: 000, or 1,000 on a line that is called so."""
+    is_called_so = line.cells[0].lower().rstrip("s:") == "unit"
+    numbered = [x for x in numeric if line.kinds[x.position] & kinds.NUMBER]
+    for column in numbered:
+        found = _THOUSAND.fullmatch(line.cells[column.position])
+        if not found or column.is_padded or (found["one"] and not is_called_so):
+            return False
+    return len(numbered) > 1 or (bool(numbered) and is_called_so)
+
+
+def count_the_columns(cells: list[str]) -> bool:
+    """Whether they run 1, 2, 3, or from 2 if the labels' column is the first."""
+    runs = (all(x == str(n) for n, x in enumerate(cells, first)) for first in (1, 2, 3))
+    return len(cells) >= _FEWEST_NUMBERED and any(runs)
+
+
+def _is_line_of_numbers(grid: Grid, position: int, numeric: list[Column], labels: Column) -> bool:
+    """Whether it has bare column numbers. Data may run 1, 2, 3 too, but has a usual label."""
+    cells, top = grid.row(position), grid.line(0)
+    places = [x.position for x in numeric if x is not labels]
+    if not count_the_columns([cells[x] for x in places]):
+        return False
+    if kinds.count(top.kinds[places], kinds.NUMBER & ~kinds.YEAR):
+        return False
+    if labels.has_holes or not (labels.is_text or labels.holds_years):
+        return False
+    if cells[0] in ("", grid.row(position - 1)[0]):
+        return True
+    others = [grid.row(position + 1)[0], *labels.cells]
+    return len(cells[0].strip("()")) == 1 and all(len(x.strip("()")) > 2 for x in others)
 
 
 def _numbers_the_columns(line: Line) -> bool:
@@ -164,7 +202,7 @@ def _words_and_numbers(top: Line, numeric: list[Column]) -> tuple[int, dict[Colu
     for column in itertools.compress(numeric, (over & kinds.NUMBER).tolist()):
         parts = quantity(column.name)
         if parts and parts.unit in ("", column.unit):
-            numbers[column] = parts.number
+            numbers[column] = parts.number + parts.spread
         else:
             words += 1
     if numbers and words == kinds.count(over, kinds.MARK):

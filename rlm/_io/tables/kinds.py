@@ -20,7 +20,7 @@ MARK = 1 << 7  # of a withheld value: x, BDL
 LIST = 1 << 8  # 3;1
 DATE = 1 << 9  # perhaps with a time of day
 CLOCK = 1 << 10  # a duration, or a time of day
-UNIT = 1 << 11  # mg/l, (tonnes)
+UNIT = 1 << 11  # mg/l, (tonnes), $000
 WORD = 1 << 12  # any other text
 
 GAP = EMPTY | MISSING
@@ -36,6 +36,8 @@ Kinds = NDArray[np.uint16]
 _BY_SPELLING = np.array([0, EMPTY, YEAR, WHOLE, FRACTION], np.uint16)
 _MONTH = r"(jan|feb|m[aä]r|apr|ma[iy]|ju[ln]|aug|sep|o[ck]t|nov|de[cz])[a-z]{0,6}\.?"
 _TIME_OF_DAY = r"\d{1,2}:\d\d(:\d\d([.,]\d+)?)?"
+WORDED_DATE = rf"(\d\d?\.? )?{_MONTH} (\d\d?,? )?(19|20)\d\d( {_TIME_OF_DAY})?"
+"""A date with spaces in it, such as 11 Jan 2020."""
 _PATTERNS = {
     LIST: re.compile(r"-?[\d.]{1,30}([;|] ?-?[\d.]{1,30})+|\d{1,30}(, ?\d{1,30}){2,}"),
     DATE: re.compile(
@@ -44,7 +46,7 @@ _PATTERNS = {
         re.IGNORECASE,
     ),
     CLOCK: re.compile(rf"-?(\d+ days?,? \+?)?\d*{_TIME_OF_DAY}"),
-    UNIT: re.compile(rf"{cells.UNIT}|\(.+\)|\[.+\]"),
+    UNIT: re.compile(rf"{cells.UNIT}|{cells.THOUSANDS}|\(.+\)|\[.+\]"),
 }
 _MORE_THAN_A_WORD = re.compile(rf"{cells.SPECIAL_WORDS}|(?i:{_MONTH})")
 _LONGEST_PATTERN = 1000  # characters; a longer text is a word, unless it starts as a list does

@@ -1,13 +1,14 @@
 """Whether a table is long (a line an entry) or wide (a line a row), and what each column holds."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
-from rlm._data.names import PARTS_OF_TIME, names_times, parts_of_time
+from rlm._data.names import PARTS_OF_TIME, names_times
 from rlm._io.options import Options
 from rlm._io.tables import kinds, long, wide
 from rlm._io.tables.columns import Column
 from rlm._io.tables.grid import Grid
+from rlm._io.tables.groups import with_groups
 from rlm._io.tables.header import heads_ids, heads_values, heads_wide_table
 from rlm._io.tables.survey import Survey
 
@@ -26,6 +27,8 @@ class Layout:
     values: tuple[int, ...]
     """Long: the values and perhaps the weights, or none for clicks. Wide: the columns to fit."""
     doubts: tuple[str, ...] = ()
+    groups: tuple[int, ...] = ()
+    """Those of the `ids` in which a blank cell stands for the label above it."""
 
     def name(self, column: int) -> str:
         is_named = self.header_lines and self.names[column]
@@ -60,13 +63,15 @@ class Layout:
 
 
 def detect(grid: Grid, options: Options) -> Layout:
-    survey = Survey(grid, options)
+    survey = with_groups(Survey(grid, options))
     listing = _listing(survey)
     if listing.columns:
-        return _long(survey, listing)
-    if options.of_series:
-        return _wide_series(survey, listing.doubts)
-    return _wide_matrix(survey, listing.doubts)
+        layout = _long(survey, listing)
+    elif options.of_series:
+        layout = _wide_series(survey, listing.doubts)
+    else:
+        layout = _wide_matrix(survey, listing.doubts)
+    return replace(layout, groups=tuple(x for x in _places(survey.nested[:-1]) if x in layout.ids))
 
 
 def _listing(survey: Survey) -> long.Listing:
@@ -96,7 +101,7 @@ def _seems_wide(survey: Survey) -> bool:
 
 def _lists_series(survey: Survey) -> bool:
     """Whether it may be a long table of series, in which both the times and the names repeat."""
-    if len(parts_of_time([x.name for x in survey.open])) > 1:
+    if len(wide.named_as_calendar(survey.open)) > 1:
         return False
     repeating = [x for x in survey.open[:4] if x.could_be_ids and 2 * x.distinct <= len(x.codes)]
     has_few_numbers = len(survey.numeric) <= _MOST_NUMBERS_IN_LONG
@@ -143,7 +148,7 @@ def _wide_series(survey: Survey, doubts: tuple[str, ...]) -> Layout:
 
 
 def _time_columns(survey: Survey) -> list[Column]:
-    parts = {survey.open[x] for x in parts_of_time([x.name for x in survey.open])}
+    parts = set(wide.named_as_calendar(survey.open))
     return [
         x
         for x in survey.open
@@ -171,6 +176,8 @@ def _wide(
             wide.doubts_of_unfitted(survey, [x for x in survey.open if x not in placed])
         )
         doubts += tuple(wide.doubts_of_fitted(survey, values))
+    if lines and survey.options.header_lines is None and not survey.grid.has_names:
+        doubts += tuple(wide.doubts_of_first_row(survey, values))
     return Layout(False, lines, survey.names, _places(labels), _places(values), doubts)
 
 

@@ -6,7 +6,7 @@ from typing import NamedTuple
 from rlm._data.names import ROLES, by_role, names_labels
 from rlm._io.tables.columns import Column
 from rlm._io.tables.survey import Survey
-from rlm._io.tables.wide import calendar_columns
+from rlm._io.tables.wide import joint_labels
 
 _WIDEST_UNNAMED_LONG = 8
 _MOST_SEARCHED = 16  # columns, for the ids
@@ -189,7 +189,7 @@ def _with_one_of_several(survey: Survey, ids: _Ids, values: list[Column], is_lon
     if not is_long:
         if not (ids.are_key and (ids.are_named or all(x.repeats for x in ids))):
             return _WIDE
-        if calendar_columns(survey) and not named:
+        if joint_labels(survey) and not named:
             return _WIDE
         are_index = ids.cols.position < survey.index_columns
         if are_index and not named and (has_gaps or not survey.grid.has_names):

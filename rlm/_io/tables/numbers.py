@@ -75,6 +75,12 @@ class _Reader:
                     f"not fitted ({self._place(codes[0])}). If they are simply missing, name "
                     "them with the option missing."
                 )
+        if spread := [code for code, x in decorated.items() if x.spread]:
+            doubts.append(
+                f"{self._counts[spread].sum():,} cells have a second number after their value, and "
+                f"only the first is fitted ({self._place(spread[0])}). To fit both, give each a "
+                "column; to fit neither, name the column in skip_columns."
+            )
         return Numbers(values[self._codes], decimal, units, limits, doubts)
 
     def _parts(self, wide: bool) -> tuple[dict[int, str], dict[int, Quantity], list[int]]:

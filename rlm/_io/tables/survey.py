@@ -31,6 +31,8 @@ class Survey:
         self.chosen = self._named("columns", options.columns or ())
         self.open = [x for x in self.columns if x not in skipped]
         """Those that may have a part in the layout."""
+        self.nested: list[Column] = []
+        """The first columns, if they label groups of rows and then each row within its group."""
         if self.header or (self.header is None and self.top.count(kinds.NAME) > 1):
             self.open = [x for x in self.open if not x.is_blank]
         if not self.open:
@@ -65,6 +67,8 @@ class Survey:
 
 def _header_and_depth(grid: Grid, options: Options) -> tuple[bool | None, Depth]:
     lines = 1 if grid.has_names else options.header_lines
+    if lines is None and options.header is not False:
+        lines = grid.header_lines
     if lines is not None:
         if lines >= max(len(grid.lines), 2):
             raise ValueError(f"header_lines is {lines}, but the table has {len(grid.lines)} lines")

@@ -1,5 +1,6 @@
 """The columns of a wide table: those that label its rows, and those to fit."""
 
+import itertools
 import re
 from collections.abc import Iterator
 
@@ -9,16 +10,38 @@ from rlm._data.names import names_labels, names_times, parts_of_time
 from rlm._io.tables import kinds
 from rlm._io.tables.cells import is_whole
 from rlm._io.tables.columns import Column
+from rlm._io.tables.header import count_the_columns
 from rlm._io.tables.survey import Survey
 
 _PHONE_DIGITS = 10
 _MOST_DOUBTS = 100
+_FEWEST_COMPARED = 4  # rows, to say that another is unlike them
+_CALENDAR = (
+    "year|yyyy|yy|yr",
+    "month|mm|mon?|quarter|qtr|week|half|season|period",
+    "day|dd|dy",
+    "hour|hh|hr",
+    "minute|mm|mn",
+)
 _DECIMAL = re.compile(r"[~=]?\"?-?\d+[.,]\d+(?![.,/:]?\d)")
 
 
-def calendar_columns(survey: Survey) -> list[Column]:
-    """A year, a month and so on, if they stand first and tell the lines apart."""
-    parts = [survey.open[x] for x in parts_of_time([x.name for x in survey.open[:9]])]
+def joint_labels(survey: Survey) -> list[Column]:
+    """The first columns, if it takes several of them to label a row."""
+    return _calendar_columns(survey) or survey.nested
+
+
+def named_as_calendar(columns: list[Column]) -> list[Column]:
+    """A year, a month and so on. Short or vague names count only in front, and in that order."""
+    names = [x.name.lower().lstrip("#") for x in columns]
+    in_order = len(list(itertools.takewhile(bool, map(re.fullmatch, _CALENDAR, names))))
+    parts = [columns[x] for x in parts_of_time(names)]
+    return columns[:in_order] if in_order > max(1, len(parts)) else parts
+
+
+def _calendar_columns(survey: Survey) -> list[Column]:
+    """Those, if they stand first and tell the lines apart."""
+    parts = named_as_calendar(survey.open[:9])
     if len(parts) < 2 or set(parts) != set(survey.open[: len(parts)]):
         return []
     times = np.column_stack([x.codes for x in parts])
@@ -33,8 +56,9 @@ def label_columns(survey: Survey, has_header: bool) -> list[Column]:
     if len(index) > 1 or (index and not index[0].repeats):
         return index
     chosen = set(survey.chosen)
-    if asked is None and (calendar := calendar_columns(survey)) and chosen.isdisjoint(calendar):
-        return calendar
+    joint = survey.nested if asked else joint_labels(survey)
+    if joint and chosen.isdisjoint(joint):
+        return joint
     first = survey.open[0]
     if first not in chosen and (asked or _holds_labels(survey, first, has_header)):
         return [first]
@@ -59,6 +83,8 @@ def _holds_labels(survey: Survey, column: Column, has_header: bool) -> bool:
     if not column.could_be_ids:  # 10 kg and 20 kg may name rows of bare numbers
         has_measure = column.unit[:1].isalpha() or "°" in column.unit
         neighbours = survey.columns[column.position + 1 : column.position + 9]
+        if column.has_spreads:  # as may 1 (18-24) and 2 (25-34)
+            return not any(x.has_spreads for x in neighbours)
         return has_measure and not any(x.unit for x in neighbours)
     if column.is_padded or not column.is_whole or column.is_counter:
         return True
@@ -68,17 +94,27 @@ def _holds_labels(survey: Survey, column: Column, has_header: bool) -> bool:
 def measurements(columns: list[Column], has_header: bool) -> list[Column]:
     """Without the columns of ids. Where half of them or more look so, only names count."""
 
+    are_years = sum(x.holds_years for x in columns[:9]) > 1
+
     def is_named_so(column: Column) -> bool:
         is_index = column.position == 0 and not column.name and column.is_whole
         return has_header and not column.is_empty and (column.is_named_id or is_index)
 
     def looks_so(column: Column) -> bool:
         is_counter = has_header and column.is_counter and not is_whole(column.name)
+        if _has_years_of_groups(column) and not are_years:
+            return True
         return is_counter or column.has_serial_numbers or column.code_length >= _PHONE_DIGITS
 
     columns = [x for x in columns if not is_named_so(x)] or columns
     others = [x for x in columns if not looks_so(x)]
     return others if 2 * len(others) > len(columns) > 2 else columns
+
+
+def _has_years_of_groups(column: Column) -> bool:
+    """Whether one year follows the other, with blank cells between them."""
+    is_sparse = column.holds_years and 2 * len(column.present) <= len(column.cells) + 1
+    return is_sparse and column.year_steps in ({1}, {-1})
 
 
 def doubts_of_unfitted(survey: Survey, unfitted: list[Column]) -> Iterator[str]:
@@ -125,3 +161,25 @@ def doubts_of_fitted(survey: Survey, values: list[Column]) -> Iterator[str]:
         return
     if values[0].code_length > 4 and not any(x.code_length for x in values[1:9]):
         yield "column 0 is fitted, but may hold ids. Set the option row_labels to say which."
+    elif values[0].year_steps in ({0, 1}, {0, -1}) and not any(x.holds_years for x in values[1:9]):
+        yield (
+            "column 0 is fitted, but holds years in order. Name it and any other part of the date "
+            "in skip_columns, or set row_labels to false to fit it."
+        )
+
+
+def doubts_of_first_row(survey: Survey, values: list[Column]) -> Iterator[str]:
+    """Of a row that runs 1, 2, 3, where the other rows hardly have such numbers."""
+    if len(values) < 2 or len(values[0].cells) <= _FEWEST_COMPARED:
+        return
+    first = survey.grid.row(survey.lines)
+    run = [first[x.position] for x in values]
+    after = survey.grid.row(survey.lines + 1)[values[0].position]
+    if not count_the_columns(run) or count_the_columns([*run, after]):
+        return
+    below = [cell for x in values[:9] for cell in x.present[1:]]
+    if 10 * sum(map(set(run).__contains__, below)) < len(below):
+        yield (
+            f"line {survey.grid.lines[survey.lines]} is fitted as data, but may only number the "
+            f"columns. Set header_lines to {survey.lines + 1} if so, or else to {survey.lines}."
+        )
