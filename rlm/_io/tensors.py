@@ -17,7 +17,7 @@ from rlm._io.formats.matlab import is_matlab, read_matlab
 from rlm._io.options import Options
 from rlm._io.reader import ZIP_MARKS, grid_of, is_binary_table
 from rlm._io.source import content, source_name
-from rlm._io.tables.cells import SPELLINGS
+from rlm._io.tables.cells import SPELLINGS, is_missing
 from rlm._io.tables.columns import Column
 from rlm._io.tables.entries import long_side
 from rlm._io.tables.grid import Grid
@@ -128,6 +128,15 @@ def _mode(body: Grid, column: int, decimal: str) -> tuple[Labels, Integers]:
     return long_side(body, column)
 
 
+def _doubt_of_gap(column: Column, labels: Labels) -> str | None:
+    """Among numbers, n/a is no id. Among words it may be one, as NA is Namibia's."""
+    if column.is_text or labels.ids is None or labels.ids.dtype != object:
+        return None
+    if (gap := next(filter(is_missing, labels.ids), None)) is None:
+        return None
+    return f"column {column.position} has {gap!r} as an id; remove its lines if the id is unknown."
+
+
 def _long_table(grid: Grid, options: Options, name: str) -> Cells:
     """A line is a cell: its id in each mode, and then its value."""
     if options.layout == "wide" or options.row_labels is not None:
@@ -139,6 +148,11 @@ def _long_table(grid: Grid, options: Options, name: str) -> Cells:
     header_lines = survey.header_lines(heads_values(survey.top, columns[-1]))
     if header_lines and not survey.chosen:
         require_values_last([x.name for x in columns])
+    if columns[-1].is_text and not survey.chosen and len(survey.numeric):
+        raise ValueError(
+            f"its last column, {columns[-1].name!r}, has text and no values; set the option "
+            "columns to the ids of each mode, and then the value"
+        )
 
     body = grid.without_copies([value_column], header_lines).below(header_lines)
     found = numbers(body, [value_column], options)
@@ -151,7 +165,9 @@ def _long_table(grid: Grid, options: Options, name: str) -> Cells:
         if (is_empty := (body.texts == "")[body.codes[:, column]]).any():
             raise ValueError(f"line {body.lines[is_empty.argmax()]} has a value, but lacks an id")
     labels, indices = zip(*(_mode(body, x, found.decimal) for x in id_columns), strict=True)
-    for doubt in filter(None, [*found.doubts, *(x.near_twins() for x in labels)]):
+    doubts = [*found.doubts, *(x.near_twins() for x in labels)]
+    doubts += map(_doubt_of_gap, columns[:-1], labels)
+    for doubt in filter(None, doubts):
         warnings.warn(f"{name}: {doubt}", stacklevel=3)
     cells = checked_cells(indices, values[present], labels)
     names = [x.name if header_lines else f"column {x.position}" for x in columns]

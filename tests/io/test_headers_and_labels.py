@@ -59,6 +59,8 @@ def any_size(request, monkeypatch):
         ("Jahr,Quartal", NUMBERED),
         (",", QUARTERS),
         ("Year,Month", [(2019, f"M{x}") for x in range(12)]),
+        ("Jahr,Quartal", [(("2019", "2020", "2021 p")[x // 4], f"Q{x % 4}") for x in range(12)]),
+        ("Fiscal,Quarter", [(f"FY{19 + x // 4}", 1 + (x + 1) % 4) for x in range(12)]),
         ("Country,Year", [(AREAS[x // 3], 2019 + x % 3) for x in range(12)]),
         ("Diet,Dose", [(AREAS[x // 3], 10 * (x % 3)) for x in range(12)]),
         ("Area,Year,Half", [(AREAS[x // 4], 2019 + x // 2 % 2, f"H{x % 2}") for x in range(12)]),
@@ -201,6 +203,8 @@ def test_a_row_that_may_number_the_columns():
         read(content)
     check(read(content, header_lines=2), AREAS)
     assert read(content, header_lines=1).shape == (13, 3)
+    with pytest.warns(UserWarning, match="may only number the columns"):
+        read(text(["Country,a,b", "A,1,2"], AREAS, values=VALUES[:, :2]), layout="wide")
 
 
 @pytest.mark.parametrize("labels", [AREAS, list("ABCDEFGHIJKL")])
@@ -290,6 +294,17 @@ def test_the_index_of_a_frame_is_no_mode(table):
 def test_an_unnamed_index_that_the_cells_need_is_a_mode():
     content = CELLS.set_index("plant").rename_axis(None).to_csv()
     assert read_tensor(io.BytesIO(content.encode())).shape == (4, 4, 4)
+
+
+def test_a_gap_among_a_tensor_s_numbered_ids_gets_a_warning():
+    content = CELLS.assign(dose=CELLS.dose.mask(CELLS.index == 5)).to_csv(na_rep="n/a")
+    with pytest.warns(UserWarning, match="'n/a' as an id"):
+        read_tensor(io.BytesIO(content.encode()))
+
+
+def test_a_tensor_s_table_that_ends_in_text_is_refused_with_the_option():
+    with pytest.raises(ValueError, match=r"'note', has text.*option columns"):
+        read_tensor(io.BytesIO(CELLS.assign(note="checked").to_csv().encode()))
 
 
 @pytest.mark.parametrize("fitted", ".,")

@@ -84,10 +84,10 @@ def _says_thousands(line: Line, numeric: list[Column]) -> bool:
     return len(numbered) > 1 or (bool(numbered) and is_called_so)
 
 
-def count_the_columns(cells: list[str]) -> bool:
-    """Whether they run 1, 2, 3, or from 2 if the labels' column is the first."""
+def count_the_columns(cells: list[str], fewest: int = _FEWEST_NUMBERED) -> bool:
+    """Whether they run 1, 2, 3, perhaps after one or two columns of labels."""
     runs = (all(x == str(n) for n, x in enumerate(cells, first)) for first in (1, 2, 3))
-    return len(cells) >= _FEWEST_NUMBERED and any(runs)
+    return len(cells) >= fewest and any(runs)
 
 
 def _is_line_of_numbers(grid: Grid, position: int, numeric: list[Column], labels: Column) -> bool:

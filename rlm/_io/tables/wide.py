@@ -174,9 +174,12 @@ def doubts_of_first_row(survey: Survey, values: list[Column]) -> Iterator[str]:
         return
     first = survey.grid.row(survey.lines)
     run = [first[x.position] for x in values]
-    after = survey.grid.row(survey.lines + 1)[values[0].position]
-    if not count_the_columns(run) or count_the_columns([*run, after]):
+    is_among_fractions = all(x.has(kinds.FRACTION) for x in values[:9])
+    if not (count_the_columns(run) or (is_among_fractions and count_the_columns(run, fewest=2))):
         return
+    second = survey.grid.row(survey.lines + 1)
+    if any(second[x.position] == str(int(y) + len(run)) for x, y in zip(values, run, strict=True)):
+        return  # it counts on, as made-up data does
     below = [cell for x in values[:9] for cell in x.present[1:]]
     if 10 * sum(map(set(run).__contains__, below)) < len(below):
         yield (
