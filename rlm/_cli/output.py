@@ -9,6 +9,7 @@ from rlm._io.charts import new_figure
 from rlm._runtime.optional import require
 from rlm._storage.files import replacing
 
+_STEP_BY_STEP = "history", "_trace"  # too long for a summary
 _NOT_CONVERGED = 3
 _PLOTS = ("png", "svg", "pdf")
 
@@ -42,7 +43,9 @@ def conclude(result: Any, facts: dict[str, Any], as_json: bool) -> int:
     """Prints the summary, and returns the exit code."""
     if as_json:
         facts = facts | {
-            k: v for k, v in vars(result.report).items() if k != "history" and v is not None
+            name: value
+            for name, value in vars(result.report).items()
+            if name not in _STEP_BY_STEP and value is not None
         }
         print(json.dumps({name: _finite(value) for name, value in facts.items()}))
     elif "rmse" not in facts:

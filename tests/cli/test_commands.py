@@ -150,7 +150,9 @@ def test_standard_input_through_python_m(run, tmp_path):
     done = subprocess.run(
         command, input=(tmp_path / "long.csv").read_bytes(), capture_output=True, check=True
     )
-    assert json.loads(done.stdout)["rank"] == 2
+    summary = json.loads(done.stdout)
+    assert summary["rank"] == 2
+    assert [name for name in summary if name.startswith("_")] == []
 
 
 @pytest.mark.parametrize(
