@@ -4,7 +4,7 @@ import functools
 import math
 from collections import deque
 from collections.abc import Callable
-from concurrent.futures import Executor, Future, ThreadPoolExecutor
+from concurrent.futures import Executor, Future, ThreadPoolExecutor, wait
 from dataclasses import dataclass
 from typing import Any, Generic, Literal, NamedTuple, TypeVar
 
@@ -23,6 +23,7 @@ _AGREEMENT = 1e-6  # the relative difference up to which two costs agree
 # productive, but lets fewer run at once.
 _LAG = 4
 _AFRESH = 3  # one start in this many is fresh; the others hop, that is, perturb the best point
+_POLL = 0.05  # seconds of waiting at a time, since on Windows Ctrl-C does not end a wait
 _ENDS_ALL = (Status.MAX_TIME, Status.CALLBACK, Status.INTERRUPTED)
 _UNBEATABLE = (Status.EXACT_FIT, Status.COST_TARGET)
 
@@ -233,6 +234,8 @@ def _wait_for(future: Future[Run[Point]], session: Session) -> Run[Point]:
     best point.
     """
     try:
+        while not future.done():
+            wait([future], _POLL)
         return future.result()
     except KeyboardInterrupt:
         session.interrupt()
