@@ -39,15 +39,21 @@ kernel_flags = stack_flags + cc.get_supported_arguments(
 optimization = get_option('optimization') in ['g', '1'] ? get_option('optimization') : '2'
 variants = []
 foreach path, spec : vector_paths
-  foreach bits : [32, 64]
-    name = '@0@_f@1@'.format(path, bits)
+  # name: bits in a number, bytes in a vector
+  shapes = {'f32': [32, spec[0]], 'f64': [64, spec[0]]}
+  if path == 'avx512'
+    shapes += {'half_f32': [32, 32]}
+  endif
+  foreach suffix, shape : shapes
+    name = path + '_' + suffix
     variants += static_library(
       name,
       'kernels/variant.c',
       c_args: kernel_flags + spec[1] + [
         '-DVARIANT=rlm_' + name,
-        '-DVECTOR_BYTES=@0@'.format(spec[0]),
-        '-DREAL_BITS=@0@'.format(bits),
+        '-DREAL_BITS=@0@'.format(shape[0]),
+        '-DVECTOR_BYTES=@0@'.format(shape[1]),
+        path == 'avx512' and shape[0] == 32 ? '-DRLM_WIDE' : '-URLM_WIDE',
       ],
       override_options: ['optimization=' + optimization],
       pic: true,

@@ -8,6 +8,7 @@ extern const rlm_series_kernels rlm_portable_series;
 #include <cpuid.h> /* __builtin_cpu_supports needs a library that clang-cl does not link */
 
 extern const rlm_kernels rlm_avx2_f32, rlm_avx2_f64, rlm_avx512_f32, rlm_avx512_f64;
+extern const rlm_kernels rlm_avx512_half_f32;
 extern const rlm_series_kernels rlm_avx2_series;
 #endif
 
@@ -49,6 +50,7 @@ const rlm_kernels *rlm_variant(rlm_path path, int item_bytes, int stride)
     const int64_t row_bytes = (int64_t)item_bytes * stride;
     if (path >= RLM_AVX512 && row_bytes % 64 == 0)
         return single ? &rlm_avx512_f32 : &rlm_avx512_f64;
+    if (path >= RLM_AVX512 && single && row_bytes == 32) return &rlm_avx512_half_f32;
     if (path >= RLM_AVX2 && row_bytes % 32 == 0)
         return single ? &rlm_avx2_f32 : &rlm_avx2_f64;
 #endif

@@ -109,6 +109,9 @@ INLINE void gram_tile(const gram_run *run, int top, int first, const int height,
     }
 }
 
+#ifdef RLM_WIDE
+#include "wide_gram.h"
+#else
 INLINE void corner_tile(const gram_run *run, int height, const int weighted, const int with_rhs)
 {
 #define HEIGHT(h)                                                                     \
@@ -122,6 +125,7 @@ INLINE void corner_tile(const gram_run *run, int height, const int weighted, con
     }
 #undef HEIGHT
 }
+#endif
 
 INLINE void lower_tile(const gram_run *run, int top, int first, int height, int width,
                        const int leads, const int weighted, const int with_rhs)
@@ -190,12 +194,6 @@ INLINE real scale_values(gram_run *run, int count, const real *scales, int weigh
     return squares;
 }
 
-/* Values are read in bursts between the tiles, which the processor does not see coming. */
-INLINE void prefetch_values(const rlm_pattern *pattern, const double *values, int64_t entry)
-{
-    __builtin_prefetch(values ? (const void *)(values + entry) : pattern->singles + entry);
-}
-
 /* Adds a line's entries to the strips. Unless `always`, a line without any leaves them alone.
  * With `scales`, each value is multiplied by its other index's, and sum(w value^2) is returned. */
 INLINE double add_entries(gram_run *run, const rlm_pattern *pattern, const double *values,
@@ -213,10 +211,12 @@ INLINE double add_entries(gram_run *run, const rlm_pattern *pattern, const doubl
         const int64_t *starts = pattern->starts + panel * pattern->lines + line, stop = starts[1];
         for (e = starts[0]; e < stop;) {
             const int count = smaller(stop - e, longest - run->count);
+            for (int k = 0; k < count; k += 16) prefetch_index(pattern, e + k);
             run->index = joins ? run->joined : index + e;
             for (int k = 0; (joins || weighted || with_rhs) && k < count; k += BATCH) {
                 if (joins) memcpy(run->joined + run->count + k, index + e + k, BATCH * sizeof *index);
-                if (with_rhs) prefetch_values(pattern, values, e + k + LONGEST_RUN);
+                if (with_rhs) prefetch_values(pattern, values, e + k);
+                if (weighted) __builtin_prefetch(weights + e + k + STREAM_AHEAD);
                 UNROLL for (int s = k; s < k + BATCH; s += SLOTS) {
                     const int to = run->count + s;
                     if (weighted) *(slots *)(run->weights + to) = LOAD_DOUBLES(weights + e + s);

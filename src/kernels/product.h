@@ -19,6 +19,7 @@ INLINE void gather_product(const void *stack, const int32_t *cell, const int way
     }
     for (int way = 0; way < ways; way++)
         __builtin_prefetch(row_at(stack, cell[PRODUCT_AHEAD * ways + way], vectors));
+    __builtin_prefetch(cell + STREAM_AHEAD);
 }
 
 /* Calls `function` with constants for the usual case: a tensor of order 3, and a low rank. */
@@ -53,8 +54,10 @@ static void product_gram(const rlm_pattern *pattern, const rlm_blocks *job, int6
         const int count = run.count = smaller(stop - first, longest);
         SPECIALISED(gather_products, ways, vectors, job->p, pattern->index + first * ways, count,
                     rows);
-        for (int e = 0; job->fitted && e < count; e += SLOTS)
+        for (int e = 0; job->fitted && e < count; e += SLOTS) {
+            prefetch_values(pattern, job->values, first + e);
             *(slots *)(run.values + e) = LOAD_DOUBLES(job->values + first + e);
+        }
         run_tiles(&run, job->rank, 0, job->fitted != NULL);
         first += count;
     } while (first < stop);
@@ -109,6 +112,7 @@ INLINE double sweep_cells(const int ways, const int vectors, const rlm_mode mode
                 sums[e] = cell_sum(ways, vectors, mode, job, a, b, cells + e * ways,
                                    rows + e * vectors);
             slots t = lane_sums(sums);
+            if (mode == RLM_RESIDUAL) prefetch_values(pattern, job->values, first);
             if (mode == RLM_RESIDUAL) t -= LOAD_DOUBLES(job->values + first);
             for (int64_t e = stop - first; e < SLOTS; e++) t[e] = 0;
 

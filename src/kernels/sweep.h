@@ -106,6 +106,13 @@ INLINE double sweep_lines(const rlm_pattern *pattern, const rlm_sweep *job, int6
         for (int64_t first = starts[line]; first < stop; first += BATCH) {
             const int64_t count = smaller(stop - first, BATCH);
             const real *mask = TAIL_MASK + BATCH - count;
+            prefetch_index(&data, first);
+            if (mode <= RLM_RESIDUAL) prefetch_values(&data, values, first);
+            if (weights) __builtin_prefetch(weights + first + STREAM_AHEAD);
+            if (curvature) __builtin_prefetch(curvature + first + STREAM_AHEAD);
+            if (samples) __builtin_prefetch(samples + first + STREAM_AHEAD, 1);
+            if (weighted) __builtin_prefetch(weighted + first + STREAM_AHEAD, 1);
+
             vec products[BATCH];
             if (mode != RLM_SPREAD && fixed)
                 short_products(mode, fixed, a, b, p, q, index + first, products);
@@ -155,11 +162,18 @@ INLINE double sweep_lines(const rlm_pattern *pattern, const rlm_sweep *job, int6
     return squares;
 }
 
+#ifdef RLM_WIDE
+#include "wide_sweep.h"
+#endif
+
 INLINE double sweep_in_mode(const rlm_pattern *pattern, const rlm_sweep *job, int64_t panel,
                             int64_t begin, int64_t end, const rlm_mode mode)
 {
     const int plain = !pattern->weights && !pattern->of_clicks && !job->curvature &&
                       !job->samples && !job->weighted;
+#ifdef RLM_WIDE
+    if (plain && job->stride == LANES) return wide_sweep(pattern, job, panel, begin, end, mode);
+#endif
 #define WITH_VECTORS(fixed)                                               \
     (plain ? sweep_lines(pattern, job, panel, begin, end, mode, fixed, 1) \
            : sweep_lines(pattern, job, panel, begin, end, mode, fixed, 0))

@@ -1,4 +1,5 @@
-/* One precision on one vector path. The build sets VARIANT, REAL_BITS and VECTOR_BYTES. */
+/* One precision on one vector path. The build sets VARIANT, REAL_BITS and VECTOR_BYTES,
+ * and RLM_WIDE where the kernels of wide.h apply. */
 #include "kernels.h"
 
 #include "vector.h"

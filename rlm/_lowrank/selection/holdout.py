@@ -77,8 +77,11 @@ class Holdout:
     def errors_by_rank(self, at: Factors) -> Floats:
         """Each entry's, with 0, 1, … components kept."""
         terms = at.left.take(self.inside.rows, axis=0) * at.right.take(self.inside.cols, axis=0)
-        base = terms[:, at.rank :].sum(axis=1) - self.inside.values
-        return np.cumsum(np.vstack([base, terms[:, : at.rank].T]), axis=0)
+        is_kept = np.tri(at.rank + 1, terms.shape[1], -1)
+        is_kept[:, at.rank :] = 1  # the offsets
+        errors: Floats = is_kept @ terms.T
+        errors -= self.inside.values
+        return errors
 
     def best_rank(self, errors: Floats, expected: int) -> int:
         """`expected`, unless the best is clearly better. Then the lowest that comes near it."""
