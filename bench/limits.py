@@ -65,6 +65,14 @@ def machine(core: Core) -> None:
         row(f"64 bytes, gathered from {kilobytes:,} kB", f"{1e9 * seconds / count:.1f} ns")
 
 
+def gram_multiply_adds(rank: int) -> int:
+    """For one entry. On AVX-512, the first 16 rows go in blocks of 4 × 4."""
+    lanes = VECTOR_BYTES // 4
+    in_blocks = min(rank, 16) if vector_path() == "avx512" and rank > 4 else 0
+    parts = -(-in_blocks // 4)
+    return parts * (parts + 1) // 2 + sum(x // lanes + 1 for x in range(in_blocks, rank))
+
+
 def kernels(core: Core, rank: int, options: Any) -> None:
     side, entries, lanes = options.side, options.entries, VECTOR_BYTES // 4
     planted = planted_matrix(
@@ -80,7 +88,7 @@ def kernels(core: Core, rank: int, options: Any) -> None:
     vectors, groups = -(-right.shape[1] // lanes), side / lanes
     index = by_row.index[:entries]
     one = core.gather(right, index)
-    triangle = sum(x // lanes + 1 for x in range(rank))
+    triangle = gram_multiply_adds(rank)
     cells = []
     for run, multiply_adds, gathers in [
         (lambda: residual_gradient(by_row, left, right), 2 * vectors * entries, one),

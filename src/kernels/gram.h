@@ -97,7 +97,9 @@ INLINE void gram_tile(const gram_run *run, int top, int first, const int height,
             add_packed(at[1], run->values[e], &sums[8][1], &rhs[1]);
         }
     }
+#if WHOLE_CORNER > CORNER
     if (packs) sums[9][1][0] = sums[8][1][2], sums[9][1][1] = sums[8][1][3];
+#endif
 
     UNROLL for (int v = 0; v < width; v++)
         if (with_rhs && v >= led) put(run, run->rhs + (first + v) * LANES, rhs[v]);

@@ -155,9 +155,13 @@ INLINE void transpose(vec v[LANES])
 
 INLINE double total(vec v)
 {
-    double sum = 0;
-    UNROLL for (int lane = 0; lane < LANES; lane++) sum += v[lane];
-    return sum;
+    /* By halves, so that few additions wait for each other. */
+    double sums[LANES];
+    UNROLL for (int lane = 0; lane < LANES; lane++) sums[lane] = v[lane];
+    UNROLL for (int half = LANES / 2; half > 0; half /= 2) {
+        UNROLL for (int lane = 0; lane < half; lane++) sums[lane] += sums[lane + half];
+    }
+    return sums[0];
 }
 
 INLINE int64_t smaller(int64_t a, int64_t b) { return a < b ? a : b; }

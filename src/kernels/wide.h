@@ -34,7 +34,7 @@ INLINE wide permuted(wide v, wide_mask from)
 #endif
 }
 
-/* Four numbers, four times over. It is a plain load, and needs no shuffle. */
+/* Four numbers, four times over. */
 INLINE wide repeated_part(const float *part)
 {
 #ifdef __AVX512F__
@@ -77,6 +77,18 @@ INLINE wide widened(const vec *row)
     return _mm512_broadcast_f32x8(*row);
 #else
     return side_by_side(*row, *row);
+#endif
+}
+
+/* The same with zeros in place of the second copy, which saves a shuffle. */
+INLINE wide in_first_lanes(vec row)
+{
+#if ROWS_IN_WIDE == 1
+    return row;
+#elif defined(__AVX512F__)
+    return _mm512_zextps256_ps512(row);
+#else
+    return side_by_side(row, (vec){0});
 #endif
 }
 

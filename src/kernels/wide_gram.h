@@ -16,7 +16,7 @@ INLINE void add_to_blocks(const gram_run *run, int64_t e, int64_t row_bytes, con
     const wide_mask each_four_times = {0, 0, 0, 0, 1, 1, 1, 1, 2, 2, 2, 2, 3, 3, 3, 3};
     const real *at = (const real *)(run->p + (uint32_t)run->index[e] * row_bytes);
     __builtin_prefetch(run->p + (uint32_t)run->index[e + GRAM_AHEAD] * row_bytes);
-    wide row = widened((const vec *)at), across[4];
+    wide row = in_first_lanes(*(const vec *)at), across[4];
     if (weighted) row *= run->weights[e];
     if (with_rhs) sums->rhs += run->values[e] * row;
     UNROLL for (int i = 0; i < parts; i++) {

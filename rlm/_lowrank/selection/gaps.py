@@ -35,7 +35,7 @@ def borrowed_gaps(entries: Triplets, salt: int) -> Borrowed | None:
     for among, most in ((counts > 0, height), ((counts > 0) & (counts < n), height // 4)):
         in_panel |= among & (hashes <= np.sort(comm.joined(hashes[among]))[:most].max(initial=0))
     order = np.sort(comm.joined(hashes[in_panel]))
-    places = np.flatnonzero(in_panel[entries.rows])
+    places = np.flatnonzero(in_panel.take(entries.rows))
     cells = np.searchsorted(order, hashes)[entries.rows[places]], entries.cols[places]
     marks = np.zeros((len(order), n), np.int8)
     marks[cells] = 1

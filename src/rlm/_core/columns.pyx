@@ -6,7 +6,7 @@ from libc.stdint cimport int32_t, int64_t
 
 from rlm._core.dispatch cimport address
 from rlm._core.rlm_pool cimport for_each
-from rlm._core.sorting cimport Column, column_of, line_at, number_at
+from rlm._core.sorting cimport Column, column_of, line_at, number_at, read_ahead
 
 ctypedef fused position:
     int32_t
@@ -55,6 +55,8 @@ cdef void part_extremes(void *context, int64_t part, int thread) noexcept nogil:
     cdef double value
     cdef int64_t e
     for e in range(job.size * part // job.parts, job.size * (part + 1) // job.parts):
+        read_ahead(job.cols, e)
+        read_ahead(job.values, e)
         column = job.found + 3 * (part * job.width + line_at(job.cols, NULL, e))
         value = number_at(job.values, e)
         column[0], column[1] = min(value, column[0]), max(value, column[1])

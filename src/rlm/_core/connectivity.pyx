@@ -6,6 +6,11 @@ from libc.stdint cimport int64_t
 
 from rlm._core.dispatch cimport address
 from rlm._core.pattern cimport Pattern
+from rlm._core.sorting cimport prefetch
+
+
+cdef enum:
+    AHEAD = 16  # segments
 
 
 cdef inline int64_t root(int64_t *parent, int64_t node) noexcept nogil:
@@ -20,9 +25,11 @@ cdef int64_t join(Pattern pattern, int64_t *parent, int64_t first_own, int64_t f
     """Union-find over at most `most` entries of each segment. Ends once one block is left."""
     cdef int64_t segment, e, a, b, ways = max(pattern.c.ways, 1)
     cdef const int64_t *starts = pattern.c.starts
-    for segment in range(pattern.c.panels * pattern.lines):
+    cdef int64_t segments = pattern.c.panels * pattern.lines
+    for segment in range(segments):
         if blocks == 1:
             break
+        prefetch(pattern.c.index + starts[min(segment + <int64_t>AHEAD, segments)] * ways, 0)
         a = root(parent, first_own + segment % pattern.lines)
         for e in range(starts[segment], min(starts[segment] + most, starts[segment + 1])):
             b = root(parent, first_other + pattern.c.index[e * ways + way])

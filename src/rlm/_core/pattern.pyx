@@ -9,7 +9,7 @@ from rlm._core.chunks cimport MAX_CHUNKS, sum_in_order
 from rlm._core.dispatch cimport address
 from rlm._core.kernels cimport RLM_OVERREAD, rlm_kernels, rlm_pattern, rlm_sweep
 from rlm._core.rlm_pool cimport for_each, for_ranges
-from rlm._core.sorting cimport Column, Sort, column_of, line_at, sort
+from rlm._core.sorting cimport Column, Sort, column_of, line_at, read_ahead, sort
 
 from rlm._core.memory import aligned_empty
 
@@ -297,6 +297,7 @@ cdef void mark_lines(void *context, int64_t begin, int64_t end, int thread) noex
     cdef Census census = (<Census *>context)[0]
     cdef int64_t e, line
     for e in range(begin, end):
+        read_ahead(census.index, e)
         line = line_at(census.index, NULL, e)
         if not census.seen[line]:  # reading first keeps threads from fighting over cache lines
             census.seen[line] = 1

@@ -20,9 +20,6 @@ ctypedef fused number:
     double
 
 
-cdef extern from *:
-    void prefetch "__builtin_prefetch"(const void *, int for_writing) noexcept nogil
-
 cdef enum:
     BATCH = 2048
     AHEAD = 16  # entries of the same bucket
@@ -56,8 +53,10 @@ cdef void locate(Sort job, int64_t first, int count, int64_t *segments, uint32_t
             e += 1
     if not job.source:
         for e in range(count):
+            read_ahead(job.other, first + e)
             others[e] = line_at(job.other, job.other_line, first + e)
     for e in range(count):
+        read_ahead(job.own, first + e)
         segments[e] = ((<int64_t>others[e] >> job.panel_bits) * job.lines
                        + line_at(job.own, job.own_line, first + e))
 
@@ -73,6 +72,7 @@ cdef void deal(Sort job, int64_t first, int count, const int64_t *segments, cons
         job.keys[to] = (segments[e] & within) << job.other_bits | others[e]
         prefetch(job.keys + to + AHEAD, 1)
         prefetch(values + to + AHEAD // 2, 1)
+        read_ahead(job.values, first + e)
         if number is float or job.source:
             values[to] = <number>number_at(job.values, first + e)
         else:
@@ -95,6 +95,7 @@ cdef void visit(const Sort *job, int part, bint dealing) noexcept nogil:
             locate(job[0], first, count, segments, others, &source_segment)
         else:
             for e in range(count):
+                read_ahead(job.own, first + e)
                 segments[e] = line_at(job.own, job.own_line, first + e)
         if not dealing:
             for e in range(count):
