@@ -80,18 +80,6 @@ INLINE wide widened(const vec *row)
 #endif
 }
 
-/* The same with zeros in place of the second copy, which saves a shuffle. */
-INLINE wide in_first_lanes(vec row)
-{
-#if ROWS_IN_WIDE == 1
-    return row;
-#elif defined(__AVX512F__)
-    return _mm512_zextps256_ps512(row);
-#else
-    return side_by_side(row, (vec){0});
-#endif
-}
-
 /* As many of the first lanes as a factor row has. */
 INLINE vec narrowed(wide v)
 {

@@ -101,7 +101,8 @@ INLINE double wide_sweep(const rlm_pattern *pattern, const rlm_sweep *job, int64
                 if (has_a && has_b) products[e] += a * rows[e];
             }
             /* Asking for the shorter rows ahead costs as much as it gains. */
-            UNROLL for (int e = 0; ROWS_IN_WIDE == 1 && e < WIDE_LANES; e++) {
+            UNROLL for (int e = 0; e < WIDE_LANES; e++) {
+                if (ROWS_IN_WIDE == 2) continue;
                 __builtin_prefetch(row_at(p, index[e + SWEEP_AHEAD], 1));
                 if (has_b) __builtin_prefetch(row_at(q, index[e + SWEEP_AHEAD], 1));
             }
