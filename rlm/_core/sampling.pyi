@@ -7,6 +7,7 @@ def residual_gradient(
     other: Factor,
     samples: Floats | None = ...,
     weighted: Factor | None = ...,
+    further: Pattern | None = ...,
 ) -> tuple[float, Factor]: ...
 def multiply(pattern: Pattern, values: Floats | None, other: Factor) -> Factor: ...
 def sample(

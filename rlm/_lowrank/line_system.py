@@ -201,11 +201,9 @@ class LineSystem(Generic[PriorTerms]):
     ) -> tuple[float, Factor]:
         """Σ w τ (x·p − y)² over all lines, and each one's left-hand side less its right."""
         data, prior = self.data, self.prior
-        squares, of_data = residual_gradient(self._weighted_pattern, own, self.other)
-        if data.held_out is not None:
-            fewer_squares, of_held = residual_gradient(data.held_out, own, self.other)
-            squares += fewer_squares
-            of_data += of_held
+        squares, of_data = residual_gradient(
+            self._weighted_pattern, own, self.other, further=data.held_out
+        )
         if data.of_all_cells is not None:
             of_data += transformed(own, data.of_all_cells, data.pattern.threads)
         if prior.offset_ridge is None and not prior.ridges.any() and of_data.dtype == precision:

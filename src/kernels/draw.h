@@ -36,7 +36,7 @@ static void draw(const rlm_pattern *pattern, const rlm_draw *job, int64_t begin,
             gram_run run;
             start_run(&run, &blocks, strips + lane);
             job->squares[first + lane] =
-                add_entries(&run, pattern, job->values, &blocks, first + lane, 1, job->scales);
+                add_entries(&run, pattern, job->values, &blocks, first + lane, job->scales);
             precision[lane] = job->precisions[first + lane];
         }
         strips_to_lanes(strips, rank, stride, count, gram, rhs);

@@ -5,6 +5,7 @@
  */
 #include "gram.h"
 #include "product.h"
+#include "short_lines.h"
 
 INLINE int64_t triangle(int64_t size) { return size * (size + 1) / 2; }
 
@@ -178,9 +179,10 @@ static double factor(const rlm_pattern *pattern, const rlm_blocks *job, int64_t 
         vec *block = job->factors ? (vec *)job->factors + first / LANES * size : spare;
         vec weights = {0}, in_use = {0}, counts = {0}, guard = {0};
         vec *sums = job->sums ? (vec *)job->sums + first / LANES * (size + job->stride) : NULL;
+        if (!pattern->ways && job->phase != RLM_FINISH)
+            group_gram(pattern, job, first, count, strips);
         for (int lane = 0; lane < count; lane++) {
             if (pattern->ways) product_gram(pattern, job, first + lane, strips + lane, products);
-            else if (job->phase != RLM_FINISH) line_gram(pattern, job, first + lane, strips + lane);
             weights[lane] = job->line_weights ? job->line_weights[first + lane] : 1;
             counts[lane] = variances ? job->counts[first + lane] : 0;
             in_use[lane] = 1;

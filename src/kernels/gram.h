@@ -200,10 +200,10 @@ INLINE real scale_values(gram_run *run, int count, const real *scales, int weigh
     return squares;
 }
 
-/* Adds a line's entries to the strips. Unless `always`, a line without any leaves them alone.
+/* Adds a line's entries to the strips, and sets those even if it has none.
  * With `scales`, each value is multiplied by its other index's, and sum(w value^2) is returned. */
 INLINE double add_entries(gram_run *run, const rlm_pattern *pattern, const double *values,
-                          const rlm_blocks *job, int64_t line, const int always, const real *scales)
+                          const rlm_blocks *job, int64_t line, const real *scales)
 {
     double squares = 0;
     const int longest = longest_run(run);
@@ -237,7 +237,7 @@ INLINE double add_entries(gram_run *run, const rlm_pattern *pattern, const doubl
             }
         }
     }
-    if (run->count || (always && !run->adds)) {
+    if (run->count || !run->adds) {
         if (joins) memcpy(run->joined + run->count, index + e, GRAM_AHEAD * sizeof *index);
         run_tiles(run, job->rank, weighted, with_rhs);
     }
@@ -248,12 +248,4 @@ INLINE void start_run(gram_run *run, const rlm_blocks *job, vec *strips)
 {
     run->p = job->p, run->row_bytes = job->stride * sizeof(real), run->count = run->adds = 0;
     run->rhs = strips, run->rows = strips + job->stride;
-}
-
-INLINE void line_gram(const rlm_pattern *pattern, const rlm_blocks *job, int64_t line, vec *strips)
-{
-    gram_run run;
-    start_run(&run, job, strips);
-    add_entries(&run, pattern, job->values, job, line, 1, NULL);
-    if (job->further) add_entries(&run, job->further, job->further_values, job, line, 0, NULL);
 }

@@ -51,6 +51,7 @@ typedef struct {
     double *samples;        /* optional output: t */
     float *weighted;        /* optional output: w t */
     void *out;
+    int adds; /* whether to add to `out` from the first panel on */
 } rlm_sweep;
 
 /* Where processes share a line, its sums are added up between two phases. */
@@ -117,7 +118,7 @@ typedef struct {
 } rlm_inference;
 
 typedef struct {
-    /* Panel 0 sets `out`, and later panels add to it. */
+    /* Panel 0 sets `out`, unless the job `adds`, and later panels add to it. */
     double (*sweep)(const rlm_pattern *, const rlm_sweep *, int64_t panel, int64_t begin,
                     int64_t end);
     /* Returns sum(fitted . sum(w value p)). `scratch` holds rlm_scratch_bytes(). The optional

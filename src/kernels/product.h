@@ -36,7 +36,7 @@ INLINE void gather_products(const int ways, const int vectors, const void *stack
         gather_product(stack, cells + e * ways, ways, vectors, rows + e * vectors);
 }
 
-/* As line_gram. `rows` has room for LONGEST_RUN factor rows. */
+/* Sets one line's strips. `rows` has room for LONGEST_RUN factor rows. */
 static void product_gram(const rlm_pattern *pattern, const rlm_blocks *job, int64_t line,
                          vec *strips, vec *rows)
 {

@@ -99,7 +99,7 @@ INLINE double sweep_lines(const rlm_pattern *pattern, const rlm_sweep *job, int6
         const vec *a = (const vec *)job->a + line * vectors;
         const vec *b = (const vec *)job->b + line * vectors;
         vec *out = (vec *)job->out + line * vectors;
-        if (panel == 0)
+        if (panel == 0 && !job->adds)
             for (int v = 0; v < vectors; v++) out[v] = (vec){0};
 
         const int64_t stop = starts[line + 1];

@@ -45,6 +45,12 @@ INLINE slots values_at(const rlm_pattern *pattern, const double *values, int64_t
     return (LOAD_FLOATS(pattern->singles + first) - (real)pattern->origin) * (real)pattern->factor;
 }
 
+INLINE real value_at(const rlm_pattern *pattern, const double *values, int64_t entry)
+{
+    if (values) return values[entry];
+    return (pattern->singles[entry] - (real)pattern->origin) * (real)pattern->factor;
+}
+
 /* While a kernel's gathers miss the cache, the processor's own prefetcher falls behind on the arrays
  * that are read in order. Asking for those this many entries ahead halves the time of a sweep. */
 #define STREAM_AHEAD 512

@@ -52,7 +52,8 @@ INLINE wide side_by_side(slots low, slots high)
     return _mm512_insertf32x8(_mm512_castps256_ps512(low), high, 1);
 #else
     wide result;
-    for (int lane = 0; lane < SLOTS; lane++) result[lane] = low[lane], result[SLOTS + lane] = high[lane];
+    for (int lane = 0; lane < SLOTS; lane++)
+        result[lane] = low[lane], result[SLOTS + lane] = high[lane];
     return result;
 #endif
 }

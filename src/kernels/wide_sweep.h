@@ -69,8 +69,10 @@ INLINE vec line_sum(const wide sums[4])
 
 INLINE wide wide_values_at(const rlm_pattern *pattern, const double *values, int64_t first)
 {
-    if (values) return side_by_side(LOAD_DOUBLES(values + first), LOAD_DOUBLES(values + first + SLOTS));
-    return (*(const wide *)(pattern->singles + first) - (real)pattern->origin) * (real)pattern->factor;
+    if (values)
+        return side_by_side(LOAD_DOUBLES(values + first), LOAD_DOUBLES(values + first + SLOTS));
+    const wide singles = *(const wide *)(pattern->singles + first);
+    return (singles - (real)pattern->origin) * (real)pattern->factor;
 }
 
 INLINE double wide_sweep(const rlm_pattern *pattern, const rlm_sweep *job, int64_t panel,
@@ -92,7 +94,10 @@ INLINE double wide_sweep(const rlm_pattern *pattern, const rlm_sweep *job, int64
         for (int64_t first = starts[line]; first < stop; first += WIDE_LANES) {
             const int32_t *index = data.index + first;
             prefetch_index(&data, first);
-            if (!has_b) prefetch_values(&data, values, first), prefetch_values(&data, values, first + SLOTS);
+            if (!has_b) {
+                prefetch_values(&data, values, first);
+                prefetch_values(&data, values, first + SLOTS);
+            }
 
             wide rows[HELD_VECTORS], products[HELD_VECTORS];
             UNROLL for (int e = 0; e < HELD_VECTORS; e++) {
@@ -114,7 +119,7 @@ INLINE double wide_sweep(const rlm_pattern *pattern, const rlm_sweep *job, int64
             add_held_rows(t, rows, sums);
         }
         vec *out = (vec *)job->out + line, sum = line_sum(sums);
-        if (panel > 0) sum += *out;
+        if (panel > 0 || job->adds) sum += *out;
         *out = sum;
 
         if (mode == RLM_RESIDUAL && (line % 64 == 0 || line == end - 1)) {

@@ -119,10 +119,8 @@ class Dataset:
 
     def residual_product(self, side: int, own: Factor, other: Factor) -> Factor:
         """The weighted residuals times `other`."""
-        product = residual_gradient(self.patterns[side], own, other)[1]
-        if self.held_out is not None:
-            product += residual_gradient(self.held_out[side], own, other)[1]
-        return product
+        held_out = None if self.held_out is None else self.held_out[side]
+        return residual_gradient(self.patterns[side], own, other, further=held_out)[1]
 
     def weighted_sums(self, side: int, terms: Floats, other: Factor) -> Factor:
         """Σ w t p over each line, for one term t an entry."""

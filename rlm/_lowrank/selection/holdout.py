@@ -23,6 +23,7 @@ from rlm._lowrank.state.factors import Factors, State
 from rlm._typing import Flags, Floats
 
 _OWN_WORD = 4
+_BATCH = 2048  # entries, whose rows of the factors stay in cache
 
 
 def validation_rmse(estimate: Estimate, held: Triplets, threads: int) -> float:
@@ -76,11 +77,13 @@ class Holdout:
 
     def errors_by_rank(self, at: Factors) -> Floats:
         """Each entry's, with 0, 1, … components kept."""
-        terms = at.left.take(self.inside.rows, axis=0) * at.right.take(self.inside.cols, axis=0)
-        is_kept = np.tri(at.rank + 1, terms.shape[1], -1)
+        is_kept = np.tri(at.rank + 1, at.left.shape[1], -1)
         is_kept[:, at.rank :] = 1  # the offsets
-        errors: Floats = is_kept @ terms.T
-        errors -= self.inside.values
+        errors = np.empty((at.rank + 1, len(self.values)))
+        for first in range(0, len(self.values), _BATCH):
+            some = self.inside.take(batch := slice(first, first + _BATCH))
+            terms = at.left.take(some.rows, axis=0) * at.right.take(some.cols, axis=0)
+            errors[:, batch] = is_kept @ terms.T - some.values
         return errors
 
     def best_rank(self, errors: Floats, expected: int) -> int:

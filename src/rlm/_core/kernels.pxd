@@ -42,6 +42,7 @@ cdef extern from "kernels.h" nogil:
         double *samples
         float *weighted
         void *out
+        int adds
 
     ctypedef struct rlm_blocks:
         int rank

@@ -15,10 +15,12 @@ from rlm._core.scaled_dot cimport scaled_dot
 from rlm._core.memory import aligned_empty
 
 
-def residual_gradient(Pattern pattern, own, other, samples=None, weighted=None):
+def residual_gradient(Pattern pattern, own, other, samples=None, weighted=None,
+                      Pattern further=None):
     """With E = own otherᵀ − A on the pattern: sum(W ∘ E²), and (W ∘ E) other.
 
-    `samples` (float64) receives E, and `weighted` (float32) receives W ∘ E.
+    `samples` (float64) receives E, and `weighted` (float32) receives W ∘ E. The entries of the
+    pattern `further` are added to both sums.
     """
     cdef const rlm_kernels *kernels = kernels_for(other)
     cdef rlm_sweep job
@@ -33,6 +35,12 @@ def residual_gradient(Pattern pattern, own, other, samples=None, weighted=None):
     job.weighted = <float *>address(weighted, np.float32, pattern.size)
     with nogil:
         squares = pattern.sweep(kernels, &job)
+    if further is not None:
+        if (further.lines, further.others) != (pattern.lines, pattern.others):
+            raise ValueError("the further entries belong to a matrix of another shape")
+        job.values, job.samples, job.weighted, job.adds = further.value_data, NULL, NULL, True
+        with nogil:
+            squares += further.sweep(kernels, &job)
     if pattern.comm is None:
         return squares, out
     return pattern.comm.sum(squares), pattern.comm.sum(out) if pattern.shared else out
