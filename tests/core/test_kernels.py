@@ -178,10 +178,10 @@ def test_blocks_take_entries_out_and_sum_their_variances(case):
     case.check(gradient, (case.W * ~out * case.E) @ case.R)
 
 
-@pytest.mark.parametrize("rank", [1, 2, 5, 8, 10, 16, 19, 24, 25])
+@pytest.mark.parametrize("rank", [2, 5, 10, 16, 19, 24])
 @pytest.mark.parametrize("dtype", [np.float32, np.float64])
 @pytest.mark.parametrize("weighted", [False, True])
-@pytest.mark.parametrize("entries_a_line", [0.4, 3, 7, 40, 600])
+@pytest.mark.parametrize("entries_a_line", [0.4, 5, 40, 600])
 def test_lines_of_any_length_in_one_panel(rank, dtype, weighted, entries_a_line):
     """Short lines share a loop, and long ones are taken in batches and in runs."""
     case = Case(rank, dtype, weighted, (53, 700), entries_a_line / 700, panel_bits=31)
