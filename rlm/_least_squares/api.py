@@ -4,7 +4,11 @@ import warnings
 from collections.abc import Callable, Mapping
 from typing import Any
 
-from rlm._least_squares.boundary import DEFAULT_TOL, warn_unless_converged
+from rlm._least_squares.boundary import (
+    DEFAULT_TOL,
+    warn_if_most_are_outliers,
+    warn_unless_converged,
+)
 from rlm._least_squares.call import run
 from rlm._least_squares.result import LeastSquaresResult
 from rlm._manifolds.base import Manifold
@@ -121,6 +125,8 @@ def least_squares(
         If the run met no stopping test, or stopped on a plateau.
     UnderdeterminedWarning
         If some parameters of a fit without a manifold have no effect, alone or together.
+    OutlierWarning
+        If the loss "cauchy" or "arctan" ends by ignoring most of the residuals.
 
     See Also
     --------
@@ -172,4 +178,6 @@ def least_squares(
     if doubt:
         warnings.warn(doubt, UnderdeterminedWarning, stacklevel=2)
     warn_unless_converged(result.report)
+    if result.report.converged:
+        warn_if_most_are_outliers(result.fun, loss, f_scale)
     return result

@@ -8,13 +8,19 @@ from typing import Any
 import numpy as np
 
 from rlm import _checks
-from rlm._least_squares.boundary import DEFAULT_TOL, warn_unless_converged
+from rlm._least_squares.boundary import (
+    DEFAULT_TOL,
+    warn_if_most_are_outliers,
+    warn_unless_converged,
+)
 from rlm._least_squares.call import run
 from rlm._least_squares.result import LeastSquaresResult
-from rlm._optimize.report import Status, UnderdeterminedWarning, uninterrupted
+from rlm._optimize.report import ConvergenceWarning, Status, UnderdeterminedWarning, uninterrupted
 from rlm._typing import Floats
 
 _OF_MINPACK = ("epsfcn", "factor", "diag")  # we choose the steps and the scales ourselves
+_ROUNDING = 1e-10
+_FAR_WORSE = 1.5  # times the norm of the residuals
 _LIMITS = (Status.MAX_ITER, Status.MAX_TIME, Status.CALLBACK)
 
 
@@ -89,9 +95,12 @@ def curve_fit(
     Warns
     -----
     ConvergenceWarning
-        If the run stalls, stops on a plateau, or has parameters that run off.
+        If the run stalls, stops on a plateau, or has parameters that run off; or if it ends on a
+        curve that fits far worse than a constant does.
     UnderdeterminedWarning
         If some parameters have no effect, alone or together.
+    OutlierWarning
+        If the loss "cauchy" or "arctan" ends by ignoring most of the residuals.
     scipy.optimize.OptimizeWarning
         If some of the covariance is infinite.
 
@@ -137,6 +146,11 @@ def curve_fit(
     if doubt:
         warnings.warn(doubt, UnderdeterminedWarning, stacklevel=2)
     warn_unless_converged(result.report)
+    loss = settings.get("loss", "linear")
+    if result.report.converged:
+        warn_if_most_are_outliers(result.fun, loss, settings.get("f_scale", 1.0))
+    if result.report.converged and loss == "linear":
+        _warn_if_a_constant_is_better(result.fun, whiten(targets), whiten(np.ones(y.size)))
 
     covariance = _covariance(result, absolute_sigma)
     if not np.isfinite(covariance).all():
@@ -148,6 +162,21 @@ def curve_fit(
         return result.x, covariance
     facts = {"nfev": result.nfev, "fvec": result.fun}
     return result.x, covariance, facts, result.message, result.status
+
+
+def _warn_if_a_constant_is_better(residuals: Floats, targets: Floats, ones: Floats) -> None:
+    """All three are whitened. A model that lacks an intercept may be a little worse by chance."""
+    from scipy.linalg import norm  # it does not overflow
+
+    direction = ones / norm(ones)
+    of_constant = norm(targets - (targets @ direction) * direction, check_finite=False)
+    has_spread = of_constant > _ROUNDING * norm(targets, check_finite=False)
+    if has_spread and norm(residuals, check_finite=False) > _FAR_WORSE * of_constant:
+        message = (
+            "The fitted curve is much farther from the data than a constant is. So this is a false "
+            "minimum, or the model does not suit the data. Try a p0 nearer the answer, or bounds."
+        )
+        warnings.warn(message, ConvergenceWarning, stacklevel=3)
 
 
 def _checked_keywords(given: dict[str, Any]) -> tuple[dict[str, Any], bool]:

@@ -20,13 +20,14 @@ from rlm._data.moments import column_ranges
 from rlm._data.triplets import Triplets
 from rlm._lowrank.api import Auto, require_enough
 from rlm._optimize.monitor import Session
-from rlm._optimize.report import ConvergenceWarning, UnderdeterminedWarning
+from rlm._optimize.report import ConvergenceWarning, OutlierWarning, UnderdeterminedWarning
 from rlm._optimize.settings import Callback, checked_settings
 from rlm._posterior.chain import Chains
 from rlm._posterior.choice import candidates, choose_model, may_be_table
 from rlm._posterior.columns import levels_of, usable_columns, warn_of_levels
 from rlm._posterior.factors.belief import FactorBelief
 from rlm._posterior.features import Encoding, as_table, keyed, with_their_lines
+from rlm._posterior.gross_errors import message_of_gross_errors
 from rlm._posterior.limits import Limits, checked_limits
 from rlm._posterior.models import Data
 from rlm._posterior.order import messages_of_order
@@ -109,6 +110,8 @@ def posterior(
     UnderdeterminedWarning
         If the values are all equal, or have too heavy a tail for normal noise; or if the rows seem
         to be times, for `complete_series`.
+    OutlierWarning
+        If some values lie far from all the others, as a code such as -999 does.
 
     Examples
     --------
@@ -179,6 +182,9 @@ def posterior(
         result = Posterior(
             belief, labels, levels, ranges, encodings[0], report, limits, column_limits
         )
+    categorical = {*levels, *(x for x, kind in asked.items() if kind == "category")}
+    if gross := message_of_gross_errors(checked.entries, categorical):
+        warnings.warn(gross, OutlierWarning, stacklevel=2)
     for message in messages:
         warnings.warn(message, UnderdeterminedWarning, stacklevel=2)
     if not report.converged:

@@ -92,3 +92,13 @@ def test_lists_neighbours_and_vectors(model, capsys):
 def test_flags_that_do_not_fit(command, words, capsys):
     assert main(command.split()) == 2
     assert words in capsys.readouterr().err
+
+
+@pytest.mark.parametrize("flags", ["", "--columns CustomerID,StockCode"])
+def test_a_column_of_customers_is_not_passed_over_in_silence(flags, tmp_path, capsys):
+    sales = pd.DataFrame(
+        {"InvoiceNo": 5000 + LOG.index // 3, "StockCode": LOG["item"], "CustomerID": LOG["user"]}
+    )
+    sales.to_csv(path := tmp_path / "sales.csv", index=False)
+    main(["complete", str(path), "--implicit", "--rank", "2", *flags.split()])
+    assert ("not from 'CustomerID'" in capsys.readouterr().err) == (not flags)

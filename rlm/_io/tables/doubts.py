@@ -5,11 +5,11 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from rlm._data.far_values import suspected_codes
 from rlm._data.labels import Labels
 from rlm._io.options import Options
 from rlm._io.tables.cells import is_number, is_whole
 from rlm._io.tables.entries import Table
-from rlm._typing import Floats
 
 _TOTALS = re.compile(r"(grand |sub ?)?totals?|sum|mean|average")
 # Only for a wide table's rows: `Total nitrogen` is a common column, and `Total Recall` an id.
@@ -20,10 +20,6 @@ _SUMMARIES = re.compile(
     r"|limits? of (detection|quanti\w+)"
 )
 _REMARK = re.compile(r"\(.*?\)|\[.*?\]")
-_CODE = re.compile(
-    r"-?9+(\.9+)?|-?9+[78]|-?88+|-?77+|-1|-[1-9]00+|-32768|-?32767|65535|-?(1|9\.96921|3\.40282\d*)e\+[23]\d"
-)
-_MOST_COLUMNS_APART = 200
 _MOST_STRAYS = 3
 
 
@@ -41,15 +37,9 @@ def doubts_of(table: Table, options: Options) -> Iterator[str]:
             yield twins
         if table.layout and not table.layout.values:
             yield from _stray_ids(side, kind)
-    sample = table.triplets.take(slice(None, None, 1 + len(table.triplets.values) // 100_000))
-    groups = [sample.values]
-    if sample.shape[1] <= _MOST_COLUMNS_APART:
-        order = np.argsort(sample.cols.astype(np.uint8), kind="stable")
-        groups += np.split(sample.values[order], np.cumsum(np.bincount(sample.cols)))
-    for code in dict.fromkeys(code for values in groups for code in _codes_in(values)):
+    for code, share in suspected_codes(table.triplets).items():
         yield (
-            f"{100 * np.mean(sample.values == code):.3g}% of the values are {code:g}, far from the "
-            "rest. "
+            f"{100 * share:.3g}% of the values are {code:g}, far from the rest. "
             f"If that means 'missing', set the option missing to {code:g}."
         )
 
@@ -84,25 +74,3 @@ def _stray_ids(side: Labels, kind: str) -> Iterator[str]:
             f"the {kind} id {words[0]!r} stands among numbers, so all are read as text. Remove its "
             "line if it is a heading, a total or a mark."
         )
-
-
-def _codes_in(values: Floats) -> Iterator[float]:
-    """Numbers that surveys and sensors use for "missing", where they stand apart from the rest."""
-    distinct, counts = np.unique(values, return_counts=True)
-    ends = sorted({*range(len(distinct))[:2], *range(len(distinct))[-3:]})
-    suspects = [x for x in ends if _CODE.fullmatch(f"{distinct[x]:.7g}")]
-    if not suspects:
-        return
-    rest = np.delete(distinct, suspects)
-    if len(rest) < 2 or np.delete(counts, suspects).sum() < 4:
-        return
-    low, high = float(rest[0]), float(rest[-1])
-    bulk = float(np.quantile(np.abs(np.repeat(rest, np.delete(counts, suspects))), 0.95))
-    for code, count in zip(distinct[suspects].tolist(), counts[suspects].tolist(), strict=True):
-        is_far = (
-            max(low - code, code - high) > (1 if count > 1 else 4) * (high - low) and abs(code) >= 9
-        )
-        lacks_sign = code < 0 <= low and low - code > 1 and (count > 2 or code < -9)
-        is_frequent = count > max(2, 0.02 * len(values)) and abs(code) > max(4 * bulk, 8)
-        if is_far or lacks_sign or is_frequent:
-            yield code

@@ -109,8 +109,20 @@ def click_listing(survey: Survey, is_long: bool) -> Listing:
             "or remove those lines"
         )
     if value.is_text or value.is_time or value.is_named_id:
-        return Listing(listing.columns[:2])
-    return listing
+        listing = Listing(listing.columns[:2])
+    return listing._replace(doubts=listing.doubts + _doubts_of_users(survey, listing))
+
+
+def _doubts_of_users(survey: Survey, listing: Listing) -> tuple[str, ...]:
+    """A log of sales often has the invoice first, and the customer later."""
+    rows, cols = listing.columns[:2]
+    users = [x for x in survey.open if ROLES[0].fullmatch(x.name) and names_labels(x.name)]
+    if not users or any(x in listing.columns for x in users):
+        return ()
+    return (
+        f"the users are taken from the column {rows.name!r}, and not from {users[0].name!r}. To "
+        f"change or confirm that, set the option columns, as to {users[0].name},{cols.name}.",
+    )
 
 
 def _id_columns(survey: Survey, is_long: bool) -> _Ids:
