@@ -133,6 +133,8 @@ def read_npz(file: IO[bytes]) -> dict[str, NDArray[Any]]:
     try:
         with zipfile.ZipFile(file) as archive:
             members = [x for x in archive.infolist() if x.filename.endswith(".npy")]
+            if len({x.header_offset for x in archive.infolist()}) < len(archive.infolist()):
+                raise zipfile.BadZipFile("two of its arrays start at one place")
             require_memory(
                 sum(x.file_size for x in members), "its arrays", "use a machine with more"
             )

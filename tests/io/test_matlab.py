@@ -51,6 +51,7 @@ def test_damage_gives_an_error_or_arrays(compressed, changes):
 
 
 @pytest.mark.skipif(not SAMPLES.exists(), reason="this SciPy comes without its test files")
+@pytest.mark.filterwarnings("ignore:The default value for `spmatrix`")  # of SciPy's own reader
 @pytest.mark.parametrize("name", ["logical_sparse", "testmatrix_4.2c_SOL2", "testsparse_4.2c_SOL2"])
 def test_logical_sparse_arrays_and_level_4_as_matlab_writes_them(name):
     path = SAMPLES / f"{name}.mat"
