@@ -66,9 +66,9 @@ def machine(core: Core) -> None:
 
 
 def gram_multiply_adds(rank: int) -> int:
-    """For one entry. On AVX-512, the first 16 rows go in blocks of 4 × 4."""
+    """For one entry. On AVX-512, the first 24 rows go in blocks of 4 × 4."""
     lanes = VECTOR_BYTES // 4
-    in_blocks = min(rank, 16) if vector_path() == "avx512" and rank > 4 else 0
+    in_blocks = min(rank, 24) if vector_path() == "avx512" and rank > 4 else 0
     parts = -(-in_blocks // 4)
     return parts * (parts + 1) // 2 + sum(x // lanes + 1 for x in range(in_blocks, rank))
 

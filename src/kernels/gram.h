@@ -10,10 +10,11 @@
 
 /* The corner is the first rows, with as many sums as the registers hold. It takes a whole matrix
  * of up to WHOLE_CORNER rows. Below the corner, tiles are TILE_ROWS by two or three vectors. */
-#define CORNER (VECTOR_BYTES == 64 ? 16 : LANES == 2 ? 4 : 8)
 #ifdef RLM_WIDE
-#define WHOLE_CORNER (LANES == 16 ? 24 : CORNER)
+#define CORNER (LANES == 16 ? 24 : 8)
+#define WHOLE_CORNER CORNER
 #else
+#define CORNER (VECTOR_BYTES == 64 ? 16 : LANES == 2 ? 4 : 8)
 #define WHOLE_CORNER (LANES == 8 && VECTOR_BYTES == 32 ? 10 : CORNER)
 #endif
 #define TILE_ROWS (LANES == 2 ? 2 : 4)
@@ -52,7 +53,7 @@ INLINE void put(const gram_run *run, vec *strip, vec sum)
  * its end is summed in a single vector. */
 INLINE void add_packed(vec end, real value, vec *block, vec *rhs)
 {
-#if WHOLE_CORNER == CORNER + 2
+#if WHOLE_CORNER > CORNER
     const vec pairs = SHUFFLE(end, end, 0, 1, 0, 1, 4, 5, 4, 5);
     *block += pairs * SHUFFLE(end, end, 0, 0, 1, 1, 4, 4, 5, 5);
     *rhs += value * end;
@@ -101,7 +102,7 @@ INLINE void gram_tile(const gram_run *run, int top, int first, const int height,
             add_packed(at[1], run->values[e], &sums[8][1], &rhs[1]);
         }
     }
-#if WHOLE_CORNER == CORNER + 2
+#if WHOLE_CORNER > CORNER
     if (packs) sums[9][1][0] = sums[8][1][2], sums[9][1][1] = sums[8][1][3];
 #endif
 

@@ -5,7 +5,7 @@
  */
 #include "wide.h"
 
-#define MOST_PARTS (WHOLE_CORNER / 4)
+#define MOST_PARTS (CORNER / 4)
 
 /* Lane 4 r + c of block[i][j] is the sum for row 4 i + r and column 4 j + c. */
 typedef struct {
