@@ -20,7 +20,7 @@ _ISOLATED = 10  # times the range of all the others
 def suspected_codes(entries: Triplets) -> dict[float, float]:
     """Numbers that may mean "missing", each with its share of all the values."""
     sample = _sample_of(entries)
-    codes = (code for values in _groups(sample) for code in _codes_in(values))
+    codes = dict.fromkeys(code for values in _groups(sample) for code in _codes_in(values))
     return {code: float(np.mean(sample.values == code)) for code in codes}
 
 

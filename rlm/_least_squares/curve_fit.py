@@ -149,8 +149,8 @@ def curve_fit(
     loss = settings.get("loss", "linear")
     if result.report.converged:
         warn_if_most_are_outliers(result.fun, loss, settings.get("f_scale", 1.0))
-    if result.report.converged and loss == "linear":
-        _warn_if_a_constant_is_better(result.fun, whiten(targets), whiten(np.ones(y.size)))
+        if loss == "linear":
+            _warn_if_a_constant_is_better(result.fun, whiten(targets), whiten(np.ones(y.size)))
 
     covariance = _covariance(result, absolute_sigma)
     if not np.isfinite(covariance).all():

@@ -5,7 +5,8 @@
  * one loop, which adds each to its own line's strips in memory.
  */
 
-/* Entries times (rank + 4), for each line. At this much work, the two ways take about as long. */
+/* The most entries times (rank + 4), for each line. It is an estimate of where the additions in
+ * memory come to cost more than the branches that they save. */
 #define SHORT_WORK 64
 #define MOST_SHORT_ENTRIES (LANES * SHORT_WORK / 4)
 

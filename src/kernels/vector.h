@@ -52,7 +52,7 @@ INLINE real value_at(const rlm_pattern *pattern, const double *values, int64_t e
 }
 
 /* While a kernel's gathers miss the cache, the processor's own prefetcher falls behind on the arrays
- * that are read in order. Asking for those this many entries ahead halves the time of a sweep. */
+ * that are read in order. Asking for those this many entries ahead takes up to 40% off a sweep. */
 #define STREAM_AHEAD 512
 
 INLINE void prefetch_index(const rlm_pattern *pattern, int64_t entry)

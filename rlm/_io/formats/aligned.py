@@ -12,11 +12,10 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from rlm._io.formats.spaced_labels import GLUE, labelling_of
+from rlm._io.formats.spaced_labels import GLUE, PHRASE, labelling_of
 from rlm._io.tables.block import Row
 
 _WORD = re.compile(r"[^ ]+")
-_PHRASE = re.compile(r"[^ ]+(?: [^ ]+)*")
 _VALUE = re.compile(r"(?<![^ ])(?:[-+<>(]?\.?\d[^ ]*|[-.]+|NA|NaN)(?![^ ])")
 _HEAD_LINES = 300
 _HEAD_CHARACTERS = 1 << 18
@@ -120,7 +119,7 @@ class _Columns:
         if it `is_near` the records, or is spaced out itself.
         """
         words = line.split()
-        if (cells := self._placed(line, _PHRASE)) is not None:
+        if (cells := self._placed(line, PHRASE)) is not None:
             return cells
         if len(words) + 1 >= self._usual_words and (cells := self._placed(line, _WORD)):
             return cells

@@ -13,7 +13,9 @@ from rlm._io.tables import kinds
 GLUE = "\0"
 """It stands for a space within a label. No file that is read has one of its own."""
 
-_PHRASE = re.compile(r"[^ ]+(?: [^ ]+)*")
+PHRASE = re.compile(r"[^ ]+(?: [^ ]+)*")
+"""Words with single spaces between them."""
+
 _DATE = re.compile(rf"{kinds.WORDED_DATE}(?= |$)", re.IGNORECASE)
 _WORD_AND_NUMBER = re.compile(r"[^ ]+(?: \d+(?= ))?")
 _NUMBER = re.compile(r"-?[0-9]+(\.[0-9]+)?")
@@ -66,7 +68,7 @@ def labelling_of(lines: list[str], records: list[int]) -> Labelling | None:
     start = records[1] if _ends_in_years(lines[records[0]], lines[records[1]]) else records[0]
     body = [lines[x] for x in records if x >= start]
     headings = [x for x in lines[:start] if x.strip()[:1] not in "#%"][-_HEADINGS_SEARCHED:]
-    for pattern in (_DATE, _PHRASE, _WORD_AND_NUMBER):
+    for pattern in (_DATE, PHRASE, _WORD_AND_NUMBER):
         splits = [_Split.of(x, pattern) for x in body]
         edge = max(x.end for x in splits)
         is_clear = all(edge < x.rest_start for x in splits if x.rest)
@@ -90,7 +92,7 @@ def _are_labels(splits: list[_Split], labelling: Labelling, headings: list[str])
     label_words = statistics.mode(len(x.split()) for x in labels)
     first_word_end = min(x.start + len(x.label.partition(" ")[0]) for x in splits)
     for line in reversed(headings):
-        phrases, has_corner = _PHRASE.findall(line), _indent(line) < first_word_end
+        phrases, has_corner = PHRASE.findall(line), _indent(line) < first_word_end
         columns = labelling.values + has_corner
         is_one_name = is_alike or not has_corner or " " not in phrases[0]
         if len(phrases) == columns and is_one_name:

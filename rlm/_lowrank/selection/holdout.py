@@ -81,7 +81,8 @@ class Holdout:
         is_kept[:, at.rank :] = 1  # the offsets
         errors = np.empty((at.rank + 1, len(self.values)))
         for first in range(0, len(self.values), _BATCH):
-            some = self.inside.take(batch := slice(first, first + _BATCH))
+            batch = slice(first, first + _BATCH)
+            some = self.inside.take(batch)
             terms = at.left.take(some.rows, axis=0) * at.right.take(some.cols, axis=0)
             errors[:, batch] = is_kept @ terms.T - some.values
         return errors
