@@ -26,6 +26,7 @@ _IDS = re.compile(
 _LABELS = re.compile(r"|name|label|sample", re.IGNORECASE)
 _TIMES = re.compile(r".*(time|date).*|ts", re.IGNORECASE)
 PARTS_OF_TIME = ("year", "month", "day", "hour", "minute")
+YEAR_NAMES = ("year", "yyyy", "yy", "yr")
 _SHORT_PARTS_OF_TIME = ("yyyy", "mm", "dd", "hh")
 
 

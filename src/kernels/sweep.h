@@ -12,7 +12,9 @@ static const real TAIL_MASK[2 * BATCH] = {1, 1, 1, 1, 1, 1, 1, 1};
 
 INLINE void prefetch_row(const vec *row, const int vectors)
 {
-    UNROLL for (int v = 0; v < vectors; v += 64 / VECTOR_BYTES) __builtin_prefetch(row + v);
+    /* Counted in bytes, GCC finds the row's address once, and not once for each cache line. */
+    UNROLL for (int byte = 0; byte < vectors * VECTOR_BYTES; byte += 64)
+        __builtin_prefetch((const char *)row + byte);
 }
 
 /* Short rows come quicker when they are asked for ahead, unless that fills the queue of misses. */
@@ -162,7 +164,9 @@ INLINE double sweep_lines(const rlm_pattern *pattern, const rlm_sweep *job, int6
     return squares;
 }
 
-#ifdef RLM_WIDE
+#if VECTOR_BYTES == 64
+#include "held_sweep.h"
+#elif defined(RLM_WIDE)
 #include "wide_sweep.h"
 #endif
 
@@ -171,7 +175,16 @@ INLINE double sweep_in_mode(const rlm_pattern *pattern, const rlm_sweep *job, in
 {
     const int plain = !pattern->weights && !pattern->of_clicks && !job->curvature &&
                       !job->samples && !job->weighted;
-#ifdef RLM_WIDE
+#if VECTOR_BYTES == 64
+    if (plain) {
+        switch (job->stride / LANES) {
+        case 1: return held_sweep(pattern, job, panel, begin, end, mode, 1);
+        case 2: return held_sweep(pattern, job, panel, begin, end, mode, 2);
+        case 3: return held_sweep(pattern, job, panel, begin, end, mode, 3);
+        case 4: return held_sweep(pattern, job, panel, begin, end, mode, 4);
+        }
+    }
+#elif defined(RLM_WIDE)
     if (plain && job->stride == LANES) return wide_sweep(pattern, job, panel, begin, end, mode);
 #endif
 #define WITH_VECTORS(fixed)                                               \

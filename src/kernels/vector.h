@@ -70,6 +70,13 @@ INLINE void prefetch_values(const rlm_pattern *pattern, const double *values, in
  * the sums across lanes need. */
 #define KEEP_IN_MEMORY(array) __asm__("" : "+m"(array))
 
+/* Otherwise the compiler would load a row anew for each of its uses. */
+#ifdef __AVX512F__
+#define KEEP_IN_REGISTER(v) __asm__("" : "+v"(v))
+#else
+#define KEEP_IN_REGISTER(v) (void)0
+#endif
+
 #ifdef __clang__
 #define SHUFFLE(a, b, ...) __builtin_shufflevector(a, b, __VA_ARGS__)
 #else

@@ -69,18 +69,6 @@ INLINE wide first_lanes(wide v, int count)
 #endif
 }
 
-/* A factor row, twice if it is only half as wide. */
-INLINE wide widened(const vec *row)
-{
-#if ROWS_IN_WIDE == 1
-    return *row;
-#elif defined(__AVX512F__)
-    return _mm512_broadcast_f32x8(*row);
-#else
-    return side_by_side(*row, *row);
-#endif
-}
-
 /* As many of the first lanes as a factor row has. */
 INLINE vec narrowed(wide v)
 {

@@ -1,29 +1,22 @@
-/* The plain sweep of sweep.h on AVX-512, for float32 rows of up to 16 numbers.
+/* The plain sweep of sweep.h on AVX-512, for float32 rows of 8 numbers.
  *
- * Sixteen entries are taken at once, and their rows stay in registers from the dot products to the
- * scaled additions. Rows of 8 numbers go two to a vector, entry e beside entry e + 8.
+ * They go two to a vector, entry e beside entry e + 8. As in held_sweep.h, they stay in registers
+ * from the dot products to the scaled additions. Asking for such short rows ahead gains nothing.
  */
 #include "wide.h"
 
-#define HELD_VECTORS (WIDE_LANES / ROWS_IN_WIDE)
+#define HELD_VECTORS (WIDE_LANES / 2)
+
+INLINE wide twice(const vec *row) { return side_by_side(*row, *row); }
 
 INLINE wide gathered(const void *factor, const int32_t *index)
 {
-#if ROWS_IN_WIDE == 1
-    return *row_at(factor, index[0], 1);
-#else
     return side_by_side(*row_at(factor, index[0], 1), *row_at(factor, index[HELD_VECTORS], 1));
-#endif
 }
 
 INLINE wide fold_lanes(wide a, wide b)
 {
     return WIDE_SHUFFLE(a, b, EVEN_LANES_OF_16) + WIDE_SHUFFLE(a, b, ODD_LANES_OF_16);
-}
-
-INLINE wide fold_parts(wide a, wide b)
-{
-    return WIDE_SHUFFLE(a, b, EVEN_PARTS_OF_16) + WIDE_SHUFFLE(a, b, ODD_PARTS_OF_16);
 }
 
 /* Lane e of each 128-bit part of the result is the sum of that part of v[e]. */
@@ -36,34 +29,21 @@ INLINE wide part_sums(const wide v[4])
 INLINE wide entry_sums(const wide products[HELD_VECTORS])
 {
     const wide first = part_sums(products), second = part_sums(products + 4);
-#if ROWS_IN_WIDE == 1
-    return fold_parts(fold_parts(first, second),
-                      fold_parts(part_sums(products + 8), part_sums(products + 12)));
-#else
     return WIDE_SHUFFLE(first, second, 0, 1, 2, 3, 16, 17, 18, 19, 8, 9, 10, 11, 24, 25, 26, 27) +
            WIDE_SHUFFLE(first, second, 4, 5, 6, 7, 20, 21, 22, 23, 12, 13, 14, 15, 28, 29, 30, 31);
-#endif
 }
 
 /* Adds t[e] times entry e's row. There are four sums, so that none waits for its last addition. */
 INLINE void add_held_rows(wide t, const wide rows[HELD_VECTORS], wide sums[4])
 {
-#if ROWS_IN_WIDE == 1
-    real scale[WIDE_LANES];
-    *(wide *)scale = t;
-    KEEP_IN_MEMORY(scale);
-    UNROLL for (int e = 0; e < HELD_VECTORS; e++) sums[e % 4] += scale[e] * rows[e];
-#else
     const wide_mask pair = {0, 0, 0, 0, 0, 0, 0, 0, 8, 8, 8, 8, 8, 8, 8, 8};
     UNROLL for (int e = 0; e < HELD_VECTORS; e++) sums[e % 4] += permuted(t, pair + e) * rows[e];
-#endif
 }
 
 INLINE vec line_sum(const wide sums[4])
 {
     wide sum = (sums[0] + sums[1]) + (sums[2] + sums[3]);
-    if (ROWS_IN_WIDE == 2)
-        sum += WIDE_SHUFFLE(sum, sum, 8, 9, 10, 11, 12, 13, 14, 15, 0, 1, 2, 3, 4, 5, 6, 7);
+    sum += WIDE_SHUFFLE(sum, sum, 8, 9, 10, 11, 12, 13, 14, 15, 0, 1, 2, 3, 4, 5, 6, 7);
     return narrowed(sum);
 }
 
@@ -88,8 +68,8 @@ INLINE double wide_sweep(const rlm_pattern *pattern, const rlm_sweep *job, int64
 
     for (int64_t line = begin; line < end; line++) {
         wide a = {0}, b = {0}, sums[4] = {{0}};
-        if (has_a) a = widened((const vec *)job->a + line);
-        if (has_b) b = widened((const vec *)job->b + line);
+        if (has_a) a = twice((const vec *)job->a + line);
+        if (has_b) b = twice((const vec *)job->b + line);
         const int64_t stop = starts[line + 1];
         for (int64_t first = starts[line]; first < stop; first += WIDE_LANES) {
             const int32_t *index = data.index + first;
@@ -104,12 +84,6 @@ INLINE double wide_sweep(const rlm_pattern *pattern, const rlm_sweep *job, int64
                 rows[e] = gathered(p, index + e);
                 products[e] = has_b ? b * gathered(q, index + e) : a * rows[e];
                 if (has_a && has_b) products[e] += a * rows[e];
-            }
-            /* Asking for the shorter rows ahead costs as much as it gains. */
-            UNROLL for (int e = 0; e < WIDE_LANES; e++) {
-                if (ROWS_IN_WIDE == 2) continue;
-                __builtin_prefetch(row_at(p, index[e + SWEEP_AHEAD], 1));
-                if (has_b) __builtin_prefetch(row_at(q, index[e + SWEEP_AHEAD], 1));
             }
 
             wide t = mode == RLM_SPREAD ? wide_values_at(&data, values, first) : entry_sums(products);

@@ -3,7 +3,7 @@
 import re
 from typing import NamedTuple
 
-from rlm._data.names import PARTS_OF_TIME, names_labels, names_times
+from rlm._data.names import PARTS_OF_TIME, YEAR_NAMES, names_labels, names_times
 from rlm._io.tables import kinds
 from rlm._io.tables.block import Line, Row
 
@@ -53,5 +53,5 @@ def _are_names(names: list[str], is_spaced: bool) -> bool:
 
 def _is_telling(name: str) -> bool:
     """Whether a first column of this name holds no measurements."""
-    is_time = names_times(name) or name.lower() in (*PARTS_OF_TIME, "yyyy", "yy", "yr")
+    is_time = names_times(name) or name.lower() in (*PARTS_OF_TIME, *YEAR_NAMES)
     return is_time or names_labels(name)

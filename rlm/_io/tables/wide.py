@@ -6,7 +6,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from rlm._data.names import names_labels, names_times, parts_of_time
+from rlm._data.names import YEAR_NAMES, names_labels, names_times, parts_of_time
 from rlm._io.tables import kinds
 from rlm._io.tables.cells import is_whole
 from rlm._io.tables.columns import Column
@@ -17,7 +17,7 @@ _PHONE_DIGITS = 10
 _MOST_DOUBTS = 100
 _FEWEST_COMPARED = 4  # rows, to say that another is unlike them
 _CALENDAR = (
-    "year|yyyy|yy|yr",
+    "|".join(YEAR_NAMES),
     "month|mm|mon?|quarter|qtr|week|half|season|period",
     "day|dd|dy",
     "hour|hh|hr",

@@ -7,7 +7,7 @@ from libc.stdint cimport int64_t
 from rlm._core.chunks cimport MAX_CHUNKS, sum_in_order
 from rlm._core.dispatch cimport address, factor_address, kernels_for
 from rlm._core.kernels cimport RLM_FINISH, RLM_GATHER, RLM_GROUP, rlm_scratch_bytes
-from rlm._core.pattern cimport Pattern
+from rlm._core.pattern cimport Pattern, require_same_shape
 from rlm._core.rlm_pool cimport for_each, for_ranges
 
 from rlm._core.memory import aligned_empty
@@ -80,8 +80,7 @@ cdef class Blocks:
         self.job.factors = address(self.storage, other.dtype, 0)
         self.job.fitted = address(self.fitted, other.dtype, 0)
         if further is not None:
-            if (further.lines, further.others) != (pattern.lines, pattern.others):
-                raise ValueError("the further entries belong to a matrix of another shape")
+            require_same_shape(pattern, further)
             self.job.further, self.job.further_values = &further.c, further.value_data
         if counts is not None:
             self.job.counts = <double *>address(counts, np.float64, pattern.lines)

@@ -20,6 +20,7 @@ from rlm._core.kernels cimport (
     rlm_sweep,
 )
 from rlm._core.pattern cimport Pattern
+from rlm._core.prefetching cimport prefetch_to_write
 from rlm._core.rlm_pool cimport for_each
 from rlm._core.sorting cimport Column, column_of, line_at, number_at
 
@@ -30,14 +31,10 @@ cdef enum:
     MOST_MODES = 32
 
 
-cdef extern from *:
-    void __builtin_prefetch(const void *address, int for_writing) noexcept nogil
-
-
 cdef inline void fetch_ahead(const int32_t *index, const double *value) noexcept nogil:
     """A sort writes to thousands of lines in turn, which the processor cannot foresee."""
-    __builtin_prefetch(index + 16, 1)
-    __builtin_prefetch(value + 8, 1)
+    prefetch_to_write(index + 16)
+    prefetch_to_write(value + 8)
 
 
 cdef struct Sweep:

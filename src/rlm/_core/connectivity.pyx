@@ -6,7 +6,7 @@ from libc.stdint cimport int64_t
 
 from rlm._core.dispatch cimport address
 from rlm._core.pattern cimport Pattern
-from rlm._core.sorting cimport prefetch
+from rlm._core.prefetching cimport prefetch
 
 
 cdef enum:
@@ -29,7 +29,7 @@ cdef int64_t join(Pattern pattern, int64_t *parent, int64_t first_own, int64_t f
     for segment in range(segments):
         if blocks == 1:
             break
-        prefetch(pattern.c.index + starts[min(segment + <int64_t>AHEAD, segments)] * ways, 0)
+        prefetch(pattern.c.index + starts[min(segment + <int64_t>AHEAD, segments)] * ways)
         a = root(parent, first_own + segment % pattern.lines)
         for e in range(starts[segment], min(starts[segment] + most, starts[segment + 1])):
             b = root(parent, first_other + pattern.c.index[e * ways + way])

@@ -20,6 +20,12 @@ cdef class Pattern:
     cdef cut(self)
 
 
+cdef inline int require_same_shape(Pattern pattern, Pattern further) except -1:
+    if further.lines != pattern.lines or further.others != pattern.others:
+        raise ValueError("the further entries belong to a matrix of another shape")
+    return 0
+
+
 cdef inline int64_t first_not_below(const int32_t *ascending, int64_t begin, int64_t end,
                                     int64_t value) noexcept nogil:
     cdef int64_t middle

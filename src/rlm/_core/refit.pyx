@@ -16,14 +16,12 @@ from rlm._core.kernels cimport (
     RLM_CROSS, RLM_RESIDUAL, rlm_kernels, rlm_pattern, rlm_refit, rlm_sweep,
 )
 from rlm._core.pattern cimport Pattern
+from rlm._core.prefetching cimport prefetch
 from rlm._core.rlm_pool cimport for_each
 
 from rlm._core.dispatch import padded
 from rlm._core.memory import aligned_empty
 
-
-cdef extern from *:
-    void prefetch "__builtin_prefetch"(const void *) noexcept nogil
 
 cdef enum:
     MOST_PREFETCHED = 16  # rows; the sweep looks as far ahead by itself

@@ -8,7 +8,7 @@ from libc.string cimport memset
 
 from rlm._core.dispatch cimport address, factor_address, kernels_for, rows_address
 from rlm._core.kernels cimport RLM_OVERREAD, RLM_RESIDUAL, RLM_SPREAD, rlm_kernels, rlm_sweep
-from rlm._core.pattern cimport Pattern
+from rlm._core.pattern cimport Pattern, require_same_shape
 from rlm._core.rlm_pool cimport for_ranges
 from rlm._core.scaled_dot cimport scaled_dot
 
@@ -36,8 +36,7 @@ def residual_gradient(Pattern pattern, own, other, samples=None, weighted=None,
     with nogil:
         squares = pattern.sweep(kernels, &job)
     if further is not None:
-        if (further.lines, further.others) != (pattern.lines, pattern.others):
-            raise ValueError("the further entries belong to a matrix of another shape")
+        require_same_shape(pattern, further)
         job.values, job.samples, job.weighted, job.adds = further.value_data, NULL, NULL, True
         with nogil:
             squares += further.sweep(kernels, &job)

@@ -1,6 +1,7 @@
 from libc.stdint cimport int32_t, int64_t, uint32_t, uint64_t
 
 from rlm._core.kernels cimport rlm_pattern
+from rlm._core.prefetching cimport prefetch
 
 
 cdef struct Column:
@@ -40,13 +41,9 @@ cdef inline double number_at(Column column, int64_t e) noexcept nogil:
     return (<const double *>at)[0] if column.wide else (<const float *>at)[0]
 
 
-cdef extern from *:
-    void prefetch "__builtin_prefetch"(const void *, int for_writing) noexcept nogil
-
-
 cdef inline void read_ahead(Column column, int64_t e) noexcept nogil:
     """For a loop that reads the column in order. STREAM_AHEAD in vector.h has the reason."""
-    prefetch(column.data + (e + 512) * column.stride, 0)
+    prefetch(column.data + (e + 512) * column.stride)
 
 
 cdef Column column_of(array, str kind, int64_t size) except *

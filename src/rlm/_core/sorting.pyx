@@ -11,6 +11,7 @@ from libc.stdint cimport int64_t, uint32_t, uint64_t, uintptr_t
 from libc.string cimport memcpy, memset
 
 from rlm._core.dispatch cimport address
+from rlm._core.prefetching cimport prefetch_to_write
 from rlm._core.rlm_pool cimport for_each
 
 from rlm._core.memory import aligned_empty
@@ -70,8 +71,8 @@ cdef void deal(Sort job, int64_t first, int count, const int64_t *segments, cons
         to = cursors[bucket]
         cursors[bucket] = to + 1
         job.keys[to] = (segments[e] & within) << job.other_bits | others[e]
-        prefetch(job.keys + to + AHEAD, 1)
-        prefetch(values + to + AHEAD // 2, 1)
+        prefetch_to_write(job.keys + to + AHEAD)
+        prefetch_to_write(values + to + AHEAD // 2)
         read_ahead(job.values, first + e)
         if number is float or job.source:
             values[to] = <number>number_at(job.values, first + e)

@@ -10,11 +10,11 @@ from libc.math cimport sqrt
 from libc.stdint cimport int32_t, int64_t, uint64_t
 
 from rlm._core.blas cimport gemm, potrf, trsm
+from rlm._core.prefetching cimport prefetch
 
 
 cdef extern from "supernode.h" nogil:
     void rlm_add_multiple(double *x, double factor, const double *y, int64_t count)
-    void __builtin_prefetch(const void *address)
     double rlm_dot(const double *x, const double *y, int64_t count)
     void rlm_subtract_products(double *x, int64_t x_height, const double *a, int64_t rows,
                                const double *b, int64_t columns, int64_t width, int64_t height)
@@ -79,9 +79,9 @@ cdef inline bint _add_rows(Sums job, const index_t *starts, const index_t *indic
     cdef int64_t at, row, p, i, j, lowest = 0
     for at in range(job.count):
         p = starts[job.rows[min(at + 6, job.count - 1)]]
-        __builtin_prefetch(job.values + p)
-        __builtin_prefetch(job.values + p + 8)
-        __builtin_prefetch(indices + p)
+        prefetch(job.values + p)
+        prefetch(job.values + p + 8)
+        prefetch(indices + p)
         row = job.rows[at]
         for j in range(width):
             own[j] = 0

@@ -3,9 +3,11 @@
 from libc.stdint cimport int32_t, int64_t, uint32_t, uint64_t
 from libc.string cimport memcmp, memcpy
 
+from rlm._core.prefetching cimport prefetch
+
+
 cdef extern from *:
     bint PY_BIG_ENDIAN
-    void prefetch "__builtin_prefetch"(const void *) noexcept nogil
     int trailing_zeros "__builtin_ctzll"(uint64_t) noexcept nogil
     uint64_t byte_swapped "__builtin_bswap64"(uint64_t) noexcept nogil
 
