@@ -94,15 +94,17 @@ def jester(rounds: int, ridge: float = 100.0) -> None:
 def compare(name: str, ours: Any, error: Any, peers: Peers, rounds: int) -> None:
     ours = partial(ours, threads=THREADS)
     tol = next(x for x in ACCURACY * 0.5 ** np.arange(9) if error(ours(tol=x)) <= ACCURACY)
-    runs = [partial(ours, threads=1), ours, partial(ours, tol=tol), *peers.values()]
+    # The first run after a peer's takes up to twice as long, so it has a column of its own.
+    runs = [ours, partial(ours, threads=1), ours, partial(ours, tol=tol), *peers.values()]
     # In turns, so that a slow spell of the machine falls on all alike.
     times = np.median([[timed(run)[1] for run in runs] for _ in range(rounds)], axis=0)
-    one, default, matched, *others = times
+    after_peer, one, default, matched, *others = times
     theirs, peer = min(zip(others, peers, strict=True), default=(0.0, ""))
+    ours_by_setting = matched, default, after_peer
     row(
         name,
         *((peer, f"{theirs:.1f} s") if peer else ("cmfrec", f"not in {MOST_SWEEPS} sweeps")),
-        *(f"{x:.2f} s" + f", {theirs / x:.1f}×" * bool(peer) for x in (matched, default)),
+        *(f"{x:.2f} s" + f", {theirs / x:.1f}×" * bool(peer) for x in ours_by_setting),
         f"{error(ours()):.0e}",
         f"{one / default:.2f}",
     )
@@ -115,7 +117,8 @@ def main() -> None:
     parser.add_argument("--rounds", type=int, default=3)
     options = parser.parse_args()
     begin()
-    header("problem", "peer", "its time", "rlm", "default `tol`", "our error", "one thread / two")
+    our_times = "rlm", "default `tol`", "the same, cold"
+    header("problem", "peer", "its time", *our_times, "our error", "one thread / two")
     for number in options.numbers:
         if number > len(PROBLEMS):
             jester(options.rounds)
