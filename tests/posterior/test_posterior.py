@@ -206,9 +206,7 @@ def test_too_few_draws_are_not_converged():
         ({"callback": lambda _: signal.raise_signal(signal.SIGINT)}, "interrupted"),
     ],
 )
-def test_it_stops_cleanly(table, options, status, request):
-    before = signal.signal(signal.SIGINT, signal.default_int_handler)  # a background job ignores it
-    request.addfinalizer(lambda: signal.signal(signal.SIGINT, before))
+def test_it_stops_cleanly(table, options, status):
     with pytest.warns(rlm.ConvergenceWarning, match="Stopped"):
         result = rlm.posterior(table, **options)
     assert (result.report.status, result.report.iterations < 5) == (status, True)

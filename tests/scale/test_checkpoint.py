@@ -83,10 +83,7 @@ def stopped(command, folder, number=None):
     if number and sys.platform == "win32":  # where one process can send another none of these
         program = SIGNALLING_ITSELF.format(number=int(number))
         return subprocess.run([command[0], "-c", program, *command[3:]], cwd=folder).returncode
-    # A process started in the background inherits an ignored SIGINT, and would pass that on.
-    inherited = signal.signal(signal.SIGINT, signal.default_int_handler)
     with subprocess.Popen(command, cwd=folder, stderr=subprocess.DEVNULL) as process:
-        signal.signal(signal.SIGINT, inherited)
         while process.poll() is None and not (folder / "c.rlm").exists():
             time.sleep(0.002)
         if number:

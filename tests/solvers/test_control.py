@@ -51,15 +51,12 @@ def test_a_limit_returns_the_best_point_so_far(posed, limit, status):
 def test_a_real_signal_ends_a_long_run(starts):
     planted = rlm.datasets.planted_matrix((1500, 1500), 5, 1.6, noise=1.0)
     timer = threading.Timer(0.5, signal.raise_signal, [signal.SIGINT])
-    # A process started in the background inherits an ignored SIGINT.
-    inherited = signal.signal(signal.SIGINT, signal.default_int_handler)
     timer.start()
     try:
         with pytest.warns(rlm.ConvergenceWarning, match="Interrupted"):
             model = rlm.complete(planted.triplets, 5, starts=starts, **PLAIN)
     finally:
         timer.cancel()
-        signal.signal(signal.SIGINT, inherited)
     assert np.isfinite(model.s).all()
 
 
